@@ -1,0 +1,128 @@
+//! What a disk can do, measured with direct reads of a file that is on it.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use crate::envelope::Format;
+use crate::sys::AlignedBuffer;
+use crate::{PageRange, sparse, to_usize};
+
+const TIME_PER_TEST: Duration = Duration::from_millis(40);
+const LARGE_READ_PAGES: u64 = 256;
+const QUEUE_DEPTH: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Disk {
+    /// One 4 KiB read on an idle disk.
+    pub latency_us: u64,
+    /// 4 KiB reads per second with a full queue.
+    pub reads_per_second: u64,
+    pub bytes_per_second: u64,
+}
+
+impl Disk {
+    /// A modest SSD, assumed where direct reads are not possible.
+    pub const ASSUMED: Self =
+        Self { latency_us: 100, reads_per_second: 50_000, bytes_per_second: 1_000_000_000 };
+
+    /// Takes about 0.1 s, and leaves the page cache as it is. The file needs a few MiB of data.
+    pub fn measure(path: &Path) -> io::Result<Self> {
+        let file = File::options().read(true).custom_flags(libc::O_DIRECT).open(path)?;
+        let data = sparse::allocated(&file)?;
+        let mut large: Vec<_> =
+            data.iter().flat_map(|r| r.chunks(LARGE_READ_PAGES)).take(8192).collect();
+        // A prime stride spreads the small reads, so that no layer sees a sequential stream.
+        let small: Vec<_> = (0..large.len().min(1) * 8192)
+            .map(|n| (n as u64, large[n * 7919 % large.len()]))
+            .map(|(n, chunk)| PageRange::single(chunk.start + n * 101 % chunk.len()))
+            .collect();
+        large.retain(|chunk| chunk.len() >= LARGE_READ_PAGES / 4);
+        if large.is_empty() {
+            return Err(io::Error::other("the file holds too little data to measure a disk with"));
+        }
+        let (idle, busy) = small.split_at(small.len() / 4);
+        let per_second = |count: u64, time: Duration| {
+            u64::try_from(u128::from(count) * 1_000_000_000 / time.as_nanos().max(1))
+                .unwrap_or(1)
+                .max(1)
+        };
+        let (done, time) = read_for_a_while(&file, idle, 1)?;
+        let latency_us = (1_000_000 / per_second(done.len() as u64, time)).max(1);
+        let (done, time) = read_for_a_while(&file, busy, QUEUE_DEPTH)?;
+        let reads_per_second = per_second(done.len() as u64, time);
+        let (done, time) = read_for_a_while(&file, &large, QUEUE_DEPTH)?;
+        let bytes_per_second = per_second(done.iter().map(|r| r.bytes()).sum(), time);
+        Ok(Self { latency_us, reads_per_second, bytes_per_second })
+    }
+
+    /// What the disk could have streamed while one lone read was waited for.
+    pub fn bytes_per_latency(&self) -> u64 {
+        self.bytes_per_second.saturating_mul(self.latency_us) / 1_000_000
+    }
+
+    /// What the disk could have streamed in place of one more request in a full queue.
+    pub fn bytes_per_request_slot(&self) -> u64 {
+        self.bytes_per_second / self.reads_per_second
+    }
+
+    /// An estimate of the time that `requests` reads of `bytes` in all take with a full queue.
+    pub fn time_to_read(&self, requests: usize, bytes: u64) -> Duration {
+        let seconds = requests as f64 / self.reads_per_second as f64
+            + bytes as f64 / self.bytes_per_second as f64;
+        Duration::from_secs_f64(seconds)
+    }
+}
+
+impl Format for Disk {
+    const NAME: &'static str = "disk measurement";
+    const MAGIC: [u8; 8] = *b"QTDISKMS";
+    const VERSION: u32 = 1;
+
+    fn validate(&self) -> Result<(), String> {
+        let rates = [self.latency_us, self.reads_per_second, self.bytes_per_second];
+        if rates.contains(&0) { Err("a rate is zero".into()) } else { Ok(()) }
+    }
+}
+
+impl std::fmt::Display for Disk {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { latency_us, reads_per_second, bytes_per_second } = self;
+        let megabytes = bytes_per_second / 1_000_000;
+        write!(f, "{latency_us} us per read, {reads_per_second} reads/s, {megabytes} MB/s")
+    }
+}
+
+/// Returns the reads that were done, and the time that they took.
+fn read_for_a_while<'a>(
+    file: &File,
+    reads: &'a [PageRange],
+    depth: usize,
+) -> io::Result<(&'a [PageRange], Duration)> {
+    let longest = reads.iter().map(|range| range.len()).max().unwrap_or(1);
+    let mut buffers: Vec<_> = (0..depth).map(|_| AlignedBuffer::new(longest)).collect();
+    // Fault the buffers in before the clock starts.
+    buffers.iter_mut().for_each(|buffer| buffer.fill(1));
+    let next = AtomicUsize::new(0);
+    let started = Instant::now();
+    let work = |buffer: &mut AlignedBuffer| {
+        while let Some(range) = reads.get(next.fetch_add(1, Ordering::Relaxed)) {
+            file.read_at(&mut buffer[..to_usize(range.bytes())], range.offset())?;
+            if started.elapsed() > TIME_PER_TEST {
+                break;
+            }
+        }
+        io::Result::Ok(())
+    };
+    std::thread::scope(|scope| {
+        let workers: Vec<_> =
+            buffers.iter_mut().map(|buffer| scope.spawn(|| work(buffer))).collect();
+        workers.into_iter().try_for_each(crate::sys::join_scoped)
+    })?;
+    Ok((&reads[..reads.len().min(next.into_inner())], started.elapsed()))
+}

@@ -1,0 +1,33 @@
+//! The engine: `record -> Profile -> plan -> load`.
+//!
+//! A [`profile::Profile`] lists the file pages that a start-up touched, in order. [`plan`] turns it
+//! into read requests shaped for a [`disk::Disk`], and the [`loader`] brings those into the page
+//! cache beside the next start-up. Nothing here can change what a process reads, only when.
+//!
+//! This crate is internal to Quickthaw and has no stable API.
+
+pub mod budget;
+pub mod cache;
+pub mod disk;
+pub mod envelope;
+pub mod follow;
+pub mod identity;
+pub mod loader;
+pub mod pages;
+pub mod plan;
+pub mod procfs;
+pub mod profile;
+pub mod publish;
+pub mod record;
+pub mod sparse;
+pub mod sys;
+
+pub use pages::{PAGE_SIZE, PageRange, PageSet};
+
+const _: () = assert!(usize::BITS == 64, "Quickthaw needs a 64-bit target");
+
+/// Converts a length or index without loss.
+#[expect(clippy::cast_possible_truncation, reason = "usize has 64 bits, asserted above")]
+pub const fn to_usize(value: u64) -> usize {
+    value as usize
+}

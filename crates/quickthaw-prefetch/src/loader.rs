@@ -1,0 +1,250 @@
+//! Carries a plan out on background threads.
+//!
+//! The loader keeps enough bytes in flight to fill the disk's queue and no more, so that a page
+//! which the starting process asks for itself never waits behind the whole plan.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io;
+use std::num::NonZeroU64;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::thread::JoinHandle;
+use std::time::Instant;
+
+use rustix::fs::{Advice, fadvise};
+
+use crate::cache::Residency;
+use crate::disk::Disk;
+use crate::plan::{Method, Plan, Request};
+use crate::sys::{self, Mapping};
+use crate::{PAGE_SIZE, PageRange, sparse};
+
+/// The kernel cuts one readahead call to the device's limit, which is never below this.
+const SAFE_READAHEAD_PAGES: u64 = 32;
+
+/// How hard the loader drives the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pace {
+    pub threads: usize,
+    /// The most bytes of readahead that are unfinished at once, over all threads.
+    pub in_flight: u64,
+}
+
+impl Pace {
+    /// One thread that queues everything at once.
+    pub const UNPACED: Self = Self { threads: 1, in_flight: u64::MAX };
+
+    pub fn for_disk(disk: &Disk) -> Self {
+        let in_flight = (disk.bytes_per_latency() * 8).clamp(2 << 20, 16 << 20);
+        // A huge folio occupies its thread until it has arrived.
+        Self { threads: crate::to_usize(in_flight >> 21).clamp(3, 8), in_flight }
+    }
+}
+
+/// A file that requests refer to.
+#[derive(Debug)]
+pub struct Source {
+    file: File,
+    residency: Option<Residency>,
+    pages: PageRange,
+}
+
+impl Source {
+    pub fn new(file: File) -> io::Result<Self> {
+        let pages = PageRange::covering(0, file.metadata()?.len());
+        Ok(Self { residency: Residency::of(&file).ok(), file, pages })
+    }
+
+    fn is_resident(&self, pages: PageRange) -> bool {
+        let resident = self.residency.as_ref().and_then(|r| r.within(pages).ok());
+        resident.is_some_and(|resident| resident.pages() == pages.len())
+    }
+
+    /// Blocks until the last of `pages` has arrived.
+    fn wait_for(&self, pages: PageRange) {
+        self.file.read_at(&mut [0], (pages.end - 1) * PAGE_SIZE).ok();
+    }
+
+    fn read_huge_folio(&self, pages: PageRange) -> io::Result<()> {
+        let mapping = Mapping::new(&self.file, pages)?;
+        mapping.prefer_huge_folios()?;
+        mapping.populate(PageRange::single(pages.start))
+    }
+}
+
+/// Starts reading `pages` into the page cache, and does not wait.
+pub fn readahead(file: &File, pages: PageRange) {
+    for piece in pages.chunks(SAFE_READAHEAD_PAGES) {
+        // A prefetch is a hint: whoever needs these pages will meet any error again.
+        fadvise(file, piece.offset(), NonZeroU64::new(piece.bytes()), Advice::WillNeed).ok();
+    }
+}
+
+/// Gives the loader the files that a plan's requests refer to.
+pub trait Sources: Send + Sync + 'static {
+    /// `None` skips the request.
+    fn open(&self, file: usize) -> Option<Arc<Source>>;
+}
+
+impl Sources for Vec<Arc<Source>> {
+    fn open(&self, file: usize) -> Option<Arc<Source>> {
+        self.get(file).cloned()
+    }
+}
+
+struct Shared {
+    sources: Box<dyn Sources>,
+    requests: Vec<Request>,
+    finished: Vec<OnceLock<Instant>>,
+    next: AtomicUsize,
+    cancelled: AtomicBool,
+}
+
+/// A view of a running loader, for threads that work behind it.
+#[derive(Clone)]
+pub struct Progress(Arc<Shared>);
+
+impl Progress {
+    /// Yields each request once it is loaded, in the plan's order. Ends if the loader is dropped.
+    pub fn arrivals(&self) -> impl Iterator<Item = Request> + '_ {
+        self.0.requests.iter().zip(&self.0.finished).map_while(|(request, finished)| {
+            finished.wait();
+            (!self.0.cancelled.load(Ordering::Relaxed)).then_some(*request)
+        })
+    }
+}
+
+impl std::fmt::Debug for Progress {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "request {:?} of {}", self.0.next, self.0.requests.len())
+    }
+}
+
+/// Stops when dropped.
+#[derive(Debug)]
+pub struct Loader {
+    progress: Progress,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Loader {
+    pub fn start(sources: impl Sources, plan: Plan, pace: Pace) -> io::Result<Self> {
+        let count = pace.threads.min(plan.requests.len());
+        let shared = Arc::new(Shared {
+            sources: Box::new(sources),
+            finished: plan.requests.iter().map(|_| OnceLock::new()).collect(),
+            requests: plan.requests,
+            next: AtomicUsize::new(0),
+            cancelled: AtomicBool::new(false),
+        });
+        let mut loader = Self { progress: Progress(shared.clone()), threads: Vec::new() };
+        for _ in 0..count {
+            let shared = shared.clone();
+            let work = move || shared.work(pace.in_flight / count as u64);
+            loader.threads.push(std::thread::Builder::new().name("loader".into()).spawn(work)?);
+        }
+        Ok(loader)
+    }
+
+    pub fn progress(&self) -> Progress {
+        self.progress.clone()
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.threads.iter().all(JoinHandle::is_finished)
+    }
+
+    /// Blocks until the whole plan is loaded.
+    pub fn wait(&mut self) {
+        self.threads.drain(..).for_each(sys::join);
+    }
+
+    /// The requests that are loaded so far, each with the time at which that was noticed.
+    pub fn loaded(&self) -> Vec<(Request, Instant)> {
+        let Shared { requests, finished, .. } = &*self.progress.0;
+        requests.iter().zip(finished).filter_map(|(r, at)| Some((*r, *at.get()?))).collect()
+    }
+}
+
+impl Drop for Loader {
+    fn drop(&mut self) {
+        self.progress.0.cancelled.store(true, Ordering::Relaxed);
+        self.wait();
+        // Wake whoever waits for a request that will not come.
+        (0..self.progress.0.finished.len()).for_each(|index| self.progress.0.finish(index));
+    }
+}
+
+/// Readahead that was issued and may not have arrived.
+struct Pending {
+    index: usize,
+    source: Arc<Source>,
+    pages: PageRange,
+}
+
+impl Shared {
+    /// Each pending request may hold a descriptor open.
+    const MAX_PENDING: usize = 64;
+
+    fn work(&self, allowance: u64) {
+        let mut pending = VecDeque::<Pending>::new();
+        let mut in_flight = 0;
+        while !self.cancelled.load(Ordering::Relaxed) {
+            let index = self.next.fetch_add(1, Ordering::Relaxed);
+            let Some(request) = self.requests.get(index) else {
+                return pending.into_iter().for_each(|oldest| self.settle(&oldest));
+            };
+            match self.issue(request) {
+                Some((source, pages)) => {
+                    in_flight += pages.bytes();
+                    pending.push_back(Pending { index, source, pages });
+                }
+                None => self.finish(index),
+            }
+            while let Some(oldest) = pending.front() {
+                let full = in_flight > allowance
+                    || (pending.len() > Self::MAX_PENDING && allowance != Pace::UNPACED.in_flight);
+                if !full && !oldest.source.is_resident(PageRange::single(oldest.pages.end - 1)) {
+                    break;
+                }
+                self.settle(oldest);
+                in_flight -= oldest.pages.bytes();
+                pending.pop_front();
+            }
+        }
+    }
+
+    /// Starts one request. Returns what is left to wait for.
+    fn issue(&self, request: &Request) -> Option<(Arc<Source>, PageRange)> {
+        let source = self.sources.open(request.file)?;
+        let pages = request.pages.overlap(source.pages);
+        if pages.is_empty() || source.is_resident(pages) {
+            return None;
+        }
+        match request.method {
+            Method::Read => {
+                sparse::for_each_chunk(&source.file, [pages], |_, _| Ok(())).ok();
+                return None;
+            }
+            // Where the kernel declines, or a few pages were there first, readahead does the rest.
+            Method::HugeFolio
+                if source.read_huge_folio(pages).is_ok() && source.is_resident(pages) =>
+            {
+                return None;
+            }
+            Method::HugeFolio | Method::Readahead => readahead(&source.file, pages),
+        }
+        Some((source, pages))
+    }
+
+    fn settle(&self, pending: &Pending) {
+        pending.source.wait_for(pending.pages);
+        self.finish(pending.index);
+    }
+
+    fn finish(&self, index: usize) {
+        self.finished[index].get_or_init(Instant::now);
+    }
+}

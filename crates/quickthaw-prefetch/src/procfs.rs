@@ -1,0 +1,70 @@
+//! Counters that the kernel keeps for a process.
+
+use std::fs::{File, read_to_string};
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use crate::{PAGE_SIZE, PageRange, PageSet, to_usize};
+
+/// The number after `key` in a file of `key value` lines.
+pub fn field(text: &str, key: &str) -> Option<u64> {
+    text.lines().find_map(|line| {
+        let mut words = line.split_whitespace();
+        words.next().filter(|&first| first == key).and_then(|_| words.next()?.parse().ok())
+    })
+}
+
+/// Totals over all threads of a process.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Usage {
+    pub minor_faults: u64,
+    pub major_faults: u64,
+    /// Bytes fetched from storage, not from the page cache.
+    pub read_bytes: u64,
+    pub cpu_ticks: u64,
+}
+
+impl Usage {
+    pub fn of(pid: u32) -> io::Result<Self> {
+        let stat = read_to_string(format!("/proc/{pid}/stat"))?;
+        // The process name comes before the last parenthesis and may hold anything.
+        let fields: Vec<&str> = stat.rsplit(')').next().unwrap_or("").split_whitespace().collect();
+        let number = |index: usize| fields.get(index).and_then(|n| n.parse().ok()).unwrap_or(0);
+        Ok(Self {
+            minor_faults: number(7),
+            major_faults: number(9),
+            read_bytes: read_bytes(pid),
+            cpu_ticks: number(11) + number(12),
+        })
+    }
+}
+
+/// Bytes that the process fetched from storage; 0 if the kernel does not tell.
+pub fn read_bytes(pid: u32) -> u64 {
+    let io = read_to_string(format!("/proc/{pid}/io")).unwrap_or_default();
+    field(&io, "read_bytes:").unwrap_or(0)
+}
+
+pub fn resident_pages(pid: u32) -> Option<u64> {
+    read_to_string(format!("/proc/{pid}/statm")).ok()?.split(' ').nth(1)?.parse().ok()
+}
+
+/// Which of `pages` pages, counted from `address`, the process has private copies of.
+pub fn private_pages(pid: u32, address: u64, pages: u64) -> io::Result<PageSet> {
+    const PRESENT: u64 = 1 << 63;
+    const FILE_BACKED: u64 = 1 << 61;
+    const EXCLUSIVE: u64 = 1 << 56;
+    let pagemap = File::open(format!("/proc/{pid}/pagemap"))?;
+    let mut private = PageSet::default();
+    for chunk in PageRange::new(0, pages).chunks(16384) {
+        let mut entries = vec![0; to_usize(chunk.len() * 8)];
+        pagemap.read_exact_at(&mut entries, (address / PAGE_SIZE + chunk.start) * 8)?;
+        for (page, entry) in (chunk.start..).zip(entries.as_chunks().0) {
+            let flags = u64::from_ne_bytes(*entry) & (PRESENT | FILE_BACKED | EXCLUSIVE);
+            if flags == PRESENT | EXCLUSIVE {
+                private.insert(PageRange::single(page));
+            }
+        }
+    }
+    Ok(private)
+}

@@ -1,0 +1,203 @@
+//! What a start-up touched, and how several recordings become one.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::envelope::Format;
+use crate::identity::Identity;
+use crate::pages::MAX_PAGE;
+use crate::{PageRange, PageSet};
+
+/// A profile keeps its earliest extents, up to this many.
+pub const MAX_EXTENTS: usize = 1 << 20;
+
+/// Touches of neighbouring pages join one extent when they are at most this far apart.
+const JOIN_MICROS: u32 = 1000;
+
+/// Pages of one file that were first touched together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extent {
+    /// An index into [`Profile::files`].
+    pub file: usize,
+    pub pages: PageRange,
+    /// The earliest touch, counted from the start of its run.
+    pub at_micros: u32,
+    /// One bit for each of the last 32 runs that touched these pages; bit 0 is the newest.
+    pub seen: u32,
+}
+
+impl Extent {
+    /// One touch, as a recorder reports it.
+    pub fn touch(file: usize, pages: PageRange, at: Duration) -> Self {
+        Self { file, pages, at_micros: at.as_micros().try_into().unwrap_or(u32::MAX), seen: 1 }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FileRecord {
+    #[serde(with = "serde_bytes")]
+    name: Vec<u8>,
+    pub identity: Identity,
+    /// Pages that every run changed in its private mapping.
+    pub written: PageSet,
+}
+
+impl FileRecord {
+    pub fn named(name: impl AsRef<OsStr>) -> Self {
+        Self { name: name.as_ref().as_bytes().to_vec(), ..Self::default() }
+    }
+
+    /// A path, or the part that the file plays in a snapshot.
+    pub fn name(&self) -> &Path {
+        Path::new(OsStr::from_bytes(&self.name))
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Profile {
+    /// The recorder of the newest run.
+    pub recorder: String,
+    pub runs: u32,
+    pub files: Vec<FileRecord>,
+    /// In first-touch order.
+    pub extents: Vec<Extent>,
+}
+
+impl Profile {
+    /// The profile of one run. Only the first touch of each page counts.
+    pub fn from_run(recorder: &str, files: Vec<FileRecord>, mut touches: Vec<Extent>) -> Self {
+        touches.sort_by_key(|touch| touch.at_micros);
+        let mut known = vec![PageSet::default(); files.len()];
+        let mut extents = Vec::new();
+        for touch in touches {
+            let new = known[touch.file].gaps(touch.pages);
+            extents.extend(new.map(|pages| Extent { pages, ..touch }));
+            known[touch.file].insert(touch.pages);
+        }
+        Self { recorder: recorder.to_owned(), runs: 1, files, extents: joined(extents) }
+    }
+
+    /// Adds one newer run. Pages that none of the last 32 runs touched drop out.
+    pub fn merged(&self, newer: &Self) -> Self {
+        let mut files = self.files.clone();
+        let mut index_of: std::collections::HashMap<&Path, usize> =
+            self.files.iter().map(FileRecord::name).zip(0..).collect();
+        let renumbered: Vec<usize> = (newer.files.iter())
+            .map(|record| {
+                let index = *index_of.entry(record.name()).or_insert(files.len());
+                match files.get_mut(index) {
+                    Some(old) => {
+                        old.written = old.written.intersection(&record.written);
+                        old.identity = record.identity;
+                    }
+                    None => files.push(record.clone()),
+                }
+                index
+            })
+            .collect();
+        let old = self.extents.iter().map(|e| Extent { seen: e.seen << 1, ..*e });
+        let new = newer.extents.iter().map(|e| Extent { file: renumbered[e.file], seen: 1, ..*e });
+        let mut extents = overlay(old.filter(|e| e.seen != 0).chain(new).collect());
+        extents.sort_by_key(|extent| extent.at_micros);
+        let (recorder, runs) = (newer.recorder.clone(), self.runs.saturating_add(1));
+        Self { recorder, runs, files, extents: joined(extents) }
+    }
+
+    pub fn extents_of(&self, file: usize) -> impl Iterator<Item = Extent> + '_ {
+        self.extents.iter().copied().filter(move |extent| extent.file == file)
+    }
+
+    pub fn pages_of(&self, file: usize) -> PageSet {
+        self.extents_of(file).map(|extent| extent.pages).collect()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.extents.iter().fold(0, |sum, extent| sum.saturating_add(extent.pages.bytes()))
+    }
+
+    /// Notes the identity of file number `index`. Call it after the last merge.
+    pub fn identify(&mut self, index: usize, file: &File) -> io::Result<()> {
+        self.files[index].identity = Identity::read(file, &self.pages_of(index))?;
+        Ok(())
+    }
+
+    /// Whether `file` is the one recorded as number `index`.
+    pub fn describes(&self, index: usize, file: &File) -> io::Result<bool> {
+        let Some(record) = self.files.get(index) else { return Ok(false) };
+        record.identity.matches(file, || self.pages_of(index))
+    }
+}
+
+impl Format for Profile {
+    const NAME: &'static str = "profile";
+    const MAGIC: [u8; 8] = *b"QTPROFIL";
+    const VERSION: u32 = 1;
+
+    fn validate(&self) -> Result<(), String> {
+        if self.extents.len() > MAX_EXTENTS {
+            return Err(format!("it has more than {MAX_EXTENTS} extents"));
+        }
+        let outside = |extent: &Extent| {
+            let size = self.files.get(extent.file).map_or(0, |file| file.identity.size);
+            extent.pages.is_empty()
+                || extent.pages.end > size.div_ceil(crate::PAGE_SIZE).min(MAX_PAGE)
+        };
+        if let Some(index) = self.extents.iter().position(outside) {
+            return Err(format!("extent {index} lies outside its file"));
+        }
+        let mut sorted: Vec<_> = self.extents.iter().map(|e| (e.file, e.pages)).collect();
+        sorted.sort_unstable();
+        if sorted.windows(2).any(|pair| pair[0].0 == pair[1].0 && pair[0].1.end > pair[1].1.start) {
+            return Err("two extents overlap".into());
+        }
+        Ok(())
+    }
+}
+
+/// Cuts overlapping extents at each other's ends, and combines the pieces that then coincide.
+fn overlay(extents: Vec<Extent>) -> Vec<Extent> {
+    let mut cuts: Vec<(usize, u64)> =
+        extents.iter().flat_map(|e| [(e.file, e.pages.start), (e.file, e.pages.end)]).collect();
+    cuts.sort_unstable();
+    cuts.dedup();
+    let mut pieces = Vec::new();
+    for extent in extents {
+        let first = cuts.partition_point(|&cut| cut < (extent.file, extent.pages.start));
+        let last = cuts.partition_point(|&cut| cut <= (extent.file, extent.pages.end));
+        let ranges = cuts[first..last].windows(2).map(|pair| PageRange::new(pair[0].1, pair[1].1));
+        pieces.extend(ranges.map(|pages| Extent { pages, ..extent }));
+    }
+    pieces.sort_by_key(|piece| (piece.file, piece.pages));
+    pieces.dedup_by(|next, kept| {
+        let same = (next.file, next.pages) == (kept.file, kept.pages);
+        if same {
+            kept.at_micros = kept.at_micros.min(next.at_micros);
+            kept.seen |= next.seen;
+        }
+        same
+    });
+    pieces
+}
+
+fn joined(mut extents: Vec<Extent>) -> Vec<Extent> {
+    extents.dedup_by(|next, kept| {
+        let alike = (next.file, next.seen) == (kept.file, kept.seen)
+            && next.at_micros - kept.at_micros <= JOIN_MICROS;
+        if alike && next.pages.start == kept.pages.end {
+            kept.pages.end = next.pages.end;
+        } else if alike && next.pages.end == kept.pages.start {
+            kept.pages.start = next.pages.start;
+        } else {
+            return false;
+        }
+        true
+    });
+    extents.truncate(MAX_EXTENTS);
+    extents
+}

@@ -1,0 +1,76 @@
+//! A read-only file mapping that is only ever handed to the kernel, never dereferenced.
+//!
+//! A file that shrinks under it therefore causes errors, not `SIGBUS`.
+#![allow(unsafe_code)]
+
+use std::ffi::c_void;
+use std::fs::File;
+use std::io;
+use std::ptr;
+
+use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+
+use crate::{PAGE_SIZE, PageRange, to_usize};
+
+#[derive(Debug)]
+pub struct Mapping {
+    address: usize,
+    pages: PageRange,
+}
+
+impl Mapping {
+    pub fn new(file: &File, pages: PageRange) -> io::Result<Self> {
+        let (length, offset) = (to_usize(pages.bytes()), pages.offset());
+        // SAFETY: the kernel picks the address, so no existing memory is replaced.
+        let address = unsafe {
+            mm::mmap(ptr::null_mut(), length, ProtFlags::READ, MapFlags::SHARED, file, offset)
+        }?;
+        Ok(Self { address: address.expose_provenance(), pages })
+    }
+
+    pub fn pages(&self) -> PageRange {
+        self.pages
+    }
+
+    /// One byte for each page of `window`; its lowest bit says whether the page is cached.
+    pub fn mincore(&self, window: PageRange) -> io::Result<Vec<u8>> {
+        let (address, length) = self.locate(window);
+        let mut flags = vec![0; to_usize(window.len())];
+        // SAFETY: the range lies in this mapping, and `flags` has a byte for each of its pages.
+        match unsafe { libc::mincore(address, length, flags.as_mut_ptr()) } {
+            0 => Ok(flags),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+
+    /// Makes a fault read exactly its aligned 2 MiB, as one folio where possible.
+    pub fn prefer_huge_folios(&self) -> io::Result<()> {
+        self.advise(self.pages, Advice::LinuxHugepage)?;
+        self.advise(self.pages, Advice::Random)
+    }
+
+    /// Faults `window` in, and waits for it.
+    pub fn populate(&self, window: PageRange) -> io::Result<()> {
+        self.advise(window, Advice::LinuxPopulateRead)
+    }
+
+    fn advise(&self, window: PageRange, advice: Advice) -> io::Result<()> {
+        let (address, length) = self.locate(window);
+        // SAFETY: the range lies in this mapping, to which no reference exists.
+        Ok(unsafe { mm::madvise(address, length, advice) }?)
+    }
+
+    fn locate(&self, window: PageRange) -> (*mut c_void, usize) {
+        assert_eq!(window.overlap(self.pages), window, "the window lies outside the mapping");
+        let address = self.address + to_usize((window.start - self.pages.start) * PAGE_SIZE);
+        (ptr::with_exposed_provenance_mut(address), to_usize(window.bytes()))
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        let (address, length) = self.locate(self.pages);
+        // SAFETY: this is the whole mapping, and nothing refers to it any more.
+        unsafe { mm::munmap(address, length) }.ok();
+    }
+}

@@ -1,0 +1,17 @@
+//! Where Quickthaw keeps its state.
+
+use std::env;
+use std::path::PathBuf;
+
+use anyhow::Context;
+
+/// `QUICKTHAW_HOME`, or a folder in the XDG data folder. It may not exist yet.
+pub fn locate() -> anyhow::Result<PathBuf> {
+    let variable = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+    let data = || {
+        let configured = variable("XDG_DATA_HOME").filter(|path| path.is_absolute());
+        configured.or_else(|| Some(env::home_dir()?.join(".local/share")))
+    };
+    let home = variable("QUICKTHAW_HOME").or_else(|| Some(data()?.join("quickthaw")));
+    Ok(std::path::absolute(home.context("there is no home folder\nhint: set QUICKTHAW_HOME")?)?)
+}

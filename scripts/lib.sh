@@ -1,0 +1,59 @@
+# shellcheck shell=bash
+# What the scripts in this folder share.
+
+ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+TARGET=${CARGO_TARGET_DIR:-$ROOT/target}
+PATH=$PATH:/usr/sbin:/sbin
+
+say() { printf '==> %s\n' "$*" >&2; }
+
+fail() {
+    printf 'error: %s\n' "$*" >&2
+    exit 1
+}
+
+as_root() {
+    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+# Installs those of the named Debian packages that are missing, and says so first.
+need_packages() {
+    command -v apt-get >/dev/null || fail "this script needs Debian or Ubuntu; elsewhere install: $*"
+    local package missing=()
+    for package; do
+        [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+            missing+=("$package")
+    done
+    ((${#missing[@]})) || return 0
+    say "Installing with apt-get: ${missing[*]}"
+    as_root apt-get update -qq >&2
+    as_root env DEBIAN_FRONTEND=noninteractive \
+        apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# What building Quickthaw and running functions need.
+need_product_packages() {
+    need_packages gcc libc6-dev ca-certificates qemu-system-x86 mmdebstrap debian-archive-keyring \
+        gpg e2fsprogs xz-utils zstd "$@"
+    command -v cargo >/dev/null || fail "Rust is not installed; see https://rustup.rs"
+}
+
+# Installs Python packages into a virtual environment under target/, and puts it on PATH.
+need_python_packages() {
+    local requirements=$1 venv
+    venv=$TARGET/venv-$(basename "$(dirname "$requirements")")
+    if ! cmp -s "$requirements" "$venv/requirements.txt"; then
+        need_packages python3-venv
+        say "Installing into $venv with pip: $(grep -v '^#' "$requirements" | xargs)"
+        /usr/bin/python3 -m venv "$venv"
+        "$venv/bin/pip" install --quiet --requirement "$requirements" >&2
+        cp "$requirements" "$venv/requirements.txt"
+    fi
+    PATH=$venv/bin:$PATH
+}
+
+build_release() {
+    say "Building Quickthaw"
+    cargo build --release --locked --manifest-path "$ROOT/Cargo.toml" --package quickthaw
+    PATH=$TARGET/release:$PATH
+}
