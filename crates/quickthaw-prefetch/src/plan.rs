@@ -36,11 +36,13 @@ pub struct Shape {
 }
 
 impl Shape {
+    pub const HUGE_FROM: u64 = PAGES_PER_HUGE * 3 / 4;
+
     pub fn for_disk(disk: &Disk) -> Self {
         Self {
             bridge: (disk.bytes_per_request_slot() / PAGE_SIZE).clamp(2, 64),
             max_request: (disk.bytes_per_latency() / PAGE_SIZE).next_power_of_two().clamp(64, 512),
-            huge_from: Some(PAGES_PER_HUGE * 3 / 4),
+            huge_from: Some(Self::HUGE_FROM),
         }
     }
 }

@@ -1,7 +1,9 @@
 //! The command line: parse, call, print.
 
+mod functions;
 mod home;
 mod output;
+mod progress;
 
 use std::process::ExitCode;
 
@@ -16,12 +18,28 @@ struct Cli {
 }
 
 #[derive(Debug, Subcommand)]
-enum Command {}
+enum Command {
+    Doctor(functions::doctor::Doctor),
+    Deploy(functions::deploy::Deploy),
+    Invoke(functions::invoke::Invoke),
+    List(functions::inspect::List),
+    Inspect(functions::inspect::Inspect),
+    Delete(functions::Delete),
+    Bench(functions::bench::Bench),
+}
 
 fn main() -> ExitCode {
     run(Cli::parse().command).unwrap_or_else(|error| output::report(&error))
 }
 
 fn run(command: Command) -> anyhow::Result<ExitCode> {
-    match command {}
+    match command {
+        Command::Doctor(command) => command.run(),
+        Command::Deploy(command) => command.run(),
+        Command::Invoke(command) => command.run(),
+        Command::List(command) => command.run(),
+        Command::Inspect(command) => command.run(),
+        Command::Delete(command) => command.run(),
+        Command::Bench(command) => command.run(),
+    }
 }

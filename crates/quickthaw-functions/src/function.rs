@@ -1,0 +1,238 @@
+//! One stored version of a function, and the ways to start it.
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quickthaw_prefetch::disk::Disk;
+use quickthaw_prefetch::profile::Profile;
+use quickthaw_prefetch::{cache, sparse};
+use quickthaw_restore::record::{self, Recording, Session};
+use quickthaw_restore::{Choice, Snapshot, Strategy, thaw};
+use quickthaw_vm::{Blank, Machine, SnapshotFiles, Vmm};
+
+use crate::guest::{Exchange, Guest};
+use crate::input::Event;
+use crate::instance::BOOT_TIMEOUT;
+use crate::manifest::{INITRAMFS, KERNEL, MANIFEST, MEMORY, Manifest, STATE, sample_file};
+use crate::seals::{Depth, Seals};
+use crate::store::Lease;
+use crate::{Error, Instance, Observer, Request, Result};
+
+/// The folder, within a version's, for what can be made again.
+pub(crate) const DERIVED: &str = "derived";
+
+/// Its files stay, even if the function is deleted or replaced, until this is dropped.
+#[derive(Debug)]
+pub struct Function {
+    pub manifest: Arc<Manifest>,
+    pub(crate) lease: Lease,
+}
+
+/// A version whose snapshot is checked, and fits this host.
+#[derive(Clone, Debug)]
+pub struct Restorable {
+    pub snapshot: Snapshot,
+    manifest: Arc<Manifest>,
+    machine: Machine,
+    vmm: Arc<dyn Vmm>,
+}
+
+impl Function {
+    pub(crate) fn open(lease: Lease) -> Result<Self> {
+        Ok(Self { manifest: Arc::new(Manifest::load(&lease.folder)?), lease })
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.lease.folder
+    }
+
+    pub(crate) fn seals(&self) -> Result<Seals> {
+        let mut seals = Seals::load(self.folder())?;
+        seals.open(MANIFEST, Depth::Stamp)?;
+        Ok(seals)
+    }
+
+    /// Reads every byte of every stored file, and checks it.
+    pub fn verify(&self) -> Result<()> {
+        self.seals()?.check_all(Depth::Contents)
+    }
+
+    pub(crate) fn machine(manifest: &Manifest, seals: &mut Seals) -> Result<Machine> {
+        let drives =
+            manifest.drives.iter().map(|name| seals.open(name, Depth::Stamp).map(Arc::new));
+        let (memory_mib, vcpus) = (manifest.config.memory_mib, manifest.config.vcpus);
+        Ok(Machine { memory_mib, vcpus, drives: drives.collect::<Result<_>>()? })
+    }
+
+    fn vmm(&self) -> Result<Arc<dyn Vmm>> {
+        let platform = &self.manifest.platform;
+        Ok(platform.kind.locate(&self.lease.store.scratch(), Some(platform))?)
+    }
+
+    /// The snapshot's files, checked, whether or not this host could restore them.
+    pub fn snapshot(&self) -> Result<(Snapshot, Machine)> {
+        let mut seals = self.seals()?;
+        let machine = Self::machine(&self.manifest, &mut seals)?;
+        // The state is small enough to check whole each time.
+        let (state, memory) =
+            (seals.open(STATE, Depth::Contents)?, seals.open(MEMORY, Depth::Stamp)?);
+        let snapshot = Snapshot {
+            files: SnapshotFiles { state: Arc::new(state), memory: Arc::new(memory) },
+            drives: machine.drives.clone(),
+            memory_seal: seals.get(MEMORY)?.clone(),
+            derived: self.folder().join(DERIVED),
+        };
+        Ok((snapshot, machine))
+    }
+
+    pub fn restorable(&self) -> Result<Restorable> {
+        let (vmm, manifest) = (self.vmm()?, self.manifest.clone());
+        let newer_agent = (manifest.protocol > quickthaw_protocol::VERSION)
+            .then(|| "a newer Quickthaw made it".into());
+        if let Some(difference) = manifest.platform.difference(vmm.platform()).or(newer_agent) {
+            return Err(Error::Incompatible { name: manifest.name.clone(), difference });
+        }
+        let (snapshot, machine) = self.snapshot()?;
+        Ok(Restorable { snapshot, manifest, machine, vmm })
+    }
+
+    /// Starts the function from its images, without the snapshot.
+    pub fn boot(&self, observer: &dyn Observer) -> Result<Instance> {
+        let mut seals = self.seals()?;
+        let machine = Self::machine(&self.manifest, &mut seals)?;
+        let (kernel, initramfs) =
+            (seals.open(KERNEL, Depth::Stamp)?, seals.open(INITRAMFS, Depth::Stamp)?);
+        let mut instance = Instance::boot(
+            &*self.vmm()?,
+            &machine,
+            [&kernel, &initramfs],
+            self.manifest.clone(),
+            BOOT_TIMEOUT,
+        )?;
+        instance.start_runtime(false, observer)?;
+        Ok(instance)
+    }
+
+    pub fn samples(&self) -> Result<Vec<Event>> {
+        let mut seals = self.seals()?;
+        let read = |name: String| Event::read(&name, seals.open(&name, Depth::Contents)?);
+        (0..self.manifest.samples).map(sample_file).map(read).collect()
+    }
+
+    /// Makes what `strategy` needs and does not have yet. That may run the sample events.
+    pub fn prepare(&self, strategy: &Strategy, observer: &dyn Observer) -> Result<Restorable> {
+        strategy.check_host()?;
+        let restorable = self.restorable()?;
+        let snapshot = &restorable.snapshot;
+        crate::store::create_private_folder(&snapshot.derived)?;
+        // In a burst, one process does the work and the others find it done.
+        let lock = File::open(&snapshot.derived)?;
+        lock.lock()?;
+        if let Some(recording) = strategy.missing_recording(snapshot) {
+            observer.step(&format!("Recording for {}, which is done once", strategy.name()));
+            let runs = restorable.isolated()?.record(recording, &self.samples()?, observer)?;
+            record::save(snapshot, recording, runs)?;
+        }
+        if let Err(error) = strategy.prepare(snapshot) {
+            // A full disk must not stop an invocation: the restore goes without that file.
+            observer.warn(&format!("cannot prepare for {strategy}: {error}"));
+        }
+        Ok(restorable)
+    }
+
+    /// Records `events`, and adds them to the profile or starts it afresh. Clones may be running.
+    pub fn record_again(
+        &self,
+        events: &[Event],
+        merge: bool,
+        observer: &dyn Observer,
+    ) -> Result<()> {
+        let restorable = self.restorable()?;
+        let runs = restorable.isolated()?.record(Recording::Exact, events, observer)?;
+        let earlier = restorable.snapshot.profile(Recording::Exact).ok().filter(|_| merge);
+        restorable.adopt(earlier.into_iter().chain(runs))
+    }
+
+    /// Empties the page cache of every file of this version, and checks that.
+    pub fn evict(&self) -> Result<()> {
+        let entries = walkdir::WalkDir::new(self.folder()).into_iter().flatten();
+        let files =
+            entries.filter(|entry| entry.file_type().is_file()).map(walkdir::DirEntry::into_path);
+        for path in files.chain([self.lease.store.head_path(&self.manifest.name)]) {
+            // A file that another process has just replaced or removed is not ours to check.
+            let Ok(file) = File::open(&path) else { continue };
+            cache::evict(&file).map_err(|error| {
+                io::Error::other(format!("cannot evict {}: {error}", path.display()))
+            })?;
+        }
+        Ok(())
+    }
+}
+
+impl Restorable {
+    /// Starts a VMM process ahead of a restore.
+    pub fn spawn(&self) -> quickthaw_vm::Result<Box<dyn Blank>> {
+        self.vmm.spawn(&self.machine, &self.snapshot.files)
+    }
+
+    /// Restores a clone, in `blank` if there is one.
+    pub fn restore(
+        &self,
+        strategy: &Strategy,
+        blank: Option<Box<dyn Blank>>,
+        observer: &dyn Observer,
+    ) -> Result<Instance> {
+        let thawed = thaw(&self.snapshot, strategy, || blank.map_or_else(|| self.spawn(), Ok))?;
+        thawed.warnings.iter().for_each(|warning| observer.warn(warning));
+        Instance::resume(thawed, self.manifest.clone())
+    }
+
+    /// The same with a private copy of the memory file, whose pages no other clone keeps cached.
+    fn isolated(&self) -> Result<Self> {
+        let copy = tempfile::tempfile_in(&self.snapshot.derived)?;
+        sparse::copy_sparse(&self.snapshot.files.memory, &copy)?;
+        let mut isolated = self.clone();
+        isolated.snapshot.files.memory = Arc::new(copy);
+        Ok(isolated)
+    }
+
+    /// One run for each event, or for `{}` if there are none. How the function fares is ignored.
+    pub(crate) fn record(
+        &self,
+        recording: Recording,
+        events: &[Event],
+        observer: &dyn Observer,
+    ) -> Result<Vec<Profile>> {
+        // Each page is read on its own while recording, which the function's timeout does not allow for.
+        let disk = Choice::of(&self.snapshot).map_or(Disk::ASSUMED, |choice| choice.disk);
+        let paging =
+            Duration::from_micros(self.snapshot.memory_seal.nonzero.pages() * disk.latency_us);
+        let timeout = self.manifest.config.timeout() + paging;
+        let run = |event: &Event| {
+            let mut session = Session::start(&self.snapshot, recording, || self.spawn())?;
+            let mut guest = Guest::new(session.vm().connect(BOOT_TIMEOUT)?)?;
+            guest.resume()?;
+            let exchange = Exchange { process: session.vm().process(), timeout, observer: &() };
+            let _answer =
+                guest.invoke(&self.manifest.name, &Request::new(event.clone())?, exchange);
+            let (profile, warnings) = session.finish()?;
+            warnings.iter().for_each(|warning| observer.warn(warning));
+            Ok(profile)
+        };
+        if events.is_empty() {
+            [Event::default()].iter().map(run).collect()
+        } else {
+            events.iter().map(run).collect()
+        }
+    }
+
+    /// Merges `runs` into the main profile, and lets `auto` choose anew.
+    pub(crate) fn adopt(&self, runs: impl IntoIterator<Item = Profile>) -> Result<()> {
+        let profile = record::save(&self.snapshot, Recording::Exact, runs)?;
+        Choice::make(&self.snapshot, &profile, false)?;
+        Ok(())
+    }
+}

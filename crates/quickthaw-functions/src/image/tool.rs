@@ -1,0 +1,65 @@
+//! Running the host's programs.
+
+use std::fs::File;
+use std::io::{Read, Seek};
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use quickthaw_vm::lifeline::Lifeline;
+use quickthaw_vm::platform::find_program;
+
+use crate::{Error, Result};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Tool {
+    pub program: &'static str,
+    pub package: &'static str,
+}
+
+pub const MMDEBSTRAP: Tool = Tool { program: "mmdebstrap", package: "mmdebstrap" };
+pub const MKE2FS: Tool = Tool { program: "mke2fs", package: "e2fsprogs" };
+pub const XZ: Tool = Tool { program: "xz", package: "xz-utils" };
+pub const ZSTD: Tool = Tool { program: "zstd", package: "zstd" };
+pub const GZIP: Tool = Tool { program: "gzip", package: "gzip" };
+pub const LZ4: Tool = Tool { program: "lz4", package: "lz4" };
+
+pub const REQUIRED: [Tool; 4] = [MMDEBSTRAP, MKE2FS, XZ, ZSTD];
+
+impl Tool {
+    pub fn locate(self) -> Result<PathBuf> {
+        let Self { program, package } = self;
+        find_program(program).ok_or(Error::ToolMissing { program, package })
+    }
+
+    pub fn command(self) -> Result<Command> {
+        let mut command = Command::new(self.locate()?);
+        command.stdin(Stdio::null());
+        Ok(command)
+    }
+}
+
+/// Runs `command` to its end. What it prints is shown only if it fails.
+pub fn run(step: &str, command: &mut Command) -> Result<()> {
+    run_into(step, command, None)
+}
+
+/// Like [`run`], with the standard output going to `output`.
+pub fn run_into(step: &str, command: &mut Command, output: Option<File>) -> Result<()> {
+    let flags = rustix::fs::MemfdFlags::CLOEXEC;
+    let mut log = File::from(rustix::fs::memfd_create("log", flags).map_err(std::io::Error::from)?);
+    command.stdout(output.map_or_else(|| log.try_clone(), Ok)?).stderr(log.try_clone()?);
+    let (mut child, _lifeline) = Lifeline::spawn(command, Vec::new())?;
+    let status = child.wait()?;
+    if status.success() {
+        return Ok(());
+    }
+    let mut tail = Vec::new();
+    log.seek(std::io::SeekFrom::Start(log.metadata()?.len().saturating_sub(8192)))?;
+    log.read_to_end(&mut tail)?;
+    let output = if tail.is_empty() {
+        status.to_string()
+    } else {
+        String::from_utf8_lossy(&tail).into_owned()
+    };
+    Err(Error::Tool { step: step.to_owned(), output })
+}

@@ -1,0 +1,41 @@
+//! Functions: building their images, storing their snapshots, and invoking them.
+//!
+//! This crate is internal to Quickthaw and has no stable API.
+
+pub mod bench;
+pub mod deploy;
+pub mod describe;
+pub mod doctor;
+mod error;
+mod function;
+mod guest;
+mod image;
+pub mod input;
+mod instance;
+pub mod invoke;
+pub mod manifest;
+mod name;
+mod seals;
+mod store;
+
+pub use quickthaw_protocol::MAX_PAYLOAD_BYTES;
+pub use quickthaw_restore::Strategy;
+
+pub use self::error::{Error, FunctionError, Result};
+pub use self::function::{Function, Restorable};
+pub use self::guest::{Answer, Request};
+pub use self::instance::Instance;
+pub use self::name::Name;
+pub use self::store::Store;
+
+/// Hears what happens during long work.
+pub trait Observer: Sync {
+    /// A new step has begun, and the one before it has ended.
+    fn step(&self, _what: &str) {}
+    fn warn(&self, _warning: &str) {}
+    /// Output of the function. It is untrusted, and may end in the middle of a line.
+    fn log(&self, _text: &[u8]) {}
+}
+
+/// Hears nothing.
+impl Observer for () {}

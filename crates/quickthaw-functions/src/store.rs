@@ -1,0 +1,248 @@
+//! The folder of functions that any number of processes share.
+//!
+//! `functions/NAME/head.json` names the published versions, and `functions/NAME/N/` holds version
+//! N. Whoever builds or uses a version holds a shared lock on its folder. A folder that is neither
+//! published nor locked is garbage, whether it was replaced, deleted, or left by a crash.
+
+use std::fs::{DirBuilder, File};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use crate::manifest::{FORMAT, read_json, write_json};
+use crate::{Error, Function, Name, Result};
+
+const HEAD: &str = "head.json";
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Head {
+    format: u32,
+    /// The version that answers when none is asked for.
+    current: u64,
+    /// Every published version, oldest first.
+    versions: Vec<u64>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Store {
+    home: PathBuf,
+}
+
+impl Store {
+    /// Nothing is created until something is deployed.
+    pub fn at(home: PathBuf) -> Self {
+        Self { home }
+    }
+
+    pub fn home(&self) -> &Path {
+        &self.home
+    }
+
+    /// Where running VMs may keep files.
+    pub(crate) fn scratch(&self) -> PathBuf {
+        self.home.join("run")
+    }
+
+    fn functions(&self) -> PathBuf {
+        self.home.join("functions")
+    }
+
+    fn folder(&self, name: &Name) -> PathBuf {
+        self.functions().join(name.as_str())
+    }
+
+    pub(crate) fn head_path(&self, name: &Name) -> PathBuf {
+        self.folder(name).join(HEAD)
+    }
+
+    fn head(&self, name: &Name) -> Result<Option<Head>> {
+        read_json(&self.head_path(name))
+    }
+
+    fn all_folders(&self) -> Vec<Name> {
+        let entries = std::fs::read_dir(self.functions()).into_iter().flatten().flatten();
+        let mut names: Vec<Name> =
+            entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+        names.sort();
+        names
+    }
+
+    /// The published functions, sorted.
+    pub fn names(&self) -> Vec<Name> {
+        self.all_folders().into_iter().filter(|name| self.head_path(name).exists()).collect()
+    }
+
+    /// The current version, and all published ones.
+    pub fn versions(&self, name: &Name) -> Result<(u64, Vec<u64>)> {
+        let head = self.head(name)?.ok_or_else(|| Error::NotFound(name.clone()))?;
+        Ok((head.current, head.versions))
+    }
+
+    /// The current version. Its files stay for as long as the result does.
+    pub fn function(&self, name: &Name) -> Result<Function> {
+        self.version(name, None)
+    }
+
+    pub fn version(&self, name: &Name, wanted: Option<u64>) -> Result<Function> {
+        loop {
+            let (current, versions) = self.versions(name)?;
+            let version = wanted.unwrap_or(current);
+            if !versions.contains(&version) {
+                return Err(Error::NoSuchVersion(name.clone(), version));
+            }
+            let lease = Lease::take(self, name, version);
+            // It may have been replaced, and collected, before the lock was ours.
+            if self.versions(name)?.1.contains(&version) {
+                let folder = self.folder(name).join(version.to_string());
+                let lease = lease.map_err(|error| Error::damaged(folder, error))?;
+                if lease.is_in_place() {
+                    return Function::open(lease);
+                }
+            }
+        }
+    }
+
+    /// Running clones finish, and the files go when the last of them has.
+    pub fn delete(&self, name: &Name) -> Result<()> {
+        if !self.head_path(name).exists() {
+            return Err(Error::NotFound(name.clone()));
+        }
+        {
+            let _lock = self.lock()?;
+            fs_err::remove_file(self.head_path(name))?;
+            File::open(self.folder(name))?.sync_all()?;
+        }
+        self.collect_garbage();
+        Ok(())
+    }
+
+    /// Makes an earlier published version the current one.
+    pub fn make_current(&self, name: &Name, version: u64) -> Result<()> {
+        let _lock = self.lock()?;
+        let (_, versions) = self.versions(name)?;
+        if !versions.contains(&version) {
+            return Err(Error::NoSuchVersion(name.clone(), version));
+        }
+        write_json(&self.head_path(name), &Head { format: FORMAT, current: version, versions })
+    }
+
+    /// Makes an empty folder for a new version, which nobody else sees until it is published.
+    pub(crate) fn begin_version(&self, name: &Name) -> Result<Lease> {
+        self.collect_garbage();
+        let _lock = self.lock()?;
+        create_private_folder(&self.folder(name))?;
+        let version = self.version_folders(name).into_iter().max().unwrap_or(0) + 1;
+        create_private_folder(&self.folder(name).join(version.to_string()))?;
+        Ok(Lease::take(self, name, version)?)
+    }
+
+    /// Makes the version current in one step, and keeps at most `keep` earlier ones published.
+    pub(crate) fn publish(&self, lease: &Lease, keep: usize) -> Result<()> {
+        {
+            let _lock = self.lock()?;
+            let earlier = match self.head(&lease.name) {
+                // Deploying again is the cure for damage.
+                Err(Error::Damaged { .. }) => None,
+                head => head?,
+            };
+            let mut versions = earlier.map(|head| head.versions).unwrap_or_default();
+            versions.drain(..versions.len().saturating_sub(keep));
+            versions.push(lease.version);
+            lease.lock.sync_all()?;
+            File::open(self.functions())?.sync_all()?;
+            write_json(
+                &self.head_path(&lease.name),
+                &Head { format: FORMAT, current: lease.version, versions },
+            )?;
+        }
+        self.collect(&lease.name);
+        Ok(())
+    }
+
+    /// Held only for moments, around changes to heads and to the set of folders.
+    fn lock(&self) -> Result<File> {
+        create_private_folder(&self.functions())?;
+        let lock = File::open(self.functions())?;
+        lock.lock()?;
+        Ok(lock)
+    }
+
+    fn version_folders(&self, name: &Name) -> Vec<u64> {
+        let entries = std::fs::read_dir(self.folder(name)).into_iter().flatten().flatten();
+        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
+    }
+
+    pub fn collect_garbage(&self) {
+        self.all_folders().iter().for_each(|name| self.collect(name));
+    }
+
+    /// What cannot be removed now is tried again by the next collection.
+    fn collect(&self, name: &Name) {
+        let Ok(lock) = self.lock() else { return };
+        // A head that cannot be read may name any of them.
+        let Ok(head) = self.head(name) else { return };
+        let published = head.map(|head| head.versions).unwrap_or_default();
+        let unpublished =
+            self.version_folders(name).into_iter().filter(|version| !published.contains(version));
+        let garbage: Vec<_> = (unpublished
+            .map(|version| self.folder(name).join(version.to_string())))
+        .filter_map(|path| {
+            Some((File::open(&path).ok().filter(|folder| folder.try_lock().is_ok())?, path))
+        })
+        .collect();
+        drop(lock);
+        garbage.iter().for_each(|(_lock, path)| drop(std::fs::remove_dir_all(path)));
+        if published.is_empty() {
+            let _lock = self.lock();
+            std::fs::remove_dir(self.folder(name)).ok();
+        }
+    }
+}
+
+/// Snapshots hold secrets, so only their owner may enter.
+pub(crate) fn create_private_folder(path: &Path) -> io::Result<()> {
+    let created = DirBuilder::new().recursive(true).mode(0o700).create(path);
+    created.map_err(|error| {
+        io::Error::new(error.kind(), format!("cannot create {}: {error}", path.display()))
+    })
+}
+
+/// Keeps a version's folder from being collected.
+#[derive(Debug)]
+pub(crate) struct Lease {
+    pub store: Store,
+    pub name: Name,
+    pub version: u64,
+    pub folder: PathBuf,
+    lock: File,
+}
+
+impl Lease {
+    fn take(store: &Store, name: &Name, version: u64) -> io::Result<Self> {
+        let folder = store.folder(name).join(version.to_string());
+        let lock = File::open(&folder)?;
+        lock.lock_shared()?;
+        Ok(Self { store: store.clone(), name: name.clone(), version, folder, lock })
+    }
+
+    /// False if the locked folder was removed. A delete and a deploy may have reused its number.
+    fn is_in_place(&self) -> bool {
+        use std::os::unix::fs::MetadataExt;
+        matches!((self.lock.metadata(), self.folder.metadata()), (Ok(ours), Ok(now)) if ours.ino() == now.ino())
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.lock.unlock().ok();
+        if !self
+            .store
+            .versions(&self.name)
+            .is_ok_and(|(_, versions)| versions.contains(&self.version))
+        {
+            self.store.collect(&self.name);
+        }
+    }
+}

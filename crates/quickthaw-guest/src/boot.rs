@@ -1,0 +1,84 @@
+//! From the initramfs to a read-only root with a writable `/tmp`.
+
+use std::ffi::CStr;
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::{FileExt, chroot, symlink};
+use std::path::{Path, PathBuf};
+
+use quickthaw_protocol::{ROOT_LABEL, TASK_LABEL};
+use rustix::mount::{self, MountFlags};
+use rustix::system;
+
+pub fn set_up() -> io::Result<()> {
+    mount_at("/dev", "devtmpfs", "devtmpfs", MountFlags::NOSUID, c"")?;
+    load_modules()?;
+    let root = drive(ROOT_LABEL)?.ok_or_else(|| {
+        io::Error::other("no root drive: the kernel needs virtio-mmio, virtio-blk, ACPI and ext4")
+    })?;
+    mount_at("/root", root, "ext4", MountFlags::RDONLY, c"")?;
+    if let Some(task) = drive(TASK_LABEL)? {
+        mount_at("/task", task, "ext4", MountFlags::RDONLY, c"")?;
+        mount::mount_bind("/task/task", "/root/var/task")?;
+        mount::mount_bind("/task/runtime", "/root/var/runtime")?;
+    }
+    mount::mount_move("/dev", "/root/dev")?;
+    std::env::set_current_dir("/root")?;
+    mount::mount_move(".", "/")?;
+    chroot(".")?;
+
+    let plain = MountFlags::NOSUID | MountFlags::NODEV;
+    mount_at("/proc", "proc", "proc", plain, c"")?;
+    mount_at("/sys", "sysfs", "sysfs", plain, c"")?;
+    for writable in ["/tmp", "/run", "/dev/shm"] {
+        mount_at(writable, "tmpfs", "tmpfs", plain, c"mode=1777")?;
+    }
+    for (link, target) in [("fd", ""), ("stdin", "/0"), ("stdout", "/1"), ("stderr", "/2")] {
+        symlink(format!("/proc/self/fd{target}"), format!("/dev/{link}"))?;
+    }
+    system::sethostname(b"localhost")?;
+    crate::sys::bring_up(c"lo")
+}
+
+fn mount_at(
+    target: &str,
+    source: impl AsRef<Path>,
+    kind: &str,
+    flags: MountFlags,
+    options: &CStr,
+) -> io::Result<()> {
+    fs::create_dir_all(target)
+        .and_then(|()| Ok(mount::mount(source.as_ref(), target, kind, flags, options)?))
+        .map_err(|error| io::Error::other(format!("cannot mount {kind} at {target}: {error}")))
+}
+
+/// Loads the modules that the host packed for this kernel, in the order of their names.
+fn load_modules() -> io::Result<()> {
+    let release = system::uname().release().to_string_lossy().into_owned();
+    // Another kernel than the one they were built for must have its drivers built in.
+    if let Ok(entries) = fs::read_dir(Path::new("/modules").join(release)) {
+        let mut modules = entries.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+        modules.sort();
+        for module in modules {
+            if let Err(error) = system::finit_module(File::open(&module)?, c"", 0) {
+                eprintln!("quickthaw-guest: cannot load {}: {error}", module.display());
+            }
+        }
+    }
+    // They would otherwise stay in memory, and so in every snapshot.
+    fs::remove_dir_all("/modules")
+}
+
+/// VMMs number drives differently, so they are found by their ext4 labels.
+fn drive(label: &str) -> io::Result<Option<PathBuf>> {
+    const LABEL_OFFSET: u64 = 1024 + 120;
+    for path in ["/dev/vda", "/dev/vdb"] {
+        let Ok(device) = File::open(path) else { continue };
+        let mut found = [0; 16];
+        device.read_exact_at(&mut found, LABEL_OFFSET)?;
+        if found.split(|&byte| byte == 0).next() == Some(label.as_bytes()) {
+            return Ok(Some(path.into()));
+        }
+    }
+    Ok(None)
+}

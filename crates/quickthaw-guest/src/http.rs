@@ -1,0 +1,220 @@
+//! As much of HTTP/1.1 as runtime clients use, without threads.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::net::TcpListener;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixListener;
+use std::rc::Rc;
+
+use httparse::Status;
+use quickthaw_protocol::{MAX_PAYLOAD_BYTES, read_once};
+use rustix::net::{SocketFlags, accept_with, sockopt};
+
+pub const ADDRESS: &str = "127.0.0.1:9001";
+
+/// The same API without the TCP stack, which saves a restored guest some faults.
+pub const SOCKET: &str = "/run/runtime-api.sock";
+
+/// Room for the head, and for chunk framing, on top of the largest body.
+const MAX_REQUEST_BYTES: usize = MAX_PAYLOAD_BYTES + (2 << 20);
+
+pub struct Request {
+    pub method: String,
+    pub path: String,
+    /// `None` if it is over the limit.
+    pub body: Option<Vec<u8>>,
+    /// The client can be told to prepare for a snapshot while it waits for an event.
+    pub snapshots_on_request: bool,
+    pub reply: Reply,
+}
+
+/// The right to answer one request, now or later.
+pub struct Reply(Rc<File>);
+
+impl Reply {
+    pub fn send(self, status: &str, headers: &[(String, String)], body: &[u8]) {
+        let mut head = format!("HTTP/1.1 {status}\r\nContent-Type: application/json\r\n");
+        for (name, value) in headers {
+            head.extend([name, ": ", value, "\r\n"]);
+        }
+        head.extend(["Content-Length: ", &body.len().to_string(), "\r\n\r\n"]);
+        // A client that has gone shows up as an exit or a timeout.
+        (&*self.0).write_all(&[head.as_bytes(), body].concat()).ok();
+    }
+}
+
+pub struct Server {
+    listeners: [OwnedFd; 2],
+    connections: Vec<Connection>,
+}
+
+impl Server {
+    pub fn bind() -> io::Result<Self> {
+        let listeners = [TcpListener::bind(ADDRESS)?.into(), UnixListener::bind(SOCKET)?.into()];
+        // Connections inherit this.
+        sockopt::set_tcp_nodelay(&listeners[0], true)?;
+        Ok(Self { listeners, connections: Vec::new() })
+    }
+
+    pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        let connections = self.connections.iter().map(|connection| connection.stream.as_fd());
+        self.listeners.iter().map(AsFd::as_fd).chain(connections)
+    }
+
+    /// `ready` tells which of [`Self::descriptors`] can be read.
+    pub fn receive(&mut self, ready: &[bool]) -> Vec<Request> {
+        let mut requests = Vec::new();
+        let mut readable = ready[self.listeners.len()..].iter();
+        self.connections.retain_mut(|connection| {
+            readable.next() != Some(&true) || connection.read(&mut requests).is_some()
+        });
+        for (listener, _) in self.listeners.iter().zip(ready).filter(|(_, ready)| **ready) {
+            let accepted = accept_with(listener, SocketFlags::CLOEXEC);
+            self.connections.extend(accepted.map(|stream| Connection::new(stream.into())));
+        }
+        requests
+    }
+}
+
+struct Connection {
+    stream: Rc<File>,
+    buffer: Vec<u8>,
+    told_to_continue: bool,
+}
+
+enum Body {
+    Incomplete,
+    TooLarge,
+    Complete { contents: Vec<u8>, encoded_length: usize },
+}
+
+impl Connection {
+    fn new(stream: File) -> Self {
+        Self { stream: Rc::new(stream), buffer: Vec::new(), told_to_continue: false }
+    }
+
+    /// Returns `None` when the connection is to be closed.
+    fn read(&mut self, requests: &mut Vec<Request>) -> Option<()> {
+        read_once(&*self.stream, &mut self.buffer).ok().filter(|&open| open)?;
+        while !self.buffer.is_empty() {
+            let mut headers = [httparse::EMPTY_HEADER; 32];
+            let mut head = httparse::Request::new(&mut headers);
+            let Status::Complete(head_length) = head.parse(&self.buffer).ok()? else {
+                return (self.buffer.len() < MAX_REQUEST_BYTES).then_some(());
+            };
+            let header = |name: &str| {
+                let found =
+                    head.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
+                found.and_then(|header| str::from_utf8(header.value).ok())
+            };
+            let rest = &self.buffer[head_length..];
+            let body = match header("Transfer-Encoding") {
+                Some(_) => chunked_body(rest)?,
+                None => sized_body(rest, header("Content-Length").unwrap_or("0").parse().ok()?),
+            };
+            let request = |body| Request {
+                method: head.method.unwrap_or_default().to_owned(),
+                path: head.path.unwrap_or_default().to_owned(),
+                body,
+                snapshots_on_request: header("Quickthaw-Snapshot") == Some("on-request"),
+                reply: Reply(self.stream.clone()),
+            };
+            match body {
+                Body::Incomplete => {
+                    if header("Expect").is_some()
+                        && !std::mem::replace(&mut self.told_to_continue, true)
+                    {
+                        (&*self.stream).write_all(b"HTTP/1.1 100 Continue\r\n\r\n").ok()?;
+                    }
+                    break;
+                }
+                Body::TooLarge => {
+                    requests.push(request(None));
+                    return None;
+                }
+                Body::Complete { contents, encoded_length } => {
+                    requests.push(request(Some(contents)));
+                    self.buffer.drain(..head_length + encoded_length);
+                    self.told_to_continue = false;
+                }
+            }
+        }
+        Some(())
+    }
+}
+
+fn sized_body(bytes: &[u8], length: usize) -> Body {
+    match bytes.get(..length) {
+        _ if length > MAX_PAYLOAD_BYTES => Body::TooLarge,
+        Some(contents) => Body::Complete { contents: contents.to_vec(), encoded_length: length },
+        None => Body::Incomplete,
+    }
+}
+
+/// `None` if the framing is malformed.
+fn chunked_body(bytes: &[u8]) -> Option<Body> {
+    let incomplete =
+        if bytes.len() > MAX_REQUEST_BYTES { Body::TooLarge } else { Body::Incomplete };
+    let (mut chunks, mut total, mut at) = (Vec::new(), 0, 0);
+    loop {
+        let Status::Complete((skip, size)) = httparse::parse_chunk_size(&bytes[at..]).ok()? else {
+            return Some(incomplete);
+        };
+        at += skip;
+        let size = usize::try_from(size).ok()?;
+        total = size.saturating_add(total);
+        if total > MAX_PAYLOAD_BYTES {
+            return Some(Body::TooLarge);
+        }
+        if size == 0 {
+            let mut trailers = [httparse::EMPTY_HEADER; 8];
+            return Some(match httparse::parse_headers(&bytes[at..], &mut trailers).ok()? {
+                Status::Complete((length, _)) => {
+                    Body::Complete { contents: chunks.concat(), encoded_length: at + length }
+                }
+                Status::Partial => incomplete,
+            });
+        }
+        let Some(chunk) = bytes.get(at..at + size + 2) else { return Some(incomplete) };
+        chunks.push(chunk.strip_suffix(b"\r\n")?);
+        at += chunk.len();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixStream;
+
+    use super::*;
+
+    fn bodies(wire: &[u8]) -> Vec<Option<Vec<u8>>> {
+        let (mut client, server) = UnixStream::pair().unwrap();
+        let mut connection = Connection::new(OwnedFd::from(server).into());
+        let mut requests = Vec::new();
+        for byte in wire {
+            client.write_all(&[*byte]).unwrap();
+            if connection.read(&mut requests).is_none() {
+                break;
+            }
+        }
+        requests.into_iter().map(|request| request.body).collect()
+    }
+
+    #[test]
+    fn sized_and_chunked_bodies_arrive_a_byte_at_a_time() {
+        let wire = b"POST /a HTTP/1.1\r\ncontent-length: 2\r\n\r\nhi\
+            POST /b HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n2\r\nyz\r\n0\r\nT: v\r\n\r\n\
+            GET /c HTTP/1.1\r\n\r\n";
+        assert_eq!(bodies(wire), [Some(b"hi".to_vec()), Some(b"xyz".to_vec()), Some(vec![])]);
+    }
+
+    #[test]
+    fn an_oversized_body_is_refused_before_it_arrives() {
+        assert_eq!(bodies(b"POST /a HTTP/1.1\r\nContent-Length: 9999999\r\n\r\n"), [None]);
+        assert_eq!(
+            bodies(b"POST /a HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\nffffff\r\n"),
+            [None]
+        );
+    }
+}

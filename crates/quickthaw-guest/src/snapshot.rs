@@ -1,0 +1,56 @@
+//! What happens on either side of a snapshot.
+
+use std::fs::{self, File};
+use std::io;
+
+use quickthaw_protocol::Freshness;
+use rustix::time::{ClockId, clock_settime};
+
+use crate::sys;
+
+/// No user thread runs from here until the clock is right and the generator is reseeded.
+pub fn stop_processes() {
+    sys::signal_all(libc::SIGSTOP);
+}
+
+pub fn continue_processes() {
+    sys::signal_all(libc::SIGCONT);
+}
+
+pub fn refresh(freshness: &Freshness) -> io::Result<()> {
+    clock_settime(ClockId::Realtime, freshness.unix_time.try_into().map_err(io::Error::other)?)?;
+    sys::reseed(&File::open("/dev/urandom")?, &freshness.seed)
+}
+
+/// Allocates nearly all free memory once, which zeroes it, so that the snapshot has holes there.
+///
+/// `init_on_free=1` would do the same, but would keep costing time in every restored guest.
+pub fn zero_free_memory() -> io::Result<()> {
+    let pages = spare_pages(&fs::read_to_string("/proc/zoneinfo")?);
+    // Page tables for the allocation come out of the same pool.
+    sys::touch_fresh_pages(pages - pages / 256)
+}
+
+/// The pages that can be allocated before the kernel would start to reclaim the page cache.
+fn spare_pages(zoneinfo: &str) -> usize {
+    let spare_in = |zone: &str| {
+        let numbers = |key: &str| -> Vec<usize> {
+            let line = zone.lines().find_map(|line| line.trim_start().strip_prefix(key));
+            let words = line.unwrap_or("").split(|c: char| !c.is_ascii_digit());
+            words.filter_map(|word| word.parse().ok()).collect()
+        };
+        let largest = |key| numbers(key).into_iter().max().unwrap_or(0);
+        largest("pages free ").saturating_sub(largest("high ") + largest("protection:"))
+    };
+    zoneinfo.split("Node ").map(spare_in).sum()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn watermarks_and_reserves_are_left_alone() {
+        let zoneinfo = "Node 0, zone DMA\n  pages free 3000\n    high 50\n    protection: (0, 3500)\n\
+            Node 0, zone DMA32\n  pages free 9000\n    high 700\n    protection: (0, 0)\n   high:  9\n";
+        assert_eq!(super::spare_pages(zoneinfo), 8300);
+    }
+}

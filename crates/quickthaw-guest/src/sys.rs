@@ -1,0 +1,95 @@
+//! The system calls that have no safe wrapper.
+#![allow(unsafe_code)]
+
+use std::ffi::CStr;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::{mem, ptr};
+
+use rustix::mm::{self, MapFlags, ProtFlags};
+use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
+
+fn checked(result: libc::c_int) -> io::Result<libc::c_int> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
+}
+
+/// Signals every process but this one.
+pub fn signal_all(signal: libc::c_int) {
+    // SAFETY: takes no pointers.
+    unsafe { libc::kill(-1, signal) };
+}
+
+/// Turns `SIGCHLD` into a readable descriptor. Children start with an empty mask again.
+pub fn child_exits() -> io::Result<File> {
+    // SAFETY: the set is initialized before use, and the new descriptor has no other owner.
+    unsafe {
+        let mut signals = mem::zeroed();
+        libc::sigemptyset(&raw mut signals);
+        libc::sigaddset(&raw mut signals, libc::SIGCHLD);
+        checked(libc::sigprocmask(libc::SIG_BLOCK, &raw const signals, ptr::null_mut()))?;
+        let flags = libc::SFD_CLOEXEC | libc::SFD_NONBLOCK;
+        Ok(File::from_raw_fd(checked(libc::signalfd(-1, &raw const signals, flags))?))
+    }
+}
+
+/// Mixes `seed` into the kernel's pool, and rekeys its generators from that at once.
+pub fn reseed(random: &File, seed: &[u8; 32]) -> io::Result<()> {
+    const RNDADDENTROPY: libc::Ioctl = 0x4008_5203;
+    const RNDRESEEDCRNG: libc::Ioctl = 0x5207;
+    #[repr(C)]
+    struct PoolInfo {
+        bits: libc::c_int,
+        bytes: libc::c_int,
+        seed: [u8; 32],
+    }
+    let info = PoolInfo { bits: 256, bytes: 32, seed: *seed };
+    // SAFETY: `info` is a `rand_pool_info` with as many bytes as it declares; the second call
+    // takes no argument.
+    unsafe {
+        checked(libc::ioctl(random.as_raw_fd(), RNDADDENTROPY, &raw const info))?;
+        checked(libc::ioctl(random.as_raw_fd(), RNDRESEEDCRNG))?;
+    }
+    Ok(())
+}
+
+/// Has the kernel hand out, and so zero, this many pages, and gives them back.
+pub fn touch_fresh_pages(pages: usize) -> io::Result<()> {
+    let (length, access) = (pages.max(1) * 4096, ProtFlags::READ | ProtFlags::WRITE);
+    let flags = MapFlags::PRIVATE | MapFlags::POPULATE | MapFlags::NORESERVE;
+    // SAFETY: a new mapping at an address of the kernel's choice, removed without being used.
+    unsafe { mm::munmap(mm::mmap_anonymous(ptr::null_mut(), length, access, flags)?, length) }?;
+    Ok(())
+}
+
+pub fn bring_up(interface: &CStr) -> io::Result<()> {
+    const UP: libc::c_short = 1;
+    let socket = net::socket(AddressFamily::INET, SocketType::DGRAM, None)?;
+    let mut name = [0; libc::IFNAMSIZ];
+    name.iter_mut().zip(interface.to_bytes()).for_each(|(to, from)| *to = from.cast_signed());
+    // SAFETY: all zeros is a valid `ifreq`, and the call reads only that.
+    unsafe {
+        let mut request = libc::ifreq { ifr_name: name, ..mem::zeroed() };
+        request.ifr_ifru.ifru_flags = UP;
+        checked(libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS, &raw const request))?;
+    }
+    Ok(())
+}
+
+#[expect(clippy::cast_possible_truncation, reason = "two small constants")]
+pub fn listen_on_vsock(port: u32) -> io::Result<OwnedFd> {
+    let socket =
+        net::socket_with(AddressFamily::VSOCK, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
+    let address = libc::sockaddr_vm {
+        svm_family: libc::AF_VSOCK as libc::sa_family_t,
+        svm_reserved1: 0,
+        svm_port: port,
+        svm_cid: libc::VMADDR_CID_ANY,
+        svm_zero: [0; 4],
+    };
+    let length = size_of_val(&address) as libc::socklen_t;
+    // SAFETY: the pointer and the length describe `address`.
+    checked(unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), length) })?;
+    net::listen(&socket, 4)?;
+    Ok(socket)
+}

@@ -1,0 +1,177 @@
+//! The messages between the host and the guest agent.
+//!
+//! A frame is a little-endian `u32` length and a postcard body. The agent lives on in stored
+//! snapshots, so this is a stored format: add variants at the end, and never change one.
+//!
+//! This crate is internal to Quickthaw and has no stable API.
+
+use std::io::{self, Read};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+pub const VERSION: u32 = 1;
+
+/// Lambda's limit for an event, and for a result.
+pub const MAX_PAYLOAD_BYTES: usize = 6 << 20;
+pub const MAX_FRAME_BYTES: usize = MAX_PAYLOAD_BYTES + (64 << 10);
+
+/// Where the agent listens when the VMM offers vsock and no virtio-serial port.
+pub const VSOCK_PORT: u32 = 1024;
+
+/// The file-system labels by which the agent tells its drives apart.
+pub const ROOT_LABEL: &str = "qt-root";
+pub const TASK_LABEL: &str = "qt-task";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ToGuest {
+    /// Starts the runtime. Answered by `Ready` or `Failed`.
+    Start(Freshness, Runtime),
+    /// Answered by `Response` or `Failed`.
+    Invoke(Invocation),
+    /// Runs the hooks, stops all processes and zeroes free memory. Answered by `SnapshotReady`.
+    PrepareSnapshot,
+    /// The first message after a restore. Not answered.
+    Resume(Freshness),
+}
+
+/// What no two guests may share.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Freshness {
+    pub unix_time: std::time::Duration,
+    pub seed: [u8; 32],
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Runtime {
+    pub command: Vec<String>,
+    pub environment: Vec<(String, String)>,
+    pub working_directory: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Invocation {
+    pub request_id: String,
+    /// Further headers for the runtime, such as the deadline.
+    pub headers: Vec<(String, String)>,
+    #[serde(with = "serde_bytes")]
+    pub event: Vec<u8>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ToHost {
+    Hello {
+        version: u32,
+    },
+    /// A runtime that has already asked to be snapshotted takes no events until it is restored.
+    Ready {
+        takes_events: bool,
+    },
+    Log(#[serde(with = "serde_bytes")] Vec<u8>),
+    Response(#[serde(with = "serde_bytes")] Vec<u8>),
+    /// The runtime's own error document. After a `fatal` one, the guest takes no more events.
+    Failed {
+        fatal: bool,
+        #[serde(with = "serde_bytes")]
+        document: Vec<u8>,
+    },
+    /// A fatal failure that the agent noticed, under Lambda's name for it.
+    Crashed {
+        error_type: String,
+        message: String,
+    },
+    SnapshotReady,
+}
+
+pub fn encode(message: &impl Serialize) -> io::Result<Vec<u8>> {
+    let mut frame = postcard::to_extend(message, vec![0; 4]).map_err(io::Error::other)?;
+    let length = checked_length(frame.len() - 4)?;
+    frame[..4].copy_from_slice(&length.to_le_bytes());
+    Ok(frame)
+}
+
+fn checked_length(length: usize) -> io::Result<u32> {
+    u32::try_from(length).ok().filter(|_| length <= MAX_FRAME_BYTES).ok_or_else(|| {
+        invalid(format!("a frame of {length} bytes is over the limit of {MAX_FRAME_BYTES}"))
+    })
+}
+
+fn invalid(reason: String) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, reason)
+}
+
+/// Collects bytes and yields whole messages.
+#[derive(Debug, Default)]
+pub struct Decoder {
+    buffer: Vec<u8>,
+}
+
+impl Decoder {
+    /// Reads once. Returns `false` at the end of the stream.
+    pub fn fill(&mut self, source: impl Read) -> io::Result<bool> {
+        read_once(source, &mut self.buffer)
+    }
+
+    /// An oversized frame is refused as soon as its length has arrived.
+    pub fn take<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
+        let Some((length, rest)) = self.buffer.split_first_chunk() else { return Ok(None) };
+        let length = checked_length(u32::from_le_bytes(*length) as usize)? as usize;
+        let Some(body) = rest.get(..length) else { return Ok(None) };
+        let message = match postcard::take_from_bytes(body) {
+            Ok((message, [])) => message,
+            _ => return Err(invalid("a frame holds no valid message".into())),
+        };
+        self.buffer.drain(..4 + length);
+        Ok(Some(message))
+    }
+}
+
+/// Appends the result of one read to `buffer`. Returns `false` at the end of the stream.
+///
+/// Reads start small, because every page that a restored guest touches costs a fault.
+pub fn read_once(mut source: impl Read, buffer: &mut Vec<u8>) -> io::Result<bool> {
+    let held = buffer.len();
+    buffer.resize(held + held.clamp(2048, 256 << 10), 0);
+    let result = source.read(&mut buffer[held..]);
+    buffer.truncate(held + result.as_ref().map_or(0, |&count| count));
+    Ok(result? > 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn frames_survive_any_split() {
+        let messages = [ToHost::Log(vec![7; 5000]), ToHost::SnapshotReady];
+        let bytes = messages.iter().flat_map(|m| encode(m).unwrap()).collect::<Vec<_>>();
+        for step in [1, 3, 2000] {
+            let (mut decoder, mut decoded) = (Decoder::default(), Vec::<ToHost>::new());
+            for piece in bytes.chunks(step) {
+                decoder.fill(piece).unwrap();
+                decoded.extend(std::iter::from_fn(|| decoder.take().unwrap()));
+            }
+            assert_eq!(decoded, messages);
+        }
+    }
+
+    #[test]
+    fn bad_frames_are_refused() {
+        for bytes in [&[255, 255, 255, 127][..], &[1, 0, 0, 0, 99], &[2, 0, 0, 0, 6, 0]] {
+            let mut decoder = Decoder::default();
+            decoder.fill(bytes).unwrap();
+            assert_eq!(decoder.take::<ToHost>().unwrap_err().kind(), io::ErrorKind::InvalidData);
+        }
+    }
+
+    #[test]
+    fn the_encoding_is_the_one_that_stored_agents_speak() {
+        let headers = vec![("k".into(), "v".into())];
+        let invocation = Invocation { request_id: "r".into(), headers, event: b"{}".to_vec() };
+        assert_eq!(
+            encode(&ToGuest::Invoke(invocation)).unwrap(),
+            b"\x0b\0\0\0\x01\x01r\x01\x01k\x01v\x02{}"
+        );
+        assert_eq!(encode(&ToHost::Response(b"1".to_vec())).unwrap(), b"\x03\0\0\0\x03\x011");
+    }
+}

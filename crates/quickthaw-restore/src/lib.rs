@@ -1,0 +1,43 @@
+//! Restores a snapshot under a strategy.
+//!
+//! Each module in `strategies` turns a [`Snapshot`] into a [`recipe::Recipe`]: what to load, what
+//! to map, and who serves faults. [`thaw()`] carries any recipe out on any VMM.
+//!
+//! This crate is internal to Quickthaw and has no stable API.
+
+pub mod html;
+pub mod packed;
+mod populate;
+pub mod recipe;
+pub mod record;
+pub mod sets;
+pub mod settings;
+mod snapshot;
+mod strategies;
+mod thaw;
+pub mod timeline;
+
+use std::io;
+
+pub use self::settings::Strategy;
+pub use self::snapshot::{MEMORY, Snapshot};
+pub use self::strategies::auto::Choice;
+pub use self::thaw::{Thawed, thaw};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("strategy {strategy} cannot run here")]
+    CannotRun {
+        strategy: String,
+        #[source]
+        cause: quickthaw_vm::Error,
+    },
+    #[error(transparent)]
+    Vm(#[from] quickthaw_vm::Error),
+    #[error(transparent)]
+    Format(#[from] quickthaw_prefetch::envelope::Error),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+pub type Result<T> = std::result::Result<T, Error>;

@@ -1,0 +1,121 @@
+//! A compact copy of some pages of the memory file: FaaSnap's loading set, REAP's working set.
+//!
+//! The file is an envelope that lists the pieces, then their pages, from the next 2 MiB boundary.
+//! Unlike a profile it holds guest memory, so it is used only while it provably matches.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use quickthaw_prefetch::envelope::{self, Format};
+use quickthaw_prefetch::identity::Seal;
+use quickthaw_prefetch::pages::{MAX_PAGE, PAGES_PER_HUGE};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, publish, sparse, sys};
+use quickthaw_vm::layout::Piece;
+use rustix::fs::{Advice, fadvise};
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Header {
+    memory: blake3::Hash,
+    /// The file is given this time once it is complete, so that any later write shows.
+    modified_seconds: u64,
+    /// In the order in which they are stored.
+    ranges: Vec<PageRange>,
+}
+
+impl Format for Header {
+    const NAME: &'static str = "loading set";
+    const MAGIC: [u8; 8] = *b"QTPACKED";
+    const VERSION: u32 = 1;
+
+    fn validate(&self) -> Result<(), String> {
+        let sane = self.ranges.iter().all(|range| !range.is_empty() && range.end <= MAX_PAGE);
+        let distinct = || {
+            PageSet::from(self.ranges.clone()).pages()
+                == self.ranges.iter().map(|r| r.len()).sum::<u64>()
+        };
+        if sane && distinct() { Ok(()) } else { Err("its ranges are empty or overlap".into()) }
+    }
+}
+
+impl Header {
+    fn modified(&self) -> Option<SystemTime> {
+        UNIX_EPOCH.checked_add(Duration::from_secs(self.modified_seconds))
+    }
+
+    fn pieces(&self, header_bytes: u64) -> Vec<Piece> {
+        let mut next = header_bytes.div_ceil(PAGE_SIZE).next_multiple_of(PAGES_PER_HUGE);
+        let place = |&pages: &PageRange| {
+            next += pages.len();
+            Piece { pages, at_page: next - pages.len() }
+        };
+        self.ranges.iter().map(place).collect()
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Packed {
+    pub file: Arc<File>,
+    /// In the order in which they are stored.
+    pub pieces: Vec<Piece>,
+}
+
+impl Packed {
+    /// Copies the disjoint `ranges` of `memory`, in that order, to `path`.
+    pub fn write(
+        path: &Path,
+        memory: &File,
+        seal: &Seal,
+        ranges: Vec<PageRange>,
+    ) -> Result<(), envelope::Error> {
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let header =
+            Header { memory: seal.digest, modified_seconds: now.saturating_sub(2), ranges };
+        let encoded = header.encode()?;
+        Ok(publish::replace(path, |file| {
+            file.write_all(&encoded)?;
+            for piece in header.pieces(encoded.len() as u64) {
+                sparse::for_each_chunk(memory, [piece.pages], |chunk, bytes| {
+                    file.write_all_at(bytes, piece.clipped(chunk).at_page * PAGE_SIZE)
+                })?;
+            }
+            if quickthaw_prefetch::identity::Stamp::read(memory)? != seal.stamp {
+                return Err(io::Error::other("the memory file changed while it was being copied"));
+            }
+            file.set_modified(header.modified().unwrap_or(UNIX_EPOCH))
+        })?)
+    }
+
+    /// Fails unless the file is unchanged, and is a copy from the memory that `seal` describes.
+    pub fn open(path: &Path, seal: &Seal) -> Result<Self, envelope::Error> {
+        let mut file = sys::open_regular(path)?;
+        fadvise(&file, 0, None, Advice::Random).map_err(io::Error::from)?;
+        let header = Header::decode(&file)?;
+        fadvise(&file, 0, None, Advice::Normal).map_err(io::Error::from)?;
+        let header_bytes = io::Seek::stream_position(&mut file)?;
+        let (pieces, metadata) = (header.pieces(header_bytes), file.metadata()?);
+        let refuse = |reason: &str| Err(io::Error::new(io::ErrorKind::InvalidData, reason).into());
+        if header.memory != seal.digest || pieces.iter().any(|p| p.pages.end > seal.all_pages().end)
+        {
+            return refuse("it was made from another memory file");
+        }
+        let size = pieces.last().map_or(header_bytes, |last| last.stored_at().end * PAGE_SIZE);
+        if metadata.len() != size || metadata.modified().ok() != header.modified() {
+            return refuse("it has changed since it was written");
+        }
+        Ok(Self { file: Arc::new(file), pieces })
+    }
+
+    pub fn pages(&self) -> PageSet {
+        self.pieces.iter().map(|piece| piece.pages).collect()
+    }
+
+    /// Where the pages lie in the packed file.
+    pub fn stored(&self) -> PageSet {
+        self.pieces.iter().map(|piece| piece.stored_at()).collect()
+    }
+}

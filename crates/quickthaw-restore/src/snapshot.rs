@@ -1,0 +1,99 @@
+//! A snapshot's open files, and the folder of what has been learnt about them.
+
+use std::fs::File;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use quickthaw_prefetch::envelope::Format;
+use quickthaw_prefetch::identity::Seal;
+use quickthaw_prefetch::loader::Source;
+use quickthaw_prefetch::profile::Profile;
+use quickthaw_prefetch::sys::path_of;
+use quickthaw_prefetch::{PageRange, cache, sparse};
+use quickthaw_vm::SnapshotFiles;
+
+use crate::packed::Packed;
+use crate::record::Recording;
+
+/// The memory file's number in profiles and plans. The state file and the drives follow it.
+pub const MEMORY: usize = 0;
+
+#[derive(Clone, Debug)]
+pub struct Snapshot {
+    pub files: SnapshotFiles,
+    pub drives: Vec<Arc<File>>,
+    /// Checked against the memory file by whoever made this value.
+    pub memory_seal: Seal,
+    /// Profiles and packed copies. Everything in it can be made again.
+    pub derived: PathBuf,
+}
+
+impl Snapshot {
+    /// In the order by which profiles and plans number them.
+    pub fn all_files(&self) -> impl Iterator<Item = &Arc<File>> {
+        [&self.files.memory, &self.files.state].into_iter().chain(&self.drives)
+    }
+
+    /// Each file opened anew, so that its readahead state is not shared with other users.
+    pub(crate) fn reopen_files(&self) -> io::Result<Vec<File>> {
+        self.all_files().map(|file| File::open(path_of(file))).collect()
+    }
+
+    pub(crate) fn sources(&self, packed: Option<&Packed>) -> io::Result<Vec<Arc<Source>>> {
+        let files = self.all_files().chain(packed.map(|packed| &packed.file));
+        files.map(|file| Source::new(File::open(path_of(file))?).map(Arc::new)).collect()
+    }
+
+    /// The number that a packed file has in plans.
+    pub(crate) fn packed_index(&self) -> usize {
+        self.all_files().count()
+    }
+
+    pub fn profile_path(&self, recording: Recording) -> PathBuf {
+        self.derived.join(recording.file_name())
+    }
+
+    /// The error is a complete warning.
+    pub fn profile(&self, recording: Recording) -> Result<Profile, String> {
+        let path = self.profile_path(recording);
+        let ignored = |cause: &dyn std::fmt::Display| {
+            format!("ignoring the profile {}: {cause}", path.display())
+        };
+        let profile = Profile::load(&path).map_err(|error| ignored(&error))?;
+        let fits =
+            |(index, file): (usize, &Arc<File>)| profile.describes(index, file).unwrap_or(false);
+        let count = profile.files.len();
+        if !(1..=self.packed_index()).contains(&count)
+            || !self.all_files().enumerate().take(count).all(fits)
+        {
+            return Err(ignored(&"it was recorded for another snapshot"));
+        }
+        Ok(profile)
+    }
+
+    /// Reads every file into the page cache.
+    pub fn preload(&self) -> io::Result<()> {
+        self.reopen_files()?.iter().try_for_each(|file| {
+            sparse::for_each_chunk(
+                file,
+                [PageRange::covering(0, file.metadata()?.len())],
+                |_, _| Ok(()),
+            )
+        })
+    }
+
+    /// Empties the page cache of the snapshot's files, and checks that.
+    pub fn evict(&self) -> io::Result<()> {
+        self.all_files().try_for_each(|file| cache::evict(file))
+    }
+
+    /// The same snapshot with a temporary memory file that has no holes, as Firecracker writes it.
+    pub fn with_dense_memory(&self) -> io::Result<Self> {
+        let dense = tempfile::tempfile_in(&self.derived)?;
+        sparse::copy_dense(&self.files.memory, &dense)?;
+        dense.sync_data()?;
+        let files = SnapshotFiles { memory: Arc::new(dense), ..self.files.clone() };
+        Ok(Self { files, ..self.clone() })
+    }
+}

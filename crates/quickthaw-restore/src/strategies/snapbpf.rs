@@ -1,0 +1,49 @@
+//! SnapBPF: offsets only, read in place into the shared page cache, earliest range first.
+
+use quickthaw_prefetch::loader::Pace;
+use quickthaw_prefetch::plan::Plan;
+use quickthaw_prefetch::record::bpf::CacheFills;
+use quickthaw_vm::layout::Layout;
+
+use super::Definition;
+use crate::recipe::{Backing, Load, Recipe};
+use crate::record::Recording;
+use crate::settings::Settings;
+use crate::{MEMORY, Result, Snapshot};
+
+#[derive(Debug)]
+pub struct SnapBpf;
+
+impl Definition for SnapBpf {
+    fn name(&self) -> &'static str {
+        "snapbpf"
+    }
+
+    fn recipe(&self, snapshot: &Snapshot, _: &Settings) -> Result<Recipe> {
+        let profile = match snapshot.profile(Recording::Exact) {
+            Ok(profile) => profile,
+            Err(warning) => return Ok(Recipe::fallback(warning)),
+        };
+        let plan =
+            Plan::contiguous(&profile.extents_of(MEMORY).collect::<Vec<_>>(), 0).chunked(512);
+        let load = Load { sources: snapshot.sources(None)?, plan, pace: Pace::UNPACED };
+        // A fresh mapping drops QEMU's huge-page advice, which the paper's VMM does not give, and
+        // under which one miss would read megabytes.
+        let layout = Layout {
+            file_backed: Some(snapshot.memory_seal.all_pages().into()),
+            ..Layout::default()
+        };
+        let fallback = (profile.recorder != CacheFills::NAME).then(|| {
+            format!(
+                "eBPF was not available, so the profile comes from the {} recorder",
+                profile.recorder
+            )
+        });
+        Ok(Recipe {
+            load: Some(load),
+            backing: Backing::PreferLayered(layout),
+            warnings: fallback.into_iter().collect(),
+            ..Recipe::default()
+        })
+    }
+}

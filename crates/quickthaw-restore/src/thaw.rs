@@ -1,0 +1,80 @@
+//! Carries a recipe out beside a starting VMM.
+
+use std::time::Instant;
+
+use quickthaw_prefetch::follow::{Follower, Target};
+use quickthaw_prefetch::loader::Loader;
+use quickthaw_prefetch::sys::join_scoped;
+use quickthaw_vm::{Blank, Memory, Restored};
+
+use crate::populate::Populator;
+use crate::recipe::{Backing, Recipe};
+use crate::{Error, Result, Snapshot, Strategy};
+
+/// A running clone, with the threads that still work for it. Dropping it ends them all.
+#[derive(Debug)]
+pub struct Thawed {
+    // The loader stops first: the populator may be waiting for it.
+    pub loader: Option<Loader>,
+    populator: Option<Populator>,
+    follower: Option<Follower>,
+    pub restored: Restored,
+    pub resumed_at: Instant,
+    pub warnings: Vec<String>,
+}
+
+impl Thawed {
+    /// Stops all prefetching, for a clone that is kept after its first answer.
+    pub fn settle(&mut self) {
+        self.loader = None;
+        self.populator = None;
+        self.follower = None;
+    }
+}
+
+/// Starts loading, calls `spawn` for a VMM process meanwhile, and restores `snapshot` in it.
+pub fn thaw(
+    snapshot: &Snapshot,
+    strategy: &Strategy,
+    spawn: impl FnOnce() -> quickthaw_vm::Result<Box<dyn Blank>>,
+) -> Result<Thawed> {
+    let (started, blank) = std::thread::scope(|scope| {
+        let planner = scope.spawn(|| {
+            let mut recipe = strategy.recipe(snapshot)?;
+            let loader = recipe.load.take().map(|load| load.start()).transpose()?;
+            Result::Ok((recipe, loader))
+        });
+        let blank = spawn();
+        (join_scoped(planner), blank)
+    });
+    let (Recipe { backing, follow, populate, warnings, .. }, loader) = started?;
+
+    let mut pieces = Vec::new();
+    let restored = match backing {
+        Backing::Mapped => blank?.restore(Memory::Mapped),
+        Backing::Faulted(paging) => blank?.restore(Memory::Faulted(paging)),
+        Backing::Layered(layout) => blank?.restore(Memory::Layered(&layout)),
+        Backing::PreferLayered(layout) => {
+            let restored = blank?.restore(Memory::PreferLayered(&layout));
+            pieces = layout.packed.map(|(_, pieces)| pieces).unwrap_or_default();
+            restored
+        }
+    };
+    let restored = restored.map_err(|error| match error {
+        quickthaw_vm::Error::PtraceForbidden(_) => strategy.cannot_run(error),
+        other => Error::Vm(other),
+    })?;
+    let resumed_at = Instant::now();
+
+    // Both are only hints, and both rely on the layout being in place.
+    let (pid, layered) = (restored.vm.process().id(), !restored.regions.is_empty());
+    let populator =
+        populate.zip(loader.as_ref()).filter(|_| layered).and_then(|(wanted, loader)| {
+            let packed = (snapshot.packed_index(), pieces);
+            Populator::start(pid, restored.regions.clone(), wanted, packed, loader.progress()).ok()
+        });
+    let follower = follow
+        .filter(|_| layered)
+        .and_then(|target| Follower::start(Target { pid, ..target }).ok());
+    Ok(Thawed { loader, populator, follower, restored, resumed_at, warnings })
+}

@@ -1,0 +1,104 @@
+//! Running Firecracker under its jailer: another user, a chroot, and optionally a cgroup.
+
+use std::fs;
+use std::io;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, fchown};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use quickthaw_prefetch::sys::path_of;
+use rustix::fs::{AtFlags, CWD, linkat};
+
+use crate::{Error, Result, platform};
+
+const CGROUP_ROOT: &str = "/sys/fs/cgroup";
+const PARENT_CGROUP: &str = "quickthaw";
+
+pub fn jail_is_requested() -> bool {
+    std::env::var_os("QUICKTHAW_JAIL").is_some_and(|setting| !setting.is_empty())
+}
+
+#[derive(Clone, Debug)]
+pub struct Jail {
+    jailer: PathBuf,
+    uid: u32,
+    gid: u32,
+    /// Settings such as `pids.max=64`.
+    cgroup: Vec<String>,
+}
+
+impl Jail {
+    /// Reads `QUICKTHAW_JAIL=UID:GID[,FILE=VALUE]...`. Without it, there is no jail.
+    pub fn from_environment() -> Result<Option<Self>> {
+        let setting = std::env::var("QUICKTHAW_JAIL").unwrap_or_default();
+        let mut parts = setting.split(',');
+        let Some(owner) = parts.next().filter(|owner| !owner.is_empty()) else { return Ok(None) };
+        let refuse =
+            |reason: String, fix: &str| Err(Error::Unavailable { reason, fix: fix.into() });
+        let ids = owner
+            .split_once(':')
+            .and_then(|(uid, gid)| Some((uid.parse().ok()?, gid.parse().ok()?)));
+        let Some((uid @ 1.., gid @ 1..)) = ids else {
+            let reason =
+                format!("QUICKTHAW_JAIL starts with {owner:?}, not with an unprivileged UID:GID");
+            return refuse(reason, "for example, QUICKTHAW_JAIL=64000:64000,pids.max=64");
+        };
+        if !rustix::process::geteuid().is_root() {
+            return refuse("the jailer needs root".into(), "run as root, or unset QUICKTHAW_JAIL");
+        }
+        let jailer = platform::configured_program(
+            "JAILER",
+            "jailer",
+            "install it from Firecracker's release",
+        )?;
+        Ok(Some(Self { jailer, uid, gid, cgroup: parts.map(str::to_owned).collect() }))
+    }
+
+    /// The folder under `base` that the jailer makes the VM's root.
+    pub fn root(firecracker: &Path, base: &Path, id: &str) -> PathBuf {
+        base.join(firecracker.file_name().unwrap_or_default()).join(id).join("root")
+    }
+
+    /// The jailer replaces itself with Firecracker, so the process id stays the same.
+    pub fn command(&self, firecracker: &Path, base: &Path, id: &str) -> Command {
+        let unified = Path::new(CGROUP_ROOT).join("cgroup.controllers").exists();
+        let mut command = Command::new(&self.jailer);
+        command.args(["--id", id, "--uid", &self.uid.to_string(), "--gid", &self.gid.to_string()]);
+        command.arg("--exec-file").arg(firecracker).arg("--chroot-base-dir").arg(base);
+        if !self.cgroup.is_empty() {
+            command.args([
+                "--cgroup-version",
+                if unified { "2" } else { "1" },
+                "--parent-cgroup",
+                PARENT_CGROUP,
+            ]);
+            command.args(self.cgroup.iter().flat_map(|setting| ["--cgroup", setting]));
+        }
+        command.arg("--");
+        command
+    }
+
+    /// A hard link keeps the inode, so that jailed clones still share the page cache.
+    ///
+    /// The jail's group may read the file and never write it. The store's folders stay closed to it.
+    pub fn link(&self, file: &fs::File, path: &Path) -> io::Result<()> {
+        let metadata = file.metadata()?;
+        if metadata.gid() != self.gid || metadata.mode() & 0o777 != 0o640 {
+            fchown(file, None, Some(self.gid))?;
+            file.set_permissions(fs::Permissions::from_mode(0o640))?;
+        }
+        Ok(linkat(CWD, path_of(file), CWD, path, AtFlags::SYMLINK_FOLLOW)?)
+    }
+
+    pub fn hand_over(&self, path: &Path) -> io::Result<()> {
+        chown(path, Some(self.uid), Some(self.gid))
+    }
+
+    /// The jailer leaves its cgroups behind: in the unified tree, or in one tree per controller.
+    pub fn remove_cgroups(id: &str) {
+        let controllers = fs::read_dir(CGROUP_ROOT).into_iter().flatten().flatten();
+        for tree in controllers.map(|entry| entry.path()).chain([CGROUP_ROOT.into()]) {
+            fs::remove_dir(tree.join(PARENT_CGROUP).join(id)).ok();
+        }
+    }
+}

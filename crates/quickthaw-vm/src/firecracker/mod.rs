@@ -1,0 +1,259 @@
+//! Firecracker, unmodified, with its seccomp filter on, and optionally jailed.
+
+mod api;
+mod jail;
+mod workdir;
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use quickthaw_prefetch::sparse;
+use quickthaw_protocol::VSOCK_PORT;
+use serde_json::{Value, json};
+
+use self::api::Api;
+use self::jail::Jail;
+pub use self::jail::jail_is_requested;
+use self::workdir::Workdir;
+use crate::inject::{Cost, Tracee};
+use crate::layout::{Layout, Region};
+use crate::platform::{self, Platform};
+use crate::process::Process;
+use crate::uffd::{Pager, Paging, receive_handshake};
+use crate::{
+    Blank, COMMAND_TIMEOUT, Error, Kernel, Kind, Machine, Memory, Restored, Result, SnapshotFiles,
+    Vm, Vmm,
+};
+
+/// Earlier releases can lose vsock connections after a restore; later ones are untested.
+pub const SUPPORTED: &str = "1.16.1 and later 1.16 releases";
+
+const API_SOCKET: &str = "api.sock";
+const VSOCK_SOCKET: &str = "vsock.sock";
+const FAULT_SOCKET: &str = "faults.sock";
+
+#[derive(Debug)]
+pub struct Firecracker {
+    binary: PathBuf,
+    jail: Option<Jail>,
+    scratch: PathBuf,
+    platform: Platform,
+}
+
+impl Firecracker {
+    pub fn locate(scratch: &Path, known: Option<&Platform>) -> Result<Self> {
+        let fix = format!(
+            "install an official release ({SUPPORTED}) from \
+             https://github.com/firecracker-microvm/firecracker/releases on PATH, or set FIRECRACKER"
+        );
+        let binary = platform::configured_program("FIRECRACKER", "firecracker", &fix)?;
+        let platform = Platform::probe(Kind::Firecracker, &binary, known)?;
+        let patch =
+            platform.vmm_version.strip_prefix("1.16.").and_then(|patch| patch.parse::<u32>().ok());
+        if patch.is_none_or(|patch| patch == 0) {
+            let reason = format!("Firecracker {} is not supported", platform.vmm_version);
+            return Err(Error::Unavailable { reason, fix });
+        }
+        platform::require_kvm()?;
+        Ok(Self { binary, jail: Jail::from_environment()?, scratch: scratch.to_owned(), platform })
+    }
+
+    fn start(&self, machine: &Machine, files: [(&str, &File); 2]) -> Result<Instance> {
+        let workdir = Workdir::create(&self.scratch, &self.binary, self.jail.clone())?;
+        let names: Vec<_> = (0..machine.drives.len()).map(drive_name).collect();
+        let drives =
+            names.iter().map(String::as_str).zip(machine.drives.iter().map(|drive| &**drive));
+        let (mut command, inherited) =
+            workdir.command(&self.binary, &drives.chain(files).collect::<Vec<_>>())?;
+        command.args(["--api-sock", API_SOCKET]);
+        let process = Process::spawn("Firecracker", command, &inherited)?;
+        Ok(Instance { process, api: None, memory_bytes: machine.memory_bytes(), workdir })
+    }
+}
+
+fn drive_name(index: usize) -> String {
+    format!("drive{index}")
+}
+
+impl Vmm for Firecracker {
+    fn platform(&self) -> &Platform {
+        &self.platform
+    }
+
+    fn boot(&self, machine: &Machine, kernel: &Kernel<'_>) -> Result<Box<dyn Vm>> {
+        let mut instance =
+            self.start(machine, [("kernel", kernel.image), ("initramfs", kernel.initramfs)])?;
+        instance.attempt(|instance| {
+            let api = instance.api()?;
+            let put = |path: &str, body: Value| api.call("PUT", path, &body);
+            put("/machine-config", json!({ "vcpu_count": machine.vcpus, "mem_size_mib": machine.memory_mib }))?;
+            let arguments = format!("{} reboot=k", kernel.arguments);
+            let source = json!({ "kernel_image_path": "kernel", "initrd_path": "initramfs", "boot_args": arguments });
+            put("/boot-source", source)?;
+            for name in (0..machine.drives.len()).map(drive_name) {
+                let drive =
+                    json!({ "drive_id": name, "path_on_host": name, "is_root_device": false, "is_read_only": true });
+                put(&format!("/drives/{name}"), drive)?;
+            }
+            put("/vsock", json!({ "guest_cid": 3, "uds_path": VSOCK_SOCKET }))?;
+            put("/actions", json!({ "action_type": "InstanceStart" }))
+        })?;
+        Ok(Box::new(instance))
+    }
+
+    fn spawn(&self, machine: &Machine, snapshot: &SnapshotFiles) -> Result<Box<dyn Blank>> {
+        Ok(Box::new(
+            self.start(machine, [("state", &snapshot.state), ("memory", &snapshot.memory)])?,
+        ))
+    }
+}
+
+/// Each socket is unlinked once it is connected, so that even `kill -9` leaves none behind.
+#[derive(Debug)]
+struct Instance {
+    process: Process,
+    api: Option<Api>,
+    memory_bytes: u64,
+    /// Declared last: it can go only after the process has.
+    workdir: Workdir,
+}
+
+impl Instance {
+    fn attempt<T>(&mut self, work: impl FnOnce(&mut Self) -> io::Result<T>) -> Result<T> {
+        work(self).map_err(|error| self.process.failure(error))
+    }
+
+    fn api(&mut self) -> io::Result<&Api> {
+        let api = match self.api.take() {
+            Some(api) => api,
+            None => {
+                // Firecracker logs a line once it listens.
+                let socket = self.workdir.path(API_SOCKET);
+                let stream = self
+                    .process
+                    .retry_on_output(COMMAND_TIMEOUT, || UnixStream::connect(&socket))?;
+                fs::remove_file(socket)?;
+                Api::new(stream)?
+            }
+        };
+        Ok(self.api.insert(api))
+    }
+
+    fn begin_load(&mut self, backend: &str, path: &str, resume: bool) -> io::Result<()> {
+        let memory = json!({ "backend_type": backend, "backend_path": path });
+        let load = json!({ "snapshot_path": "state", "mem_backend": memory, "resume_vm": resume });
+        self.api()?.send("PUT", "/snapshot/load", &load)
+    }
+
+    /// Follows the load to each mapping of the memory file, before anything is written to it.
+    fn layer(&self, mut tracee: Tracee, layout: &Layout) -> io::Result<(Vec<Region>, Cost)> {
+        let _watchdog = self.process.watchdog(COMMAND_TIMEOUT)?;
+        let (mut regions, mut cost) = (Vec::<Region>::new(), Cost::default());
+        while regions.iter().map(|region| region.pages.bytes()).sum::<u64>() < self.memory_bytes {
+            let mapping = tracee.run_to_memory_mapping()?;
+            let mapping =
+                mapping.ok_or_else(|| io::Error::other("it did not map the memory file"))?;
+            tracee.apply(layout, mapping, &mut cost)?;
+            regions.push(mapping.region);
+        }
+        cost.attached = tracee.detach()?;
+        Ok((regions, cost))
+    }
+
+    fn load_through_userfaultfd(&mut self, paging: Paging) -> io::Result<Pager> {
+        let socket = self.workdir.path(FAULT_SOCKET);
+        let listener = UnixListener::bind(&socket)?;
+        self.workdir.share(FAULT_SOCKET)?;
+        self.begin_load("Uffd", FAULT_SOCKET, false)?;
+        self.api()?.wait_unless_answered(&listener)?;
+        let (stream, _) = listener.accept()?;
+        fs::remove_file(socket)?;
+        let pager = Pager::start(receive_handshake(&stream, self.memory_bytes)?, paging)?;
+        self.api()?.receive()?;
+        pager.wait_until_installed();
+        self.api()?.call("PATCH", "/vm", &json!({ "state": "Resumed" }))?;
+        Ok(pager)
+    }
+}
+
+impl Blank for Instance {
+    fn process(&self) -> &Process {
+        &self.process
+    }
+
+    fn wait_until_idle(&mut self) -> Result<()> {
+        self.attempt(|this| this.api().map(drop))
+    }
+
+    fn restore(mut self: Box<Self>, memory: Memory<'_>) -> Result<Restored> {
+        self.wait_until_idle()?;
+        if let Memory::Faulted(paging) = memory {
+            let pager = Some(self.attempt(|this| this.load_through_userfaultfd(paging))?);
+            return Ok(Restored {
+                vm: self,
+                regions: Vec::new(),
+                layering: Cost::default(),
+                pager,
+            });
+        }
+        let attached = memory.attach(&self.process)?;
+        let (regions, layering) = self.attempt(|this| {
+            this.begin_load("File", "memory", true)?;
+            let layered =
+                attached.map(|(tracee, layout)| this.layer(tracee, layout)).transpose()?;
+            this.api()?.receive()?;
+            Ok(layered.unwrap_or_default())
+        })?;
+        Ok(Restored { vm: self, regions, layering, pager: None })
+    }
+}
+
+impl Vm for Instance {
+    fn process(&self) -> &Process {
+        &self.process
+    }
+
+    fn connect(&mut self, timeout: Duration) -> Result<UnixStream> {
+        self.attempt(|this| {
+            let socket = this.workdir.path(VSOCK_SOCKET);
+            let stream = this.process.retry_on_output(timeout, || dial(&socket, timeout))?;
+            fs::remove_file(socket)?;
+            Ok(stream)
+        })
+    }
+
+    fn snapshot(&mut self, files: &SnapshotFiles) -> Result<()> {
+        self.attempt(|this| {
+            let api = this.api()?;
+            api.set_timeout(crate::SNAPSHOT_TIMEOUT)?;
+            api.call("PATCH", "/vm", &json!({ "state": "Paused" }))?;
+            api.call(
+                "PUT",
+                "/snapshot/create",
+                &json!({ "snapshot_path": "new-state", "mem_file_path": "new-memory" }),
+            )
+        })?;
+        for (name, target) in [("new-state", &files.state), ("new-memory", &files.memory)] {
+            sparse::copy_sparse(&self.workdir.open(name)?, target)?;
+        }
+        Ok(())
+    }
+}
+
+/// Firecracker answers `OK <port>` when the guest has accepted, and hangs up otherwise.
+fn dial(socket: &Path, timeout: Duration) -> io::Result<UnixStream> {
+    let mut stream = UnixStream::connect(socket)?;
+    stream.set_read_timeout(Some(timeout))?;
+    stream.write_all(format!("CONNECT {VSOCK_PORT}\n").as_bytes())?;
+    // One byte at a time, because the agent's first frame may follow at once.
+    let mut byte = [0];
+    while byte != *b"\n" {
+        stream
+            .read_exact(&mut byte)
+            .map_err(|_| io::Error::other("the guest agent does not answer on vsock"))?;
+    }
+    Ok(stream)
+}

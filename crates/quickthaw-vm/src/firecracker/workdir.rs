@@ -1,0 +1,100 @@
+//! The folder that one Firecracker process sees.
+//!
+//! Drive and socket paths are fixed in a snapshot. Ours are relative, so each clone finds its own.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, symlink};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use quickthaw_prefetch::sys::path_of;
+
+use super::jail::Jail;
+
+/// Removed when dropped, or by a later one if its process was killed.
+#[derive(Debug)]
+pub struct Workdir {
+    base: PathBuf,
+    id: String,
+    jail: Option<Jail>,
+    root: File,
+    /// Held for as long as the folder is in use.
+    _lock: File,
+}
+
+impl Workdir {
+    pub fn create(scratch: &Path, firecracker: &Path, jail: Option<Jail>) -> io::Result<Self> {
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(scratch)?;
+        // Keeps a sweep away between making the folder and locking it.
+        let guard = File::open(scratch)?;
+        guard.lock_shared()?;
+        let base =
+            tempfile::Builder::new().prefix("vm-").rand_bytes(12).tempdir_in(scratch)?.keep();
+        let lock = File::open(&base)?;
+        lock.lock()?;
+        guard.unlock()?;
+        let id = base.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        let root = if jail.is_some() { Jail::root(firecracker, &base, &id) } else { base.clone() };
+        fs::create_dir_all(&root)?;
+        Ok(Self { root: File::open(root)?, base, id, jail, _lock: lock })
+    }
+
+    /// A command that runs Firecracker here, with `files` under the given names.
+    pub fn command<'a>(
+        &self,
+        firecracker: &Path,
+        files: &[(&str, &'a File)],
+    ) -> io::Result<(Command, Vec<BorrowedFd<'a>>)> {
+        if let Some(jail) = &self.jail {
+            files.iter().try_for_each(|(name, file)| jail.link(file, &self.path(name)))?;
+            return Ok((jail.command(firecracker, &self.base, &self.id), Vec::new()));
+        }
+        files.iter().try_for_each(|(name, file)| symlink(path_of(file), self.path(name)))?;
+        let mut command = Command::new(firecracker);
+        command.current_dir(&self.base);
+        Ok((command, files.iter().map(|&(_, file)| file.as_fd()).collect()))
+    }
+
+    /// Short enough for a socket address, however long the store's path is.
+    pub fn path(&self, name: &str) -> PathBuf {
+        path_of(&self.root).join(name)
+    }
+
+    /// Opens a file that Firecracker wrote. A link that it left there is not followed out of the jail.
+    pub fn open(&self, name: &str) -> io::Result<File> {
+        File::options()
+            .read(true)
+            .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK)
+            .open(self.path(name))
+    }
+
+    /// Lets a jailed Firecracker use something that we made here.
+    pub fn share(&self, name: &str) -> io::Result<()> {
+        self.jail.iter().try_for_each(|jail| jail.hand_over(&self.path(name)))
+    }
+}
+
+impl Drop for Workdir {
+    fn drop(&mut self) {
+        fs::remove_dir_all(&self.base).ok();
+        if self.jail.is_some() {
+            Jail::remove_cgroups(&self.id);
+        }
+        self.base.parent().map(sweep);
+    }
+}
+
+/// Removes the folders whose owners died.
+fn sweep(scratch: &Path) -> Option<()> {
+    let guard = File::open(scratch).ok()?;
+    guard.try_lock().ok()?;
+    for entry in fs::read_dir(scratch).ok()?.flatten() {
+        if File::open(entry.path()).is_ok_and(|folder| folder.try_lock().is_ok()) {
+            fs::remove_dir_all(entry.path()).ok();
+            Jail::remove_cgroups(&entry.file_name().to_string_lossy());
+        }
+    }
+    Some(())
+}

@@ -1,0 +1,163 @@
+//! Changes an unmodified VMM's guest-memory mappings from outside.
+//!
+//! We attach late, when the VMM is idle or about to map the memory file, have it run one batch of
+//! system calls, and detach. No filter, library or tracer stays behind. This works on a static
+//! binary in a jail, and before Firecracker installs its seccomp filter.
+
+mod remote;
+mod tracee;
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::time::{Duration, Instant};
+
+use quickthaw_prefetch::{PAGE_SIZE, PageRange};
+
+use self::remote::Remote;
+use self::tracee::Call;
+pub use self::tracee::{Stop, Tracee};
+use crate::layout::{Layout, Region, Step};
+
+/// What applying a layout took.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cost {
+    pub steps: usize,
+    /// The batch alone.
+    pub mapping: Duration,
+    /// From attaching to detaching.
+    pub attached: Duration,
+}
+
+/// A private, writable mapping of a file that the tracee has just made and not yet touched.
+#[derive(Clone, Copy, Debug)]
+pub struct FileMapping {
+    pub region: Region,
+    pub descriptor: RawFd,
+}
+
+impl Tracee {
+    /// Lets the tracee run until it has mapped a file as Firecracker maps guest memory.
+    ///
+    /// Returns `None` once it goes on to create a VM, after which no more memory is mapped.
+    pub fn run_to_memory_mapping(&mut self) -> io::Result<Option<FileMapping>> {
+        const KVM_CREATE_VM: u64 = 0xae01;
+        let guest_flags = (libc::MAP_PRIVATE | libc::MAP_NORESERVE) as u64;
+        loop {
+            match self.next_stop()? {
+                Stop::Leaving(Call { number: libc::SYS_mmap, arguments }, Ok(address))
+                    if arguments[3] == guest_flags =>
+                {
+                    let [_, length, _, _, descriptor, offset] = arguments;
+                    let region = Region { address, pages: PageRange::covering(offset, length) };
+                    let descriptor = descriptor.try_into().map_err(io::Error::other)?;
+                    return Ok(Some(FileMapping { region, descriptor }));
+                }
+                Stop::Entering(Call { number: libc::SYS_ioctl, arguments })
+                    if arguments[1] & 0xffff_ffff == KVM_CREATE_VM =>
+                {
+                    return Ok(None);
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Applies `layout` to one mapping of the memory file.
+    pub fn apply(
+        &mut self,
+        layout: &Layout,
+        mapping: FileMapping,
+        cost: &mut Cost,
+    ) -> io::Result<()> {
+        let steps = layout.steps(mapping.region.pages);
+        let mut remote = Remote::enter(self, 2 * steps.len())?;
+        let packed =
+            layout.packed.as_ref().map(|(file, _)| remote.give(file.as_fd())).transpose()?;
+        let mut calls: Vec<_> =
+            steps.iter().flat_map(|&step| calls(step, mapping, packed)).collect();
+        calls.extend(packed.map(Call::close));
+        let started = Instant::now();
+        remote.run(&calls)?;
+        cost.mapping += started.elapsed();
+        cost.steps += steps.len();
+        remote.leave()
+    }
+
+    /// Makes `region` anonymous, and returns a new userfaultfd of the tracee.
+    pub fn userfaultfd_over(&mut self, region: Region) -> io::Result<OwnedFd> {
+        let flags = (libc::O_CLOEXEC | libc::O_NONBLOCK) as u64;
+        let device = crate::uffd::open_device();
+        let mut remote = Remote::enter(self, 4)?;
+        let device = device.ok().map(|device| remote.give(device.as_fd())).transpose()?;
+        let create = match device {
+            Some(fd) => Call::new(libc::SYS_ioctl, [word(fd), crate::uffd::IOCTL_NEW, flags]),
+            None => Call::new(libc::SYS_userfaultfd, [flags]),
+        };
+        let created = remote.run(&[map(region, region.pages, None), create])?[1];
+        let created = created.try_into().map_err(io::Error::other)?;
+        let ours = remote.take(created)?;
+        remote.run(&device.into_iter().chain([created]).map(Call::close).collect::<Vec<_>>())?;
+        remote.leave()?;
+        Ok(ours)
+    }
+}
+
+/// Whether this process may trace its children and exchange descriptors with them.
+///
+/// It is a prediction from Yama's setting and from the calls that a seccomp filter lets through.
+pub fn is_allowed() -> bool {
+    use nix::errno::Errno;
+    use rustix::process::{PidfdFlags, PidfdGetfdFlags, geteuid, getpid, pidfd_getfd, pidfd_open};
+    let scope = std::fs::read_to_string("/proc/sys/kernel/yama/ptrace_scope").unwrap_or_default();
+    let yama_allows = match scope.trim() {
+        "3" => false,
+        "2" => geteuid().is_root(),
+        _ => true,
+    };
+    // No process has id 0, so only a filter makes this fail in another way.
+    let may_trace =
+        || nix::sys::ptrace::interrupt(nix::unistd::Pid::from_raw(0)) == Err(Errno::ESRCH);
+    let may_take = || {
+        let own = pidfd_open(getpid(), PidfdFlags::empty());
+        own.is_ok_and(|own| pidfd_getfd(&own, own.as_raw_fd(), PidfdGetfdFlags::empty()).is_ok())
+    };
+    yama_allows && may_trace() && may_take()
+}
+
+fn word(fd: RawFd) -> u64 {
+    i64::from(fd).cast_unsigned()
+}
+
+/// Maps `pages` privately over what was there: from a descriptor and page, or as zeros.
+fn map(region: Region, pages: PageRange, source: Option<(RawFd, u64)>) -> Call {
+    let access = (libc::PROT_READ | libc::PROT_WRITE) as u64;
+    let flags = (libc::MAP_PRIVATE | libc::MAP_FIXED | libc::MAP_NORESERVE) as u64;
+    let (flags, fd, page) = match source {
+        Some((fd, page)) => (flags, fd, page),
+        None => (flags | libc::MAP_ANONYMOUS as u64, -1, 0),
+    };
+    let address = region.address_of(pages.start);
+    Call::new(libc::SYS_mmap, [address, pages.bytes(), access, flags, word(fd), page * PAGE_SIZE])
+}
+
+fn calls(step: Step, mapping: FileMapping, packed: Option<RawFd>) -> Vec<Call> {
+    let FileMapping { region, descriptor } = mapping;
+    let advise = |pages: PageRange, advice: i32| {
+        Call::new(libc::SYS_madvise, [region.address_of(pages.start), pages.bytes(), word(advice)])
+    };
+    // A kernel without huge pages refuses advice about them.
+    let has_huge_pages = || std::path::Path::new("/sys/kernel/mm/transparent_hugepage").exists();
+    match step {
+        Step::MapZeros(pages) => vec![map(region, pages, None)],
+        Step::MapMemoryFile(pages) => vec![map(region, pages, Some((descriptor, pages.start)))],
+        Step::MapPackedFile(piece) => {
+            vec![map(region, piece.pages, Some((packed.unwrap_or(-1), piece.at_page)))]
+        }
+        Step::DisableReadahead(pages) if has_huge_pages() => {
+            vec![advise(pages, libc::MADV_RANDOM), advise(pages, libc::MADV_NOHUGEPAGE)]
+        }
+        Step::DisableReadahead(pages) => vec![advise(pages, libc::MADV_RANDOM)],
+        Step::UseHugePages(pages) if has_huge_pages() => vec![advise(pages, libc::MADV_HUGEPAGE)],
+        Step::UseHugePages(_) => Vec::new(),
+    }
+}

@@ -1,0 +1,101 @@
+//! Which file, if any, backs each page of guest memory. Pure: [`crate::inject`] applies it.
+//!
+//! Pages are numbered as in the memory file.
+
+use std::fs::File;
+use std::sync::Arc;
+
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet};
+use serde::{Deserialize, Serialize};
+
+/// The most ranges that one layer has. The kernel's default limit is 65,530 mappings a process.
+pub const MAX_RANGES_PER_LAYER: usize = 4096;
+
+/// A part of the memory file, and where the VMM has it in its address space.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Region {
+    pub address: u64,
+    pub pages: PageRange,
+}
+
+impl Region {
+    pub fn address_of(&self, page: u64) -> u64 {
+        self.address + (page - self.pages.start) * PAGE_SIZE
+    }
+
+    /// The pages of this region that hold the given addresses; may be empty.
+    pub fn pages_at(&self, start: u64, end: u64) -> PageRange {
+        let page =
+            |address: u64| self.pages.start + address.saturating_sub(self.address) / PAGE_SIZE;
+        PageRange::new(page(start), page(end)).overlap(self.pages)
+    }
+}
+
+/// Pages of guest memory that have a copy in another file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Piece {
+    pub pages: PageRange,
+    /// Where the copy starts.
+    pub at_page: u64,
+}
+
+impl Piece {
+    pub fn in_place(pages: PageRange) -> Self {
+        Self { pages, at_page: pages.start }
+    }
+
+    /// The part of the piece that lies in `window`; may be empty.
+    pub fn clipped(self, window: PageRange) -> Self {
+        let pages = self.pages.overlap(window);
+        Self { pages, at_page: self.at_page + (pages.start - self.pages.start) }
+    }
+
+    pub fn stored_at(self) -> PageRange {
+        PageRange::new(self.at_page, self.at_page + self.pages.len())
+    }
+}
+
+/// Layers over the VMM's own mapping of the memory file. Later ones cover earlier ones.
+#[derive(Clone, Debug, Default)]
+pub struct Layout {
+    /// If set, memory is anonymous, with the memory file over these pages alone. They must include
+    /// every non-zero page that is not in `packed`.
+    pub file_backed: Option<PageSet>,
+    /// The loading-set file and its pieces.
+    pub packed: Option<(Arc<File>, Vec<Piece>)>,
+    /// A miss reads one page, and no more.
+    pub no_readahead: bool,
+    /// Here a fault takes a whole aligned 2 MiB.
+    pub huge: PageSet,
+}
+
+/// One change to a region.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    MapZeros(PageRange),
+    MapMemoryFile(PageRange),
+    MapPackedFile(Piece),
+    DisableReadahead(PageRange),
+    UseHugePages(PageRange),
+}
+
+impl Layout {
+    /// The steps for the region that holds `window`, bottom layer first.
+    pub fn steps(&self, window: PageRange) -> Vec<Step> {
+        let mut steps = Vec::new();
+        if let Some(file_backed) = &self.file_backed {
+            steps.push(Step::MapZeros(window));
+            let bounded = file_backed.bounded(MAX_RANGES_PER_LAYER);
+            steps.extend(bounded.within(window).map(Step::MapMemoryFile));
+        }
+        let pieces = self.packed.iter().flat_map(|(_, pieces)| pieces);
+        let pieces =
+            pieces.map(|piece| piece.clipped(window)).filter(|piece| !piece.pages.is_empty());
+        steps.extend(pieces.map(Step::MapPackedFile));
+        if self.no_readahead {
+            steps.push(Step::DisableReadahead(window));
+        }
+        steps.extend(self.huge.within(window).take(MAX_RANGES_PER_LAYER).map(Step::UseHugePages));
+        steps
+    }
+}

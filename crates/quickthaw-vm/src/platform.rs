@@ -1,0 +1,128 @@
+//! What a snapshot depends on besides its own files, and whether this host has it.
+
+use std::arch::x86_64::{__cpuid, __cpuid_count};
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Kind, Result};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Platform {
+    pub kind: Kind,
+    pub vmm_version: String,
+    /// The binary's size and time, which spare a restore from asking for its version.
+    binary_stamp: String,
+    /// What the guest has seen of the host. An emulated guest sees nothing.
+    host: BTreeMap<String, String>,
+}
+
+impl Platform {
+    pub(crate) fn probe(kind: Kind, binary: &Path, known: Option<&Self>) -> Result<Self> {
+        let metadata = binary.metadata()?;
+        let binary_stamp =
+            format!("{}:{}.{}", metadata.len(), metadata.mtime(), metadata.mtime_nsec());
+        let vmm_version = match known.filter(|known| known.binary_stamp == binary_stamp) {
+            Some(known) => known.vmm_version.clone(),
+            None => ask_version(binary)?,
+        };
+        let host = if kind.is_emulated() { BTreeMap::new() } else { host_facts() };
+        Ok(Self { kind, vmm_version, binary_stamp, host })
+    }
+
+    /// Says how `now` differs from this platform, if a snapshot cannot move between the two.
+    pub fn difference(&self, now: &Self) -> Option<String> {
+        let version = format!("{} version", self.kind.vmm_name());
+        let host = self.host.iter().map(|(name, then)| (name, then, now.host.get(name)));
+        let changes: Vec<_> = [(&version, &self.vmm_version, Some(&now.vmm_version))]
+            .into_iter()
+            .chain(host)
+            .filter(|&(_, then, now)| Some(then) != now)
+            .map(|(name, then, now)| {
+                format!(
+                    "the {name} was {then} and is now {}",
+                    now.map_or("unknown", String::as_str)
+                )
+            })
+            .collect();
+        (!changes.is_empty()).then(|| changes.join(", "))
+    }
+
+    /// Equal for hosts that can restore each other's snapshots.
+    pub fn class(&self) -> String {
+        format!("{:?} {} {:?}", self.kind, self.vmm_version, self.host)
+    }
+}
+
+fn ask_version(binary: &Path) -> Result<String> {
+    let output = Command::new(binary).arg("--version").stdin(Stdio::null()).output();
+    let text = output.map(|output| String::from_utf8_lossy(&output.stdout).into_owned());
+    let words = text.as_deref().unwrap_or("").split_whitespace().map(|w| w.trim_start_matches('v'));
+    let version = words.into_iter().find(|word| word.starts_with(|c: char| c.is_ascii_digit()));
+    version.map(str::to_owned).ok_or_else(|| Error::Unavailable {
+        reason: format!("`{} --version` prints no version", binary.display()),
+        fix: "reinstall it".into(),
+    })
+}
+
+fn host_facts() -> BTreeMap<String, String> {
+    let (vendor, basic, extended) = (__cpuid(0), __cpuid(1), __cpuid_count(7, 0));
+    let vendor = [vendor.ebx, vendor.edx, vendor.ecx].map(u32::to_le_bytes).concat();
+    let cpu = format!("{} {:#x}", String::from_utf8_lossy(&vendor), basic.eax);
+    let features =
+        [basic.ecx, basic.edx, extended.ebx, extended.ecx].map(|bits| format!("{bits:08x}"));
+    let release = rustix::system::uname().release().to_string_lossy().into_owned();
+    let series: Vec<_> = release.split(['.', '-']).take(2).collect();
+    let facts = [
+        ("CPU model", cpu),
+        ("CPU feature set", features.join("-")),
+        ("host kernel", series.join(".")),
+    ];
+    facts.into_iter().map(|(name, value)| (name.to_owned(), value)).collect()
+}
+
+/// Some hosts offer `/dev/kvm` without hardware support, and no stock guest boots there.
+pub fn require_kvm() -> Result<()> {
+    let (vmx, svm) = (__cpuid(1).ecx >> 5 & 1, __cpuid(0x8000_0001).ecx >> 2 & 1);
+    let lack = |reason: String, fix: &str| Err(Error::Unavailable { reason, fix: fix.into() });
+    if vmx + svm == 0 {
+        let fix = "enable VT-x or AMD-V in the firmware, or nested virtualization for this VM";
+        return lack("the CPU offers no hardware virtualization".into(), fix);
+    }
+    match File::options().read(true).write(true).open("/dev/kvm") {
+        Ok(_) => Ok(()),
+        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => lack(
+            format!("cannot open /dev/kvm: {error}"),
+            "sudo usermod -aG kvm \"$USER\", and log in again",
+        ),
+        Err(error) => {
+            let fix = if vmx == 1 { "sudo modprobe kvm-intel" } else { "sudo modprobe kvm-amd" };
+            lack(format!("cannot open /dev/kvm: {error}"), fix)
+        }
+    }
+}
+
+/// Looks on `PATH`, and in the `sbin` folders that an ordinary user's `PATH` lacks.
+pub fn find_program(name: &str) -> Option<PathBuf> {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let folders = std::env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]);
+    let runnable =
+        |file: &PathBuf| file.metadata().is_ok_and(|m| m.is_file() && m.mode() & 0o111 != 0);
+    std::path::absolute(folders.map(|folder| folder.join(name)).find(runnable)?).ok()
+}
+
+/// The program that the environment variable `variable` names, or else `name` on `PATH`.
+pub(crate) fn configured_program(variable: &str, name: &str, fix: &str) -> Result<PathBuf> {
+    let (found, reason) = match std::env::var_os(variable).filter(|value| !value.is_empty()) {
+        Some(path) => {
+            let reason = format!("{variable} names {}, which is not a file", path.display());
+            (std::fs::canonicalize(path).ok().filter(|path| path.is_file()), reason)
+        }
+        None => (find_program(name), format!("{name} is not on PATH")),
+    };
+    found.ok_or_else(|| Error::Unavailable { reason, fix: fix.into() })
+}

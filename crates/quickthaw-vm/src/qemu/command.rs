@@ -1,0 +1,84 @@
+//! QEMU's command line. Every file goes in as a descriptor, so no user's path is ever parsed.
+
+use std::fs::File;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::process::Command;
+
+use quickthaw_prefetch::sys::path_of;
+
+use crate::{Kernel, Machine};
+
+pub struct Launch<'a> {
+    pub binary: &'a Path,
+    pub emulated: bool,
+    pub machine: &'a Machine,
+    pub memory: &'a File,
+    /// Shared memory is written through to its file, and is left out of the saved state.
+    pub shared: bool,
+    /// Without a kernel, QEMU waits for a saved state.
+    pub kernel: Option<&'a Kernel<'a>>,
+    pub control: &'a UnixStream,
+    pub agent: &'a UnixStream,
+    /// For the state to come in and go out by.
+    pub transfers: [&'a UnixStream; 2],
+}
+
+impl<'a> Launch<'a> {
+    /// The command, and the descriptors that it must inherit.
+    pub fn command(&self) -> (Command, Vec<BorrowedFd<'a>>) {
+        let Machine { memory_mib, vcpus, drives } = self.machine;
+        let mut inherited = Vec::new();
+        let mut path = |file: &'a File| {
+            inherited.push(file.as_fd());
+            path_of(file).display().to_string()
+        };
+        let mut command = Command::new(self.binary);
+        command.args(["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"]);
+        let mut option = |name: &str, value: &str| {
+            command.args([name, value]);
+        };
+        option("-machine", "microvm,acpi=on,x-option-roms=off,rtc=off,memory-backend=ram");
+        // This firmware starts the kernel without an option ROM, so a restore needs no kernel file.
+        option("-bios", "qboot.rom");
+        option("-accel", if self.emulated { "tcg,tb-size=256" } else { "kvm" });
+        option("-cpu", if self.emulated { "Nehalem" } else { "host" });
+        option("-smp", &vcpus.to_string());
+        option("-m", &format!("{memory_mib}M"));
+        let (file, share) = (path(self.memory), if self.shared { "on" } else { "off" });
+        option(
+            "-object",
+            &format!("memory-backend-file,id=ram,size={memory_mib}M,mem-path={file},share={share}"),
+        );
+        if !self.emulated {
+            option("-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny");
+        }
+        option("-global", "virtio-mmio.force-legacy=false");
+        for (index, drive) in drives.iter().enumerate() {
+            let file = path(drive);
+            option(
+                "-blockdev",
+                &format!("file,node-name=d{index},filename={file},read-only=on,locking=off"),
+            );
+            option("-device", &format!("virtio-blk-device,drive=d{index},num-queues=1"));
+        }
+        option("-serial", "stdio");
+        option("-chardev", &format!("socket,id=control,fd={}", self.control.as_raw_fd()));
+        option("-mon", "control,mode=control");
+        option("-chardev", &format!("socket,id=agent,fd={}", self.agent.as_raw_fd()));
+        option("-device", "virtio-serial-device,max_ports=2");
+        option("-device", "virtserialport,chardev=agent");
+        match self.kernel {
+            Some(kernel) => {
+                option("-kernel", &path(kernel.image));
+                option("-initrd", &path(kernel.initramfs));
+                option("-append", &format!("{} reboot=t", kernel.arguments));
+            }
+            None => option("-incoming", "defer"),
+        }
+        inherited
+            .extend([self.control, self.agent].into_iter().chain(self.transfers).map(AsFd::as_fd));
+        (command, inherited)
+    }
+}

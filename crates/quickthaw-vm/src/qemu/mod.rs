@@ -1,0 +1,274 @@
+//! QEMU's `microvm` machine, under KVM or emulated.
+//!
+//! A booted guest's memory is a shared in-memory file, which a migration leaves out of the state.
+//! A restored guest maps the stored memory file privately. Nothing is created in the file system.
+
+mod command;
+mod qmp;
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quickthaw_prefetch::{PageRange, sparse};
+use rustix::fs::{MemfdFlags, memfd_create};
+use serde_json::json;
+
+use self::command::Launch;
+use self::qmp::Qmp;
+use crate::inject::{Cost, FileMapping, Tracee};
+use crate::layout::Region;
+use crate::platform::{self, Platform};
+use crate::process::Process;
+use crate::uffd::{FaultSource, Pager, Paging, Userfaultfd};
+use crate::{
+    Blank, Error, Kernel, Kind, Machine, Memory, Restored, Result, SnapshotFiles, Vm, Vmm,
+};
+
+#[derive(Clone, Debug)]
+pub struct Qemu {
+    binary: PathBuf,
+    platform: Platform,
+}
+
+impl Qemu {
+    pub fn locate(kind: Kind, known: Option<&Platform>) -> Result<Self> {
+        let fix = "sudo apt-get install qemu-system-x86";
+        let binary = platform::configured_program("QEMU", "qemu-system-x86_64", fix)?;
+        if !kind.is_emulated() {
+            platform::require_kvm()?;
+        }
+        Ok(Self { platform: Platform::probe(kind, &binary, known)?, binary })
+    }
+
+    /// Without `memory`, the guest gets new shared memory.
+    fn start(
+        &self,
+        machine: &Machine,
+        memory: Option<&Arc<File>>,
+        kernel: Option<&Kernel<'_>>,
+    ) -> Result<Instance> {
+        let shared = memory.is_none();
+        let memory = match memory {
+            Some(memory) => memory.clone(),
+            None => {
+                let memory = File::from(
+                    memfd_create("guest", MemfdFlags::CLOEXEC).map_err(io::Error::from)?,
+                );
+                memory.set_len(machine.memory_bytes())?;
+                Arc::new(memory)
+            }
+        };
+        let [control, agent, incoming, outgoing] = [(); 4].map(|()| UnixStream::pair());
+        let (control, agent, incoming, outgoing) = (control?, agent?, incoming?, outgoing?);
+        let launch = Launch {
+            binary: &self.binary,
+            emulated: self.platform.kind.is_emulated(),
+            machine,
+            memory: &memory,
+            shared,
+            kernel,
+            control: &control.1,
+            agent: &agent.1,
+            transfers: [&incoming.1, &outgoing.1],
+        };
+        let (command, inherited) = launch.command();
+        let process = Process::spawn("QEMU", command, &inherited)?;
+        let transfer = |(ours, theirs): (UnixStream, UnixStream)| Transfer {
+            ours,
+            theirs: theirs.as_raw_fd(),
+        };
+        Ok(Instance {
+            qmp: Qmp::new(control.0).map_err(|error| process.failure(error))?,
+            agent: agent.0,
+            incoming: transfer(incoming),
+            outgoing: transfer(outgoing),
+            process,
+            qemu: self.clone(),
+            machine: machine.clone(),
+            memory,
+            shared,
+        })
+    }
+}
+
+impl Vmm for Qemu {
+    fn platform(&self) -> &Platform {
+        &self.platform
+    }
+
+    fn boot(&self, machine: &Machine, kernel: &Kernel<'_>) -> Result<Box<dyn Vm>> {
+        Ok(Box::new(self.start(machine, None, Some(kernel))?))
+    }
+
+    fn spawn(&self, machine: &Machine, snapshot: &SnapshotFiles) -> Result<Box<dyn Blank>> {
+        let mut instance = self.start(machine, Some(&snapshot.memory), None)?;
+        instance.attempt(|instance| instance.leave_memory_out(true))?;
+        Ok(Box::new(Waiting { instance, state: snapshot.state.clone() }))
+    }
+}
+
+/// A socket for saved state, and the number that its other end has in QEMU.
+#[derive(Debug)]
+struct Transfer {
+    ours: UnixStream,
+    theirs: RawFd,
+}
+
+#[derive(Debug)]
+struct Instance {
+    process: Process,
+    qmp: Qmp,
+    agent: UnixStream,
+    incoming: Transfer,
+    outgoing: Transfer,
+    qemu: Qemu,
+    machine: Machine,
+    memory: Arc<File>,
+    shared: bool,
+}
+
+impl Instance {
+    fn attempt<T>(&mut self, work: impl FnOnce(&mut Self) -> io::Result<T>) -> Result<T> {
+        work(self).map_err(|error| self.process.failure(error))
+    }
+
+    fn leave_memory_out(&mut self, state: bool) -> io::Result<()> {
+        let capabilities = json!([
+            { "capability": "events", "state": true },
+            { "capability": "x-ignore-shared", "state": state },
+        ]);
+        self.qmp.send("migrate-set-capabilities", json!({ "capabilities": capabilities }))
+    }
+
+    fn begin_receiving(&mut self) -> io::Result<()> {
+        self.incoming.ours.set_write_timeout(Some(crate::COMMAND_TIMEOUT))?;
+        self.qmp.send("migrate-incoming", json!({ "uri": format!("fd:{}", self.incoming.theirs) }))
+    }
+
+    /// The guest is not paused first, so that its state says "running" and a restore starts it.
+    fn send_state(&mut self, mut target: impl Write) -> io::Result<()> {
+        self.qmp.set_timeout(crate::SNAPSHOT_TIMEOUT)?;
+        self.outgoing.ours.set_read_timeout(Some(crate::SNAPSHOT_TIMEOUT))?;
+        self.qmp.send("migrate-set-parameters", json!({ "max-bandwidth": 1u64 << 40 }))?;
+        self.qmp.send("migrate", json!({ "uri": format!("fd:{}", self.outgoing.theirs) }))?;
+        self.qmp.settle()?;
+        io::copy(&mut self.outgoing.ours, &mut target)?;
+        self.qmp.wait_for("completed")
+    }
+
+    /// QEMU maps all of the memory file in one piece.
+    fn find_memory(&self) -> io::Result<FileMapping> {
+        let maps = std::fs::read(format!("/proc/{}/maps", self.process.id()))?;
+        let (inode, size) = (self.memory.metadata()?.ino(), self.machine.memory_bytes());
+        let address = |line: &str| {
+            let mut fields = line.split_whitespace();
+            let (start, end) = fields.next()?.split_once('-')?;
+            let (start, end) =
+                (u64::from_str_radix(start, 16).ok()?, u64::from_str_radix(end, 16).ok()?);
+            // Overlayfs may add its own high bits.
+            (end - start == size && (fields.nth(3)?.parse::<u64>().ok()? ^ inode) << 32 == 0)
+                .then_some(start)
+        };
+        let address = String::from_utf8_lossy(&maps).lines().find_map(address);
+        let address =
+            address.ok_or_else(|| io::Error::other("it has not mapped the memory file"))?;
+        let region = Region { address, pages: PageRange::covering(0, size) };
+        Ok(FileMapping { region, descriptor: self.memory.as_raw_fd() })
+    }
+
+    fn page_through_userfaultfd(&mut self, paging: Paging) -> Result<Pager> {
+        let mut tracee = Tracee::attach(self.process.id()).map_err(Error::PtraceForbidden)?;
+        self.attempt(|this| {
+            let region = this.find_memory()?.region;
+            let descriptor = Userfaultfd::register(tracee.userfaultfd_over(region)?, region)?;
+            tracee.detach()?;
+            let source = FaultSource {
+                pid: this.process.id(),
+                descriptor,
+                regions: vec![region],
+                granule: 1,
+            };
+            Pager::start(source, paging)
+        })
+    }
+}
+
+impl Vm for Instance {
+    fn process(&self) -> &Process {
+        &self.process
+    }
+
+    fn connect(&mut self, _timeout: Duration) -> Result<UnixStream> {
+        Ok(self.agent.try_clone()?)
+    }
+
+    fn snapshot(&mut self, files: &SnapshotFiles) -> Result<()> {
+        if self.shared {
+            self.attempt(|this| {
+                this.leave_memory_out(true).and_then(|()| this.send_state(&*files.state))
+            })?;
+            return Ok(sparse::copy_sparse(&self.memory, &files.memory)?);
+        }
+        // Private memory cannot be left out of the state, so the guest moves to shared memory first.
+        let mut twin = self.qemu.start(&self.machine, None, None)?;
+        twin.attempt(|twin| twin.leave_memory_out(false).and_then(|()| twin.begin_receiving()))?;
+        self.attempt(|this| {
+            this.leave_memory_out(false).and_then(|()| this.send_state(&twin.incoming.ours))
+        })?;
+        twin.attempt(|twin| twin.qmp.wait_for("completed"))?;
+        twin.snapshot(files)
+    }
+}
+
+#[derive(Debug)]
+struct Waiting {
+    instance: Instance,
+    state: Arc<File>,
+}
+
+impl Blank for Waiting {
+    fn process(&self) -> &Process {
+        &self.instance.process
+    }
+
+    fn wait_until_idle(&mut self) -> Result<()> {
+        self.instance.attempt(|instance| instance.qmp.settle())
+    }
+
+    fn restore(mut self: Box<Self>, memory: Memory<'_>) -> Result<Restored> {
+        // An idle QEMU has mapped guest memory, and does not write to it before the state arrives.
+        if !matches!(memory, Memory::Mapped) {
+            self.wait_until_idle()?;
+        }
+        let Self { mut instance, state } = *self;
+        let (mut regions, mut layering) = (Vec::new(), Cost::default());
+        if let Some((mut tracee, layout)) = memory.attach(&instance.process)? {
+            instance.attempt(|instance| {
+                let mapping = instance.find_memory()?;
+                regions.push(mapping.region);
+                tracee.apply(layout, mapping, &mut layering)?;
+                tracee.detach().map(|attached| layering.attached = attached)
+            })?;
+        }
+        let pager = match memory {
+            Memory::Faulted(paging) => Some(instance.page_through_userfaultfd(paging)?),
+            _ => None,
+        };
+        pager.iter().for_each(Pager::wait_until_installed);
+        instance.attempt(|instance| {
+            instance.begin_receiving()?;
+            let all = PageRange::covering(0, state.metadata()?.len());
+            sparse::for_each_chunk(&state, [all], |_, bytes| {
+                instance.incoming.ours.write_all(bytes)
+            })?;
+            instance.qmp.wait_for("RESUME")
+        })?;
+        Ok(Restored { vm: Box::new(instance), regions, layering, pager })
+    }
+}

@@ -1,0 +1,73 @@
+//! QEMU's control protocol: lines of JSON.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+const MAX_LINE_BYTES: u64 = 1 << 20;
+
+/// Commands are written without waiting, so that several share one round trip.
+#[derive(Debug)]
+pub struct Qmp {
+    stream: BufReader<UnixStream>,
+    unanswered: usize,
+    /// Events that nobody has waited for yet. A migration's is named by its status.
+    events: Vec<String>,
+}
+
+impl Qmp {
+    pub fn new(stream: UnixStream) -> io::Result<Self> {
+        let mut qmp = Self { stream: BufReader::new(stream), unanswered: 0, events: Vec::new() };
+        qmp.set_timeout(crate::COMMAND_TIMEOUT)?;
+        qmp.send("qmp_capabilities", json!({}))?;
+        Ok(qmp)
+    }
+
+    pub fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
+        self.stream.get_ref().set_read_timeout(Some(timeout))
+    }
+
+    pub fn send(&mut self, command: &str, arguments: Value) -> io::Result<()> {
+        self.unanswered += 1;
+        let line = json!({ "execute": command, "arguments": arguments }).to_string() + "\n";
+        self.stream.get_ref().write_all(line.as_bytes())
+    }
+
+    /// Waits for the answers to all commands.
+    pub fn settle(&mut self) -> io::Result<()> {
+        while self.unanswered > 0 {
+            self.read_message()?;
+        }
+        Ok(())
+    }
+
+    pub fn wait_for(&mut self, event: &str) -> io::Result<()> {
+        while !self.events.drain(..).any(|seen| seen == event) {
+            self.read_message()?;
+        }
+        Ok(())
+    }
+
+    fn read_message(&mut self) -> io::Result<()> {
+        let mut line = String::new();
+        if self.stream.by_ref().take(MAX_LINE_BYTES).read_line(&mut line)? == 0 {
+            return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the process ended"));
+        }
+        let message: Value = serde_json::from_str(&line)?;
+        if let Some(error) = message["error"]["desc"].as_str() {
+            return Err(io::Error::other(error.to_owned()));
+        }
+        if message.get("return").is_some() {
+            self.unanswered = self.unanswered.saturating_sub(1);
+        }
+        match message["data"]["status"].as_str().or(message["event"].as_str()) {
+            Some("failed") => {
+                return Err(io::Error::other("the VM's state could not be transferred"));
+            }
+            event => self.events.extend(event.map(str::to_owned)),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,118 @@
+//! Reads a working set in large batches, a few ahead of whoever installs them.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
+
+use quickthaw_prefetch::sys::AlignedBuffer;
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
+use rustix::event::{EventfdFlags, eventfd};
+
+use crate::layout::Piece;
+
+const BATCH_PAGES: u64 = 1024;
+const BUFFERS: usize = 4;
+
+/// Pages of guest memory, one after another in a buffer.
+#[derive(Debug)]
+pub(super) struct Batch {
+    ranges: Vec<PageRange>,
+    buffer: AlignedBuffer,
+}
+
+impl Batch {
+    pub fn contents(&self) -> impl Iterator<Item = (PageRange, &[u8])> {
+        let mut rest = &self.buffer[..];
+        self.ranges
+            .iter()
+            .map_while(move |&pages| Some((pages, rest.split_off(..to_usize(pages.bytes()))?)))
+    }
+}
+
+pub(super) enum Next {
+    Batch(Batch),
+    NotYet,
+    End,
+}
+
+/// Starts reading at once. Its descriptor is readable when there may be a new batch.
+#[derive(Debug)]
+pub struct Feed {
+    batches: Receiver<io::Result<Batch>>,
+    spent: Sender<AlignedBuffer>,
+    bell: Arc<OwnedFd>,
+}
+
+impl Feed {
+    /// Reads `pieces` from `file`, which may be open for direct I/O.
+    ///
+    /// A piece that is one aligned 2 MiB always stays within one batch.
+    pub fn start(file: Arc<File>, pieces: Vec<Piece>) -> io::Result<Self> {
+        let bell = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
+        let ((filled, batches), (spent, empty)) = (mpsc::channel(), mpsc::channel());
+        for _ in 0..BUFFERS {
+            spent.send(AlignedBuffer::new(BATCH_PAGES)).ok();
+        }
+        let feed = Self { batches, spent, bell: bell.clone() };
+        let ring = move || rustix::io::write(&*bell, &1u64.to_ne_bytes()).ok();
+        std::thread::Builder::new().name("feed".into()).spawn(move || {
+            for (pieces, buffer) in batched(&pieces).into_iter().zip(empty) {
+                filled.send(read(&file, &pieces, buffer)).ok();
+                ring();
+            }
+            drop(filled);
+            ring();
+        })?;
+        Ok(feed)
+    }
+
+    pub(super) fn next(&self) -> io::Result<Next> {
+        rustix::io::read(&*self.bell, &mut [0; 8]).ok();
+        match self.batches.try_recv() {
+            Ok(batch) => batch.map(Next::Batch),
+            Err(TryRecvError::Empty) => Ok(Next::NotYet),
+            Err(TryRecvError::Disconnected) => Ok(Next::End),
+        }
+    }
+
+    pub(super) fn recycle(&self, batch: Batch) {
+        self.spent.send(batch.buffer).ok();
+    }
+}
+
+impl AsFd for Feed {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.bell.as_fd()
+    }
+}
+
+fn batched(pieces: &[Piece]) -> Vec<Vec<Piece>> {
+    let (mut batches, mut room) = (Vec::<Vec<Piece>>::new(), 0);
+    for piece in pieces {
+        for part in piece.pages.split_at_multiples(512).map(|window| piece.clipped(window)) {
+            match batches.last_mut().filter(|_| part.pages.len() <= room) {
+                Some(batch) => batch.push(part),
+                None => {
+                    batches.push(vec![part]);
+                    room = BATCH_PAGES;
+                }
+            }
+            room -= part.pages.len();
+        }
+    }
+    batches
+}
+
+/// Pieces that are stored one after another take a single read.
+fn read(file: &File, pieces: &[Piece], mut buffer: AlignedBuffer) -> io::Result<Batch> {
+    let mut filled = 0;
+    for run in pieces.chunk_by(|a, b| a.stored_at().end == b.at_page) {
+        let length = to_usize(run.iter().map(|piece| piece.pages.bytes()).sum());
+        file.read_exact_at(&mut buffer[filled..filled + length], run[0].at_page * PAGE_SIZE)?;
+        filled += length;
+    }
+    Ok(Batch { ranges: pieces.iter().map(|piece| piece.pages).collect(), buffer })
+}

@@ -1,0 +1,225 @@
+//! The thread that answers one VM's faults.
+//!
+//! Faults, discards and prefetching all go through this one thread. That is what keeps a stale
+//! page from being installed after the guest has discarded it.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::FileExt;
+use std::os::unix::net::UnixStream;
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+use std::time::Instant;
+
+use quickthaw_prefetch::profile::Extent;
+use quickthaw_prefetch::sys::{AlignedBuffer, join};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::Errno;
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+
+use super::feed::{Feed, Next};
+use super::sys::Event;
+use super::{FaultSource, Paging};
+use crate::lifeline::Lifeline;
+
+/// What a pager did.
+#[derive(Debug, Default)]
+pub struct Report {
+    /// Faults that had to be read from the memory file.
+    pub demand_faults: u64,
+    pub prefetched_pages: u64,
+    pub discarded_pages: u64,
+    /// When recording: the faults in order, and those among them that were writes.
+    pub touches: Vec<Extent>,
+    pub written: PageSet,
+}
+
+/// The VM ends when its pager does, since nobody would answer its faults any more.
+#[derive(Debug)]
+pub struct Pager {
+    stop: UnixStream,
+    installing: mpsc::Receiver<()>,
+    thread: JoinHandle<io::Result<Report>>,
+}
+
+impl Pager {
+    pub fn start(source: FaultSource, paging: Paging) -> io::Result<Self> {
+        let pid = Pid::from_raw(source.pid.cast_signed()).ok_or(io::ErrorKind::InvalidInput)?;
+        let (exited, lifeline) = (pidfd_open(pid, PidfdFlags::empty())?, Lifeline::to(source.pid)?);
+        let ((stop, stopped), (done, installing)) = (UnixStream::pair()?, mpsc::channel());
+        let mut server = Server {
+            page: AlignedBuffer::new(source.granule),
+            source,
+            memory: paging.memory,
+            started: paging.record.then(Instant::now),
+            faults: VecDeque::new(),
+            discarded: PageSet::default(),
+            report: Report::default(),
+        };
+        let feed = paging.working_set.map(|feed| (feed, done));
+        let thread = std::thread::Builder::new().name("pager".into()).spawn(move || {
+            let result = server.run(feed, [exited, stopped.into()]);
+            // Before the descriptor closes, after which missing pages would read as zeros.
+            drop(lifeline);
+            match result {
+                Err(error) if error.raw_os_error() != Some(libc::ESRCH) => Err(error),
+                _ => Ok(server.report),
+            }
+        })?;
+        Ok(Self { stop, installing, thread })
+    }
+
+    /// Blocks until the whole working set is installed, or the pager has failed.
+    pub fn wait_until_installed(&self) {
+        self.installing.recv().ok();
+    }
+
+    /// Blocks until the VMM exits.
+    pub fn wait(self) -> io::Result<Report> {
+        join(self.thread)
+    }
+
+    /// Ends the pager, and so the VM.
+    pub fn finish(self) -> io::Result<Report> {
+        drop(self.stop);
+        join(self.thread)
+    }
+}
+
+struct Server {
+    source: FaultSource,
+    memory: Arc<File>,
+    page: AlignedBuffer,
+    /// Set when recording.
+    started: Option<Instant>,
+    /// Read, and not yet answered.
+    faults: VecDeque<(u64, bool)>,
+    discarded: PageSet,
+    report: Report,
+}
+
+impl Server {
+    fn run(
+        &mut self,
+        mut feed: Option<(Feed, mpsc::Sender<()>)>,
+        ends: [OwnedFd; 2],
+    ) -> io::Result<()> {
+        loop {
+            self.answer_faults()?;
+            if let Some((batches, _)) = &feed {
+                match batches.next()? {
+                    Next::Batch(batch) => {
+                        for (pages, bytes) in batch.contents() {
+                            self.prefetch(pages, bytes)?;
+                        }
+                        batches.recycle(batch);
+                        continue;
+                    }
+                    Next::NotYet => {}
+                    Next::End => feed = None,
+                }
+            }
+            let work = [self.source.descriptor.as_fd()]
+                .into_iter()
+                .chain(feed.iter().map(|f| f.0.as_fd()));
+            let all = ends.iter().map(AsFd::as_fd).chain(work);
+            let mut polled: Vec<_> =
+                all.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
+            rustix::io::retry_on_intr(|| poll(&mut polled, None))?;
+            if polled[..ends.len()].iter().any(|fd| !fd.revents().is_empty()) {
+                return Ok(());
+            }
+        }
+    }
+
+    fn read_events(&mut self) -> io::Result<()> {
+        for event in self.source.descriptor.events()? {
+            match event {
+                Event::Fault { address, write } => self.faults.push_back((address, write)),
+                Event::Removed { start, end } => {
+                    for pages in
+                        self.source.regions.iter().map(|region| region.pages_at(start, end))
+                    {
+                        self.report.discarded_pages += pages.len();
+                        self.discarded.insert(pages);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn answer_faults(&mut self) -> io::Result<()> {
+        self.read_events()?;
+        while let Some(&(address, write)) = self.faults.front() {
+            let at = |region: &crate::layout::Region| {
+                let pages = region.pages_at(address, address.saturating_add(PAGE_SIZE));
+                (!pages.is_empty()).then_some((*region, pages.widened(self.source.granule)))
+            };
+            let (region, pages) = self.source.regions.iter().find_map(at).ok_or_else(|| {
+                io::Error::other(format!("a fault at {address:#x} lies outside guest memory"))
+            })?;
+            let discarded = self.discarded.contains(pages.start);
+            if discarded {
+                self.page.fill(0);
+            } else {
+                self.memory.read_exact_at(&mut self.page, pages.offset()).map_err(|error| {
+                    io::Error::new(error.kind(), format!("cannot read the memory file: {error}"))
+                })?;
+            }
+            let address = region.address_of(pages.start);
+            match self.source.descriptor.copy(address, &self.page) {
+                // A discard is pending. It may be of this very page, so start over.
+                Err(Errno::AGAIN) => {
+                    self.read_events()?;
+                    continue;
+                }
+                Err(Errno::EXIST | Errno::NOENT) => {
+                    self.source.descriptor.wake(address, pages.bytes())?
+                }
+                Err(error) => return Err(error.into()),
+                Ok(_) if discarded => {}
+                Ok(_) => self.note_fault(pages, write),
+            }
+            self.faults.pop_front();
+        }
+        Ok(())
+    }
+
+    fn note_fault(&mut self, pages: PageRange, write: bool) {
+        self.report.demand_faults += 1;
+        if let Some(started) = self.started {
+            self.report.touches.push(Extent::touch(0, pages, started.elapsed()));
+            if write {
+                self.report.written.insert(pages);
+            }
+        }
+    }
+
+    /// Installs those of `pages` that are neither there already nor discarded.
+    fn prefetch(&mut self, pages: PageRange, bytes: &[u8]) -> io::Result<()> {
+        for region in self.source.regions.clone() {
+            let mut left = pages.overlap(region.pages);
+            loop {
+                let Some(next) = self.discarded.gaps(left).next() else { break };
+                let from = to_usize(next.offset() - pages.offset());
+                let contents = &bytes[from..from + to_usize(next.bytes())];
+                match self.source.descriptor.copy(region.address_of(next.start), contents) {
+                    Ok(copied) => {
+                        self.report.prefetched_pages += copied / PAGE_SIZE;
+                        left.start = next.start + copied / PAGE_SIZE;
+                    }
+                    Err(Errno::EXIST | Errno::NOENT) => {
+                        left.start = next.start + self.source.granule
+                    }
+                    Err(Errno::AGAIN) => self.read_events()?,
+                    Err(error) => return Err(error.into()),
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,101 @@
+//! `quickthaw deploy`.
+
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::builder::{PossibleValuesParser, RangedI64ValueParser, TypedValueParser};
+use quickthaw_functions::Name;
+use quickthaw_functions::deploy::{Deployment, VmmChoice, deploy};
+use quickthaw_functions::manifest::Config;
+
+use crate::output::{self, megabytes};
+use crate::progress::Progress;
+
+/// Build a function, snapshot it warm, and publish it as a new version
+#[derive(Debug, clap::Args)]
+pub struct Deploy {
+    /// The function's name: letters, digits, '-' and '_'
+    name: Name,
+    /// A folder with a Python handler or a `bootstrap`, and optionally a requirements.txt
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+    /// The Python function to call, as module.function
+    #[arg(long, default_value_t = Config::default().handler)]
+    handler: String,
+    /// A sample event, to warm the snapshot up and to record with; may be repeated
+    #[arg(long = "event", value_name = "FILE")]
+    events: Vec<PathBuf>,
+    /// The guest's memory
+    #[arg(long, value_name = "MIB", default_value_t = Config::default().memory_mib, value_parser = within(Config::MEMORY_MIB))]
+    memory: u32,
+    /// The guest's CPUs
+    #[arg(long, value_name = "N", default_value_t = Config::default().vcpus, value_parser = within(Config::VCPUS))]
+    vcpus: u32,
+    /// How long one invocation may take
+    #[arg(long, value_name = "SECONDS", default_value_t = Config::default().timeout_seconds)]
+    #[arg(value_parser = within(Config::TIMEOUT_SECONDS))]
+    timeout: u32,
+    /// An environment variable for the function; may be repeated
+    #[arg(long = "env", value_name = "NAME=VALUE", value_parser = variable)]
+    environment: Vec<(String, String)>,
+    /// A Debian package to add to the image; may be repeated
+    #[arg(long = "package", value_name = "PACKAGE", value_delimiter = ',')]
+    packages: Vec<String>,
+    /// A guest kernel (vmlinux or bzImage) to use in place of Debian's
+    #[arg(long, value_name = "FILE")]
+    kernel: Option<PathBuf>,
+    /// The VMM; auto takes the best one that works on this host
+    #[arg(long, default_value = "auto", value_parser = vmm())]
+    vmm: VmmChoice,
+}
+
+fn within(range: RangeInclusive<u32>) -> RangedI64ValueParser<u32> {
+    RangedI64ValueParser::new().range(i64::from(*range.start())..=i64::from(*range.end()))
+}
+
+fn variable(text: &str) -> Result<(String, String), &'static str> {
+    let (name, value) =
+        text.split_once('=').filter(|(name, _)| !name.is_empty()).ok_or("it is not NAME=VALUE")?;
+    Ok((name.into(), value.into()))
+}
+
+fn vmm() -> impl TypedValueParser<Value = VmmChoice> {
+    PossibleValuesParser::new(["auto", "firecracker", "qemu"])
+        .try_map(|name| serde_json::from_value(name.into()))
+}
+
+impl Deploy {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        let deployment = Deployment {
+            name: self.name,
+            folder: self.folder,
+            config: Config {
+                handler: self.handler,
+                memory_mib: self.memory,
+                vcpus: self.vcpus,
+                timeout_seconds: self.timeout,
+                environment: self.environment.into_iter().collect(),
+                packages: self.packages,
+            },
+            samples: self
+                .events
+                .iter()
+                .map(|path| super::read_event(Some(path)))
+                .collect::<Result<_, _>>()?,
+            vmm: self.vmm,
+            kernel: self.kernel,
+            keep: 0,
+        };
+        let details = deploy(&super::store()?, &deployment, &Progress::default())?.details()?;
+        output::note(format_args!(
+            "Deployed {} version {}: {} stored, {} to load, recorded with {}",
+            deployment.name,
+            details.summary.version,
+            megabytes(details.stored_bytes),
+            megabytes(details.sets.loading_bytes),
+            details.profile.as_ref().map_or("nothing", |profile| &profile.recorder),
+        ));
+        Ok(ExitCode::SUCCESS)
+    }
+}

@@ -1,0 +1,126 @@
+//! `quickthaw list` and `quickthaw inspect`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use quickthaw_functions::describe::{Details, Summary};
+use quickthaw_functions::{Error, Name};
+
+use crate::output::{self, megabytes};
+
+/// List the deployed functions
+#[derive(Debug, clap::Args)]
+pub struct List {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl List {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        let (store, mut summaries) = (super::store()?, Vec::new());
+        for name in store.names() {
+            match store.function(&name) {
+                Ok(function) => summaries.push(function.summary()),
+                Err(Error::NotFound(_)) => {}
+                Err(error) => output::warning(format_args!("{name}: {error}")),
+            }
+        }
+        if self.json {
+            output::json(&summaries)?;
+        } else if summaries.is_empty() {
+            output::note("No functions are deployed");
+        } else {
+            let heading =
+                ["NAME", "VERSION", "MEMORY", "VMM", "HANDLER"].map(String::from).to_vec();
+            let row = |s: &Summary| {
+                vec![
+                    s.name.to_string(),
+                    s.version.to_string(),
+                    format!("{} MiB", s.memory_mib),
+                    vmm(s),
+                    s.handler.clone(),
+                ]
+            };
+            output::table(
+                &[heading].into_iter().chain(summaries.iter().map(row)).collect::<Vec<_>>(),
+                1..3,
+            )?;
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+fn vmm(summary: &Summary) -> String {
+    format!("{}{}", summary.vmm, if summary.emulated { " (emulated)" } else { "" })
+}
+
+/// Show a function's snapshot, its profile, and what `auto` chose and why
+#[derive(Debug, clap::Args)]
+pub struct Inspect {
+    /// The function's name
+    name: Name,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Also write a page with the memory map and a restore's timeline
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+    /// Read every stored byte, and check it against its checksum
+    #[arg(long)]
+    verify: bool,
+}
+
+impl Inspect {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        let function = super::store()?.function(&self.name)?;
+        if self.verify {
+            function.verify()?;
+        }
+        let details = function.details()?;
+        details.warnings.iter().for_each(output::warning);
+        if let Some(path) = self.html {
+            fs_err::write(path, details.html())?;
+        }
+        if self.json { output::json(&details) } else { output::table(&rows(&details), 0..0) }?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+fn rows(details: &Details) -> Vec<Vec<String>> {
+    let Details { summary, sets, .. } = details;
+    let mut rows = vec![
+        ("function", format!("{}, version {}", summary.name, summary.version)),
+        (
+            "handler",
+            format!("{}, with a timeout of {} s", summary.handler, summary.timeout_seconds),
+        ),
+        ("guest", format!("{} MiB, {} vCPU", summary.memory_mib, summary.vcpus)),
+        ("vmm", format!("{}, version {}", vmm(summary), details.vmm_version)),
+        ("folder", details.folder.clone()),
+        (
+            "snapshot",
+            format!(
+                "{} stored for {} that are not zero",
+                megabytes(details.stored_bytes),
+                megabytes(details.nonzero_bytes)
+            ),
+        ),
+        ("loading set", megabytes(sets.loading_bytes)),
+        ("cold set", megabytes(sets.cold_bytes)),
+        ("released set", megabytes(sets.released_bytes)),
+        ("unused set", megabytes(sets.unused_bytes)),
+    ];
+    rows.extend(details.profile.iter().map(|profile| {
+        (
+            "profile",
+            format!(
+                "{} extents from {} runs, recorded with {}",
+                profile.extents, profile.runs, profile.recorder
+            ),
+        )
+    }));
+    let labels = ["auto"].into_iter().chain(std::iter::repeat(""));
+    rows.extend(labels.zip(details.auto.iter().flat_map(|auto| auto.reasons.clone())));
+    rows.into_iter().map(|(label, value)| vec![label.to_owned(), value]).collect()
+}

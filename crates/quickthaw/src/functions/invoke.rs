@@ -1,0 +1,64 @@
+//! `quickthaw invoke`.
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::anyhow;
+use quickthaw_functions::invoke::{Options, invoke};
+use quickthaw_functions::{Name, Strategy};
+
+use crate::output;
+use crate::progress::Progress;
+
+/// Restore a function from its snapshot, give it one event, and print its result
+#[derive(Debug, clap::Args)]
+pub struct Invoke {
+    /// The function's name
+    name: Name,
+    /// The event, as a JSON file or '-' for standard input [default: {}]
+    #[arg(long, value_name = "FILE")]
+    event: Option<PathBuf>,
+    /// auto, lazy, cached, reap, faasnap or snapbpf, optionally followed by ,SETTING=VALUE
+    #[arg(long, default_value_t)]
+    strategy: Strategy,
+    /// Evict the function's files from the page cache first, and check that they are gone
+    #[arg(long)]
+    cold: bool,
+    /// Boot the function, and do not use its snapshot
+    #[arg(long, conflicts_with = "strategy")]
+    boot: bool,
+    /// Write times, bytes read and page faults to this file, as JSON
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
+}
+
+impl Invoke {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        let event = super::read_event(self.event.as_deref())?;
+        // A report that cannot be written should fail before the function has run.
+        let report_file = self.report.map(fs_err::File::create).transpose()?;
+        let options = Options { strategy: self.strategy, cold: self.cold, boot: self.boot };
+        let invoked = invoke(&super::store()?, &self.name, event, &options, &Progress::default())?;
+        if let Ok(result) = &invoked.answer {
+            print_result(result)?;
+        }
+        if let Some(mut file) = report_file {
+            writeln!(file, "{}", serde_json::to_string_pretty(&invoked.report)?)?;
+        }
+        invoked.answer.as_ref().map_err(|error| anyhow!("the function failed: {error}"))?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// Text ends with a newline. Anything else goes out exactly as it is.
+pub fn print_result(result: &[u8]) -> std::io::Result<()> {
+    use std::io::IsTerminal;
+    match str::from_utf8(result) {
+        _ if std::io::stdout().is_terminal() => {
+            output::line(output::inert(String::from_utf8_lossy(result).trim_end()))
+        }
+        Ok(text) if !text.ends_with('\n') => output::line(text),
+        _ => output::bytes(result),
+    }
+}

@@ -1,0 +1,45 @@
+//! The commands that work on functions.
+
+pub mod bench;
+pub mod deploy;
+pub mod doctor;
+pub mod inspect;
+pub mod invoke;
+
+use std::path::Path;
+use std::process::ExitCode;
+
+use quickthaw_functions::input::Event;
+use quickthaw_functions::{Name, Store};
+
+use crate::{home, output};
+
+fn store() -> anyhow::Result<Store> {
+    Ok(Store::at(home::locate()?))
+}
+
+/// `-` is standard input, and no file at all is `{}`.
+fn read_event(path: Option<&Path>) -> anyhow::Result<Event> {
+    Ok(match path {
+        None => Event::default(),
+        Some(path) if path == Path::new("-") => {
+            Event::read("standard input", std::io::stdin().lock())?
+        }
+        Some(path) => Event::from_file(path)?,
+    })
+}
+
+/// Remove a function. Invocations that are running finish first.
+#[derive(Debug, clap::Args)]
+pub struct Delete {
+    /// The function's name
+    name: Name,
+}
+
+impl Delete {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        store()?.delete(&self.name)?;
+        output::note(format_args!("Deleted {}", self.name));
+        Ok(ExitCode::SUCCESS)
+    }
+}
