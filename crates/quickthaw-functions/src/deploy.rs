@@ -15,7 +15,7 @@ use crate::guest::unix_time;
 use crate::input::Event;
 use crate::instance::BOOT_TIMEOUT;
 use crate::manifest::{
-    Config, FORMAT, INITRAMFS, KERNEL, MANIFEST, Manifest, sample_file, write_json,
+    Config, FORMAT, INITRAMFS, KERNEL, MANIFEST, MEMORY, Manifest, STATE, sample_file, write_json,
 };
 use crate::seals::{Depth, Seals};
 use crate::store::{Lease, create_private_folder};
@@ -82,6 +82,31 @@ pub fn deploy(store: &Store, deployment: &Deployment, observer: &dyn Observer) -
     };
     let function = snapshot_from_images(lease, seals, manifest, &vmms, samples, observer)?;
     store.publish(&function.lease, deployment.keep)?;
+    Ok(function)
+}
+
+/// Publishes the present state of `instance`, a guest of `function`, as a new version.
+pub fn snapshot_instance(
+    function: &Function,
+    instance: Instance,
+    keep: usize,
+    observer: &dyn Observer,
+) -> Result<Function> {
+    let store = &function.lease.store;
+    let (lease, source) = (store.begin_version(&function.manifest.name)?, function.seals()?);
+    let mut seals = Seals::empty(&lease.folder);
+    for name in
+        source.names().iter().filter(|name| ![MANIFEST, MEMORY, STATE].contains(&name.as_str()))
+    {
+        seals.link(&source, name)?;
+    }
+    observer.step("Zeroing free memory and taking the snapshot");
+    instance.snapshot(&mut seals, observer)?;
+    let (version, created_unix) = (lease.version, unix_time().as_secs());
+    let manifest =
+        Arc::new(Manifest { version, created_unix, ..Manifest::clone(&function.manifest) });
+    let function = learn(lease, seals, manifest, &function.samples()?, observer)?;
+    store.publish(&function.lease, keep)?;
     Ok(function)
 }
 
@@ -183,7 +208,7 @@ fn learn(
     let restorable = function.restorable()?;
 
     observer.step("Measuring the disk and recording the profile");
-    Choice::make(&restorable.snapshot, &Default::default(), false)?;
+    Choice::make(&restorable.snapshot, &Default::default())?;
     let started = Instant::now();
     let mut runs = restorable.record(Recording::Exact, samples, observer)?;
     // Timers make two runs of one event differ a little. A second pass is worth it if it is cheap.

@@ -232,7 +232,7 @@ impl Restorable {
     /// Merges `runs` into the main profile, and lets `auto` choose anew.
     pub(crate) fn adopt(&self, runs: impl IntoIterator<Item = Profile>) -> Result<()> {
         let profile = record::save(&self.snapshot, Recording::Exact, runs)?;
-        Choice::make(&self.snapshot, &profile, false)?;
+        Choice::make(&self.snapshot, &profile)?;
         Ok(())
     }
 }

@@ -155,7 +155,7 @@ impl Guest {
         let broke = |how: &dyn std::fmt::Display| {
             Error::Guest(format!("the guest broke the protocol: {how}"))
         };
-        let mut logged = 0;
+        let (mut logged, mut overdue) = (0, false);
         loop {
             match self.decoder.take().map_err(|error| broke(&error))? {
                 Some(ToHost::Log(text)) => {
@@ -181,19 +181,21 @@ impl Guest {
                         .map(Ok)
                         .ok_or_else(|| broke(&"a message came out of turn"));
                 }
-                None if Instant::now() >= deadline => {
+                None if overdue => {
                     let flood =
                         if logged > MAX_LOG_BYTES { ", while flooding its log" } else { "" };
                     let message =
                         format!("timed out after {} s{flood}", exchange.timeout.as_secs());
                     return Ok(Err(FunctionError::fatal("Sandbox.Timedout", message)));
                 }
-                None => self.transfer(deadline).map_err(|_| {
-                    Error::Guest(format!(
-                        "the VM ended unexpectedly{}",
-                        quote(&exchange.process.last_output())
-                    ))
-                })?,
+                None => {
+                    // One more read follows the deadline, in case it was this process that was slow.
+                    overdue = Instant::now() >= deadline;
+                    self.transfer(deadline).map_err(|_| {
+                        let output = quote(&exchange.process.last_output());
+                        Error::Guest(format!("the VM ended unexpectedly{output}"))
+                    })?;
+                }
             }
         }
     }

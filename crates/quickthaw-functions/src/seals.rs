@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::io::Seek;
 use std::path::{Path, PathBuf};
 
 use quickthaw_prefetch::envelope::Format;
@@ -84,7 +85,7 @@ impl Seals {
 
     pub fn open(&mut self, name: &str, depth: Depth) -> Result<File> {
         let (path, mut seal) = (self.path(name), self.get(name)?.clone());
-        let file = open_regular(&path).map_err(|error| Error::damaged(&path, error))?;
+        let mut file = open_regular(&path).map_err(|error| Error::damaged(&path, error))?;
         let checked = match depth {
             Depth::Stamp => seal.check(&file).map(drop),
             Depth::Contents => seal.verify(&file),
@@ -95,6 +96,8 @@ impl Seals {
             self.stored.0.insert(name.to_owned(), seal);
             self.save().ok();
         }
+        // Looking for holes has moved the position.
+        file.rewind()?;
         Ok(file)
     }
 

@@ -3,6 +3,7 @@
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
+mod cpu;
 pub mod firecracker;
 pub mod inject;
 pub mod layout;
@@ -10,6 +11,7 @@ pub mod lifeline;
 pub mod platform;
 pub mod process;
 pub mod qemu;
+pub mod socket;
 pub mod uffd;
 
 use std::fmt::Debug;

@@ -1,6 +1,5 @@
 //! What a snapshot depends on besides its own files, and whether this host has it.
 
-use std::arch::x86_64::{__cpuid, __cpuid_count};
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
@@ -9,7 +8,7 @@ use std::process::{Command, Stdio};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Kind, Result};
+use crate::{Error, Kind, Result, cpu};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Platform {
@@ -17,7 +16,7 @@ pub struct Platform {
     pub vmm_version: String,
     /// The binary's size and time, which spare a restore from asking for its version.
     binary_stamp: String,
-    /// What the guest has seen of the host. An emulated guest sees nothing.
+    /// What the guest has seen of the host.
     host: BTreeMap<String, String>,
 }
 
@@ -30,7 +29,7 @@ impl Platform {
             Some(known) => known.vmm_version.clone(),
             None => ask_version(binary)?,
         };
-        let host = if kind.is_emulated() { BTreeMap::new() } else { host_facts() };
+        let host = host_facts(kind);
         Ok(Self { kind, vmm_version, binary_stamp, host })
     }
 
@@ -69,41 +68,31 @@ fn ask_version(binary: &Path) -> Result<String> {
     })
 }
 
-fn host_facts() -> BTreeMap<String, String> {
-    let (vendor, basic, extended) = (__cpuid(0), __cpuid(1), __cpuid_count(7, 0));
-    let vendor = [vendor.ebx, vendor.edx, vendor.ecx].map(u32::to_le_bytes).concat();
-    let cpu = format!("{} {:#x}", String::from_utf8_lossy(&vendor), basic.eax);
-    let features =
-        [basic.ecx, basic.edx, extended.ebx, extended.ecx].map(|bits| format!("{bits:08x}"));
-    let release = rustix::system::uname().release().to_string_lossy().into_owned();
-    let series: Vec<_> = release.split(['.', '-']).take(2).collect();
-    let facts = [
-        ("CPU model", cpu),
-        ("CPU feature set", features.join("-")),
-        ("host kernel", series.join(".")),
-    ];
+fn host_facts(kind: Kind) -> BTreeMap<String, String> {
+    // Even an emulated guest has timed its clock by the real CPU.
+    let mut facts = vec![("CPU model", cpu::model())];
+    if !kind.is_emulated() {
+        let release = rustix::system::uname().release().to_string_lossy().into_owned();
+        let series: Vec<_> = release.split(['.', '-']).take(2).collect();
+        facts.extend([("CPU feature set", cpu::features()), ("host kernel", series.join("."))]);
+    }
     facts.into_iter().map(|(name, value)| (name.to_owned(), value)).collect()
 }
 
 /// Some hosts offer `/dev/kvm` without hardware support, and no stock guest boots there.
 pub fn require_kvm() -> Result<()> {
-    let (vmx, svm) = (__cpuid(1).ecx >> 5 & 1, __cpuid(0x8000_0001).ecx >> 2 & 1);
-    let lack = |reason: String, fix: &str| Err(Error::Unavailable { reason, fix: fix.into() });
-    if vmx + svm == 0 {
-        let fix = "enable VT-x or AMD-V in the firmware, or nested virtualization for this VM";
-        return lack("the CPU offers no hardware virtualization".into(), fix);
-    }
-    match File::options().read(true).write(true).open("/dev/kvm") {
-        Ok(_) => Ok(()),
-        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => lack(
-            format!("cannot open /dev/kvm: {error}"),
-            "sudo usermod -aG kvm \"$USER\", and log in again",
-        ),
-        Err(error) => {
-            let fix = if vmx == 1 { "sudo modprobe kvm-intel" } else { "sudo modprobe kvm-amd" };
-            lack(format!("cannot open /dev/kvm: {error}"), fix)
+    let module = cpu::kvm_module().ok_or_else(|| Error::Unavailable {
+        reason: "the CPU offers no hardware virtualization".into(),
+        fix: "enable VT-x or AMD-V in the firmware, or nested virtualization for this VM".into(),
+    })?;
+    let Err(error) = File::options().read(true).write(true).open("/dev/kvm") else { return Ok(()) };
+    let fix = match error.kind() {
+        std::io::ErrorKind::PermissionDenied => {
+            "sudo usermod -aG kvm \"$USER\", and log in again".into()
         }
-    }
+        _ => format!("sudo modprobe {module}"),
+    };
+    Err(Error::Unavailable { reason: format!("cannot open /dev/kvm: {error}"), fix })
 }
 
 /// Looks on `PATH`, and in the `sbin` folders that an ordinary user's `PATH` lacks.

@@ -94,7 +94,9 @@ pub fn unpack(source: &Path, target: &Path) -> Result<()> {
         [0xfd, 0x37] => (tool::XZ, length.saturating_sub(4)),
         [0x02, 0x21] => (tool::LZ4, length.saturating_sub(4)),
         _ => {
-            return Err(invalid(&"it is compressed with something else than gzip, lz4, xz or zstd"));
+            return Err(invalid(
+                &"it is compressed with something else than gzip, lz4, xz or zstd",
+            ));
         }
     };
     let mut payload = tempfile::tempfile_in(target.parent().unwrap_or(target))?;

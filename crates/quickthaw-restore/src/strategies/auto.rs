@@ -40,8 +40,10 @@ const FOLLOW: Setting = Setting::Switch("follow");
 const MAX_FILE_RANGES: usize = 96;
 const MAX_PIECES: usize = 512;
 
-/// A packed copy takes space and mappings, so it has to save this much reading time.
-const WORTH_PACKING: Duration = Duration::from_millis(20);
+/// A packed copy takes space and mappings. It is made only on a disk whose reads take this long,
+/// and only if it saves this much reading time.
+const SLOW_DISK_US: u64 = 400;
+const WORTH_PACKING: Duration = Duration::from_millis(5);
 
 #[derive(Debug)]
 pub struct Auto;
@@ -80,7 +82,7 @@ impl Choice {
     }
 
     /// Measures the disk, decides, and stores the decision with any packed copy that it needs.
-    pub fn make(snapshot: &Snapshot, profile: &Profile, always_pack: bool) -> Result<Self> {
+    pub fn make(snapshot: &Snapshot, profile: &Profile) -> Result<Self> {
         let measured = Disk::measure(&path_of(&snapshot.files.memory)).ok();
         let disk = measured.unwrap_or(Disk::ASSUMED);
         let ranges = ranges_to_pack(snapshot, profile);
@@ -89,7 +91,7 @@ impl Choice {
         let scattered = scattered.intersection(&snapshot.memory_seal.nonzero);
         let time_in_place = disk.time_to_read(scattered.ranges().len(), scattered.bytes());
         let time_packed = disk.time_to_read(1, ranges.iter().map(|range| range.bytes()).sum());
-        let packed = always_pack || time_in_place > time_packed + WORTH_PACKING;
+        let packed = disk.latency_us >= SLOW_DISK_US && time_in_place > time_packed + WORTH_PACKING;
         if packed {
             ensure_packed(snapshot, &packed_path(snapshot), ranges)?;
         }
@@ -111,7 +113,7 @@ impl Choice {
                 self.disk
             ),
             format!(
-                "scattered pages are read {}: about {:.0?} in place, {:.0?} packed, and packing has to save {WORTH_PACKING:?}",
+                "scattered pages are read {}: about {:.0?} in place, {:.0?} packed, and a copy is only made for reads of {SLOW_DISK_US} us or more",
                 if self.packed { "from a packed copy" } else { "in place" },
                 self.time_in_place,
                 self.time_packed,
@@ -210,7 +212,7 @@ impl Definition for Auto {
         }
         let Ok(profile) = snapshot.profile(Recording::Exact) else { return Ok(()) };
         if choice.is_none() {
-            Choice::make(snapshot, &profile, false)?;
+            Choice::make(snapshot, &profile)?;
         }
         match packs {
             true => {

@@ -4,12 +4,11 @@
 //! mapping, walks a table of calls, and stops once.
 
 use std::io::{self, IoSlice, IoSliceMut};
-use std::mem::{MaybeUninit, offset_of};
+use std::mem::offset_of;
 use std::os::fd::{BorrowedFd, OwnedFd, RawFd};
 
 use nix::sys::uio::{RemoteIoVec, process_vm_readv, process_vm_writev};
 use quickthaw_prefetch::{PAGE_SIZE, to_usize};
-use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 
 use super::tracee::{Borrowed, Call, Tracee};
@@ -115,10 +114,7 @@ impl<'a> Remote<'a> {
         self.run(&[Call::new(libc::SYS_socketpair, [libc::AF_UNIX as u64, kind, 0, arguments])])?;
         let [sender, receiver] = [self.read_descriptor(0)?, self.read_descriptor(4)?];
 
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-        let (mut rights, files) = (SendAncillaryBuffer::new(&mut space), [file]);
-        rights.push(SendAncillaryMessage::ScmRights(&files));
-        sendmsg(self.take(sender)?, &[], &mut rights, SendFlags::empty())?;
+        crate::socket::send_with_descriptor(self.take(sender)?, &[], file)?;
 
         let mut message = [0; CONTROL + CONTROL_BYTES];
         let mut set =

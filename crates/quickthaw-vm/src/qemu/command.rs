@@ -21,8 +21,6 @@ pub struct Launch<'a> {
     pub kernel: Option<&'a Kernel<'a>>,
     pub control: &'a UnixStream,
     pub agent: &'a UnixStream,
-    /// For the state to come in and go out by.
-    pub transfers: [&'a UnixStream; 2],
 }
 
 impl<'a> Launch<'a> {
@@ -43,7 +41,7 @@ impl<'a> Launch<'a> {
         // This firmware starts the kernel without an option ROM, so a restore needs no kernel file.
         option("-bios", "qboot.rom");
         option("-accel", if self.emulated { "tcg,tb-size=256" } else { "kvm" });
-        option("-cpu", if self.emulated { "Nehalem" } else { "host" });
+        option("-cpu", if self.emulated { "Nehalem-v1" } else { "host" });
         option("-smp", &vcpus.to_string());
         option("-m", &format!("{memory_mib}M"));
         let (file, share) = (path(self.memory), if self.shared { "on" } else { "off" });
@@ -73,12 +71,18 @@ impl<'a> Launch<'a> {
             Some(kernel) => {
                 option("-kernel", &path(kernel.image));
                 option("-initrd", &path(kernel.initramfs));
-                option("-append", &format!("{} reboot=t", kernel.arguments));
+                // An emulated guest reads the host's counter. On a busy host it fails to time that
+                // against the emulated timer, and then hangs.
+                let clock =
+                    self.emulated.then(|| format!(" tsc_early_khz={}", crate::cpu::tsc_khz()));
+                option(
+                    "-append",
+                    &format!("{} reboot=t{}", kernel.arguments, clock.unwrap_or_default()),
+                );
             }
             None => option("-incoming", "defer"),
         }
-        inherited
-            .extend([self.control, self.agent].into_iter().chain(self.transfers).map(AsFd::as_fd));
+        inherited.extend([self.control.as_fd(), self.agent.as_fd()]);
         (command, inherited)
     }
 }

@@ -8,7 +8,7 @@ mod qmp;
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
@@ -64,8 +64,7 @@ impl Qemu {
                 Arc::new(memory)
             }
         };
-        let [control, agent, incoming, outgoing] = [(); 4].map(|()| UnixStream::pair());
-        let (control, agent, incoming, outgoing) = (control?, agent?, incoming?, outgoing?);
+        let (control, agent) = (UnixStream::pair()?, UnixStream::pair()?);
         let launch = Launch {
             binary: &self.binary,
             emulated: self.platform.kind.is_emulated(),
@@ -75,19 +74,13 @@ impl Qemu {
             kernel,
             control: &control.1,
             agent: &agent.1,
-            transfers: [&incoming.1, &outgoing.1],
         };
         let (command, inherited) = launch.command();
         let process = Process::spawn("QEMU", command, &inherited)?;
-        let transfer = |(ours, theirs): (UnixStream, UnixStream)| Transfer {
-            ours,
-            theirs: theirs.as_raw_fd(),
-        };
+
         Ok(Instance {
             qmp: Qmp::new(control.0).map_err(|error| process.failure(error))?,
             agent: agent.0,
-            incoming: transfer(incoming),
-            outgoing: transfer(outgoing),
             process,
             qemu: self.clone(),
             machine: machine.clone(),
@@ -113,20 +106,11 @@ impl Vmm for Qemu {
     }
 }
 
-/// A socket for saved state, and the number that its other end has in QEMU.
-#[derive(Debug)]
-struct Transfer {
-    ours: UnixStream,
-    theirs: RawFd,
-}
-
 #[derive(Debug)]
 struct Instance {
     process: Process,
     qmp: Qmp,
     agent: UnixStream,
-    incoming: Transfer,
-    outgoing: Transfer,
     qemu: Qemu,
     machine: Machine,
     memory: Arc<File>,
@@ -146,19 +130,23 @@ impl Instance {
         self.qmp.send("migrate-set-capabilities", json!({ "capabilities": capabilities }))
     }
 
-    fn begin_receiving(&mut self) -> io::Result<()> {
-        self.incoming.ours.set_write_timeout(Some(crate::COMMAND_TIMEOUT))?;
-        self.qmp.send("migrate-incoming", json!({ "uri": format!("fd:{}", self.incoming.theirs) }))
+    /// Starts a migration in or out. Returns our end of the socket that carries it.
+    fn migrate(&mut self, command: &str) -> io::Result<UnixStream> {
+        let (ours, theirs) = UnixStream::pair()?;
+        ours.set_read_timeout(Some(crate::SNAPSHOT_TIMEOUT))?;
+        ours.set_write_timeout(Some(crate::COMMAND_TIMEOUT))?;
+        self.qmp.send_descriptor("state", theirs.as_fd())?;
+        self.qmp.send(command, json!({ "uri": "fd:state" }))?;
+        Ok(ours)
     }
 
     /// The guest is not paused first, so that its state says "running" and a restore starts it.
     fn send_state(&mut self, mut target: impl Write) -> io::Result<()> {
         self.qmp.set_timeout(crate::SNAPSHOT_TIMEOUT)?;
-        self.outgoing.ours.set_read_timeout(Some(crate::SNAPSHOT_TIMEOUT))?;
         self.qmp.send("migrate-set-parameters", json!({ "max-bandwidth": 1u64 << 40 }))?;
-        self.qmp.send("migrate", json!({ "uri": format!("fd:{}", self.outgoing.theirs) }))?;
+        let mut stream = self.migrate("migrate")?;
         self.qmp.settle()?;
-        io::copy(&mut self.outgoing.ours, &mut target)?;
+        io::copy(&mut stream, &mut target)?;
         self.qmp.wait_for("completed")
     }
 
@@ -217,10 +205,10 @@ impl Vm for Instance {
         }
         // Private memory cannot be left out of the state, so the guest moves to shared memory first.
         let mut twin = self.qemu.start(&self.machine, None, None)?;
-        twin.attempt(|twin| twin.leave_memory_out(false).and_then(|()| twin.begin_receiving()))?;
-        self.attempt(|this| {
-            this.leave_memory_out(false).and_then(|()| this.send_state(&twin.incoming.ours))
+        let stream = twin.attempt(|twin| {
+            twin.leave_memory_out(false).and_then(|()| twin.migrate("migrate-incoming"))
         })?;
+        self.attempt(|this| this.leave_memory_out(false).and_then(|()| this.send_state(&stream)))?;
         twin.attempt(|twin| twin.qmp.wait_for("completed"))?;
         twin.snapshot(files)
     }
@@ -262,11 +250,9 @@ impl Blank for Waiting {
         };
         pager.iter().for_each(Pager::wait_until_installed);
         instance.attempt(|instance| {
-            instance.begin_receiving()?;
+            let mut stream = instance.migrate("migrate-incoming")?;
             let all = PageRange::covering(0, state.metadata()?.len());
-            sparse::for_each_chunk(&state, [all], |_, bytes| {
-                instance.incoming.ours.write_all(bytes)
-            })?;
+            sparse::for_each_chunk(&state, [all], |_, bytes| stream.write_all(bytes))?;
             instance.qmp.wait_for("RESUME")
         })?;
         Ok(Restored { vm: Box::new(instance), regions, layering, pager })

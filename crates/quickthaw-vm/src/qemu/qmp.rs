@@ -1,6 +1,7 @@
 //! QEMU's control protocol: lines of JSON.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::fd::BorrowedFd;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
@@ -33,6 +34,13 @@ impl Qmp {
         self.unanswered += 1;
         let line = json!({ "execute": command, "arguments": arguments }).to_string() + "\n";
         self.stream.get_ref().write_all(line.as_bytes())
+    }
+
+    /// Gives QEMU a descriptor under `name`.
+    pub fn send_descriptor(&mut self, name: &str, fd: BorrowedFd<'_>) -> io::Result<()> {
+        // The descriptor travels with a blank in front of its command.
+        crate::socket::send_with_descriptor(self.stream.get_ref(), b" ", fd)?;
+        self.send("getfd", json!({ "fdname": name }))
     }
 
     /// Waits for the answers to all commands.

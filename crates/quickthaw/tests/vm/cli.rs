@@ -1,0 +1,131 @@
+//! Usage, input and output.
+
+use std::os::unix::fs::symlink;
+
+use serde_json::json;
+
+use crate::support::*;
+
+#[test]
+fn wrong_usage_exits_with_2_and_writes_nothing() {
+    let home = Home::new();
+    let usages: [&[&str]; 7] = [
+        &["deploy", "../escape", "."],
+        &["deploy", "/absolute", "."],
+        &["deploy", "f", ".", "--memory", "1"],
+        &["deploy", "f", ".", "--env", "NOVALUE"],
+        &["invoke", "f", "--strategy", "fastest"],
+        &["invoke", "f", "--strategy", "faasnap,merge=many"],
+        &["delete", ".."],
+    ];
+    for usage in usages {
+        assert_eq!(home.run(usage).code, Some(2), "{usage:?}");
+    }
+    assert!(!home.path.join("functions").exists());
+}
+
+#[test]
+fn an_empty_store_has_no_functions() {
+    let home = Home::new();
+    assert_eq!(home.run(&["list", "--json"]).json(), json!([]));
+    for command in ["invoke", "inspect", "delete"] {
+        assert_eq!(
+            home.run(&[command, "ghost"]).fails_with("ghost").stderr,
+            "error: there is no function named ghost\nhint: `quickthaw list` shows the deployed ones\n"
+        );
+    }
+}
+
+#[test]
+fn doctor_names_the_fix_for_each_lack() {
+    let home = Home::new();
+    assert_eq!(home.run(&["doctor", "--json"]).json()["ready"], true);
+    let bare = run(home.command(&["doctor", "--json"]).env("PATH", "").env_remove("FIRECRACKER"));
+    let report: serde_json::Value = serde_json::from_str(&bare.stdout).unwrap();
+    assert_eq!((bare.code, &report["ready"]), (Some(1), &json!(false)));
+    let checks = report["checks"].as_array().unwrap();
+    assert!(checks.iter().all(|check| check["ok"] == true || check["fix"].is_string()));
+    assert!(checks.iter().any(|check| check["fix"] == "sudo apt-get install qemu-system-x86"));
+}
+
+#[test]
+fn an_unsupported_firecracker_is_refused_by_name() {
+    let home = Home::new();
+    let binary = home.file("firecracker", "#!/bin/sh\necho Firecracker v1.7.0\n");
+    run(std::process::Command::new("chmod").args(["+x", &binary])).ok();
+    let folder = example("hello");
+    let mut deploy =
+        home.command(&["deploy", "f", folder.to_str().unwrap(), "--vmm", "firecracker"]);
+    run(deploy.env("FIRECRACKER", binary)).fails_with("Firecracker 1.7.0 is not supported");
+}
+
+#[test]
+fn bad_folders_are_refused_before_anything_runs() {
+    let home = Home::new();
+    let folder = home.source("f", "");
+    symlink("/etc/passwd", folder.join("secret")).unwrap();
+    home.deploy("f", &folder, &[]).fails_with("secret: this link leads out of the folder");
+    std::fs::remove_file(folder.join("secret")).unwrap();
+    run(std::process::Command::new("mkfifo").arg(folder.join("pipe"))).ok();
+    home.deploy("f", &folder, &[]).fails_with("pipe: it is not a regular file");
+    std::fs::remove_file(folder.join("pipe")).unwrap();
+    std::fs::File::create(folder.join("huge")).unwrap().set_len(11 << 30).unwrap();
+    home.deploy("f", &folder, &[]).fails_with("over the limit of 10 GiB");
+    std::fs::remove_file(folder.join("huge")).unwrap();
+
+    home.deploy("f", &folder.join("absent"), &[]).fails_with("absent: No such file");
+    home.deploy("f", &folder, &["--handler", "nodot"])
+        .fails_with("not of the form module.function");
+    home.deploy("f", &folder, &["--package", "a b"]).fails_with("not the name of a Debian package");
+    home.deploy("f", &folder, &["--kernel", &home.file("k", "text")])
+        .fails_with("neither an ELF vmlinux nor a bzImage");
+    let event = home.file("e.json", "{\n  \"a\": ,\n}");
+    home.deploy("f", &folder, &["--event", &event])
+        .fails_with("e.json is not valid JSON: expected value at line 2");
+    assert_eq!(std::fs::read_dir(home.path.join("functions")).unwrap().count(), 0);
+}
+
+#[test]
+fn events_and_results_pass_through_whole() {
+    let home = Home::with_probe();
+    let text = "\u{feff}{\"do\": \"echo\",\r\n\"value\": \"Zo\u{eb}\"}";
+    let utf16 = home.file(
+        "an event, saved.json",
+        text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(),
+    );
+    let outcome = home.run(&["invoke", "probe", "--event", &utf16]).ok();
+    assert_eq!((outcome.stdout.as_str(), outcome.stderr.as_str()), ("\"Zo\\u00eb\"\n", ""));
+
+    let large = "x".repeat((6 << 20) - 100);
+    assert!(home.invoke("probe", &json!({"do": "echo", "value": large}), &[]).json() == large);
+    home.invoke("probe", &json!({"value": "x".repeat(6 << 20)}), &[])
+        .fails_with("over the limit of 6291456 bytes");
+    assert_eq!(
+        home.invoke("probe", &json!({"do": "world"}), &[]).json(),
+        json!({"write": "Read-only file system", "greeting": "a b,c=d", "cpus": 1})
+    );
+}
+
+#[test]
+fn inspect_accounts_for_all_of_memory_and_keeps_text_as_text() {
+    let home = Home::with_probe();
+    let page = home.file("map.html", "");
+    let details = home.run(&["inspect", "probe", "--json", "--verify", "--html", &page]).json();
+    let bytes = |value: &serde_json::Value| value.as_u64().unwrap();
+    assert_eq!(details["sets"].as_object().unwrap().values().map(bytes).sum::<u64>(), 256 << 20);
+    assert!(bytes(&details["stored_bytes"]) < 256 << 20);
+    assert_eq!(details["environment"], json!(["GREETING"]));
+    assert_eq!(home.run(&["list", "--json"]).json()[0]["vmm"], vmm());
+
+    // A warning quotes the store's path, and so brings it into the page.
+    let hostile = home.folder.path().join("<script>\"");
+    std::fs::rename(&home.path, &hostile).unwrap();
+    std::fs::write(hostile.join("functions/probe/1/derived/profile"), "junk").unwrap();
+    run(home.command(&["inspect", "probe", "--html", &page]).env("QUICKTHAW_HOME", hostile)).ok();
+    let html = std::fs::read_to_string(page).unwrap();
+    assert!(
+        html.contains("&lt;script&gt;&quot;")
+            && !html.contains("<script")
+            && html.contains("A cold restore")
+    );
+}

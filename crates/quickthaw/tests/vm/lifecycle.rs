@@ -1,0 +1,134 @@
+//! Deploys, deletes and crashes beside running clones.
+
+use std::process::Command;
+
+use serde_json::json;
+
+use crate::support::*;
+
+const SECOND_VERSION: &str = "def handler(event, context):\n    return context.function_version\n";
+
+fn signal(name: &str, pid: u32) {
+    run(Command::new("sh").args(["-c", &format!("kill -{name} {pid}")])).ok();
+}
+
+#[test]
+fn a_running_clone_outlives_a_redeploy_and_a_delete() {
+    let home = Home::with_probe();
+    let mut clone = home.start("probe", &json!({"do": "wait", "seconds": 1}), &["--cold"]);
+    wait_for_stderr(&mut clone, "waiting");
+    // Stopping only the host process holds the version, and lets the guest finish in time.
+    signal("STOP", clone.id());
+    home.deploy("probe", &home.source("v2", SECOND_VERSION), &[]).ok();
+    assert_eq!(home.invoke("probe", &json!({}), &[]).json(), "2");
+    home.run(&["delete", "probe"]).ok();
+    assert!(home.version_folder("probe", 1).exists() && !home.version_folder("probe", 2).exists());
+    home.invoke("probe", &json!({}), &[]).fails_with("there is no function named probe");
+    signal("CONT", clone.id());
+    assert_eq!(Outcome::of(clone).json()["intact"], true);
+    assert!(!home.path.join("functions/probe").exists());
+}
+
+#[test]
+fn a_killed_deploy_leaves_the_earlier_version_serving() {
+    let home = Home::with_probe();
+    let folder = home.source("v2", SECOND_VERSION);
+    let mut deploy = spawn(&mut home.deploy_command("probe", &folder, &[]), b"");
+    wait_for_stderr(&mut deploy, "Zeroing free memory");
+    let vmms = children(deploy.id());
+    deploy.kill().unwrap();
+    deploy.wait().unwrap();
+    eventually("the VMM has ended", || has_ended(vmms[0]).then_some(()));
+    assert_eq!(home.run(&["list", "--json"]).json()[0]["version"], 1);
+    assert_eq!(home.invoke("probe", &json!({"do": "echo", "value": 1}), &[]).json(), 1);
+
+    home.deploy("probe", &folder, &[]).ok();
+    assert_eq!(home.invoke("probe", &json!({}), &[]).json(), "2");
+    assert_eq!(std::fs::read_dir(home.path.join("functions/probe")).unwrap().count(), 2);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn root_a_full_disk_leaves_the_earlier_version_serving() {
+    let (home, original) = (Home::new(), Home::with_probe());
+    let (image, folder) = (home.file("disk.img", ""), home.source("v2", SECOND_VERSION));
+    // A mount namespace of its own takes the mount and the loop device with it, however this ends.
+    let script = r#"set -e; q=$1
+        truncate -s 1500M "$2"; mkfs.ext4 -q -m 0 "$2"; mount -o loop "$2" "$QUICKTHAW_HOME"; cd "$QUICKTHAW_HOME"
+        cp -a --sparse=always "$3/functions" .; mkdir cache; cp -a --sparse=always "$3"/cache/*-1 cache/
+        fallocate -l $(( $(df -B1 --output=avail . | tail -n 1) - 30000000 )) filler
+        if $q deploy probe "$4" --memory 256 --vmm "$5"; then exit 9; fi
+        echo '{"do": "echo", "value": 1}' | $q invoke probe --event -
+        ls functions/probe; rm filler
+        $q deploy probe "$4" --memory 256 --vmm "$5"; $q invoke probe"#;
+    let mut shell = Command::new("unshare");
+    shell.args(["--mount", "sh", "-c", script, "sh", env!("CARGO_BIN_EXE_quickthaw"), &image]);
+    let outcome =
+        run(shell.arg(&original.path).arg(folder).arg(vmm()).env("QUICKTHAW_HOME", &home.path))
+            .ok();
+    assert_eq!(outcome.stdout, "1\n1\nhead.json\n\"2\"\n");
+    assert!(outcome.stderr.contains("No space left on device"), "{}", outcome.stderr);
+}
+
+fn killing_the_host_process_leaves_nothing(strategy: &str) {
+    let home = Home::with_probe();
+    let mut child =
+        home.start("probe", &json!({"do": "wait", "seconds": 900}), &["--strategy", strategy]);
+    wait_for_stderr(&mut child, "waiting");
+    let vmms = children(child.id());
+    assert_eq!(vmms.len(), 1);
+    child.kill().unwrap();
+    child.wait().unwrap();
+    eventually("the VMM has ended", || has_ended(vmms[0]).then_some(()));
+    assert_eq!(run(Command::new("find").arg(&home.path).args(["-type", "s"])).ok().stdout, "");
+    home.invoke("probe", &json!({"do": "echo", "value": 1}), &[]).ok();
+    assert_eq!(std::fs::read_dir(home.path.join("run")).map_or(0, Iterator::count), 0);
+}
+
+#[test]
+fn a_killed_host_process_takes_its_vm_along() {
+    killing_the_host_process_leaves_nothing("auto");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn root_a_killed_fault_handler_takes_its_vm_along() {
+    killing_the_host_process_leaves_nothing("reap");
+}
+
+#[test]
+fn a_killed_vmm_fails_its_invocation() {
+    let home = Home::with_probe();
+    let mut child = home.start("probe", &json!({"do": "wait", "seconds": 900}), &[]);
+    wait_for_stderr(&mut child, "waiting");
+    kill(children(child.id())[0]);
+    Outcome::of(child).fails_with("the VM ended unexpectedly");
+}
+
+#[test]
+fn a_snapshot_of_a_restored_vm_holds_the_same_memory() {
+    use quickthaw_functions::{Request, Store, Strategy, input::Event};
+    let home = Home::with_probe();
+    let function = Store::at(home.path.clone()).function(&"probe".parse().unwrap()).unwrap();
+    let strategy: Strategy = "faasnap".parse().unwrap();
+    let mut clone =
+        function.prepare(&strategy, &()).unwrap().restore(&strategy, None, &()).unwrap();
+    let request =
+        Request::new(Event::read("event", &br#"{"do": "echo", "value": 1}"#[..]).unwrap()).unwrap();
+    clone.invoke(&request, &()).unwrap().unwrap();
+    assert_eq!(
+        quickthaw_functions::deploy::snapshot_instance(&function, clone, 0, &())
+            .unwrap()
+            .manifest
+            .version,
+        2
+    );
+    for strategy in STRATEGIES {
+        assert_eq!(
+            home.invoke("probe", &json!({"do": "checksum"}), &["--strategy", strategy]).json()["intact"],
+            true
+        );
+    }
+    let history = home.invoke("probe", &json!({"do": "identity"}), &[]).json()["same"][2].take();
+    assert_eq!(history, json!(["event", "before", "after", "event", "before", "after", "event"]));
+}
