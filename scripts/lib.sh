@@ -57,3 +57,36 @@ build_release() {
     cargo build --release --locked --manifest-path "$ROOT/Cargo.toml" --package quickthaw
     PATH=$TARGET/release:$PATH
 }
+
+find_firecracker() {
+    local found=${FIRECRACKER:-$(command -v firecracker)}
+    [[ -f $found && -x $found ]] && realpath "$found"
+}
+
+has_kvm() {
+    grep -qwE 'vmx|svm' /proc/cpuinfo && [[ -r /dev/kvm && -w /dev/kvm ]]
+}
+
+# Unpacks a Debian kernel package into a folder, and indexes its modules.
+extract_kernel() {
+    mmdebstrap --quiet --mode=chrootless --skip=check/chrootless --variant=extract \
+        --include="$1" trixie "$2" ${QUICKTHAW_DEBIAN_MIRROR:+"$QUICKTHAW_DEBIAN_MIRROR"}
+    [[ -e $2/lib ]] || ln -s usr/lib "$2/lib"
+    depmod --basedir "$2" "$(ls "$2/usr/lib/modules")"
+}
+
+# pack_initramfs KERNEL_TREE INIT OUTPUT MODULE...: BusyBox, INIT, and the modules in load order.
+pack_initramfs() {
+    local kernel=$1 init=$2 output=$3 tree module number=10
+    shift 3
+    tree=$(mktemp -d)
+    mkdir "$tree"/{bin,dev,modules}
+    cp /bin/busybox "$tree/bin/"
+    install -m 755 "$init" "$tree/init"
+    while read -r module; do
+        xz -dc "$module" >"$tree/modules/$((number++)).ko"
+    done < <(modprobe --dirname "$kernel" --set-version "$(ls "$kernel/usr/lib/modules")" \
+        --config /dev/null --all --show-depends "$@" | sed -n 's/^insmod \(.*\.xz\).*/\1/p' | awk '!seen[$0]++')
+    (cd "$tree" && find . | cpio --quiet -o -H newc --owner 0:0) >"$output"
+    rm -r "$tree"
+}

@@ -1,21 +1,22 @@
 """Hooks around a snapshot, with the interface of AWS's package of the same name."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
+F = TypeVar("F", bound=Callable[..., Any])
 Hook = tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]]
 
 _before: list[Hook] = []
 _after: list[Hook] = []
 
 
-def register_before_snapshot[F: Callable[..., Any]](func: F, *args: Any, **kwargs: Any) -> F:
+def register_before_snapshot(func: F, *args: Any, **kwargs: Any) -> F:
     """Run `func` just before the snapshot. The last one registered runs first."""
     _before.append((func, args, kwargs))
     return func
 
 
-def register_after_restore[F: Callable[..., Any]](func: F, *args: Any, **kwargs: Any) -> F:
+def register_after_restore(func: F, *args: Any, **kwargs: Any) -> F:
     """Run `func` in each clone before its first event, in the order of registration."""
     _after.append((func, args, kwargs))
     return func

@@ -106,6 +106,11 @@ impl Seal {
         Ok(Self { stamp, digest: hasher.finalize(), nonzero })
     }
 
+    /// For a file that has not been read: any page may hold data, and no digest is equal to this.
+    pub fn unread(stamp: Stamp) -> Self {
+        Self { stamp, digest: [0; 32].into(), nonzero: PageRange::covering(0, stamp.size).into() }
+    }
+
     pub fn all_pages(&self) -> PageRange {
         PageRange::covering(0, self.stamp.size)
     }

@@ -105,8 +105,9 @@ impl Session {
                 (name, trace.touches)
             }
             (None, pager) => {
-                let report = pager.map(|pager| pager.finish()).transpose()?.unwrap_or_default();
-                ("userfaultfd", report.touches)
+                let touches =
+                    pager.map(|mut pager| pager.recording_after(std::time::Duration::ZERO));
+                ("userfaultfd", touches.unwrap_or_default())
             }
         };
         Ok((Profile::from_run(name, files, touches), self.warnings))

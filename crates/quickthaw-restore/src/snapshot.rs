@@ -56,18 +56,21 @@ impl Snapshot {
 
     /// The error is a complete warning.
     pub fn profile(&self, recording: Recording) -> Result<Profile, String> {
-        let path = self.profile_path(recording);
-        let ignored = |cause: &dyn std::fmt::Display| {
-            format!("ignoring the profile {}: {cause}", path.display())
-        };
-        let profile = Profile::load(&path).map_err(|error| ignored(&error))?;
+        self.load_profile(recording).map_err(|cause| {
+            format!("ignoring the profile {}: {cause}", self.profile_path(recording).display())
+        })
+    }
+
+    /// The error completes a sentence about the profile's file.
+    pub fn load_profile(&self, recording: Recording) -> Result<Profile, String> {
+        let profile = Profile::load(&self.profile_path(recording)).map_err(|e| e.to_string())?;
         let fits =
             |(index, file): (usize, &Arc<File>)| profile.describes(index, file).unwrap_or(false);
         let count = profile.files.len();
         if !(1..=self.packed_index()).contains(&count)
             || !self.all_files().enumerate().take(count).all(fits)
         {
-            return Err(ignored(&"it was recorded for another snapshot"));
+            return Err("it was recorded for another snapshot".into());
         }
         Ok(profile)
     }

@@ -4,6 +4,7 @@ mod functions;
 mod home;
 mod output;
 mod progress;
+mod snapshot;
 
 use std::process::ExitCode;
 
@@ -26,6 +27,7 @@ enum Command {
     Inspect(functions::inspect::Inspect),
     Delete(functions::Delete),
     Bench(functions::bench::Bench),
+    Snapshot(snapshot::Toolkit),
 }
 
 fn main() -> ExitCode {
@@ -41,5 +43,6 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Inspect(command) => command.run(),
         Command::Delete(command) => command.run(),
         Command::Bench(command) => command.run(),
+        Command::Snapshot(command) => command.run(),
     }
 }

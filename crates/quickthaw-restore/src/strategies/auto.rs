@@ -82,24 +82,35 @@ impl Choice {
     }
 
     /// Measures the disk, decides, and stores the decision with any packed copy that it needs.
-    pub fn make(snapshot: &Snapshot, profile: &Profile) -> Result<Self> {
+    pub fn make(snapshot: &Snapshot, profile: &Profile) -> Result<()> {
+        let choice = Self::measure(snapshot, profile)?;
+        if choice.packed {
+            ensure_packed(snapshot, &packed_path(snapshot), ranges_to_pack(snapshot, profile))?;
+        }
+        choice.store(snapshot)
+    }
+
+    pub fn measure(snapshot: &Snapshot, profile: &Profile) -> Result<Self> {
         let measured = Disk::measure(&path_of(&snapshot.files.memory)).ok();
         let disk = measured.unwrap_or(Disk::ASSUMED);
-        let ranges = ranges_to_pack(snapshot, profile);
         // A hole in the memory file ends a request, just as a gap in the plan does.
         let scattered = scattered_pages(snapshot, profile).bridged(Shape::for_disk(&disk).bridge);
         let scattered = scattered.intersection(&snapshot.memory_seal.nonzero);
         let time_in_place = disk.time_to_read(scattered.ranges().len(), scattered.bytes());
-        let time_packed = disk.time_to_read(1, ranges.iter().map(|range| range.bytes()).sum());
+        let packed_bytes =
+            ranges_to_pack(snapshot, profile).iter().map(|range| range.bytes()).sum();
+        let time_packed = disk.time_to_read(1, packed_bytes);
         let packed = disk.latency_us >= SLOW_DISK_US && time_in_place > time_packed + WORTH_PACKING;
-        if packed {
-            ensure_packed(snapshot, &packed_path(snapshot), ranges)?;
-        }
         let device = snapshot.files.memory.metadata()?.dev();
-        let choice =
-            Self { device, disk, measured: measured.is_some(), packed, time_in_place, time_packed };
-        choice.save(&snapshot.derived.join("auto.choice"))?;
-        Ok(choice)
+        Ok(Self { device, disk, measured: measured.is_some(), packed, time_in_place, time_packed })
+    }
+
+    pub fn store(&self, snapshot: &Snapshot) -> Result<()> {
+        Ok(self.save(&snapshot.derived.join("auto.choice"))?)
+    }
+
+    pub fn has_packed_copy(snapshot: &Snapshot) -> bool {
+        open_packed(snapshot, &packed_path(snapshot)).is_ok()
     }
 
     /// The decisions, each with its reason.
@@ -207,7 +218,10 @@ impl Definition for Auto {
         let choice = Choice::of(snapshot);
         let packs =
             settings.switch(PACKED).or(choice.as_ref().map(|choice| choice.packed)) == Some(true);
-        if choice.is_some() && (!packs || open_packed(snapshot, &packed_path(snapshot)).is_ok()) {
+        // A forced copy is compared with the profile, which may have grown since it was made.
+        let settled =
+            !packs || settings.switch(PACKED).is_none() && Choice::has_packed_copy(snapshot);
+        if choice.is_some() && settled {
             return Ok(());
         }
         let Ok(profile) = snapshot.profile(Recording::Exact) else { return Ok(()) };

@@ -11,6 +11,7 @@ use serde::Deserialize;
 
 use super::{FaultSource, Userfaultfd};
 use crate::layout::Region;
+use crate::lifeline::Lifeline;
 
 const MAX_BYTES: usize = 64 << 10;
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -49,11 +50,17 @@ pub fn receive_handshake(stream: &UnixStream, memory_bytes: u64) -> io::Result<F
             break;
         }
     }
-    let (regions, granule) = parse_regions(&text[..length], memory_bytes)?;
-    let descriptor = descriptor.ok_or_else(|| malformed("no descriptor came with it"))?;
-    let descriptor = Userfaultfd::adopt(descriptor).map_err(malformed)?;
     let pid = sockopt::socket_peercred(stream)?.pid.as_raw_pid().cast_unsigned();
-    Ok(FaultSource { pid, descriptor, regions, granule })
+    let descriptor = descriptor
+        .ok_or_else(|| io::Error::other("no descriptor came with it"))
+        .and_then(Userfaultfd::adopt);
+    let (regions, granule) = parse_regions(&text[..length], memory_bytes).inspect_err(|_| {
+        // A real VMM would wait for ever for its first page.
+        if descriptor.is_ok() {
+            drop(Lifeline::to(pid));
+        }
+    })?;
+    Ok(FaultSource { pid, descriptor: descriptor.map_err(malformed)?, regions, granule })
 }
 
 /// The regions in a greeting, and the 4 KiB pages in each of their pages.

@@ -21,7 +21,7 @@ use crate::layout::Region;
 pub struct Paging {
     pub memory: Arc<File>,
     pub working_set: Option<Feed>,
-    /// Whether to list the faults in the [`Report`].
+    /// Whether to list the faults for [`Pager::recording_after`].
     pub record: bool,
 }
 

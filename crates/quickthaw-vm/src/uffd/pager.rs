@@ -11,7 +11,7 @@ use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::profile::Extent;
 use quickthaw_prefetch::sys::{AlignedBuffer, join};
@@ -32,16 +32,17 @@ pub struct Report {
     pub demand_faults: u64,
     pub prefetched_pages: u64,
     pub discarded_pages: u64,
-    /// When recording: the faults in order, and those among them that were writes.
-    pub touches: Vec<Extent>,
-    pub written: PageSet,
 }
 
 /// The VM ends when its pager does, since nobody would answer its faults any more.
 #[derive(Debug)]
 pub struct Pager {
-    stop: UnixStream,
+    /// Closing this stops the thread.
+    _stop: UnixStream,
     installing: mpsc::Receiver<()>,
+    running: mpsc::Receiver<()>,
+    /// When recording: the faults in order.
+    touches: mpsc::Receiver<Extent>,
     thread: JoinHandle<io::Result<Report>>,
 }
 
@@ -50,11 +51,12 @@ impl Pager {
         let pid = Pid::from_raw(source.pid.cast_signed()).ok_or(io::ErrorKind::InvalidInput)?;
         let (exited, lifeline) = (pidfd_open(pid, PidfdFlags::empty())?, Lifeline::to(source.pid)?);
         let ((stop, stopped), (done, installing)) = (UnixStream::pair()?, mpsc::channel());
+        let ((alive, running), (touched, touches)) = (mpsc::channel(), mpsc::channel());
         let mut server = Server {
             page: AlignedBuffer::new(source.granule),
             source,
             memory: paging.memory,
-            started: paging.record.then(Instant::now),
+            recording: paging.record.then(|| (Instant::now(), touched)),
             faults: VecDeque::new(),
             discarded: PageSet::default(),
             report: Report::default(),
@@ -63,13 +65,13 @@ impl Pager {
         let thread = std::thread::Builder::new().name("pager".into()).spawn(move || {
             let result = server.run(feed, [exited, stopped.into()]);
             // Before the descriptor closes, after which missing pages would read as zeros.
-            drop(lifeline);
+            drop((lifeline, alive));
             match result {
                 Err(error) if error.raw_os_error() != Some(libc::ESRCH) => Err(error),
                 _ => Ok(server.report),
             }
         })?;
-        Ok(Self { stop, installing, thread })
+        Ok(Self { _stop: stop, installing, running, touches, thread })
     }
 
     /// Blocks until the whole working set is installed, or the pager has failed.
@@ -77,14 +79,14 @@ impl Pager {
         self.installing.recv().ok();
     }
 
-    /// Blocks until the VMM exits.
-    pub fn wait(self) -> io::Result<Report> {
-        join(self.thread)
+    /// Waits this long, or until the VMM exits, and ends the recording. Returns the faults so far.
+    pub fn recording_after(&mut self, time: Duration) -> Vec<Extent> {
+        self.running.recv_timeout(time).ok();
+        std::mem::replace(&mut self.touches, mpsc::channel().1).try_iter().collect()
     }
 
-    /// Ends the pager, and so the VM.
-    pub fn finish(self) -> io::Result<Report> {
-        drop(self.stop);
+    /// Blocks until the VMM exits.
+    pub fn wait(self) -> io::Result<Report> {
         join(self.thread)
     }
 }
@@ -93,10 +95,9 @@ struct Server {
     source: FaultSource,
     memory: Arc<File>,
     page: AlignedBuffer,
-    /// Set when recording.
-    started: Option<Instant>,
+    recording: Option<(Instant, mpsc::Sender<Extent>)>,
     /// Read, and not yet answered.
-    faults: VecDeque<(u64, bool)>,
+    faults: VecDeque<u64>,
     discarded: PageSet,
     report: Report,
 }
@@ -138,7 +139,7 @@ impl Server {
     fn read_events(&mut self) -> io::Result<()> {
         for event in self.source.descriptor.events()? {
             match event {
-                Event::Fault { address, write } => self.faults.push_back((address, write)),
+                Event::Fault { address } => self.faults.push_back(address),
                 Event::Removed { start, end } => {
                     for pages in
                         self.source.regions.iter().map(|region| region.pages_at(start, end))
@@ -154,7 +155,7 @@ impl Server {
 
     fn answer_faults(&mut self) -> io::Result<()> {
         self.read_events()?;
-        while let Some(&(address, write)) = self.faults.front() {
+        while let Some(&address) = self.faults.front() {
             let at = |region: &crate::layout::Region| {
                 let pages = region.pages_at(address, address.saturating_add(PAGE_SIZE));
                 (!pages.is_empty()).then_some((*region, pages.widened(self.source.granule)))
@@ -182,20 +183,17 @@ impl Server {
                 }
                 Err(error) => return Err(error.into()),
                 Ok(_) if discarded => {}
-                Ok(_) => self.note_fault(pages, write),
+                Ok(_) => self.note_fault(pages),
             }
             self.faults.pop_front();
         }
         Ok(())
     }
 
-    fn note_fault(&mut self, pages: PageRange, write: bool) {
+    fn note_fault(&mut self, pages: PageRange) {
         self.report.demand_faults += 1;
-        if let Some(started) = self.started {
-            self.report.touches.push(Extent::touch(0, pages, started.elapsed()));
-            if write {
-                self.report.written.insert(pages);
-            }
+        if let Some((started, touched)) = &self.recording {
+            touched.send(Extent::touch(0, pages, started.elapsed())).ok();
         }
     }
 

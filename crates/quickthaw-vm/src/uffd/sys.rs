@@ -18,7 +18,6 @@ pub const IOCTL_NEW: u64 = 0xaa00;
 pub enum Event {
     Fault {
         address: u64,
-        write: bool,
     },
     /// The process discarded these addresses, as a balloon does.
     Removed {
@@ -78,10 +77,7 @@ impl Userfaultfd {
         let parse = |message: &[u8; 32]| {
             let word = |index: usize| u64::from_ne_bytes(message.as_chunks().0[index]);
             match u32::from(message[0]) {
-                abi::UFFD_EVENT_PAGEFAULT => {
-                    let write = word(1) & u64::from(abi::UFFD_PAGEFAULT_FLAG_WRITE) != 0;
-                    Some(Event::Fault { address: word(2), write })
-                }
+                abi::UFFD_EVENT_PAGEFAULT => Some(Event::Fault { address: word(2) }),
                 abi::UFFD_EVENT_REMOVE => Some(Event::Removed { start: word(1), end: word(2) }),
                 _ => None,
             }

@@ -102,10 +102,19 @@ impl Home {
         Self { path, folder }
     }
 
-    /// A store with a copy of the probe function, which is deployed once for each build.
+    /// A store with the probe function, which is deployed once for each run of the suite.
     ///
-    /// The copy shares no file with any other test, so it can be evicted or damaged freely.
+    /// Tests that run side by side need copies, to evict. Tests that run alone save that time.
     pub fn with_probe() -> Self {
+        Self::probe(std::env::var("RUST_TEST_THREADS").is_ok_and(|threads| threads == "1"))
+    }
+
+    /// The same with files that no other test shares, so that they can be damaged.
+    pub fn with_probe_copy() -> Self {
+        Self::probe(false)
+    }
+
+    fn probe(linked: bool) -> Self {
         static ORIGINAL: OnceLock<PathBuf> = OnceLock::new();
         let original = ORIGINAL.get_or_init(|| {
             let (home, kept) = (Self::new(), scratch().join(format!("probe-{}", vmm())));
@@ -128,7 +137,7 @@ impl Home {
         });
         let home = Self::new();
         run(Command::new("cp")
-            .args(["-a", "--sparse=always"])
+            .args(["-a", if linked { "--link" } else { "--sparse=always" }])
             .arg(original)
             .arg(home.path.join("functions")))
         .ok();
@@ -234,5 +243,9 @@ pub fn has_ended(pid: u32) -> bool {
 }
 
 pub fn kill(pid: u32) {
-    run(Command::new("sh").args(["-c", &format!("kill -9 {pid}")])).ok();
+    signal("KILL", pid);
+}
+
+pub fn signal(name: &str, pid: u32) {
+    run(Command::new("sh").args(["-c", &format!("kill -{name} {pid}")])).ok();
 }

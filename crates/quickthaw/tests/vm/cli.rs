@@ -120,7 +120,7 @@ fn inspect_accounts_for_all_of_memory_and_keeps_text_as_text() {
     // A warning quotes the store's path, and so brings it into the page.
     let hostile = home.folder.path().join("<script>\"");
     std::fs::rename(&home.path, &hostile).unwrap();
-    std::fs::write(hostile.join("functions/probe/1/derived/profile"), "junk").unwrap();
+    std::fs::remove_file(hostile.join("functions/probe/1/derived/profile")).unwrap();
     run(home.command(&["inspect", "probe", "--html", &page]).env("QUICKTHAW_HOME", hostile)).ok();
     let html = std::fs::read_to_string(page).unwrap();
     assert!(

@@ -31,6 +31,7 @@ fn a_bad_profile_is_ignored_with_a_warning() {
         (foreign.encode().unwrap(), "it was recorded for another snapshot"),
     ];
     for (contents, cause) in cases {
+        fs::remove_file(&path).unwrap();
         fs::write(&path, contents).unwrap();
         let outcome = home.invoke("probe", &json!({"do": "echo", "value": 1}), &[]).ok();
         assert_eq!(outcome.stdout, "1\n");
@@ -44,7 +45,7 @@ fn a_bad_profile_is_ignored_with_a_warning() {
 
 #[test]
 fn a_damaged_snapshot_is_named_and_never_run() {
-    let (home, event) = (Home::with_probe(), json!({"do": "echo", "value": 1}));
+    let (home, event) = (Home::with_probe_copy(), json!({"do": "echo", "value": 1}));
     let folder = home.version_folder("probe", 1);
     for (name, offset) in [
         ("memory", 100 << 20),

@@ -8,10 +8,6 @@ use crate::support::*;
 
 const SECOND_VERSION: &str = "def handler(event, context):\n    return context.function_version\n";
 
-fn signal(name: &str, pid: u32) {
-    run(Command::new("sh").args(["-c", &format!("kill -{name} {pid}")])).ok();
-}
-
 #[test]
 fn a_running_clone_outlives_a_redeploy_and_a_delete() {
     let home = Home::with_probe();

@@ -1,4 +1,4 @@
-//! Dependencies and runtime clients. These need the package mirrors.
+//! Dependencies and runtime clients. Tests named `online_*` need the package mirrors.
 
 use std::process::Command;
 
@@ -7,7 +7,7 @@ use serde_json::json;
 use crate::support::*;
 
 #[test]
-fn the_unmodified_awslambdaric_runs_with_its_hooks() {
+fn online_the_unmodified_awslambdaric_runs_with_its_hooks() {
     let home = Home::new();
     home.deploy("ric", &fixture("ric"), &[]).ok();
     let outcome = home.invoke("ric", &json!({"divisor": 5}), &[]);
@@ -22,7 +22,7 @@ fn the_unmodified_awslambdaric_runs_with_its_hooks() {
 }
 
 #[test]
-fn a_shell_bootstrap_runs_with_a_debian_package_two_cpus_and_a_given_kernel() {
+fn online_a_shell_bootstrap_runs_with_a_debian_package_two_cpus_and_a_given_kernel() {
     let (home, donor) = (Home::new(), Home::with_probe());
     let kernel = donor.version_folder("probe", 1).join("vmlinux");
     home.deploy(
@@ -52,7 +52,7 @@ fn the_standard_library_is_whole() {
 }
 
 #[test]
-fn no_code_of_a_dependency_runs_on_the_host() {
+fn online_no_code_of_a_dependency_runs_on_the_host() {
     let home = Home::new();
     let marker = home.folder.path().join("ran");
     let payload = format!("open({marker:?}, 'w')\n");
@@ -70,7 +70,7 @@ fn no_code_of_a_dependency_runs_on_the_host() {
 
 #[test]
 #[ignore = "needs root"]
-fn root_an_ordinary_user_deploys_and_invokes_the_pillow_example() {
+fn root_online_an_ordinary_user_deploys_and_invokes_the_pillow_example() {
     // The checkout may be closed to other users, so everything is copied out.
     let folder = tempfile::tempdir_in("/var/tmp").unwrap();
     run(Command::new("cp")

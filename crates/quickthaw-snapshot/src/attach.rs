@@ -1,0 +1,99 @@
+//! Layered mappings for a Firecracker process that someone else started.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+
+use quickthaw_restore::recipe::{Backing, Recipe};
+use quickthaw_vm::inject::{Cost, FileMapping, Tracee};
+use quickthaw_vm::layout::Layout;
+
+use crate::error::other;
+use crate::{ErrorKind, Loading, Result, Snapshot};
+
+/// A Firecracker process that is traced until it has mapped its memory file.
+///
+/// Zero regions then become anonymous memory, the loading set is mapped from its own file, and
+/// loading starts. The process may be static, jailed and under its seccomp filter.
+///
+/// Use it on the thread that made it, and let another thread or process send `/snapshot/load`.
+/// Dropping it without [`finish`](Self::finish) kills the process.
+#[derive(Debug)]
+#[must_use = "the process is stopped until `finish` is called"]
+pub struct Attachment {
+    pid: u32,
+    tracee: Tracee,
+    _same_thread: std::marker::PhantomData<*const ()>,
+}
+
+impl Attachment {
+    /// Attaches to a Firecracker that has not loaded a snapshot yet.
+    ///
+    /// # Errors
+    /// If this process may not trace that one. It is then left as it was.
+    pub fn new(pid: u32) -> Result<Self> {
+        let tracee = Tracee::attach(pid)
+            .map_err(|error| other(format_args!("cannot trace process {pid}: {error}")))?;
+        Ok(Self { pid, tracee, _same_thread: std::marker::PhantomData })
+    }
+
+    /// Lets the process run until it has mapped the memory file, applies the layers, and detaches.
+    ///
+    /// Without `snapshot`, it is found from the memory file's path, which does not work in a jail.
+    /// Returns `None` if the process boots a guest or uses the `Uffd` back end.
+    ///
+    /// # Errors
+    /// [`ErrorKind::Vmm`] if the process ended, or was killed because a mapping failed halfway.
+    /// After any other error it goes on with its own mappings.
+    pub fn finish(mut self, snapshot: Option<&Snapshot>) -> Result<Option<Loading>> {
+        let pid = self.pid;
+        let lost = |error| {
+            ErrorKind::Vmm
+                .because(format_args!("process {pid} did not get to load its snapshot: {error}"))
+        };
+        let mut next = self.tracee.run_to_memory_mapping().map_err(lost)?;
+        let prepared = next.map(|first| self.prepare(snapshot, first)).transpose();
+        if let Ok(Some((layout, _, pages))) = &prepared {
+            while let Some(mapping) = next {
+                self.tracee.apply(layout, mapping, &mut Cost::default()).map_err(lost)?;
+                let more = mapping.region.pages.end < *pages;
+                next = if more { self.tracee.run_to_memory_mapping().map_err(lost)? } else { None };
+            }
+        }
+        self.tracee.detach().map_err(lost)?;
+        Ok(prepared?.map(|(_, loading, _)| loading))
+    }
+
+    /// The layout, the running loader, and the number of pages in the memory file.
+    fn prepare(
+        &self,
+        given: Option<&Snapshot>,
+        first: FileMapping,
+    ) -> Result<(Layout, Loading, u64)> {
+        let mapped = PathBuf::from(format!("/proc/{}/fd/{}", self.pid, first.descriptor));
+        let snapshot = match given {
+            Some(snapshot) => snapshot.clone(),
+            None => Snapshot::open_by_memory(&mapped.read_link()?)?,
+        };
+        let (theirs, ours) = (mapped.metadata()?, snapshot.files.memory.metadata()?);
+        if (theirs.dev(), theirs.ino()) != (ours.dev(), ours.ino()) {
+            let memory = snapshot.memory_path.display();
+            return Err(other(format_args!(
+                "process {} maps another file than {memory}",
+                self.pid
+            )));
+        }
+        let mut recipe = if snapshot.is_being_recorded() {
+            let layout = Layout { no_readahead: true, ..Layout::default() };
+            Recipe { backing: Backing::Layered(layout), ..Recipe::default() }
+        } else {
+            snapshot.profile()?;
+            snapshot.recipe("packed=on,populate=off")?
+        };
+        let loading = Loading::start(&mut recipe)?;
+        let layout = match recipe.backing {
+            Backing::Layered(layout) | Backing::PreferLayered(layout) => layout,
+            Backing::Mapped | Backing::Faulted(_) => Layout::default(),
+        };
+        Ok((layout, loading, ours.len() / quickthaw_prefetch::PAGE_SIZE))
+    }
+}

@@ -1,0 +1,132 @@
+//! `quickthaw snapshot attach` and `exec`: layered mappings for someone else's Firecracker.
+
+use std::ffi::OsString;
+use std::io::{Read, Write};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use anyhow::Context;
+use quickthaw_snapshot::{Attachment, Snapshot};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::process::{self, PTracer, Pid, PidfdFlags};
+
+use super::Files;
+use crate::output;
+
+/// The snapshot that will be loaded. Only a jailed Firecracker needs it to be named.
+#[derive(Debug, clap::Args)]
+struct Expected {
+    /// The snapshot's state file [default: the one that was recorded with the memory file]
+    #[arg(long, value_name = "FILE", requires = "memory")]
+    state: Option<PathBuf>,
+    /// The snapshot's memory file, or a hard link to it [default: the one that Firecracker maps]
+    #[arg(long, value_name = "FILE", requires = "state")]
+    memory: Option<PathBuf>,
+    /// The folder for the profile and the loading set [default: MEMORY.quickthaw]
+    #[arg(long, value_name = "DIR", requires = "memory")]
+    data: Option<PathBuf>,
+}
+
+impl Expected {
+    fn open(self) -> Result<Option<Snapshot>, quickthaw_snapshot::Error> {
+        let files = self.state.zip(self.memory).map(|(state, memory)| Files {
+            state,
+            memory,
+            data: self.data,
+        });
+        files.as_ref().map(Files::open).transpose()
+    }
+}
+
+/// Give a running Firecracker layered mappings, and prefetch, when it loads a snapshot
+///
+/// Prints "attached" when the load call may be sent, and ends when the profile is loaded.
+#[derive(Debug, clap::Args)]
+pub struct Attach {
+    /// A Firecracker that has not loaded a snapshot yet
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..=i64::from(i32::MAX)))]
+    pid: u32,
+    #[command(flatten)]
+    expected: Expected,
+    /// Work for `exec`: wait for its go-ahead, and stay until it ends
+    #[arg(long, hide = true)]
+    for_parent: bool,
+}
+
+impl Attach {
+    pub fn run(self) -> anyhow::Result<()> {
+        if !self.for_parent {
+            return layer(self.pid, self.expected);
+        }
+        let parent = process::pidfd_open(
+            Pid::from_raw(self.pid.cast_signed()).context("no such process")?,
+            PidfdFlags::empty(),
+        )?;
+        std::io::stdin().read_exact(&mut [0])?;
+        if let Err(error) = layer(self.pid, self.expected) {
+            output::warning(format_args!("quickthaw: {error}"));
+            // The parent is still waiting for a line if the failure came before the attach.
+            output::line("failed").ok();
+        }
+        // Firecracker reaps no children, so ending first would leave it a zombie.
+        poll(&mut [PollFd::new(&parent, PollFlags::IN)], None)?;
+        Ok(())
+    }
+}
+
+fn layer(pid: u32, expected: Expected) -> anyhow::Result<()> {
+    let snapshot = expected.open()?;
+    let attachment = Attachment::new(pid)?;
+    output::line("attached").ok();
+    if let Some(loading) = attachment.finish(snapshot.as_ref())? {
+        loading.wait();
+    }
+    Ok(())
+}
+
+/// Become Firecracker or its jailer, with layered mappings and prefetching when it loads a snapshot
+///
+/// The process id, descriptors and exit status are Firecracker's. If Quickthaw cannot help, it
+/// prints a warning and Firecracker runs as it would have.
+#[derive(Debug, clap::Args)]
+pub struct Exec {
+    #[command(flatten)]
+    expected: Expected,
+    /// Firecracker or the jailer, and its arguments
+    #[arg(last = true, required = true)]
+    command: Vec<OsString>,
+}
+
+impl Exec {
+    pub fn run(self) -> anyhow::Result<()> {
+        if let Err(error) = self.start_tracer() {
+            output::warning(format_args!("quickthaw: cannot start the tracer: {error}"));
+        }
+        let error = Command::new(&self.command[0]).args(&self.command[1..]).exec();
+        Err(error).with_context(|| format!("cannot run {}", self.command[0].display()))
+    }
+
+    fn start_tracer(&self) -> anyhow::Result<()> {
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args([
+            "snapshot",
+            "attach",
+            "--for-parent",
+            "--pid",
+            &std::process::id().to_string(),
+        ]);
+        let Expected { state, memory, data } = &self.expected;
+        for (flag, path) in [("--state=", state), ("--memory=", memory), ("--data=", data)] {
+            command.args(
+                path.iter().map(|path| OsString::from_iter([flag.as_ref(), path.as_os_str()])),
+            );
+        }
+        let mut tracer =
+            command.stdin(Stdio::piped()).stdout(Stdio::piped()).process_group(0).spawn()?;
+        // Yama lets a child trace its parent only when told to. Without Yama, this call fails.
+        process::set_ptracer(PTracer::ProcessID(Pid::from_child(&tracer))).ok();
+        tracer.stdin.take().context("it has no input")?.write_all(b"\n")?;
+        Ok(tracer.stdout.take().context("it has no output")?.read_exact(&mut [0])?)
+    }
+}

@@ -1,0 +1,104 @@
+//! `quickthaw snapshot serve-uffd`.
+
+use std::os::unix::fs::FileTypeExt;
+use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use quickthaw_snapshot::{FaultMode, Snapshot};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::Files;
+use crate::output;
+
+const MAX_VMS: usize = 1024;
+
+/// Serve guest memory to any number of Firecrackers that use the Uffd back end
+///
+/// Prints a line of JSON for each VM that ends. The VMs are killed if this process ends first.
+#[derive(Debug, clap::Args)]
+pub struct ServeUffd {
+    #[command(flatten)]
+    files: Files,
+    /// Where to listen: the load call's backend_path
+    #[arg(long, value_name = "PATH")]
+    socket: PathBuf,
+    /// Do not prefetch, and merge each VM's first faults into the profile
+    #[arg(long)]
+    record: bool,
+    /// How long each VM is recorded
+    #[arg(long, default_value_t = 10, requires = "record")]
+    seconds: u32,
+}
+
+impl ServeUffd {
+    pub fn run(self) -> anyhow::Result<()> {
+        let snapshot = Arc::new(self.files.open()?);
+        let mode = if self.record {
+            FaultMode::Record(Duration::from_secs(self.seconds.into()))
+        } else {
+            FaultMode::Prefetch
+        };
+        raise_descriptor_limit();
+        let mut signals = Signals::new([SIGINT, SIGTERM])?;
+        let listener = listen(&self.socket)
+            .with_context(|| format!("cannot listen on {}", self.socket.display()))?;
+        output::note(format_args!("Listening on {}", self.socket.display()));
+        std::thread::spawn(move || {
+            for connection in listener.incoming() {
+                let snapshot = snapshot.clone();
+                // Each VM's thread holds one reference, and this loop holds two.
+                let accepted =
+                    connection.and_then(|connection| match Arc::strong_count(&snapshot) - 2 {
+                        MAX_VMS.. => Err(std::io::Error::other(format!(
+                            "{MAX_VMS} VMs are being served already"
+                        ))),
+                        _ => std::thread::Builder::new()
+                            .spawn(move || serve(&snapshot, &connection, mode)),
+                    });
+                if let Err(error) = accepted {
+                    output::warning(format_args!("cannot serve a VM: {error}"));
+                    std::thread::sleep(Duration::from_millis(100));
+                }
+            }
+        });
+        signals.forever().next();
+        Ok(fs_err::remove_file(&self.socket)?)
+    }
+}
+
+/// Each VM takes about ten.
+fn raise_descriptor_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+}
+
+/// Replaces a socket that a killed handler left, and nothing else.
+fn listen(path: &Path) -> std::io::Result<UnixListener> {
+    let is_socket = path.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket());
+    // A datagram socket can tell a live listener from a dead one without connecting to it.
+    let probe = UnixDatagram::unbound()?.connect(path);
+    if is_socket && probe.is_err_and(|error| error.kind() == std::io::ErrorKind::ConnectionRefused)
+    {
+        std::fs::remove_file(path)?;
+    }
+    // Whoever can connect can read the guest's memory.
+    let usual = rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o177));
+    let listener = UnixListener::bind(path);
+    rustix::process::umask(usual);
+    listener
+}
+
+fn serve(snapshot: &Snapshot, connection: &UnixStream, mode: FaultMode) {
+    match snapshot.serve_faults(connection, mode) {
+        Ok(served) => {
+            served.warnings.iter().for_each(output::warning);
+            serde_json::to_string(&served).map(output::line).ok();
+        }
+        Err(error) => _ = output::report(&error.into()),
+    }
+}

@@ -1,0 +1,96 @@
+//! Firecracker under its jailer and its seccomp filter.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use serde_json::json;
+
+use crate::orchestrator::*;
+use crate::support::*;
+
+const JAIL: &str = "64000:64001,pids.max=64";
+
+#[test]
+#[ignore = "needs Firecracker, its jailer, KVM and root"]
+fn root_firecracker_functions_run_jailed() {
+    let home = Home::new();
+    let sample = home.file("sample.json", r#"{"do": "checksum", "part": 0}"#);
+    run(home
+        .deploy_command("probe", &fixture("probe"), &["--timeout", "300", "--event", &sample])
+        .env("QUICKTHAW_JAIL", JAIL))
+    .ok();
+    let start = |event: serde_json::Value, strategy: &str| {
+        let mut command =
+            home.command(&["invoke", "probe", "--event", "-", "--strategy", strategy]);
+        spawn(command.env("QUICKTHAW_JAIL", JAIL), event.to_string().as_bytes())
+    };
+    for strategy in ["faasnap", "reap"] {
+        assert_eq!(Outcome::of(start(json!({"do": "checksum"}), strategy)).json()["intact"], true);
+    }
+
+    let mut child = start(json!({"do": "wait", "seconds": 900}), "auto");
+    wait_for_stderr(&mut child, "waiting");
+    let pid = children(child.id())[0];
+    assert!(
+        status(pid, "Uid").unwrap().starts_with("64000")
+            && status(pid, "Gid").unwrap().starts_with("64001")
+    );
+    assert_eq!([status(pid, "Seccomp").unwrap(), status(pid, "TracerPid").unwrap()], ["2", "0"]);
+    let root = Path::new("/proc").join(pid.to_string()).join("root");
+    let inode = |path: std::path::PathBuf| path.metadata().unwrap().ino();
+    assert_eq!(inode(root.join("memory")), inode(home.version_folder("probe", 1).join("memory")));
+    assert!(!root.join("etc").exists());
+    let groups = std::fs::read_to_string(format!("/proc/{pid}/cgroup")).unwrap();
+    let group = groups.lines().find_map(|line| line.split_once(":/quickthaw/")).unwrap().1;
+
+    child.kill().unwrap();
+    child.wait().unwrap();
+    eventually("the VMM has ended", || has_ended(pid).then_some(()));
+    Outcome::of(start(json!({"do": "echo", "value": 1}), "auto")).ok();
+    assert_eq!(std::fs::read_dir(home.path.join("run")).unwrap().count(), 0);
+    assert!(["", "pids"].iter().all(|tree| {
+        !Path::new("/sys/fs/cgroup").join(tree).join("quickthaw").join(group).exists()
+    }));
+}
+
+#[test]
+#[ignore = "needs Firecracker, its jailer, KVM and root"]
+fn root_firecracker_in_another_orchestrators_jail_gets_layers() {
+    let plain = Plain::new();
+    plain.record(&[]);
+    plain.toolkit("optimize", &[]).ok();
+    let base = tempfile::tempdir_in(scratch()).unwrap();
+    let binary = quickthaw_vm::platform::find_program(&firecracker()).unwrap();
+    let root = base.path().join(binary.file_name().unwrap()).join("a/root");
+    std::fs::create_dir_all(&root).unwrap();
+    std::fs::hard_link(&plain.state, root.join("s")).unwrap();
+    std::fs::hard_link(&plain.memory, root.join("m")).unwrap();
+    let jailer = std::env::var("JAILER").unwrap_or_else(|_| "jailer".into());
+    let wrapper = [
+        env!("CARGO_BIN_EXE_quickthaw"),
+        "snapshot",
+        "exec",
+        "--state",
+        &plain.state,
+        "--memory",
+        &plain.memory,
+        "--",
+    ];
+    let jail = [
+        &jailer,
+        "--id",
+        "a",
+        "--uid",
+        "64000",
+        "--gid",
+        "64000",
+        "--exec-file",
+        binary.to_str().unwrap(),
+    ];
+    let rest = ["--chroot-base-dir", base.path().to_str().unwrap(), "--", "--api-sock", "api"];
+    let mut vm =
+        Vm::spawn(&[&wrapper[..], &jail, &rest].concat(), &root.join("api")).load("s", "File", "m");
+    assert!(vm.maps().contains("auto.set"));
+    assert_eq!(status(vm.child.id(), "Seccomp").unwrap(), "2");
+    assert_eq!(vm.ask(EVERYTHING), plain.sum);
+}

@@ -1,0 +1,211 @@
+//! Someone else's orchestrator: plain Firecracker API calls, and a guest without our software.
+
+use std::io::{BufRead, BufReader, Lines, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::{Child, ChildStdout, Command, Stdio};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use quickthaw_prefetch::procfs::Usage;
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+/// What is recorded, and what also reads memory that was not.
+pub const SAMPLE: &str = "cat /data-a /data-b | md5sum";
+pub const EVERYTHING: &str = "cat /data-a /data-b /data-c | md5sum";
+
+pub fn firecracker() -> String {
+    std::env::var("FIRECRACKER").unwrap_or_else(|_| "firecracker".into())
+}
+
+pub struct Vm {
+    pub child: Child,
+    console: Lines<BufReader<ChildStdout>>,
+    api: UnixStream,
+}
+
+impl Vm {
+    /// Starts Firecracker, behind `wrapper` if there is one.
+    pub fn start(wrapper: &[&str]) -> Self {
+        static NEXT: AtomicUsize = AtomicUsize::new(0);
+        let name =
+            format!("fc-{}-{}.sock", std::process::id(), NEXT.fetch_add(1, Ordering::Relaxed));
+        let (socket, binary) = (std::env::temp_dir().join(name), firecracker());
+        Self::spawn(
+            &[wrapper, &[&binary, "--api-sock", socket.to_str().unwrap()]].concat(),
+            &socket,
+        )
+    }
+
+    pub fn spawn(command: &[&str], socket: &Path) -> Self {
+        let mut child = Command::new(command[0])
+            .args(&command[1..])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let api = eventually("Firecracker listens", || {
+            assert_eq!(child.try_wait().unwrap(), None);
+            UnixStream::connect(socket).ok()
+        });
+        std::fs::remove_file(socket).unwrap();
+        Self { console: BufReader::new(child.stdout.take().unwrap()).lines(), child, api }
+    }
+
+    pub fn try_call(&mut self, request: &str, body: Value) -> String {
+        let body = body.to_string();
+        write!(self.api, "{request} HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}", body.len())
+            .unwrap();
+        let mut response = [0; 4096];
+        let length = self.api.read(&mut response).unwrap_or(0);
+        String::from_utf8_lossy(&response[..length]).into_owned()
+    }
+
+    #[track_caller]
+    pub fn call(&mut self, request: &str, body: Value) {
+        let response = self.try_call(request, body);
+        assert!(response.starts_with("HTTP/1.1 204"), "{request}: {response}");
+    }
+
+    pub fn load_request(state: &str, backend: &str, path: &str) -> Value {
+        let memory = json!({"backend_type": backend, "backend_path": path});
+        json!({"snapshot_path": state, "mem_backend": memory, "resume_vm": true, "track_dirty_pages": true})
+    }
+
+    pub fn load(mut self, state: &str, backend: &str, path: &str) -> Self {
+        self.call("PUT /snapshot/load", Self::load_request(state, backend, path));
+        self
+    }
+
+    pub fn snapshot(&mut self, kind: &str, state: &str, memory: &str) {
+        self.call("PATCH /vm", json!({"state": "Paused"}));
+        self.call(
+            "PUT /snapshot/create",
+            json!({"snapshot_type": kind, "snapshot_path": state, "mem_file_path": memory}),
+        );
+    }
+
+    fn answer(&mut self) -> String {
+        let answer = self
+            .console
+            .by_ref()
+            .find_map(|line| Some(line.ok()?.split_once("answer: ")?.1.trim().to_owned()));
+        answer.expect("the guest ended without an answer")
+    }
+
+    /// Runs a shell command in the guest.
+    pub fn ask(&mut self, command: &str) -> String {
+        writeln!(self.child.stdin.as_mut().unwrap(), "{command}").unwrap();
+        self.answer()
+    }
+
+    pub fn usage(&self) -> Usage {
+        Usage::of(self.child.id()).unwrap()
+    }
+
+    pub fn maps(&self) -> String {
+        std::fs::read_to_string(format!("/proc/{}/maps", self.child.id())).unwrap()
+    }
+}
+
+impl Drop for Vm {
+    fn drop(&mut self) {
+        self.child.kill().ok();
+        self.child.wait().ok();
+    }
+}
+
+/// A snapshot's two files, and the right answer to [`EVERYTHING`].
+pub struct Plain {
+    pub home: Home,
+    pub state: String,
+    pub memory: String,
+    pub sum: String,
+}
+
+impl Plain {
+    pub fn boot(huge_pages: &str) -> Self {
+        let guest = PathBuf::from(
+            std::env::var_os("QUICKTHAW_TEST_GUEST").expect("run scripts/test firecracker"),
+        );
+        let mut vm = Vm::start(&[]);
+        vm.call(
+            "PUT /machine-config",
+            json!({"vcpu_count": 1, "mem_size_mib": 192, "huge_pages": huge_pages}),
+        );
+        let arguments = "console=ttyS0 quiet reboot=k panic=-1 pci=off i8042.noaux i8042.dumbkbd cryptomgr.notests mitigations=off";
+        let source = json!({"kernel_image_path": guest.join("vmlinux"), "initrd_path": guest.join("initramfs"), "boot_args": arguments});
+        vm.call("PUT /boot-source", source);
+        if huge_pages == "None" {
+            vm.call("PUT /balloon", json!({"amount_mib": 0, "deflate_on_oom": true}));
+        }
+        vm.call("PUT /actions", json!({"action_type": "InstanceStart"}));
+        assert_eq!(vm.answer(), "ready");
+        let home = Home::new();
+        let plain = Self {
+            state: home.file("vm.state", ""),
+            memory: home.file("vm.mem", ""),
+            sum: vm.ask(EVERYTHING),
+            home,
+        };
+        assert!(plain.sum.ends_with("  -"), "{}", plain.sum);
+        vm.snapshot("Full", &plain.state, &plain.memory);
+        plain
+    }
+
+    /// A dense copy of a snapshot that is taken once for each run of the suite.
+    pub fn new() -> Self {
+        static ORIGINAL: OnceLock<(PathBuf, String)> = OnceLock::new();
+        let (original, sum) = ORIGINAL.get_or_init(|| {
+            let (plain, kept) = (Self::boot("None"), scratch().join("plain-snapshot"));
+            std::fs::remove_dir_all(&kept).ok();
+            std::fs::rename(plain.home.folder.path(), &kept).unwrap();
+            (kept, plain.sum)
+        });
+        let home = Home::new();
+        let [state, memory] = ["vm.state", "vm.mem"]
+            .map(|name| home.file(name, std::fs::read(original.join(name)).unwrap()));
+        Self { home, state, memory, sum: sum.clone() }
+    }
+
+    pub fn command(&self, subcommand: &str, options: &[&str]) -> Command {
+        self.home.command(
+            &[&["snapshot", subcommand, "--state", &self.state, "--memory", &self.memory], options]
+                .concat(),
+        )
+    }
+
+    pub fn toolkit(&self, subcommand: &str, options: &[&str]) -> Outcome {
+        run(&mut self.command(subcommand, options))
+    }
+
+    pub fn restore(&self, wrapper: &[&str]) -> Vm {
+        Vm::start(wrapper).load(&self.state, "File", &self.memory)
+    }
+
+    /// Records one restore that runs [`SAMPLE`].
+    pub fn record(&self, wrapper: &[&str]) {
+        let mut recorder = spawn(&mut self.command("record", &[]), b"");
+        wait_for_stderr(&mut recorder, "restore the snapshot now");
+        self.restore(wrapper).ask(SAMPLE);
+        signal("INT", recorder.id());
+        Outcome::of(recorder).ok();
+    }
+
+    pub fn evict(&self) {
+        let derived =
+            std::fs::read_dir(format!("{}.quickthaw", self.memory)).into_iter().flatten().flatten();
+        for path in derived.map(|entry| entry.path()).chain([self.memory.clone().into()]) {
+            quickthaw_prefetch::cache::evict(&std::fs::File::open(path).unwrap()).unwrap();
+        }
+    }
+
+    pub fn digest(&self) -> String {
+        quickthaw_prefetch::identity::Seal::read(&std::fs::File::open(&self.memory).unwrap())
+            .unwrap()
+            .digest
+            .to_string()
+    }
+}

@@ -1,0 +1,102 @@
+//! `quickthaw snapshot serve-uffd`.
+
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::process::Child;
+
+use serde_json::{Value, json};
+
+use crate::orchestrator::*;
+use crate::support::*;
+
+struct Handler {
+    child: Child,
+    socket: String,
+}
+
+impl Handler {
+    fn start(plain: &Plain, options: &[&str]) -> Self {
+        let socket = std::env::temp_dir()
+            .join(format!("uffd-{}.sock", std::process::id()))
+            .to_str()
+            .unwrap()
+            .to_owned();
+        let mut child =
+            spawn(plain.command("serve-uffd", options).args(["--socket", &socket]), b"");
+        wait_for_stderr(&mut child, "Listening");
+        Self { child, socket }
+    }
+
+    fn restore(&self, plain: &Plain) -> Vm {
+        Vm::start(&[]).load(&plain.state, "Uffd", &self.socket)
+    }
+
+    /// Ends `vm`, and returns what the handler did for it.
+    fn end(&mut self, vm: Vm) -> Value {
+        drop(vm);
+        let mut line = String::new();
+        BufReader::new(self.child.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
+        serde_json::from_str(&line).unwrap()
+    }
+}
+
+impl Drop for Handler {
+    fn drop(&mut self) {
+        self.child.kill().ok();
+        self.child.wait().ok();
+    }
+}
+
+/// Records a run, and returns a handler that prefetches it.
+fn records_and_then_prefetches(plain: &Plain) -> Handler {
+    let faults = |handler: &mut Handler| {
+        plain.evict();
+        let mut vm = handler.restore(plain);
+        vm.ask(SAMPLE);
+        handler.end(vm)["demand_faults"].as_u64().unwrap()
+    };
+    let unaided = faults(&mut Handler::start(plain, &["--record", "--seconds", "600"]));
+    let mut handler = Handler::start(plain, &[]);
+    let prefetched = faults(&mut handler);
+    eprintln!("reads on demand: unaided {unaided}, prefetched {prefetched}");
+    assert!(prefetched * 2 < unaided);
+    handler
+}
+
+#[test]
+#[ignore = "needs Firecracker, KVM and root"]
+fn root_firecracker_vms_share_one_handler_and_end_with_it() {
+    let plain = Plain::new();
+    let mut handler = records_and_then_prefetches(&plain);
+    UnixStream::connect(&handler.socket).unwrap().write_all(b"[{\"size\": true}]").unwrap();
+    wait_for_stderr(&mut handler.child, "error: malformed userfaultfd handshake");
+
+    let (mut ballooned, mut other) = (handler.restore(&plain), handler.restore(&plain));
+    for mebibytes in [40, 0] {
+        ballooned.call("PATCH /balloon", json!({"amount_mib": mebibytes}));
+        assert_eq!(ballooned.ask(EVERYTHING), plain.sum);
+    }
+    // The guest uses the pages again that it gave away.
+    let copied = ballooned.ask("cat /data-a /data-b /data-c >/all; md5sum </all");
+    assert_eq!([copied, other.ask(EVERYTHING)], [plain.sum.as_str(); 2]);
+    assert!(handler.end(ballooned)["discarded_bytes"].as_u64().unwrap() > 0);
+
+    handler.child.kill().unwrap();
+    eventually("the VM has ended", || other.child.try_wait().unwrap());
+}
+
+#[test]
+#[ignore = "needs Firecracker, KVM and root"]
+fn root_firecracker_with_2_mib_pages_is_served() {
+    const POOL: &str = "/proc/sys/vm/nr_hugepages";
+    struct Reserved(String);
+    impl Drop for Reserved {
+        fn drop(&mut self) {
+            std::fs::write(POOL, &self.0).unwrap();
+        }
+    }
+    let before = Reserved(std::fs::read_to_string(POOL).unwrap());
+    std::fs::write(POOL, (before.0.trim().parse::<u32>().unwrap() + 100).to_string()).unwrap();
+    let plain = Plain::boot("2M");
+    assert_eq!(records_and_then_prefetches(&plain).restore(&plain).ask(EVERYTHING), plain.sum);
+}
