@@ -84,7 +84,8 @@ pack_initramfs() {
     cp /bin/busybox "$tree/bin/"
     install -m 755 "$init" "$tree/init"
     while read -r module; do
-        xz -dc "$module" >"$tree/modules/$((number++)).ko"
+        xz -dc "$module" >"$tree/modules/$number.ko"
+        number=$((number + 1))
     done < <(modprobe --dirname "$kernel" --set-version "$(ls "$kernel/usr/lib/modules")" \
         --config /dev/null --all --show-depends "$@" | sed -n 's/^insmod \(.*\.xz\).*/\1/p' | awk '!seen[$0]++')
     (cd "$tree" && find . | cpio --quiet -o -H newc --owner 0:0) >"$output"
