@@ -13,6 +13,7 @@ pub mod envelope;
 pub mod follow;
 pub mod identity;
 pub mod loader;
+pub mod lookup;
 pub mod pages;
 pub mod plan;
 pub mod procfs;

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::envelope::Format;
 use crate::identity::Identity;
+use crate::lookup::{self, Lookup, MAX_LOOKUPS};
 use crate::pages::MAX_PAGE;
 use crate::{PageRange, PageSet};
 
@@ -67,6 +68,8 @@ pub struct Profile {
     pub files: Vec<FileRecord>,
     /// In first-touch order.
     pub extents: Vec<Extent>,
+    /// In first-use order. Only programs have them.
+    pub lookups: Vec<Lookup>,
 }
 
 impl Profile {
@@ -80,7 +83,8 @@ impl Profile {
             extents.extend(new.map(|pages| Extent { pages, ..touch }));
             known[touch.file].insert(touch.pages);
         }
-        Self { recorder: recorder.to_owned(), runs: 1, files, extents: joined(extents) }
+        let (extents, lookups) = (joined(extents), Vec::new());
+        Self { recorder: recorder.to_owned(), runs: 1, files, extents, lookups }
     }
 
     /// Adds one newer run. Pages that none of the last 32 runs touched drop out.
@@ -106,7 +110,27 @@ impl Profile {
         let mut extents = overlay(old.filter(|e| e.seen != 0).chain(new).collect());
         extents.sort_by_key(|extent| extent.at_micros);
         let (recorder, runs) = (newer.recorder.clone(), self.runs.saturating_add(1));
-        Self { recorder, runs, files, extents: joined(extents) }
+        let lookups = lookup::merged(&self.lookups, &newer.lookups);
+        Self { recorder, runs, files, extents: joined(extents), lookups }
+    }
+
+    /// Drops each file, and its extents, for whose number `keep` is false. The rest are renumbered.
+    pub fn retain_files(&mut self, keep: impl Fn(usize) -> bool) {
+        let mut numbers = vec![None; self.files.len()];
+        for (old, record) in std::mem::take(&mut self.files).into_iter().enumerate() {
+            if keep(old) {
+                numbers[old] = Some(self.files.len());
+                self.files.push(record);
+            }
+        }
+        self.extents.retain_mut(|e| numbers[e.file].map(|number| e.file = number).is_some());
+    }
+
+    /// [`Self::pages_of`] for every file, in one pass.
+    pub fn pages_by_file(&self) -> Vec<PageSet> {
+        let mut ranges = vec![Vec::new(); self.files.len()];
+        self.extents.iter().for_each(|extent| ranges[extent.file].push(extent.pages));
+        ranges.into_iter().map(PageSet::from).collect()
     }
 
     pub fn extents_of(&self, file: usize) -> impl Iterator<Item = Extent> + '_ {
@@ -142,6 +166,9 @@ impl Format for Profile {
     fn validate(&self) -> Result<(), String> {
         if self.extents.len() > MAX_EXTENTS {
             return Err(format!("it has more than {MAX_EXTENTS} extents"));
+        }
+        if self.lookups.len() > MAX_LOOKUPS {
+            return Err(format!("it has more than {MAX_LOOKUPS} lookups"));
         }
         let outside = |extent: &Extent| {
             let size = self.files.get(extent.file).map_or(0, |file| file.identity.size);
