@@ -57,6 +57,11 @@ impl Source {
         Ok(Self { residency: Residency::of(&file).ok(), file, pages })
     }
 
+    /// A source that never asks what is cached. For a small file, asking costs more than it saves.
+    pub fn unchecked(file: File, size: u64) -> Self {
+        Self { file, residency: None, pages: PageRange::covering(0, size) }
+    }
+
     fn is_resident(&self, pages: PageRange) -> bool {
         let resident = self.residency.as_ref().and_then(|r| r.within(pages).ok());
         resident.is_some_and(|resident| resident.pages() == pages.len())
@@ -86,6 +91,11 @@ pub fn readahead(file: &File, pages: PageRange) {
 pub trait Sources: Send + Sync + 'static {
     /// `None` skips the request.
     fn open(&self, file: usize) -> Option<Arc<Source>>;
+
+    /// How many of the opened sources the loader may hold at once.
+    fn max_held(&self) -> usize {
+        usize::MAX
+    }
 }
 
 impl Sources for Vec<Arc<Source>> {
@@ -132,6 +142,7 @@ pub struct Loader {
 impl Loader {
     pub fn start(sources: impl Sources, plan: Plan, pace: Pace) -> io::Result<Self> {
         let count = pace.threads.min(plan.requests.len());
+        let max_held = sources.max_held() / count.max(1);
         let shared = Arc::new(Shared {
             sources: Box::new(sources),
             finished: plan.requests.iter().map(|_| OnceLock::new()).collect(),
@@ -142,7 +153,7 @@ impl Loader {
         let mut loader = Self { progress: Progress(shared.clone()), threads: Vec::new() };
         for _ in 0..count {
             let shared = shared.clone();
-            let work = move || shared.work(pace.in_flight / count as u64);
+            let work = move || shared.work(pace.in_flight / count as u64, max_held);
             loader.threads.push(std::thread::Builder::new().name("loader".into()).spawn(work)?);
         }
         Ok(loader)
@@ -188,7 +199,7 @@ impl Shared {
     /// Each pending request may hold a descriptor open.
     const MAX_PENDING: usize = 64;
 
-    fn work(&self, allowance: u64) {
+    fn work(&self, allowance: u64, max_held: usize) {
         let mut pending = VecDeque::<Pending>::new();
         let mut in_flight = 0;
         while !self.cancelled.load(Ordering::Relaxed) {
@@ -205,6 +216,7 @@ impl Shared {
             }
             while let Some(oldest) = pending.front() {
                 let full = in_flight > allowance
+                    || pending.len() >= max_held
                     || (pending.len() > Self::MAX_PENDING && allowance != Pace::UNPACED.in_flight);
                 if !full && !oldest.source.is_resident(PageRange::single(oldest.pages.end - 1)) {
                     break;
