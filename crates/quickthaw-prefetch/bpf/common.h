@@ -20,9 +20,13 @@ struct address_space {
 	struct inode *host;
 } RELOCATED;
 
+#ifndef RING_BYTES
+#define RING_BYTES (1 << 20)
+#endif
+
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
-	__uint(max_entries, 1 << 20);
+	__uint(max_entries, RING_BYTES);
 } events SEC(".maps");
 
 // Counts events that did not fit into the ring.
