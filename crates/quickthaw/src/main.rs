@@ -2,6 +2,7 @@
 
 mod functions;
 mod home;
+mod launch;
 mod output;
 mod progress;
 mod snapshot;
@@ -28,6 +29,11 @@ enum Command {
     Delete(functions::Delete),
     Bench(functions::bench::Bench),
     Snapshot(snapshot::Toolkit),
+    /// Run a program: learn its launch the first time, and accelerate it from then on
+    Run(launch::run::Arguments),
+    /// Manage, measure and wrap the programs that `run` accelerates
+    #[command(subcommand)]
+    Program(launch::ProgramCommand),
 }
 
 fn main() -> ExitCode {
@@ -44,5 +50,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Delete(command) => command.run(),
         Command::Bench(command) => command.run(),
         Command::Snapshot(command) => command.run(),
+        Command::Run(arguments) => Ok(arguments.execute()),
+        Command::Program(command) => command.execute(),
     }
 }

@@ -1,0 +1,199 @@
+//! The recorder for privileged users: reads the events of `launch.bpf.c`.
+//!
+//! The kernel reports pages by inode. As in FAST, inodes get their paths from a partial map that
+//! holds only the files which this launch opened.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use quickthaw_prefetch::PageRange;
+use quickthaw_prefetch::lookup::{LookupKind, MAX_LOOKUPS};
+use quickthaw_prefetch::profile::Profile;
+use quickthaw_prefetch::record::LAUNCH_PROGRAM;
+use quickthaw_prefetch::record::tracer::{Collector, Tracer, words};
+
+use super::calls::{Effect, PATH_CALLS, PathCall};
+use super::log::Log;
+use super::{Recorder, TICK};
+use crate::sys::ptrace::{self, Stop, Tid};
+
+// These mirror `enum kind` and `struct header` in the BPF program.
+const TOUCH: u8 = 0;
+const NAME: u8 = 1;
+const EXECUTABLE: u8 = 2;
+const RESOLVE: u8 = 3;
+const LINK: u8 = 4;
+const LIST: u8 = 5;
+const HEADER_BYTES: usize = 64;
+
+pub struct Ebpf {
+    collector: Collector<Events>,
+    progress: Arc<AtomicUsize>,
+}
+
+impl Ebpf {
+    /// Records from the next `exec` of `pid` on.
+    pub fn start(pid: Tid, hold_exit: bool) -> io::Result<Self> {
+        let mut tracer = Tracer::attach(LAUNCH_PROGRAM)?;
+        for call in PATH_CALLS {
+            let number = u32::try_from(call.number).map_err(io::Error::other)?;
+            tracer.insert("calls", number, encode(call))?;
+        }
+        let namespace = std::fs::metadata("/proc/self/ns/pid")?;
+        let first = [namespace.dev(), namespace.ino(), pid.unsigned_abs().into()];
+        tracer.insert("first", 0u32, first)?;
+        let progress = Arc::<AtomicUsize>::default();
+        let events = Events {
+            log: Log::new(),
+            started: None,
+            names: HashMap::new(),
+            looks: HashMap::new(),
+            progress: progress.clone(),
+        };
+        let collector = tracer.collect(events, |events, event| _ = events.add(event))?;
+        if hold_exit {
+            // Where ptrace is forbidden, the profile appears a moment after the exit.
+            ptrace::seize(pid).ok();
+        }
+        Ok(Self { collector, progress })
+    }
+}
+
+impl Recorder for Ebpf {
+    fn advance(&mut self) -> bool {
+        let deadline = Instant::now() + TICK;
+        while let Some((tid, stop)) = ptrace::next_stop(TICK) {
+            if stop == Stop::Ended {
+                return false;
+            }
+            ptrace::resume(tid, stop, false);
+            if Instant::now() > deadline {
+                break;
+            }
+        }
+        true
+    }
+
+    fn progress(&self) -> usize {
+        self.progress.load(Relaxed)
+    }
+
+    fn finish(self: Box<Self>) -> Option<Profile> {
+        // Lost events only make the profile less complete, and the next launches fill it in.
+        let (Events { log, names, looks, .. }, _lost) = self.collector.finish().ok()?;
+        let path_of = |inode| clues(inode, *looks.get(&inode)?).iter().find_map(|c| names.get(c));
+        Some(log.into_profile("ebpf", |inode| path_of(inode).cloned()))
+    }
+}
+
+/// `struct call` in the BPF program.
+fn encode(call: &PathCall) -> [u8; 8] {
+    let kind = match call.kind {
+        LookupKind::Resolve => RESOLVE,
+        LookupKind::Link => LINK,
+        LookupKind::List => LIST,
+    };
+    let moment = match call.effect {
+        Effect::Asks => 0,
+        Effect::Opens => 1,
+        Effect::Executes => 2,
+    };
+    let [directory, path, flags] = [call.directory, call.path, call.flags].map(|n| n.unwrap_or(!0));
+    let [low, high, ..] = libc::AT_SYMLINK_NOFOLLOW.to_le_bytes();
+    [kind, moment, directory, path, flags, 0, low, high]
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Inode {
+    address: u64,
+    number: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Look {
+    size: u64,
+    modified_ns: u64,
+}
+
+/// Ways to recognize a file, from the surest down.
+#[derive(PartialEq, Eq, Hash)]
+enum Clue {
+    /// Tells even btrfs snapshots apart, whose files agree in all else.
+    Inode(Inode),
+    /// On overlayfs, pages belong to an inode beneath the one that was opened.
+    Number(u64, Look),
+    /// A file that overlayfs copied up has another number beneath, too.
+    Look(Look),
+}
+
+fn clues(inode: Inode, look: Look) -> [Clue; 3] {
+    [Clue::Inode(inode), Clue::Number(inode.number & 0xffff_ffff, look), Clue::Look(look)]
+}
+
+struct Events {
+    log: Log<Inode>,
+    started: Option<u64>,
+    names: HashMap<Clue, PathBuf>,
+    /// Of each touched file, when it was first touched.
+    looks: HashMap<Inode, Look>,
+    progress: Arc<AtomicUsize>,
+}
+
+impl Events {
+    fn add(&mut self, event: &[u8]) -> Option<()> {
+        let [time_ns, kind, address, number, size, modified_ns, start, end] = words(event)?;
+        let at = Duration::from_nanos(time_ns.saturating_sub(*self.started.get_or_insert(time_ns)));
+        let (inode, look) = (Inode { address, number }, Look { size, modified_ns });
+        let path = || join(event.get(HEADER_BYTES..)?, start.try_into().ok()?);
+        match kind.try_into().ok()? {
+            TOUCH if self.looks.len() < MAX_LOOKUPS => {
+                self.looks.entry(inode).or_insert(look);
+                let pages = PageRange::new(start, end).overlap(PageRange::covering(0, size));
+                self.log.touch(&inode, pages, at);
+                self.progress.store(self.log.touches(), Relaxed);
+            }
+            NAME => self.name(inode, look, path()?),
+            EXECUTABLE => {
+                self.name(inode, look, path()?);
+                for loader in self.log.execute(&path()?, at).into_iter().skip(1) {
+                    self.name_unopened(loader.canonicalize().ok()?);
+                }
+            }
+            RESOLVE => self.log.look_up(&path()?, LookupKind::Resolve, at),
+            LINK => self.log.look_up(&path()?, LookupKind::Link, at),
+            LIST => self.log.look_up(&path()?, LookupKind::List, at),
+            _ => {}
+        }
+        Some(())
+    }
+
+    fn name(&mut self, inode: Inode, look: Look, path: PathBuf) {
+        if self.names.len() < 3 * MAX_LOOKUPS {
+            self.names.extend(clues(inode, look).map(|clue| (clue, path.clone())));
+        }
+    }
+
+    /// Names a file that the kernel opened by itself.
+    fn name_unopened(&mut self, path: PathBuf) {
+        let Ok(status) = path.metadata() else { return };
+        let modified_ns = status.mtime().wrapping_mul(1_000_000_000) + status.mtime_nsec();
+        let look = Look { size: status.len(), modified_ns: modified_ns.cast_unsigned() };
+        self.name(Inode { address: 0, number: status.ino() }, look, path);
+    }
+}
+
+/// Makes one path of the names up to the root in `text[..split]`, and the string after them.
+fn join(text: &[u8], split: usize) -> Option<PathBuf> {
+    let (upwards, string) = text.split_at_checked(split)?;
+    let names = upwards.rsplit(|&byte| byte == 0).chain(string.strip_suffix(b"\0"));
+    let mut path = PathBuf::from("/");
+    path.extend(names.filter(|name| !name.is_empty()).map(OsStr::from_bytes));
+    Some(path)
+}

@@ -1,0 +1,155 @@
+//! Loading a profile into the caches: its lookups on one set of threads, its pages on another.
+
+mod lookups;
+mod sources;
+
+use std::os::unix::fs::MetadataExt;
+use std::thread;
+use std::time::Duration;
+
+use quickthaw_prefetch::budget::memory_budget;
+use quickthaw_prefetch::disk::Disk;
+use quickthaw_prefetch::loader::{Loader, Pace};
+use quickthaw_prefetch::plan::{Plan, Shape};
+use quickthaw_prefetch::profile::{Extent, Profile};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
+
+use self::lookups::Lookups;
+use self::sources::LazyFiles;
+use crate::disks;
+use crate::files::{is_cached, open_stored};
+use crate::launch::Process;
+use crate::store::Store;
+use crate::sys::{fiemap, spawn};
+
+/// How many pages are probed to tell a warm launch from a cold one.
+const PROBES: usize = 48;
+
+/// FAST's application prefetcher: first-use order, while the program runs.
+pub fn beside(profile: &Profile, store: Option<&Store>, program: &Process) {
+    spawn::stop_preempting();
+    if looks_warm(profile) {
+        return;
+    }
+    let budget = memory_budget();
+    let lookups = Lookups::new(profile, budget);
+    thread::scope(|scope| {
+        lookups.start(scope, program);
+        let disk = disk_of(profile, store);
+        let plan = Plan::shaped(&earliest(profile, budget), Shape::for_disk(&disk));
+        load(profile, plan.within(budget), Pace::for_disk(&disk), program);
+    });
+}
+
+/// FAST's sorted prefetch: one sweep over the disk, in physical order. The program waits for it.
+pub fn sorted(profile: &Profile, store: Option<&Store>, program: &Process) {
+    if looks_warm(profile) {
+        return;
+    }
+    let budget = memory_budget();
+    let lookups = Lookups::new(profile, budget);
+    thread::scope(|scope| lookups.start(scope, program));
+    let shape = Shape { huge_from: None, ..Shape::for_disk(&disk_of(profile, store)) };
+    let plan = Plan::shaped(&earliest(profile, budget), shape).within(budget);
+    let sweep = Pace { threads: 1, in_flight: 16 << 20 };
+    load(profile, in_physical_order(plan, profile), sweep, program);
+}
+
+fn disk_of(profile: &Profile, store: Option<&Store>) -> Disk {
+    store.and_then(|store| disks::measured(store, profile)).unwrap_or(Disk::ASSUMED)
+}
+
+/// Returns when the plan is loaded or the program has ended.
+fn load(profile: &Profile, plan: Plan, pace: Pace, program: &Process) {
+    let Ok(loader) = Loader::start(LazyFiles::new(profile), plan, pace) else { return };
+    while !loader.is_done() && !program.ends_within(Duration::from_millis(2)) {}
+}
+
+/// The first extents, up to `budget` bytes. This also bounds the work of planning.
+fn earliest(profile: &Profile, budget: u64) -> Vec<Extent> {
+    const MAX_BYTES: u64 = 64 << 30;
+    let mut pages_left = budget.min(MAX_BYTES) / PAGE_SIZE;
+    let fit = |extent: &Extent| {
+        let PageRange { start, end } = extent.pages;
+        let pages = PageRange::new(start, end.min(start + pages_left));
+        pages_left -= pages.len();
+        (!pages.is_empty()).then_some(Extent { pages, ..*extent })
+    };
+    profile.extents.iter().map_while(fit).collect()
+}
+
+/// Probes pages spread over the launch, from its end, which the program has not reached yet.
+fn looks_warm(profile: &Profile) -> bool {
+    let (count, total) = (profile.extents.len(), profile.bytes());
+    let byte_stride = total / PROBES as u64 + 1;
+    let mut bytes = 0u64;
+    // Spread both by count and by size, so that neither many small files nor one large one hides.
+    let mut probed = profile.extents.iter().rev().enumerate().filter(|(index, extent)| {
+        let before = bytes / byte_stride;
+        bytes = bytes.saturating_add(extent.pages.bytes());
+        index % count.div_ceil(PROBES) == 0 || bytes / byte_stride != before
+    });
+    probed.all(|(_, extent)| {
+        let Some((file, _)) = open_stored(profile.files[extent.file].name()) else { return true };
+        let stride = to_usize(byte_stride.div_ceil(PAGE_SIZE));
+        let mut pages = (extent.pages.start..extent.pages.end).rev().step_by(stride);
+        pages.all(|page| is_cached(&file, page) == Some(true))
+    })
+}
+
+/// Where a file system gives no addresses, inode numbers are the best guess at the layout.
+fn in_physical_order(mut plan: Plan, profile: &Profile) -> Plan {
+    plan.requests.sort_unstable_by_key(|request| (request.file, request.pages));
+    let mut placed = Vec::new();
+    for requests in plan.requests.chunk_by(|a, b| a.file == b.file) {
+        let Some((file, _)) = open_stored(profile.files[requests[0].file].name()) else { continue };
+        let Ok(status) = file.metadata() else { continue };
+        placed.extend(requests.iter().map(|request| {
+            let address = fiemap::physical_address(&file, request.pages.offset());
+            ((status.dev(), address, status.ino()), *request)
+        }));
+    }
+    placed.sort_by_key(|(place, _)| *place);
+    Plan { requests: placed.into_iter().map(|(_, request)| request).collect() }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use quickthaw_prefetch::profile::FileRecord;
+
+    use super::*;
+
+    fn profile_of(files: Vec<FileRecord>, pages: PageRange) -> Profile {
+        let touches = (0..files.len()).map(|n| Extent::touch(n, pages, Duration::ZERO)).collect();
+        Profile::from_run("test", files, touches)
+    }
+
+    #[test]
+    fn sorted_requests_ascend_on_the_disk_whatever_the_order_of_use() {
+        let beside_the_tests = std::env::current_exe().unwrap().with_file_name("");
+        let folder = tempfile::tempdir_in(beside_the_tests).unwrap();
+        let mut files: Vec<_> = (0..8)
+            .map(|n| {
+                let path = folder.path().join(n.to_string());
+                let mut file = std::fs::File::create(&path).unwrap();
+                file.write_all(&[1; 8192]).and_then(|()| file.sync_all()).unwrap();
+                (fiemap::physical_address(&file, 0).expect("this test needs FIEMAP"), path)
+            })
+            .collect();
+        files.sort_by(|a, b| b.cmp(a));
+        let records = files.iter().map(|(_, path)| FileRecord::named(path)).collect();
+        let profile = profile_of(records, PageRange::new(0, 2));
+        let plan = in_physical_order(Plan::contiguous(&profile.extents, 0), &profile);
+        let order: Vec<_> = plan.requests.iter().map(|request| request.file).collect();
+        assert_eq!(order, [7, 6, 5, 4, 3, 2, 1, 0]);
+    }
+
+    #[test]
+    fn an_enormous_extent_is_cut_before_it_is_planned() {
+        let profile = profile_of(vec![FileRecord::named("a"); 2], PageRange::new(0, 1 << 39));
+        let kept: Vec<_> = earliest(&profile, 1 << 20).iter().map(|extent| extent.pages).collect();
+        assert_eq!(kept, [PageRange::new(0, 256)]);
+    }
+}

@@ -1,0 +1,54 @@
+//! Opens a profile's files as the loader reaches them, within the descriptor limit.
+
+use std::collections::VecDeque;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+
+use quickthaw_prefetch::loader::{Source, Sources};
+use quickthaw_prefetch::profile::Profile;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::files::open_stored;
+
+/// Files that stay open after use, because libraries are read in many pieces.
+const RECENT: usize = 8;
+/// Descriptors left for lookups, the recorder, and files that are being opened.
+const RESERVED: usize = 40;
+/// From this size on, a file may have huge folios, and asking what is cached pays.
+const LARGE_BYTES: u64 = 2 << 20;
+
+pub struct LazyFiles {
+    paths: Vec<PathBuf>,
+    recent: Mutex<VecDeque<(usize, Arc<Source>)>>,
+}
+
+impl LazyFiles {
+    pub fn new(profile: &Profile) -> Self {
+        let limit = getrlimit(Resource::Nofile);
+        setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).ok();
+        let paths = profile.files.iter().map(|record| record.name().to_owned()).collect();
+        Self { paths, recent: Mutex::default() }
+    }
+}
+
+impl Sources for LazyFiles {
+    fn open(&self, number: usize) -> Option<Arc<Source>> {
+        if let Some((_, source)) = self.recent.lock().ok()?.iter().find(|(n, _)| *n == number) {
+            return Some(source.clone());
+        }
+        let (file, size) = open_stored(self.paths.get(number)?)?;
+        if size < LARGE_BYTES {
+            return Some(Arc::new(Source::unchecked(file, size)));
+        }
+        let source = Arc::new(Source::new(file).ok()?);
+        let mut recent = self.recent.lock().ok()?;
+        recent.truncate(RECENT - 1);
+        recent.push_front((number, source.clone()));
+        Some(source)
+    }
+
+    fn max_held(&self) -> usize {
+        let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        quickthaw_prefetch::to_usize(limit).saturating_sub(RESERVED + RECENT)
+    }
+}
