@@ -183,8 +183,7 @@ impl Read {
     fn locate(self, tid: Tid, length: u64) -> Option<(PathBuf, PageRange)> {
         let Self { descriptor, offset } = self;
         let path = fs::read_link(format!("/proc/{tid}/fd/{descriptor}")).ok();
-        // Standard input is this launch's data, and no part of the program.
-        let path = path.filter(|path| descriptor != 0 && is_worth_recording(path))?;
+        let path = path.filter(|path| is_worth_recording(path))?;
         let end = match offset {
             Offset::Given(start) => start.checked_add(length)?,
             Offset::OfDescriptor => number_in(tid, &format!("fdinfo/{descriptor}"), "pos:")?,

@@ -1,0 +1,10 @@
+//! `quickthaw run` and `quickthaw program`, with real programs and the real page cache.
+#![allow(clippy::unwrap_used)]
+
+mod commands;
+mod faults;
+mod file_systems;
+mod recording;
+mod replay;
+mod sandbox;
+mod transparency;
