@@ -19,14 +19,16 @@ pub fn measured(store: &Store, profile: &Profile) -> Option<Disk> {
 }
 
 /// Takes about 0.1 s of direct reads, the first time.
-pub fn measure_once(store: &Store, profile: &Profile) -> Option<()> {
-    let file = largest_file(profile).filter(|_| measured(store, profile).is_none())?;
-    // A small file would measure the disk's own cache.
-    let large_enough = file.metadata().ok()?.len() >= 4 << 20;
-    if large_enough && store.create().is_ok() {
-        Disk::measure(file).ok()?.save(&record_path(store, file)?).ok()?;
-    }
-    Some(())
+pub fn measure_once(store: &Store, profile: &Profile) -> Option<Disk> {
+    measured(store, profile).or_else(|| {
+        // A small file would measure the disk's own cache.
+        let is_large = |file: &&Path| file.metadata().is_ok_and(|status| status.len() >= 4 << 20);
+        let file = largest_file(profile).filter(is_large)?;
+        store.create().ok()?;
+        let disk = Disk::measure(file).ok()?;
+        disk.save(&record_path(store, file)?).ok();
+        Some(disk)
+    })
 }
 
 /// Virtual disks often claim to rotate, so the claim counts only if the disk is that slow.

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use quickthaw_prefetch::PAGE_SIZE;
 use quickthaw_prefetch::sys::path_of;
-use rustix::fs::{self, Advice, FileType, Mode, OFlags};
+use rustix::fs::{self, Advice, FileType, Mode, OFlags, ResolveFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
 /// File systems with no disk behind them, where a read may have side effects.
@@ -45,6 +45,13 @@ pub fn open_stored(path: &Path) -> Option<(File, u64)> {
     let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
     let file = fs::open(path_of(&handle), flags, Mode::empty()).ok()?;
     Some((file.into(), status.st_size.unsigned_abs()))
+}
+
+/// Whether resolving `path` would need the disk. Asking does not.
+pub fn lookup_is_cold(path: &Path) -> bool {
+    let flags = OFlags::PATH | OFlags::CLOEXEC;
+    fs::openat2(fs::CWD, path, flags, Mode::empty(), ResolveFlags::CACHED).err()
+        == Some(Errno::AGAIN)
 }
 
 /// Whether a page is cached; `None` if the file system does not tell.

@@ -172,12 +172,11 @@ impl Helper {
             let pid = getpid().as_raw_nonzero().get().to_ne_bytes();
             gate.write_all(&pid).and_then(|()| gate.read_exact(&mut [0])).ok();
         }
-        let store = self.options.store.as_ref();
-        let mut to_replay = self.known.as_ref().map(|known| &known.profile);
-        if let Some(profile) = to_replay.take_if(|_| self.options.sorted) {
-            replay::sorted(profile, store, &self.program);
+        let mut to_replay = self.known.as_ref();
+        if let Some(known) = to_replay.take_if(|_| self.options.sorted) {
+            replay::sorted(known, &self.program);
         }
-        let replay = || to_replay.map(|profile| replay::beside(profile, store, &self.program));
+        let replay = || to_replay.map(|known| replay::beside(known, &self.program));
         let Some(claim) = &self.claim else {
             drop(gate);
             replay();
@@ -199,11 +198,11 @@ impl Helper {
         let known = self.known.as_ref().filter(|_| !self.options.record_afresh);
         record::session(&self.program, self.options.limits, hold_exit, gate, |profile| {
             let launch = Launch { subject: self.subject.clone(), profile, started };
-            let learned = Learned::from_launch(launch, known);
+            let mut learned = Learned::from_launch(launch, known);
+            let store = self.options.store.as_ref();
+            learned.disk = store.and_then(|store| disks::measure_once(store, &learned.profile));
             // Nobody is left to tell. The next launch finds no profile, and tries again.
-            if let (Ok(()), Some(store)) = (claim.save(&learned), &self.options.store) {
-                disks::measure_once(store, &learned.profile);
-            }
+            claim.save(&learned).ok();
         });
     }
 

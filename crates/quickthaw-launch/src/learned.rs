@@ -6,6 +6,7 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use quickthaw_prefetch::PageRange;
+use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::identity::Identity;
 use quickthaw_prefetch::profile::Profile;
@@ -26,6 +27,8 @@ const LONGEST_REST: Duration = Duration::from_secs(24 * 60 * 60);
 pub struct Learned {
     pub subject: Subject,
     pub profile: Profile,
+    /// The disk that it was recorded on. Kept here, since a second cold file would delay the replay.
+    pub disk: Option<Disk>,
     /// The next launch is recorded afresh.
     pub outdated: bool,
     /// Numbers of the files that the program itself writes. Their changes mean nothing.
@@ -64,7 +67,7 @@ impl Learned {
                 profile.files[n].identity.modified_ns >= started_ns.as_nanos().cast_signed()
             })
             .collect();
-        Self { subject, profile, outdated: false, rewritten, refreshes, begun_at }
+        Self { subject, profile, disk: None, outdated: false, rewritten, refreshes, begun_at }
     }
 
     pub fn wants_recording(&self) -> bool {
@@ -123,6 +126,7 @@ impl Format for Learned {
     const VERSION: u32 = 1;
 
     fn validate(&self) -> Result<(), String> {
+        self.disk.as_ref().map_or(Ok(()), Disk::validate)?;
         self.profile.validate()
     }
 }

@@ -29,9 +29,7 @@ enum Command {
     Delete(functions::Delete),
     Bench(functions::bench::Bench),
     Snapshot(snapshot::Toolkit),
-    /// Run a program: learn its launch the first time, and accelerate it from then on
-    Run(launch::run::Arguments),
-    /// Manage, measure and wrap the programs that `run` accelerates
+    Run(launch::run::Run),
     #[command(subcommand)]
     Program(launch::ProgramCommand),
 }
@@ -50,7 +48,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Delete(command) => command.run(),
         Command::Bench(command) => command.run(),
         Command::Snapshot(command) => command.run(),
-        Command::Run(arguments) => Ok(arguments.execute()),
-        Command::Program(command) => command.execute(),
+        Command::Run(command) => Ok(command.run()),
+        Command::Program(command) => command.run(),
     }
 }

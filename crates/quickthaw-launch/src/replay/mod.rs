@@ -16,17 +16,17 @@ use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
 
 use self::lookups::Lookups;
 use self::sources::LazyFiles;
-use crate::disks;
-use crate::files::{is_cached, open_stored};
+use crate::files::{is_cached, lookup_is_cold, open_stored};
 use crate::launch::Process;
-use crate::store::Store;
+use crate::learned::Learned;
 use crate::sys::{fiemap, spawn};
 
 /// How many pages are probed to tell a warm launch from a cold one.
 const PROBES: usize = 48;
 
 /// FAST's application prefetcher: first-use order, while the program runs.
-pub fn beside(profile: &Profile, store: Option<&Store>, program: &Process) {
+pub fn beside(known: &Learned, program: &Process) {
+    let (profile, disk) = (&known.profile, known.disk.unwrap_or(Disk::ASSUMED));
     spawn::stop_preempting();
     if looks_warm(profile) {
         return;
@@ -35,28 +35,24 @@ pub fn beside(profile: &Profile, store: Option<&Store>, program: &Process) {
     let lookups = Lookups::new(profile, budget);
     thread::scope(|scope| {
         lookups.start(scope, program);
-        let disk = disk_of(profile, store);
         let plan = Plan::shaped(&earliest(profile, budget), Shape::for_disk(&disk));
         load(profile, plan.within(budget), Pace::for_disk(&disk), program);
     });
 }
 
 /// FAST's sorted prefetch: one sweep over the disk, in physical order. The program waits for it.
-pub fn sorted(profile: &Profile, store: Option<&Store>, program: &Process) {
+pub fn sorted(known: &Learned, program: &Process) {
+    let (profile, disk) = (&known.profile, known.disk.unwrap_or(Disk::ASSUMED));
     if looks_warm(profile) {
         return;
     }
     let budget = memory_budget();
     let lookups = Lookups::new(profile, budget);
     thread::scope(|scope| lookups.start(scope, program));
-    let shape = Shape { huge_from: None, ..Shape::for_disk(&disk_of(profile, store)) };
+    let shape = Shape { huge_from: None, ..Shape::for_disk(&disk) };
     let plan = Plan::shaped(&earliest(profile, budget), shape).within(budget);
     let sweep = Pace { threads: 1, in_flight: 16 << 20 };
     load(profile, in_physical_order(plan, profile), sweep, program);
-}
-
-fn disk_of(profile: &Profile, store: Option<&Store>) -> Disk {
-    store.and_then(|store| disks::measured(store, profile)).unwrap_or(Disk::ASSUMED)
 }
 
 /// Returns when the plan is loaded or the program has ended.
@@ -90,7 +86,11 @@ fn looks_warm(profile: &Profile) -> bool {
         index % count.div_ceil(PROBES) == 0 || bytes / byte_stride != before
     });
     probed.all(|(_, extent)| {
-        let Some((file, _)) = open_stored(profile.files[extent.file].name()) else { return true };
+        let path = profile.files[extent.file].name();
+        if lookup_is_cold(path) {
+            return false;
+        }
+        let Some((file, _)) = open_stored(path) else { return true };
         let stride = to_usize(byte_stride.div_ceil(PAGE_SIZE));
         let mut pages = (extent.pages.start..extent.pages.end).rev().step_by(stride);
         pages.all(|page| is_cached(&file, page) == Some(true))

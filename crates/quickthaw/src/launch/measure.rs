@@ -17,7 +17,7 @@ const CHART_COLUMNS: u32 = 60;
 const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 
 #[derive(Debug, Args)]
-pub struct Arguments {
+pub struct Measure {
     /// Launches of each kind
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..=1000))]
     runs: u16,
@@ -61,8 +61,8 @@ impl Times {
     }
 }
 
-impl Arguments {
-    pub fn execute(self) -> anyhow::Result<()> {
+impl Measure {
+    pub fn run(self) -> anyhow::Result<()> {
         output::note("Learning the launch");
         let (program, quickthaw) = (Program { command: self.command }, std::env::current_exe()?);
         let experiment = Experiment::prepare(program, &quickthaw, self.drop_caches)?;

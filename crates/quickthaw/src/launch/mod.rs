@@ -15,6 +15,7 @@ use quickthaw_launch::{ready, wrapper};
 
 use crate::output;
 
+/// Manage, measure and wrap the programs that `run` accelerates
 #[derive(Debug, Subcommand)]
 pub enum ProgramCommand {
     /// List the stored profiles
@@ -37,7 +38,7 @@ pub enum ProgramCommand {
         profile: String,
     },
     /// Time a program's cold, warm and accelerated launches
-    Measure(measure::Arguments),
+    Measure(measure::Measure),
     /// Accelerate a program whenever it is started by name
     Wrap(Wrapper),
     /// Undo `wrap`
@@ -59,12 +60,12 @@ pub struct Wrapper {
 }
 
 impl ProgramCommand {
-    pub fn execute(self) -> anyhow::Result<ExitCode> {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
         match self {
             Self::List { json } => profiles::list(json)?,
             Self::Inspect { profile, json } => profiles::inspect(&profile, json)?,
             Self::Delete { profile } => profiles::delete(&profile)?,
-            Self::Measure(arguments) => arguments.execute()?,
+            Self::Measure(command) => command.run()?,
             Self::Wrap(wanted) => wanted.wrap()?,
             Self::Unwrap(wanted) => {
                 let removed = wrapper::unwrap(&wanted.program, &wanted.folder()?)?;

@@ -15,8 +15,9 @@ use quickthaw_launch::store::Store;
 
 use crate::{home, output};
 
+/// Run a program: learn its launch the first time, and accelerate it from then on
 #[derive(Debug, Args)]
-pub struct Arguments {
+pub struct Run {
     /// Keep the profile in this file, for example to ship it in an image
     #[arg(long, value_name = "FILE")]
     profile: Option<PathBuf>,
@@ -37,9 +38,9 @@ pub struct Arguments {
     command: Vec<OsString>,
 }
 
-impl Arguments {
+impl Run {
     /// Returns only if the program cannot be started, with the status that a shell would give.
-    pub fn execute(self) -> ExitCode {
+    pub fn run(self) -> ExitCode {
         let program = Program { command: self.command };
         let options = Options {
             store: home::locate().ok().map(|home| Store::in_home(&home)),
