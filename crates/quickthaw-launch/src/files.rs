@@ -49,7 +49,7 @@ pub fn open_stored(path: &Path) -> Option<(File, u64)> {
 
 /// Whether resolving `path` would need the disk. Asking does not.
 pub fn lookup_is_cold(path: &Path) -> bool {
-    let flags = OFlags::PATH | OFlags::CLOEXEC;
+    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     fs::openat2(fs::CWD, path, flags, Mode::empty(), ResolveFlags::CACHED).err()
         == Some(Errno::AGAIN)
 }

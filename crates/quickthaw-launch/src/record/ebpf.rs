@@ -21,8 +21,8 @@ use quickthaw_prefetch::record::tracer::{Collector, Tracer, words};
 
 use super::calls::{Effect, PATH_CALLS, PathCall};
 use super::log::Log;
-use super::{Recorder, TICK};
-use crate::sys::ptrace::{self, Stop, Tid};
+use super::{Ending, Recorder, TICK};
+use crate::sys::ptrace::{self, Tid};
 
 // These mirror `enum kind` and `struct header` in the BPF program.
 const TOUCH: u8 = 0;
@@ -67,18 +67,18 @@ impl Ebpf {
 }
 
 impl Recorder for Ebpf {
-    fn advance(&mut self) -> bool {
+    fn advance(&mut self) -> Option<Ending> {
         let deadline = Instant::now() + TICK;
         while let Some((tid, stop)) = ptrace::next_stop(TICK) {
-            if stop == Stop::Ended {
-                return false;
+            if stop.is_last_of(tid) {
+                return Some(Ending::Exited);
             }
             ptrace::resume(tid, stop, false);
             if Instant::now() > deadline {
                 break;
             }
         }
-        true
+        None
     }
 
     fn progress(&self) -> usize {

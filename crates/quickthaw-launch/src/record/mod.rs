@@ -27,9 +27,16 @@ pub struct Limits {
     pub quiet: Duration,
 }
 
+/// Why a recording ends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Ending {
+    Exited,
+    RunsOn,
+}
+
 trait Recorder {
-    /// Records for about one [`TICK`]. False if the recording must end now.
-    fn advance(&mut self) -> bool;
+    /// Records for about one [`TICK`].
+    fn advance(&mut self) -> Option<Ending>;
     /// Grows with each page that is new to this launch.
     fn progress(&self) -> usize;
     fn finish(self: Box<Self>) -> Option<Profile>;
@@ -53,21 +60,9 @@ pub(crate) fn session(
             Err(reason) => return gate.write_all(reason.as_bytes()).ok().and(None),
         };
         drop(gate);
-        let started = Instant::now();
-        let (mut progress, mut progressed) = (0, started);
-        while recorder.advance()
-            && !program.ends_within(Duration::ZERO)
-            && !listener.as_mut().is_some_and(ready::Listener::was_told)
-            && started.elapsed() < limits.longest
-        {
-            if recorder.progress() != progress {
-                (progress, progressed) = (recorder.progress(), Instant::now());
-            } else if progressed.elapsed() >= limits.quiet {
-                break;
-            }
-        }
+        let ending = watch(&mut *recorder, program, limits, listener.as_mut());
         let profile = recorder.finish()?;
-        if program.ends_within(Duration::ZERO) {
+        if ending == Ending::Exited {
             save(profile);
             return None;
         }
@@ -78,6 +73,33 @@ pub(crate) fn session(
         thread::Builder::new().spawn_scoped(scope, record).ok()?.join().ok()?
     });
     unsaved.map(&save);
+}
+
+fn watch(
+    recorder: &mut dyn Recorder,
+    program: &Process,
+    limits: Limits,
+    mut listener: Option<&mut ready::Listener>,
+) -> Ending {
+    let started = Instant::now();
+    let (mut progress, mut progressed) = (0, started);
+    loop {
+        if let Some(ending) = recorder.advance() {
+            return ending;
+        }
+        if recorder.progress() != progress {
+            (progress, progressed) = (recorder.progress(), Instant::now());
+        }
+        if program.ends_within(Duration::ZERO) {
+            return Ending::Exited;
+        }
+        if listener.as_mut().is_some_and(|listener| listener.was_told())
+            || started.elapsed() >= limits.longest
+            || progressed.elapsed() >= limits.quiet
+        {
+            return Ending::RunsOn;
+        }
+    }
 }
 
 fn start_best(program: &Process, hold_exit: bool) -> Result<Box<dyn Recorder>, String> {

@@ -14,7 +14,7 @@ use quickthaw_prefetch::{PageRange, procfs};
 
 use super::calls::{Effect, PATH_CALLS, PathCall};
 use super::log::Log;
-use super::{Recorder, TICK, mappings};
+use super::{Ending, Recorder, TICK, mappings};
 use crate::files::is_worth_recording;
 use crate::sys::ptrace::{self, Stop, Tid};
 
@@ -62,7 +62,7 @@ impl Traced {
                 }
             }
             (Stop::Exiting, _) if self.processes.contains(&tid) => self.scan(tid),
-            (Stop::Ended, _) if tid == self.first => return Verdict::EndRecording,
+            (Stop::Executed, _) => _ = self.processes.insert(tid),
             (Stop::Ended, _) => self.forget(tid),
             _ => {}
         }
@@ -88,7 +88,6 @@ impl Traced {
         let at = self.started.elapsed();
         if call.effect == Effect::Executes {
             self.scan(tid);
-            self.processes.insert(tid);
             // Under a tracer, the kernel would withhold the privilege.
             if self.log.execute(&path, at).iter().any(|path| grants_privilege(path)) {
                 return Verdict::Detach;
@@ -121,23 +120,27 @@ impl Traced {
 }
 
 impl Recorder for Traced {
-    fn advance(&mut self) -> bool {
+    fn advance(&mut self) -> Option<Ending> {
         let deadline = Instant::now() + TICK;
         while let Some(patience) = deadline.checked_duration_since(Instant::now()) {
             let Some((tid, stop)) = ptrace::next_stop(patience) else { continue };
-            match self.observe(tid, stop) {
+            let verdict = self.observe(tid, stop);
+            if tid == self.first && stop.is_last_of(tid) {
+                return Some(Ending::Exited);
+            }
+            match verdict {
                 Verdict::Resume => ptrace::resume(tid, stop, true),
                 Verdict::Detach => {
                     ptrace::detach(tid);
                     self.forget(tid);
                 }
-                Verdict::EndRecording => return false,
+                Verdict::EndRecording => return Some(Ending::RunsOn),
             }
         }
         if Instant::now() >= self.next_scan {
             self.scan_all();
         }
-        true
+        None
     }
 
     fn progress(&self) -> usize {

@@ -22,14 +22,14 @@ use crate::learned::Learned;
 use crate::sys::{fiemap, spawn};
 
 /// How many pages are probed to tell a warm launch from a cold one.
-const PROBES: usize = 48;
+const PROBES: usize = 64;
 
 /// FAST's application prefetcher: first-use order, while the program runs.
 pub fn beside(known: &Learned, program: &Process) {
     let (profile, disk) = (&known.profile, known.disk.unwrap_or(Disk::ASSUMED));
     spawn::stop_preempting();
     if looks_warm(profile) {
-        return;
+        return only_lookups(profile, program);
     }
     let budget = memory_budget();
     let lookups = Lookups::new(profile, budget);
@@ -44,7 +44,7 @@ pub fn beside(known: &Learned, program: &Process) {
 pub fn sorted(known: &Learned, program: &Process) {
     let (profile, disk) = (&known.profile, known.disk.unwrap_or(Disk::ASSUMED));
     if looks_warm(profile) {
-        return;
+        return only_lookups(profile, program);
     }
     let budget = memory_budget();
     let lookups = Lookups::new(profile, budget);
@@ -53,6 +53,15 @@ pub fn sorted(known: &Learned, program: &Process) {
     let plan = Plan::shaped(&earliest(profile, budget), shape).within(budget);
     let sweep = Pace { threads: 1, in_flight: 16 << 20 };
     load(profile, in_physical_order(plan, profile), sweep, program);
+}
+
+/// Dentries and inodes are reclaimed apart from pages, so they may be cold on their own.
+fn only_lookups(profile: &Profile, program: &Process) {
+    let mut probed = profile.lookups.iter().rev().step_by(profile.lookups.len() / PROBES + 1);
+    if probed.any(|lookup| lookup_is_cold(lookup.path())) {
+        let lookups = Lookups::new(profile, memory_budget());
+        thread::scope(|scope| lookups.start(scope, program));
+    }
 }
 
 /// Returns when the plan is loaded or the program has ended.

@@ -24,6 +24,8 @@ pub enum Stop {
     Returning {
         result: i64,
     },
+    /// It has just become another program.
+    Executed,
     /// It is about to end, and still has its memory.
     Exiting,
     Ended,
@@ -31,6 +33,14 @@ pub enum Stop {
     /// Stopped by job control.
     Suspended,
     Other,
+}
+
+impl Stop {
+    /// Whether this is the last moment to act before the parent of process `pid` sees it end.
+    pub fn is_last_of(self, pid: Tid) -> bool {
+        // PID 1 takes its whole namespace along, tracer included, before it becomes a zombie.
+        self == Self::Ended || self == Self::Exiting && pid == 1
+    }
 }
 
 fn request(what: u32, tid: Tid, address: usize, data: usize) -> io::Result<()> {
@@ -56,9 +66,9 @@ fn child_signal() -> libc::sigset_t {
     }
 }
 
-/// Traces one thread, which stops only for signals. Its parent hears of its end after this thread's.
+/// Traces one thread, which stops only for signals and at its end.
 pub fn seize(tid: Tid) -> io::Result<()> {
-    request(libc::PTRACE_SEIZE, tid, 0, 0)
+    request(libc::PTRACE_SEIZE, tid, 0, libc::PTRACE_O_TRACEEXIT.unsigned_abs() as usize)
 }
 
 /// Traces a thread and all its descendants, and stops it so that [`resume`] can choose how it runs.
@@ -96,6 +106,7 @@ fn peek() -> Option<(Tid, Stop)> {
         (libc::CLD_EXITED | libc::CLD_KILLED | libc::CLD_DUMPED, ..) => Stop::Ended,
         (_, 0, SYSCALL_STOP) => system_call(tid).unwrap_or(Stop::Other),
         (_, 0, signal) => Stop::Signal(signal),
+        (_, libc::PTRACE_EVENT_EXEC, _) => Stop::Executed,
         (_, libc::PTRACE_EVENT_EXIT, _) => Stop::Exiting,
         (_, libc::PTRACE_EVENT_STOP, signal) if signal != libc::SIGTRAP => Stop::Suspended,
         _ => Stop::Other,
