@@ -54,6 +54,7 @@ fn job_control_and_the_terminal_work(sandbox: &Sandbox) {
         r#"$AS python3 -c 'import os, pty, signal, sys, time
 pid, terminal = pty.fork()
 if pid == 0:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
     os.execv(sys.argv[1], ["q", "run", "--record", "--", "sh", "-c", "kill -STOP $$; : >on; tty; exec cat"])
 print(os.WIFSTOPPED(os.waitpid(pid, os.WUNTRACED)[1]))
 time.sleep(0.1)
