@@ -110,8 +110,13 @@ class Bench:
             values["helper_cpu_ms"] = (usage.ru_utime + usage.ru_stime) * 1e3
         self.emit(variant, **values)
 
-    def warm_pair(self, number: int, command: list[str]) -> None:
-        pair = [("warm", command), ("warm-quickthaw", [*self.run, "--", *command])]
+    def overhead(self, pairs: int, command: list[str]) -> None:
+        """The first launches after a cold one still read a little, so they do not count."""
+        for number in range(-1, pairs):
+            self.warm_pair(number, command, "settling" if number < 0 else "steady")
+
+    def warm_pair(self, number: int, command: list[str], label: str = "warm") -> None:
+        pair = [(label, command), (f"{label}-quickthaw", [*self.run, "--", *command])]
         for variant, words in reversed(pair) if number % 2 else pair:
             self.time(variant, words)
 
@@ -146,7 +151,8 @@ def main() -> None:
     parser.add_argument("--quickthaw", type=Path, required=True)
     parser.add_argument("--results", type=argparse.FileType("a"), required=True)
     parser.add_argument("--disk", required=True, help="a label for the results")
-    parser.add_argument("--rounds", type=int, nargs="+", default=[0], help="their numbers")
+    parser.add_argument("--rounds", type=int, nargs="*", default=[0], help="their numbers")
+    parser.add_argument("--warm-pairs", type=int, default=0)
     parser.add_argument("program", choices=[*PROGRAMS, "true"])
     options = parser.parse_args()
     enter(options.root, options.quickthaw)
@@ -162,6 +168,8 @@ def main() -> None:
         bench.learn(program.write_input("recorded", program.recorded_input))
     for number in options.rounds:
         bench.round(number, program.write_input("measured", program.measured_input))
+    if options.warm_pairs:
+        bench.overhead(options.warm_pairs, program.write_input("measured", program.measured_input))
 
 
 if __name__ == "__main__":

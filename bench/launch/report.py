@@ -39,22 +39,26 @@ def times(disk: str, programs: dict[str, Samples]) -> None:
     for name, samples in programs.items():
         cold, warm, ours = (median(samples[variant, "ms"]) for variant in VARIANTS[:3])
         floor = max(warm, samples["profile", "bytes"][-1] / bandwidth * 1e3)
-        shares.append((cold - ours) / (cold - floor))
+        removed = "unknown"
+        if cold > floor:
+            shares.append((cold - ours) / (cold - floor))
+            removed = f"{shares[-1]:.0%}"
         cells = [spread(samples[variant, "ms"]) for variant in VARIANTS]
-        rows.append([name, *cells, f"{floor:.0f}", f"{shares[-1]:.0%}"])
+        rows.append([name, str(len(samples["cold", "ms"])), *cells, f"{floor:.0f}", removed])
     print(f"{disk} disk, {bandwidth / 1e6:.0f} MB/s; median penalty removed {median(shares):.0%}\n")
-    table(["ms", *VARIANTS, "floor", "removed"], rows)
+    table(["ms", "rounds", *VARIANTS, "floor", "removed"], rows)
 
 
 def costs(programs: dict[str, Samples]) -> None:
     rows = []
     for name, samples in programs.items():
-        pairs = zip(samples["warm-quickthaw", "ms"], samples["warm", "ms"], strict=True)
+        pairs = zip(samples["steady-quickthaw", "ms"], samples["steady", "ms"], strict=True)
+        added = [ours - plain for ours, plain in pairs]
         cells = [
             f"{samples['profile', 'bytes'][-1] / 1e6:.0f}",
             f"{max(samples['quickthaw', 'helper_mb']):.1f}",
             f"{median(samples['quickthaw', 'helper_cpu_ms']):.0f}",
-            spread([ours - plain for ours, plain in pairs]),
+            spread(added) if added else "-",
             f"{samples['recording', 'ms'][-1]:.0f}",
         ]
         rows.append([name, *cells])
