@@ -12,7 +12,7 @@ use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::{Loader, Pace};
 use quickthaw_prefetch::plan::{Plan, Shape};
 use quickthaw_prefetch::profile::{Extent, Profile};
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, procfs, to_usize};
 
 use self::lookups::Lookups;
 use self::sources::LazyFiles;
@@ -83,8 +83,15 @@ fn earliest(profile: &Profile, budget: u64) -> Vec<Extent> {
     profile.extents.iter().map_while(fit).collect()
 }
 
-/// Probes pages spread over the launch, from its end, which the program has not reached yet.
 fn looks_warm(profile: &Profile) -> bool {
+    // A fast disk can deliver a missing page before its probe returns, so count the reads as well.
+    let read_bytes = || procfs::read_bytes(std::process::id());
+    let before = read_bytes();
+    probes_hit(profile) && read_bytes() == before
+}
+
+/// Probes pages spread over the launch, from its end, which the program has not reached yet.
+fn probes_hit(profile: &Profile) -> bool {
     let (count, total) = (profile.extents.len(), profile.bytes());
     let byte_stride = total / PROBES as u64 + 1;
     let mut bytes = 0u64;
