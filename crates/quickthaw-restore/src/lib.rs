@@ -21,7 +21,7 @@ use std::io;
 
 pub use self::settings::Strategy;
 pub use self::snapshot::{MEMORY, Snapshot};
-pub use self::strategies::auto::Choice;
+pub use self::strategies::choice::Choice;
 pub use self::thaw::{Thawed, thaw};
 
 #[derive(Debug, thiserror::Error)]

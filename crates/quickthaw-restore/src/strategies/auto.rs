@@ -3,22 +3,19 @@
 //! Long runs of the working set are read in place as huge folios. The scattered rest is read in
 //! place too on a fast disk, and from a packed copy on one where each request is dear.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use quickthaw_prefetch::budget::memory_budget;
 use quickthaw_prefetch::disk::Disk;
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::loader::Pace;
 use quickthaw_prefetch::plan::{Method, Plan, Shape, dense_chunks};
 use quickthaw_prefetch::profile::{Extent, Profile};
 use quickthaw_prefetch::sys::path_of;
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, follow};
+use quickthaw_prefetch::{PageRange, PageSet, follow};
 use quickthaw_vm::inject;
 use quickthaw_vm::layout::{Layout, Piece};
-use serde::{Deserialize, Serialize};
 
+use super::choice::Choice;
 use super::{Definition, ensure_packed, open_packed};
 use crate::recipe::{Backing, Load, Recipe};
 use crate::record::Recording;
@@ -40,140 +37,20 @@ const FOLLOW: Setting = Setting::Switch("follow");
 const MAX_FILE_RANGES: usize = 96;
 const MAX_PIECES: usize = 512;
 
-/// A packed copy takes space and mappings. It is made only on a disk whose reads take this long,
-/// and only if it saves this much reading time.
-const SLOW_DISK_US: u64 = 400;
-const WORTH_PACKING: Duration = Duration::from_millis(5);
-
 #[derive(Debug)]
 pub struct Auto;
 
-/// What `auto` has decided for one snapshot, and from what.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Choice {
-    /// A snapshot that has moved to another device is looked at again.
-    device: u64,
-    pub disk: Disk,
-    /// False if the disk refused direct reads, so that its figures are assumed.
-    pub measured: bool,
-    pub packed: bool,
-    /// The estimated time to read the scattered pages either way.
-    time_in_place: Duration,
-    time_packed: Duration,
-}
-
-impl Format for Choice {
-    const NAME: &'static str = "strategy choice";
-    const MAGIC: [u8; 8] = *b"QTCHOICE";
-    const VERSION: u32 = 1;
-
-    fn validate(&self) -> std::result::Result<(), String> {
-        self.disk.validate()
-    }
-}
-
-impl Choice {
-    /// The stored choice, if it was made on the device that the snapshot is on now.
-    pub fn of(snapshot: &Snapshot) -> Option<Self> {
-        let device = snapshot.files.memory.metadata().ok()?.dev();
-        Self::load(&snapshot.derived.join("auto.choice"))
-            .ok()
-            .filter(|choice| choice.device == device)
-    }
-
-    /// Measures the disk, decides, and stores the decision with any packed copy that it needs.
-    pub fn make(snapshot: &Snapshot, profile: &Profile) -> Result<()> {
-        let choice = Self::measure(snapshot, profile)?;
-        if choice.packed {
-            ensure_packed(snapshot, &packed_path(snapshot), ranges_to_pack(snapshot, profile))?;
-        }
-        choice.store(snapshot)
-    }
-
-    pub fn measure(snapshot: &Snapshot, profile: &Profile) -> Result<Self> {
-        let measured = Disk::measure(&path_of(&snapshot.files.memory)).ok();
-        let disk = measured.unwrap_or(Disk::ASSUMED);
-        // A hole in the memory file ends a request, just as a gap in the plan does.
-        let scattered = scattered_pages(snapshot, profile).bridged(Shape::for_disk(&disk).bridge);
-        let scattered = scattered.intersection(&snapshot.memory_seal.nonzero);
-        let time_in_place = disk.time_to_read(scattered.ranges().len(), scattered.bytes());
-        let packed_bytes =
-            ranges_to_pack(snapshot, profile).iter().map(|range| range.bytes()).sum();
-        let time_packed = disk.time_to_read(1, packed_bytes);
-        let packed = disk.latency_us >= SLOW_DISK_US && time_in_place > time_packed + WORTH_PACKING;
-        let device = snapshot.files.memory.metadata()?.dev();
-        Ok(Self { device, disk, measured: measured.is_some(), packed, time_in_place, time_packed })
-    }
-
-    pub fn store(&self, snapshot: &Snapshot) -> Result<()> {
-        Ok(self.save(&snapshot.derived.join("auto.choice"))?)
-    }
-
-    pub fn has_packed_copy(snapshot: &Snapshot) -> bool {
-        open_packed(snapshot, &packed_path(snapshot)).is_ok()
-    }
-
-    /// The decisions, each with its reason.
-    pub fn explain(&self, snapshot: &Snapshot) -> Vec<String> {
-        let (shape, pace) = (Shape::for_disk(&self.disk), Pace::for_disk(&self.disk));
-        let kib = |pages: u64| pages * PAGE_SIZE / 1024;
-        let mut lines = vec![
-            format!(
-                "the disk was {} at {}",
-                if self.measured { "measured" } else { "assumed" },
-                self.disk
-            ),
-            format!(
-                "scattered pages are read {}: about {:.0?} in place, {:.0?} packed, and a copy is only made for reads of {SLOW_DISK_US} us or more",
-                if self.packed { "from a packed copy" } else { "in place" },
-                self.time_in_place,
-                self.time_packed,
-            ),
-            format!(
-                "requests are up to {} KiB and read through gaps of {} KiB, which cost less than another request",
-                kib(shape.max_request),
-                kib(shape.bridge),
-            ),
-            format!(
-                "{} KiB are in flight at most, so that the guest's own faults wait little",
-                pace.in_flight >> 10
-            ),
-        ];
-        if let Ok(Recipe { load: Some(load), .. }) = Auto.recipe(snapshot, &Settings::default()) {
-            let huge = load
-                .plan
-                .requests
-                .iter()
-                .filter(|request| request.method == Method::HugeFolio)
-                .count();
-            lines.push(format!(
-                "{:.1} MB are loaded in {} requests; {huge} of them are dense enough for 2 MiB folios",
-                load.plan.bytes() as f64 / 1e6,
-                load.plan.requests.len(),
-            ));
-        }
-        lines.push(match inject::is_allowed() {
-            true => {
-                "zero regions are anonymous memory, and page tables are filled ahead of the guest"
-                    .into()
-            }
-            false => "the VMM's mapping is left as it is, because this host forbids ptrace".into(),
-        });
-        lines
-    }
-}
-
-fn packed_path(snapshot: &Snapshot) -> PathBuf {
+pub(super) fn packed_path(snapshot: &Snapshot) -> PathBuf {
     snapshot.derived.join("auto.set")
 }
 
 /// The touched, non-zero pages outside the runs that are read as huge folios.
-fn scattered_pages(snapshot: &Snapshot, profile: &Profile) -> PageSet {
+pub(super) fn scattered_pages(snapshot: &Snapshot, profile: &Profile) -> PageSet {
     let wanted = profile.pages_of(MEMORY).intersection(&snapshot.memory_seal.nonzero);
     wanted.difference(&dense_chunks(&wanted, Shape::HUGE_FROM))
 }
 
-fn ranges_to_pack(snapshot: &Snapshot, profile: &Profile) -> Vec<PageRange> {
+pub(super) fn ranges_to_pack(snapshot: &Snapshot, profile: &Profile) -> Vec<PageRange> {
     in_touch_order(&scattered_pages(snapshot, profile).bridged(2).bounded(MAX_PIECES), profile)
 }
 
@@ -203,6 +80,22 @@ fn relocated(
         }));
     }
     extents
+}
+
+/// Reads in small pages whatever cannot be mapped as one huge page. Returns the huge rest.
+///
+/// The kernel marks a folio that is read this way for readahead, and never maps around a marked
+/// one. Unless a single entry covers it, each of its 512 pages would cost a fault.
+fn keep_mappable_folios(plan: &mut Plan, never_written: &PageSet) -> PageSet {
+    let mut huge = Vec::new();
+    for request in plan.requests.iter_mut().filter(|request| request.method == Method::HugeFolio) {
+        if request.file == MEMORY && never_written.gaps(request.pages).next().is_none() {
+            huge.push(request.pages);
+        } else {
+            request.method = Method::Readahead;
+        }
+    }
+    huge.into()
 }
 
 impl Definition for Auto {
@@ -259,15 +152,12 @@ impl Definition for Auto {
         let mut shape = Shape::for_disk(&disk);
         shape.huge_from = shape.huge_from.filter(|_| settings.is_on(HUGE_FOLIOS));
         let budget = memory_budget();
-        let plan =
+        let mut plan =
             Plan::shaped(&relocated(&profile, &in_place, pieces, snapshot.packed_index()), shape)
                 .within(budget);
 
-        let is_huge = |request: &&quickthaw_prefetch::plan::Request| {
-            (request.file, request.method) == (MEMORY, Method::HugeFolio)
-        };
-        let huge: PageSet =
-            plan.requests.iter().filter(is_huge).map(|request| request.pages).collect();
+        let huge =
+            keep_mappable_folios(&mut plan, &in_place.difference(&profile.files[MEMORY].written));
         let follow = settings.is_on(FOLLOW).then(|| {
             let unplanned = in_place.difference(&plan.pages_of(MEMORY));
             let file = std::fs::File::open(path_of(&snapshot.files.memory))?;
@@ -295,7 +185,7 @@ impl Definition for Auto {
                 file_backed,
                 packed: packed.map(|packed| (packed.file, packed.pieces)),
                 no_readahead: follow.is_some(),
-                huge: huge.intersection(&in_place),
+                huge,
             }),
             follow: follow.transpose()?,
             populate: settings.is_on(POPULATE).then(read_only),

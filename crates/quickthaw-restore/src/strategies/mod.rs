@@ -1,6 +1,7 @@
 //! The strategies. A new one is a file here and a line in [`ALL`].
 
 pub mod auto;
+pub mod choice;
 mod faasnap;
 mod reap;
 mod snapbpf;

@@ -47,7 +47,9 @@ impl<'a> Launch<'a> {
         let (file, share) = (path(self.memory), if self.shared { "on" } else { "off" });
         option(
             "-object",
-            &format!("memory-backend-file,id=ram,size={memory_mib}M,mem-path={file},share={share}"),
+            &format!(
+                "memory-backend-file,id=ram,size={memory_mib}M,align=2M,mem-path={file},share={share}"
+            ),
         );
         if !self.emulated {
             option("-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny");

@@ -49,7 +49,7 @@ fn doctor_names_the_fix_for_each_lack() {
 }
 
 #[test]
-fn an_unsupported_firecracker_is_refused_by_name() {
+fn an_unsupported_version_is_refused_by_name() {
     let home = Home::new();
     let binary = home.file("firecracker", "#!/bin/sh\necho Firecracker v1.7.0\n");
     run(std::process::Command::new("chmod").args(["+x", &binary])).ok();
