@@ -46,7 +46,10 @@ impl Attachment {
     /// After any other error it goes on with its own mappings.
     pub fn finish(mut self, snapshot: Option<&Snapshot>) -> Result<Option<Loading>> {
         let pid = self.pid;
-        let lost = |error| {
+        let lost = |error: std::io::Error| {
+            let gone = error.raw_os_error() == Some(rustix::io::Errno::SRCH.raw_os_error());
+            let error = if gone { "the process ended".into() } else { error.to_string() };
+
             ErrorKind::Vmm
                 .because(format_args!("process {pid} did not get to load its snapshot: {error}"))
         };

@@ -66,7 +66,9 @@ fn firecracker_snapshots_are_recorded_optimized_prefetched_and_layered() {
     eprintln!(
         "(major faults, bytes read on demand): unaided {unaided:?}, prefetched {prefetched:?}, layered {layered:?}"
     );
-    assert!(prefetched.1 * 2 < unaided.1 && layered.1 * 2 < unaided.1);
+    assert!(prefetched.0 * 10 < unaided.0);
+    // Here the loader races the guest, so a busy machine gets some slack.
+    assert!(layered.1 * 2 < unaided.1);
 }
 
 #[test]
