@@ -34,7 +34,7 @@ need_packages() {
 # What building Quickthaw and running functions need.
 need_product_packages() {
     need_packages gcc libc6-dev ca-certificates qemu-system-x86 mmdebstrap debian-archive-keyring \
-        gpg e2fsprogs xz-utils zstd "$@"
+        gpg e2fsprogs xz-utils zstd
     command -v cargo >/dev/null || fail "Rust is not installed; see https://rustup.rs"
 }
 

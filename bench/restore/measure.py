@@ -48,7 +48,9 @@ def spread(series: dict[str, Any]) -> str:
 
 def bench(name: str, variants: list[str]) -> dict[str, Any]:
     event = EXAMPLES / name / "event.json"
-    found = json.loads(quickthaw("bench", name, *variants, "--event", event, "--rounds", ROUNDS, "--json"))
+    found = json.loads(
+        quickthaw("bench", name, *variants, "--event", event, "--rounds", ROUNDS, "--json")
+    )
     if len({result for series in found["series"] for result in series["results"]}) != 1:
         sys.exit(f"{name} did not give one and the same result in every run")
     return {**found, "series": dict(zip(variants, found["series"], strict=True))}
@@ -58,7 +60,14 @@ def deploy(names: list[str]) -> None:
     heading("Example", "Non-zero MB", "Stored / non-zero", "Loading set MB", "Deploy peak MB")
     for name in names:
         sample = EXAMPLES / name / "sample.json"
-        command: list[str | Path] = ["quickthaw", "deploy", name, EXAMPLES / name, "--event", sample]
+        command: list[str | Path] = [
+            "quickthaw",
+            "deploy",
+            name,
+            EXAMPLES / name,
+            "--event",
+            sample,
+        ]
         process, peak = subprocess.Popen(command, stderr=subprocess.DEVNULL), 0
         while process.poll() is None:
             peak = max(peak, clones.peak_bytes(process.pid))
