@@ -31,10 +31,11 @@ need_packages() {
         apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
-# What building Quickthaw and running functions need.
+# What building Quickthaw and running functions need, and any further packages.
+# shellcheck disable=SC2120
 need_product_packages() {
     need_packages gcc libc6-dev ca-certificates qemu-system-x86 mmdebstrap debian-archive-keyring \
-        gpg e2fsprogs xz-utils zstd
+        gpg e2fsprogs xz-utils zstd "$@"
     command -v cargo >/dev/null || fail "Rust is not installed; see https://rustup.rs"
 }
 

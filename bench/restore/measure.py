@@ -16,9 +16,13 @@ from typing import Any
 import clones
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
-NAMES = ["hello", "transform", "thumbnail", "table"]
+NAMES = ["hello", "transform", "thumbnail", "table", "unexpected"]
 STRATEGIES = ["lazy", "reap", "faasnap", "snapbpf", "auto", "cached"]
-ROUNDS = os.environ.get("ROUNDS", "11")
+ROUNDS = os.environ.get("ROUNDS", "21")
+
+
+def folder_of(name: str) -> Path:
+    return EXAMPLES / name if (EXAMPLES / name).is_dir() else Path(__file__).with_name(name)
 
 
 def quickthaw(*arguments: str | Path) -> str:
@@ -47,7 +51,7 @@ def spread(series: dict[str, Any]) -> str:
 
 
 def bench(name: str, variants: list[str]) -> dict[str, Any]:
-    event = EXAMPLES / name / "event.json"
+    event = folder_of(name) / "event.json"
     found = json.loads(
         quickthaw("bench", name, *variants, "--event", event, "--rounds", ROUNDS, "--json")
     )
@@ -59,12 +63,12 @@ def bench(name: str, variants: list[str]) -> dict[str, Any]:
 def deploy(names: list[str]) -> None:
     heading("Example", "Non-zero MB", "Stored / non-zero", "Loading set MB", "Deploy peak MB")
     for name in names:
-        sample = EXAMPLES / name / "sample.json"
+        sample = folder_of(name) / "sample.json"
         command: list[str | Path] = [
             "quickthaw",
             "deploy",
             name,
-            EXAMPLES / name,
+            folder_of(name),
             "--event",
             sample,
         ]
@@ -90,10 +94,12 @@ def compare(names: list[str], saved: Path) -> None:
         saved.with_name(f"{saved.name}-{name}.json").write_text(json.dumps(found))
         series, disk = found["series"], found["disk"]
         streaming_ms = found["needed_bytes"] / disk["bytes_per_second"] * 1e3
-        floor = max(median(series["cached"], "total_ms"), streaming_ms)
+        # The machine's speed drifts, so each round is compared within itself.
+        pairs = zip(series["auto"]["runs"], series["cached"]["runs"], strict=True)
+        over = statistics.median(a["total_ms"] / max(c["total_ms"], streaming_ms) for a, c in pairs)
         read = ", ".join(f"{median(series[s], 'read_bytes') / 1e6:.0f}" for s in ["auto", "lazy"])
         speed = f"{disk['latency_us']} µs, {disk['bytes_per_second'] / 1e6:.0f} MB/s"
-        ratio = f"{median(series['auto'], 'total_ms') / floor:.2f}"
+        ratio = f"{over:.2f}"
         row([name, *(spread(series[s]) for s in STRATEGIES), ratio, read, speed])
 
 

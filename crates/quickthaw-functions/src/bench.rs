@@ -3,9 +3,10 @@
 use std::str::FromStr;
 
 use quickthaw_prefetch::disk::Disk;
+use quickthaw_prefetch::sys::path_of;
+use quickthaw_restore::Snapshot;
 use quickthaw_restore::record::Recording;
 use quickthaw_restore::sets::Sets;
-use quickthaw_restore::{Choice, Snapshot};
 use serde::Serialize;
 
 use crate::input::Event;
@@ -113,7 +114,9 @@ pub fn compare(
         }
     }
     let sets = Sets::new(snapshot.profile(Recording::Exact).ok().as_ref(), &snapshot.memory_seal);
-    let disk = Choice::of(&snapshot).filter(|choice| choice.measured).map(|choice| choice.disk);
+    // The best of several, so that a noisy moment does not raise the floor.
+    let measured = (0..5).filter_map(|_| Disk::measure(&path_of(&snapshot.files.memory)).ok());
+    let disk = measured.max_by_key(|disk| disk.bytes_per_second);
     Ok(Comparison { disk, needed_bytes: sets.loading.bytes(), series })
 }
 

@@ -128,8 +128,14 @@ impl Function {
         let restorable = self.restorable()?;
         let snapshot = &restorable.snapshot;
         crate::store::create_private_folder(&snapshot.derived)?;
-        // In a burst, one process does the work and the others find it done.
-        let lock = File::open(&snapshot.derived)?;
+        // In a burst, one process does the work and the others find it done. The default strategy
+        // has a lock of its own, so that it never waits for a baseline's recording.
+        let is_default = strategy.name() == Strategy::default().name();
+        let lock = File::open(if is_default {
+            snapshot.derived.clone()
+        } else {
+            self.folder().join(MANIFEST)
+        })?;
         lock.lock()?;
         if let Some(recording) = strategy.missing_recording(snapshot) {
             observer.step(&format!("Recording for {}, which is done once", strategy.name()));

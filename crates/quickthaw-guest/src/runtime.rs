@@ -26,7 +26,7 @@ impl Supervisor {
     pub fn start(&mut self, runtime: &Runtime) -> Result<(), ToHost> {
         let program = runtime.command.first().map_or("", String::as_str);
         let spawn = || {
-            Command::new(program)
+            crate::sys::unblock_signals_in(&mut Command::new(program))
                 .args(runtime.command.iter().skip(1))
                 .env_clear()
                 .envs(runtime.environment.iter().map(|(name, value)| (name, value)))

@@ -5,6 +5,8 @@ use std::ffi::CStr;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::{mem, ptr};
 
 use rustix::mm::{self, MapFlags, ProtFlags};
@@ -20,7 +22,20 @@ pub fn signal_all(signal: libc::c_int) {
     unsafe { libc::kill(-1, signal) };
 }
 
-/// Turns `SIGCHLD` into a readable descriptor. Children start with an empty mask again.
+/// Undoes [`child_exits`] in a child, which would otherwise inherit the blocked signal.
+pub fn unblock_signals_in(command: &mut Command) -> &mut Command {
+    // SAFETY: both calls are safe after `fork`, and the set is initialized before use.
+    unsafe {
+        command.pre_exec(|| {
+            let mut none = mem::zeroed();
+            libc::sigemptyset(&raw mut none);
+            checked(libc::sigprocmask(libc::SIG_SETMASK, &raw const none, ptr::null_mut()))
+                .map(drop)
+        })
+    }
+}
+
+/// Turns `SIGCHLD` into a readable descriptor.
 pub fn child_exits() -> io::Result<File> {
     // SAFETY: the set is initialized before use, and the new descriptor has no other owner.
     unsafe {

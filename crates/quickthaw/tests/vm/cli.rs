@@ -102,7 +102,7 @@ fn events_and_results_pass_through_whole() {
         .fails_with("over the limit of 6291456 bytes");
     assert_eq!(
         home.invoke("probe", &json!({"do": "world"}), &[]).json(),
-        json!({"write": "Read-only file system", "greeting": "a b,c=d", "cpus": 1})
+        json!({"write": "Read-only file system", "greeting": "a b,c=d", "blocked": []})
     );
 }
 

@@ -5,6 +5,7 @@ import hashlib
 import mmap
 import os
 import random
+import signal
 import ssl
 import struct
 import tempfile
@@ -73,7 +74,8 @@ def world(event):
     try:
         open("/var/task/new", "w").close()
     except OSError as error:
-        return {"write": error.strerror, "greeting": os.environ["GREETING"], "cpus": os.cpu_count()}
+        blocked = list(signal.pthread_sigmask(signal.SIG_BLOCK, []))
+        return {"write": error.strerror, "greeting": os.environ["GREETING"], "blocked": blocked}
 
 
 def fail(event):
