@@ -2,7 +2,7 @@
 //!
 //! With the kernel's readahead off, a page outside the plan costs one small read, which is right
 //! while misses are rare. When the profile turns out to be wrong, the follower notices and reads
-//! ever larger windows around the misses. The process never waits for it.
+//! growing windows around the misses. The process never waits for it.
 
 use std::fs::File;
 use std::io;
@@ -12,8 +12,8 @@ use std::time::Duration;
 use crate::cache::Residency;
 use crate::disk::Disk;
 use crate::loader::{Loader, Pace, Source};
-use crate::plan::{Plan, Shape};
-use crate::profile::Extent;
+use crate::pages::PAGES_PER_HUGE;
+use crate::plan::{Method, Plan, Shape};
 use crate::sys::Ticker;
 use crate::{PAGE_SIZE, PageSet, procfs};
 
@@ -56,10 +56,10 @@ impl Follower {
 /// How many pages to read around each miss, after `misses` of them on this disk.
 ///
 /// The window starts at what the disk streams during one stall, and grows with the evidence that
-/// the profile is wrong.
-pub fn window(misses: u64, disk: &Disk) -> u64 {
+/// the profile is wrong. Beyond 2 MiB, it would only keep the disk from the next miss.
+fn window(misses: u64, disk: &Disk) -> u64 {
     let per_stall = (disk.bytes_per_latency() / PAGE_SIZE).clamp(8, 256);
-    per_stall.saturating_mul(1 << (misses / 24).min(20)).next_power_of_two()
+    per_stall.saturating_mul(1 << (misses / 24).min(9)).next_power_of_two().min(PAGES_PER_HUGE)
 }
 
 #[derive(Debug)]
@@ -105,15 +105,15 @@ impl State {
         self.misses += missed.pages();
         let window = window(self.misses, disk);
         // Narrow windows first, so that the nearest pages arrive before the farthest.
-        let mut extents = Vec::new();
-        for pages in [window.min(64), window.min(1024), window] {
+        let mut ranges = Vec::new();
+        for pages in [window.min(32), window] {
             let around: PageSet = missed.iter().map(|range| range.widened(pages)).collect();
             let wanted = around.intersection(unplanned);
             *unplanned = unplanned.difference(&wanted);
-            extents.extend(wanted.iter().map(|pages| Extent::touch(0, pages, Duration::ZERO)));
+            ranges.extend(wanted.iter());
         }
-        let plan =
-            Plan::shaped(&extents, Shape { bridge: 0, ..Shape::for_disk(disk) }).within(*budget);
+        let nearest_first = Plan::listed(0, ranges, Method::Readahead);
+        let plan = nearest_first.chunked(Shape::for_disk(disk).max_request).within(*budget);
         *budget -= plan.bytes();
         let pace = Pace::for_disk(disk);
         let threads = pace.threads.min(crate::to_usize(plan.bytes() >> 21) + 1);

@@ -67,6 +67,8 @@ pub struct Layout {
     pub no_readahead: bool,
     /// Here a fault takes a whole aligned 2 MiB.
     pub huge: PageSet,
+    /// Here a fault takes 2 MiB too, and the kernel reads on ahead of it.
+    pub streamed: PageSet,
 }
 
 /// One change to a region.
@@ -76,6 +78,7 @@ pub enum Step {
     MapMemoryFile(PageRange),
     MapPackedFile(Piece),
     DisableReadahead(PageRange),
+    EnableReadahead(PageRange),
     UseHugePages(PageRange),
 }
 
@@ -96,6 +99,9 @@ impl Layout {
             steps.push(Step::DisableReadahead(window));
         }
         steps.extend(self.huge.within(window).take(MAX_RANGES_PER_LAYER).map(Step::UseHugePages));
+        for pages in self.streamed.within(window).take(MAX_RANGES_PER_LAYER) {
+            steps.extend([Step::EnableReadahead(pages), Step::UseHugePages(pages)]);
+        }
         steps
     }
 }

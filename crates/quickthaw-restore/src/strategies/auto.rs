@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use quickthaw_prefetch::budget::memory_budget;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::Pace;
+use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::plan::{Method, Plan, Shape, dense_chunks};
 use quickthaw_prefetch::profile::{Extent, Profile};
 use quickthaw_prefetch::sys::path_of;
@@ -98,6 +99,12 @@ fn keep_mappable_folios(plan: &mut Plan, never_written: &PageSet) -> PageSet {
     huge.into()
 }
 
+/// The long runs in `cold`. A guest that enters one is likely to read on, as through a table.
+fn bulk(cold: &PageSet) -> PageSet {
+    const MIN_BYTES: u64 = 4 << 20;
+    dense_chunks(cold, PAGES_PER_HUGE).iter().filter(|run| run.bytes() >= MIN_BYTES).collect()
+}
+
 impl Definition for Auto {
     fn name(&self) -> &'static str {
         "auto"
@@ -158,8 +165,10 @@ impl Definition for Auto {
 
         let huge =
             keep_mappable_folios(&mut plan, &in_place.difference(&profile.files[MEMORY].written));
+        let unplanned = in_place.difference(&plan.pages_of(MEMORY));
+        let streamed = bulk(&unplanned);
         let follow = settings.is_on(FOLLOW).then(|| {
-            let unplanned = in_place.difference(&plan.pages_of(MEMORY));
+            let unplanned = unplanned.difference(&streamed);
             let file = std::fs::File::open(path_of(&snapshot.files.memory))?;
             std::io::Result::Ok(follow::Target {
                 pid: 0,
@@ -186,6 +195,7 @@ impl Definition for Auto {
                 packed: packed.map(|packed| (packed.file, packed.pieces)),
                 no_readahead: follow.is_some(),
                 huge,
+                streamed,
             }),
             follow: follow.transpose()?,
             populate: settings.is_on(POPULATE).then(read_only),

@@ -157,6 +157,7 @@ fn calls(step: Step, mapping: FileMapping, packed: Option<RawFd>) -> Vec<Call> {
             vec![advise(pages, libc::MADV_RANDOM), advise(pages, libc::MADV_NOHUGEPAGE)]
         }
         Step::DisableReadahead(pages) => vec![advise(pages, libc::MADV_RANDOM)],
+        Step::EnableReadahead(pages) => vec![advise(pages, libc::MADV_NORMAL)],
         Step::UseHugePages(pages) if has_huge_pages() => vec![advise(pages, libc::MADV_HUGEPAGE)],
         Step::UseHugePages(_) => Vec::new(),
     }
