@@ -74,12 +74,13 @@ impl<'a> Launch<'a> {
                 option("-kernel", &path(kernel.image));
                 option("-initrd", &path(kernel.initramfs));
                 // An emulated guest reads the host's counter. On a busy host it fails to time that
-                // against the emulated timer, and then hangs.
-                let clock =
-                    self.emulated.then(|| format!(" tsc_early_khz={}", crate::cpu::tsc_khz()));
+                // against the emulated timer, and then hangs. QEMU 7.2 can also leave garbage in the
+                // flags after `cmpxchg16b`, which crashes the kernel's allocator under load.
+                let emulation = (self.emulated)
+                    .then(|| format!(" tsc_early_khz={} clearcpuid=cx16", crate::cpu::tsc_khz()));
                 option(
                     "-append",
-                    &format!("{} reboot=t{}", kernel.arguments, clock.unwrap_or_default()),
+                    &format!("{} reboot=t{}", kernel.arguments, emulation.unwrap_or_default()),
                 );
             }
             None => option("-incoming", "defer"),
