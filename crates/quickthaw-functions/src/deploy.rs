@@ -41,6 +41,7 @@ pub enum VmmChoice {
 #[derive(Clone, Debug)]
 pub struct Deployment {
     pub name: Name,
+    /// A function's folder, an OCI layout, or an archive of either or from `docker save`.
     pub folder: PathBuf,
     pub config: Config,
     pub samples: Vec<Event>,
@@ -59,6 +60,9 @@ pub fn deploy(store: &Store, deployment: &Deployment, observer: &dyn Observer) -
             "there are {} sample events, and the limit is {MAX_SAMPLES}",
             samples.len()
         )));
+    }
+    if config.network.is_some() {
+        quickthaw_vm::network::check_host()?;
     }
     let vmms = usable_vmms(store, deployment.vmm)?;
     let lease = store.begin_version(name)?;
@@ -103,8 +107,10 @@ pub fn snapshot_instance(
     observer.step("Zeroing free memory and taking the snapshot");
     instance.snapshot(&mut seals, observer)?;
     let (version, created_unix) = (lease.version, unix_time().as_secs());
-    let manifest =
-        Arc::new(Manifest { version, created_unix, ..Manifest::clone(&function.manifest) });
+    // A guest that was booted may run on another VMM than the earlier snapshot was made on.
+    let (platform, earlier) =
+        (function.vmm()?.platform().clone(), Manifest::clone(&function.manifest));
+    let manifest = Arc::new(Manifest { version, created_unix, platform, ..earlier });
     let function = learn(lease, seals, manifest, &function.samples()?, observer)?;
     store.publish(&function.lease, keep)?;
     Ok(function)

@@ -1,5 +1,6 @@
 //! What `list` and `inspect` tell about a function. The JSON field names are public.
 
+use std::num::NonZeroU32;
 use std::os::unix::fs::MetadataExt;
 
 use quickthaw_prefetch::disk::Disk;
@@ -8,12 +9,12 @@ use quickthaw_restore::html::Page;
 use quickthaw_restore::record::Recording;
 use quickthaw_restore::sets::{SetSizes, Sets};
 use quickthaw_restore::timeline::Timeline;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::function::DERIVED;
-use crate::{Function, Name, Result};
+use crate::{Function, Name, Network, Result};
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Summary {
     pub name: Name,
     pub version: u64,
@@ -22,11 +23,11 @@ pub struct Summary {
     pub memory_mib: u32,
     pub vcpus: u32,
     pub timeout_seconds: u32,
-    pub vmm: &'static str,
+    pub vmm: String,
     pub emulated: bool,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Details {
     #[serde(flatten)]
     pub summary: Summary,
@@ -35,6 +36,9 @@ pub struct Details {
     /// Names only: the values may be secrets.
     pub environment: Vec<String>,
     pub packages: Vec<String>,
+    pub network: Option<Network>,
+    pub fresh: bool,
+    pub concurrency: Option<NonZeroU32>,
     pub nonzero_bytes: u64,
     /// The disk space of the memory file, the state, and all that is derived from them.
     pub stored_bytes: u64,
@@ -48,7 +52,7 @@ pub struct Details {
     timeline: Option<Timeline>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct ProfileSummary {
     pub recorder: String,
     pub runs: u32,
@@ -56,7 +60,7 @@ pub struct ProfileSummary {
     pub bytes: u64,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct AutoSummary {
     pub packed: bool,
     pub disk: Disk,
@@ -67,14 +71,17 @@ impl Function {
     pub fn summary(&self) -> Summary {
         let (manifest, config) = (&self.manifest, &self.manifest.config);
         Summary {
-            name: manifest.name.clone(),
+            name: self.name().clone(),
             version: manifest.version,
             created_unix: manifest.created_unix,
-            handler: config.handler.clone(),
+            handler: match manifest.is_container() {
+                true => manifest.entry.command.join(" "),
+                false => config.handler.clone(),
+            },
             memory_mib: config.memory_mib,
             vcpus: config.vcpus,
             timeout_seconds: config.timeout_seconds,
-            vmm: manifest.platform.kind.vmm_name(),
+            vmm: manifest.platform.kind.vmm_name().into(),
             emulated: manifest.platform.kind.is_emulated(),
         }
     }
@@ -96,6 +103,9 @@ impl Function {
             folder: self.folder().display().to_string(),
             environment: self.manifest.config.environment.keys().cloned().collect(),
             packages: self.manifest.config.packages.clone(),
+            network: self.manifest.config.network.clone(),
+            fresh: self.manifest.config.fresh,
+            concurrency: self.manifest.config.concurrency,
             nonzero_bytes: snapshot.memory_seal.nonzero.bytes(),
             stored_bytes: stored.map(|metadata| metadata.blocks() * 512).sum(),
             sets: sets.sizes(),

@@ -46,6 +46,11 @@ pub enum Error {
 pub type Result<T> = std::result::Result<T, Error>;
 
 impl Error {
+    /// Whether this host lacks something that the work needs.
+    pub fn is_unavailable(&self) -> bool {
+        matches!(self, Self::ToolMissing { .. } | Self::Vm(quickthaw_vm::Error::Unavailable { .. }))
+    }
+
     pub(crate) fn damaged(path: impl Into<PathBuf>, cause: impl ToString) -> Self {
         Self::Damaged { path: path.into(), cause: cause.to_string() }
     }

@@ -19,7 +19,7 @@ use crate::instance::BOOT_TIMEOUT;
 use crate::manifest::{INITRAMFS, KERNEL, MANIFEST, MEMORY, Manifest, STATE, sample_file};
 use crate::seals::{Depth, Seals};
 use crate::store::Lease;
-use crate::{Error, Instance, Observer, Request, Result};
+use crate::{Error, Instance, Name, Observer, Request, Result};
 
 /// The folder, within a version's, for what can be made again.
 pub(crate) const DERIVED: &str = "derived";
@@ -45,6 +45,10 @@ impl Function {
         Ok(Self { manifest: Arc::new(Manifest::load(&lease.folder)?), lease })
     }
 
+    pub fn name(&self) -> &Name {
+        &self.lease.name
+    }
+
     pub fn folder(&self) -> &Path {
         &self.lease.folder
     }
@@ -64,10 +68,11 @@ impl Function {
         let drives =
             manifest.drives.iter().map(|name| seals.open(name, Depth::Stamp).map(Arc::new));
         let (memory_mib, vcpus) = (manifest.config.memory_mib, manifest.config.vcpus);
-        Ok(Machine { memory_mib, vcpus, drives: drives.collect::<Result<_>>()? })
+        let network = manifest.config.network.clone();
+        Ok(Machine { memory_mib, vcpus, drives: drives.collect::<Result<_>>()?, network })
     }
 
-    fn vmm(&self) -> Result<Arc<dyn Vmm>> {
+    pub(crate) fn vmm(&self) -> Result<Arc<dyn Vmm>> {
         let platform = &self.manifest.platform;
         Ok(platform.kind.locate(&self.lease.store.scratch(), Some(platform))?)
     }
@@ -164,13 +169,22 @@ impl Function {
 
     /// Empties the page cache of every file of this version, and checks that.
     pub fn evict(&self) -> Result<()> {
+        self.uncache(cache::evict)
+    }
+
+    /// Like [`Self::evict`], but what running guests use may stay.
+    pub fn release(&self) -> Result<()> {
+        self.uncache(cache::release)
+    }
+
+    fn uncache(&self, evict: fn(&File) -> io::Result<()>) -> Result<()> {
         let entries = walkdir::WalkDir::new(self.folder()).into_iter().flatten();
         let files =
             entries.filter(|entry| entry.file_type().is_file()).map(walkdir::DirEntry::into_path);
         for path in files.chain([self.lease.store.head_path(&self.manifest.name)]) {
             // A file that another process has just replaced or removed is not ours to check.
             let Ok(file) = File::open(&path) else { continue };
-            cache::evict(&file).map_err(|error| {
+            evict(&file).map_err(|error| {
                 io::Error::other(format!("cannot evict {}: {error}", path.display()))
             })?;
         }
@@ -197,7 +211,7 @@ impl Restorable {
     }
 
     /// The same with a private copy of the memory file, whose pages no other clone keeps cached.
-    fn isolated(&self) -> Result<Self> {
+    pub(crate) fn isolated(&self) -> Result<Self> {
         let copy = tempfile::tempfile_in(&self.snapshot.derived)?;
         sparse::copy_sparse(&self.snapshot.files.memory, &copy)?;
         let mut isolated = self.clone();

@@ -2,6 +2,7 @@
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
+pub mod archive;
 pub mod bench;
 pub mod deploy;
 pub mod describe;
@@ -15,18 +16,20 @@ mod instance;
 pub mod invoke;
 pub mod manifest;
 mod name;
+pub mod pool;
 mod seals;
 mod store;
 
 pub use quickthaw_protocol::MAX_PAYLOAD_BYTES;
 pub use quickthaw_restore::Strategy;
+pub use quickthaw_vm::network::{Destination, Network};
 
 pub use self::error::{Error, FunctionError, Result};
 pub use self::function::{Function, Restorable};
 pub use self::guest::{Answer, Request};
 pub use self::instance::Instance;
 pub use self::name::Name;
-pub use self::store::Store;
+pub use self::store::{Store, create_private_folder};
 
 /// Hears what happens during long work.
 pub trait Observer: Sync {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{Read, Write};
+use std::num::NonZeroU32;
 use std::path::Path;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use quickthaw_vm::platform::Platform;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Name, Result};
+use crate::{Error, Name, Network, Result};
 
 pub(crate) const MANIFEST: &str = "manifest.json";
 pub(crate) const MEMORY: &str = "memory";
@@ -31,6 +32,7 @@ const MAX_JSON_BYTES: u64 = 1 << 20;
 
 /// What the user chose.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Config {
     pub handler: String,
     pub memory_mib: u32,
@@ -39,6 +41,11 @@ pub struct Config {
     pub environment: BTreeMap<String, String>,
     /// Debian packages, besides those of the base image.
     pub packages: Vec<String>,
+    pub network: Option<Network>,
+    /// Under the daemon, every request gets a clone of its own.
+    pub fresh: bool,
+    /// Under the daemon, the most requests that run at once.
+    pub concurrency: Option<NonZeroU32>,
 }
 
 impl Default for Config {
@@ -51,6 +58,9 @@ impl Default for Config {
             timeout_seconds: 30,
             environment,
             packages,
+            network: None,
+            fresh: false,
+            concurrency: None,
         }
     }
 }
@@ -60,6 +70,7 @@ impl Config {
     pub const VCPUS: std::ops::RangeInclusive<u32> = 1..=32;
     pub const TIMEOUT_SECONDS: std::ops::RangeInclusive<u32> = 1..=900;
     const MAX_ENVIRONMENT_BYTES: usize = 32 << 10;
+    const MAX_ALLOWED: usize = 64;
 
     pub fn timeout(&self) -> Duration {
         Duration::from_secs(self.timeout_seconds.into())
@@ -96,6 +107,9 @@ impl Config {
                 "the environment is over the limit of {} bytes",
                 Self::MAX_ENVIRONMENT_BYTES
             ));
+        }
+        if self.network.as_ref().is_some_and(|network| network.allow.len() > Self::MAX_ALLOWED) {
+            return Err(format!("an allow list has at most {} entries", Self::MAX_ALLOWED));
         }
         let is_package = |name: &str| {
             let allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
@@ -143,6 +157,11 @@ impl Manifest {
             return Err(Error::damaged(&path, "it names an unknown drive"));
         }
         Ok(manifest)
+    }
+
+    /// Whether the function came from a container image.
+    pub fn is_container(&self) -> bool {
+        !self.drives.iter().any(|drive| drive == TASK_IMAGE)
     }
 
     pub(crate) fn runtime(&self, will_snapshot: bool) -> Runtime {

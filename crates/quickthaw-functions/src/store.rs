@@ -202,7 +202,7 @@ impl Store {
 }
 
 /// Snapshots hold secrets, so only their owner may enter.
-pub(crate) fn create_private_folder(path: &Path) -> io::Result<()> {
+pub fn create_private_folder(path: &Path) -> io::Result<()> {
     let created = DirBuilder::new().recursive(true).mode(0o700).create(path);
     created.map_err(|error| {
         io::Error::new(error.kind(), format!("cannot create {}: {error}", path.display()))

@@ -6,7 +6,7 @@ use std::io;
 use std::os::unix::fs::{FileExt, chroot, symlink};
 use std::path::{Path, PathBuf};
 
-use quickthaw_protocol::{ROOT_LABEL, TASK_LABEL};
+use quickthaw_protocol::{GATEWAY_ADDRESS, GUEST_ADDRESS, GUEST_PREFIX, ROOT_LABEL, TASK_LABEL};
 use rustix::mount::{self, MountFlags};
 use rustix::system;
 
@@ -37,7 +37,18 @@ pub fn set_up() -> io::Result<()> {
         symlink(format!("/proc/self/fd{target}"), format!("/dev/{link}"))?;
     }
     system::sethostname(b"localhost")?;
-    crate::sys::bring_up(c"lo")
+    crate::sys::bring_up(c"lo")?;
+    if Path::new("/sys/class/net/eth0").exists() { join_network() } else { Ok(()) }
+}
+
+/// Done once: every clone finds the same gateway.
+fn join_network() -> io::Result<()> {
+    // Nothing routes IPv6, and its timers would wake each clone.
+    fs::write("/proc/sys/net/ipv6/conf/eth0/disable_ipv6", "1").ok();
+    crate::sys::bring_up(c"eth0")?;
+    crate::sys::configure(c"eth0", GUEST_ADDRESS, GUEST_PREFIX, GATEWAY_ADDRESS)?;
+    fs::write("/run/resolv.conf", format!("nameserver {GATEWAY_ADDRESS}\n"))?;
+    Ok(mount::mount_bind("/run/resolv.conf", "/etc/resolv.conf")?)
 }
 
 fn mount_at(

@@ -4,6 +4,7 @@
 use std::ffi::CStr;
 use std::fs::File;
 use std::io;
+use std::net::Ipv4Addr;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
@@ -80,13 +81,41 @@ pub fn touch_fresh_pages(pages: usize) -> io::Result<()> {
 pub fn bring_up(interface: &CStr) -> io::Result<()> {
     const UP: libc::c_short = 1;
     let socket = net::socket(AddressFamily::INET, SocketType::DGRAM, None)?;
-    let mut name = [0; libc::IFNAMSIZ];
-    name.iter_mut().zip(interface.to_bytes()).for_each(|(to, from)| *to = from.cast_signed());
     // SAFETY: all zeros is a valid `ifreq`, and the call reads only that.
     unsafe {
-        let mut request = libc::ifreq { ifr_name: name, ..mem::zeroed() };
+        let mut request = libc::ifreq { ifr_name: interface_name(interface), ..mem::zeroed() };
         request.ifr_ifru.ifru_flags = UP;
         checked(libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS, &raw const request))?;
+    }
+    Ok(())
+}
+
+fn interface_name(interface: &CStr) -> [libc::c_char; libc::IFNAMSIZ] {
+    let mut name = [0; libc::IFNAMSIZ];
+    name.iter_mut().zip(interface.to_bytes()).for_each(|(to, from)| *to = from.cast_signed());
+    name
+}
+
+/// Gives an interface that is up its address, and the default route.
+pub fn configure(interface: &CStr, own: Ipv4Addr, prefix: u8, gateway: Ipv4Addr) -> io::Result<()> {
+    let socket = net::socket(AddressFamily::INET, SocketType::DGRAM, None)?;
+    let address = |address: Ipv4Addr| {
+        let mut sa_data = [0; 14];
+        sa_data[2..6].copy_from_slice(&address.octets().map(u8::cast_signed));
+        libc::sockaddr { sa_family: AddressFamily::INET.as_raw(), sa_data }
+    };
+    let mask = Ipv4Addr::from_bits(u32::MAX << (32 - prefix));
+    // SAFETY: all zeros is a valid `ifreq` and a valid `rtentry`, and each call reads only its own.
+    unsafe {
+        for (call, value) in [(libc::SIOCSIFADDR, own), (libc::SIOCSIFNETMASK, mask)] {
+            let mut request = libc::ifreq { ifr_name: interface_name(interface), ..mem::zeroed() };
+            request.ifr_ifru.ifru_addr = address(value);
+            checked(libc::ioctl(socket.as_raw_fd(), call, &raw const request))?;
+        }
+        let mut route: libc::rtentry = mem::zeroed();
+        [route.rt_dst, route.rt_genmask] = [address(Ipv4Addr::UNSPECIFIED); 2];
+        (route.rt_gateway, route.rt_flags) = (address(gateway), libc::RTF_UP | libc::RTF_GATEWAY);
+        checked(libc::ioctl(socket.as_raw_fd(), libc::SIOCADDRT, &raw const route))?;
     }
     Ok(())
 }

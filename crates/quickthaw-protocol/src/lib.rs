@@ -6,6 +6,7 @@
 //! This crate is internal to Quickthaw and has no stable API.
 
 use std::io::{self, Read};
+use std::net::Ipv4Addr;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -18,6 +19,11 @@ pub const MAX_FRAME_BYTES: usize = MAX_PAYLOAD_BYTES + (64 << 10);
 
 /// Where the agent listens when the VMM offers vsock and no virtio-serial port.
 pub const VSOCK_PORT: u32 = 1024;
+
+/// Every guest with a network has these. The gateway also answers DNS questions.
+pub const GUEST_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 19, 0, 2);
+pub const GATEWAY_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 19, 0, 1);
+pub const GUEST_PREFIX: u8 = 30;
 
 /// The file-system labels by which the agent tells its drives apart.
 pub const ROOT_LABEL: &str = "qt-root";

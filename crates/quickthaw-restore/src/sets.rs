@@ -4,11 +4,11 @@ use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::{PageRange, PageSet};
 use quickthaw_vm::layout::MAX_RANGES_PER_LAYER;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::MEMORY;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Sets {
     /// Touched and not zero: what is worth reading ahead.
     pub loading: PageSet,
@@ -21,7 +21,7 @@ pub struct Sets {
 }
 
 /// The sizes of the [`Sets`].
-#[derive(Clone, Copy, Debug, Serialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct SetSizes {
     pub loading_bytes: u64,
     pub cold_bytes: u64,

@@ -8,6 +8,7 @@ pub mod firecracker;
 pub mod inject;
 pub mod layout;
 pub mod lifeline;
+pub mod network;
 pub mod platform;
 pub mod process;
 pub mod qemu;
@@ -89,6 +90,7 @@ pub struct Machine {
     pub vcpus: u32,
     /// All read-only, so that clones can share them.
     pub drives: Vec<Arc<File>>,
+    pub network: Option<network::Network>,
 }
 
 impl Machine {

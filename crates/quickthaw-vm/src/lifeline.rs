@@ -29,6 +29,8 @@ impl Lifeline {
     pub fn spawn(command: &mut Command, inherited: Vec<RawFd>) -> io::Result<(Child, Self)> {
         let lifeline = Self(UnixStream::pair()?.into());
         let ends = lifeline.descriptors();
+        // A VMM that a guest has taken over must not find the daemon's secret.
+        command.env_remove("QUICKTHAW_TOKEN");
         let in_child = move || {
             tie(ends, std::process::id())?;
             inherited.iter().try_for_each(|&fd| control(fd, libc::F_SETFD, 0))

@@ -127,7 +127,7 @@ impl Task {
 }
 
 /// Version control, bytecode and virtual environments belong to the developer's machine.
-fn is_clutter(entry: &DirEntry) -> bool {
+pub fn is_clutter(entry: &DirEntry) -> bool {
     let named = [".git", "__pycache__"].iter().any(|name| entry.file_name() == *name);
     entry.depth() > 0
         && (named || entry.file_type().is_dir() && entry.path().join("pyvenv.cfg").exists())

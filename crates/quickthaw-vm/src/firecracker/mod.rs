@@ -20,6 +20,7 @@ pub use self::jail::jail_is_requested;
 use self::workdir::Workdir;
 use crate::inject::{Cost, Tracee};
 use crate::layout::{Layout, Region};
+use crate::network::{self, GUEST_MAC, TAP};
 use crate::platform::{self, Platform};
 use crate::process::Process;
 use crate::uffd::{Pager, Paging, receive_handshake};
@@ -69,7 +70,7 @@ impl Firecracker {
         let (mut command, inherited) =
             workdir.command(&self.binary, &drives.chain(files).collect::<Vec<_>>())?;
         command.args(["--api-sock", API_SOCKET]);
-        let process = Process::spawn("Firecracker", command, &inherited)?;
+        let process = network::spawn(machine, "Firecracker", command, &inherited)?;
         Ok(Instance { process, api: None, memory_bytes: machine.memory_bytes(), workdir })
     }
 }
@@ -97,6 +98,10 @@ impl Vmm for Firecracker {
                 let drive =
                     json!({ "drive_id": name, "path_on_host": name, "is_root_device": false, "is_read_only": true });
                 put(&format!("/drives/{name}"), drive)?;
+            }
+            if machine.network.is_some() {
+                let interface = json!({ "iface_id": "eth0", "host_dev_name": TAP, "guest_mac": GUEST_MAC });
+                put("/network-interfaces/eth0", interface)?;
             }
             put("/vsock", json!({ "guest_cid": 3, "uds_path": VSOCK_SOCKET }))?;
             put("/actions", json!({ "action_type": "InstanceStart" }))

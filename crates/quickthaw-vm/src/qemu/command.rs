@@ -8,6 +8,7 @@ use std::process::Command;
 
 use quickthaw_prefetch::sys::path_of;
 
+use crate::network::{GUEST_MAC, TAP};
 use crate::{Kernel, Machine};
 
 pub struct Launch<'a> {
@@ -26,7 +27,7 @@ pub struct Launch<'a> {
 impl<'a> Launch<'a> {
     /// The command, and the descriptors that it must inherit.
     pub fn command(&self) -> (Command, Vec<BorrowedFd<'a>>) {
-        let Machine { memory_mib, vcpus, drives } = self.machine;
+        let Machine { memory_mib, vcpus, drives, network } = self.machine;
         let mut inherited = Vec::new();
         let mut path = |file: &'a File| {
             inherited.push(file.as_fd());
@@ -62,6 +63,12 @@ impl<'a> Launch<'a> {
                 &format!("file,node-name=d{index},filename={file},read-only=on,locking=off"),
             );
             option("-device", &format!("virtio-blk-device,drive=d{index},num-queues=1"));
+        }
+        if network.is_some() {
+            option("-netdev", &format!("tap,id=net,ifname={TAP},script=no,downscript=no"));
+            // A clone has not moved, so it has nothing to announce.
+            let device = format!("virtio-net-device,netdev=net,mac={GUEST_MAC},guest_announce=off");
+            option("-device", &device);
         }
         option("-serial", "stdio");
         option("-chardev", &format!("socket,id=control,fd={}", self.control.as_raw_fd()));

@@ -76,7 +76,7 @@ impl Qemu {
             agent: &agent.1,
         };
         let (command, inherited) = launch.command();
-        let process = Process::spawn("QEMU", command, &inherited)?;
+        let process = crate::network::spawn(machine, "QEMU", command, &inherited)?;
 
         Ok(Instance {
             qmp: Qmp::new(control.0).map_err(|error| process.failure(error))?,

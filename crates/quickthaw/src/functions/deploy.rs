@@ -77,6 +77,7 @@ impl Deploy {
                 timeout_seconds: self.timeout,
                 environment: self.environment.into_iter().collect(),
                 packages: self.packages,
+                ..Config::default()
             },
             samples: self
                 .events

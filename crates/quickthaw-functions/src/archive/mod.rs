@@ -1,0 +1,204 @@
+//! Zip and tar archives, which are untrusted.
+
+mod tree;
+
+use std::cell::Cell;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::path::{Component, Path, PathBuf};
+
+use tar::EntryType;
+use walkdir::{DirEntry, WalkDir};
+
+pub(crate) use self::tree::{Node, Tree};
+use crate::image::{MAX_BYTES, is_clutter};
+use crate::{Error, Result};
+
+/// The most that a tar entry's names and attributes may take, since they are read into memory.
+const MAX_HEADER_BYTES: u64 = 1 << 20;
+
+/// Unpacks a zip, or a tar that may be compressed with gzip or zstd, into the new folder `target`.
+pub(crate) fn unpack(archive: File, target: &Path) -> io::Result<()> {
+    let mut tree = Tree::create(target)?;
+    let add = |path: &Path, node: Node<'_>| match node {
+        Node::Symlink(link) if leads_out(path, &link) => {
+            Err(io::Error::other("this link leads out of the archive"))
+        }
+        Node::Special => Err(io::Error::other("this is neither a file, a folder nor a link")),
+        node => tree.add(path, node),
+    };
+    let mut archive = BufReader::new(archive);
+    if archive.fill_buf()?.starts_with(b"PK") {
+        return read_zip(archive, add);
+    }
+    let mut stream = decompress(archive)?;
+    let mut start = Vec::new();
+    stream.by_ref().take(512).read_to_end(&mut start)?;
+    if start.get(257..262) != Some(b"ustar") {
+        return Err(io::Error::other("this is not a folder, a zip archive or a tar archive"));
+    }
+    read_tar(start.chain(stream.by_ref()), add)?;
+    // The checksum of a compressed stream is at its very end.
+    io::copy(&mut stream.take(MAX_HEADER_BYTES), &mut io::sink()).map(drop)
+}
+
+/// Writes a function's folder as a tar, without clutter and without the store at `home`.
+pub fn pack(folder: &Path, home: &Path, output: impl Write) -> Result<()> {
+    let (folder, home) = (&fs_err::canonicalize(folder)?, home.canonicalize().ok());
+    let belongs = |entry: &DirEntry| !is_clutter(entry) && Some(entry.path()) != home.as_deref();
+    let mut archive = tar::Builder::new(output);
+    archive.follow_symlinks(false);
+    for entry in WalkDir::new(folder).into_iter().filter_entry(belongs) {
+        let entry = entry.map_err(|error| Error::Invalid(error.to_string()))?;
+        let name = entry.path().strip_prefix(folder).map_err(io::Error::other)?;
+        let added = match entry.depth() {
+            0 => archive.append_dir(".", folder),
+            _ => archive.append_path_with_name(entry.path(), name),
+        };
+        added.map_err(|error| Error::Invalid(format!("{}: {error}", entry.path().display())))?;
+    }
+    Ok(archive.finish()?)
+}
+
+pub(crate) fn decompress<'a>(mut source: impl BufRead + 'a) -> io::Result<Box<dyn Read + 'a>> {
+    Ok(match source.fill_buf()? {
+        [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(source)),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(Zstd::start(source)?),
+        _ => Box::new(source),
+    })
+}
+
+/// Gives each entry to `add`, under a name that is relative and has no `..`.
+pub(crate) fn read_tar(
+    source: impl Read,
+    mut add: impl FnMut(&Path, Node<'_>) -> io::Result<()>,
+) -> io::Result<()> {
+    let allowance = Cell::new(MAX_HEADER_BYTES);
+    let mut archive = tar::Archive::new(Rationed { source, allowance: &allowance });
+    for entry in archive.entries()? {
+        let mut entry = entry?;
+        let (name, mode) = (entry.path()?.into_owned(), entry.header().mode().unwrap_or(0o644));
+        let link = entry.link_name()?.unwrap_or_default().into_owned();
+        allowance.set(MAX_BYTES);
+        let mut add_entry = || {
+            let node = match entry.header().entry_type() {
+                EntryType::XGlobalHeader => return Ok(()),
+                EntryType::Directory => Node::Folder { mode },
+                EntryType::Symlink => Node::Symlink(link.clone()),
+                EntryType::Link => Node::HardLink(confined(&link)?),
+                EntryType::Regular | EntryType::Continuous | EntryType::GNUSparse => {
+                    Node::File { mode, size: entry.size(), contents: &mut entry }
+                }
+                _ => Node::Special,
+            };
+            add(&confined(&name)?, node)
+        };
+        add_entry().map_err(|error| about(&name, error))?;
+        allowance.set(MAX_HEADER_BYTES);
+    }
+    Ok(())
+}
+
+fn read_zip(
+    source: BufReader<File>,
+    mut add: impl FnMut(&Path, Node<'_>) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut archive = zip::ZipArchive::new(source)?;
+    for index in 0..archive.len() {
+        let mut entry = archive.by_index(index)?;
+        // Windows PowerShell writes backslashes.
+        let name = PathBuf::from(entry.name().replace('\\', "/"));
+        let mut add_entry = || {
+            let mode = entry.unix_mode().unwrap_or(0o644);
+            let node = if entry.is_dir() {
+                Node::Folder { mode: 0o755 }
+            } else if entry.is_symlink() {
+                Node::Symlink(io::read_to_string(entry.by_ref().take(4096))?.into())
+            } else {
+                Node::File { mode, size: entry.size(), contents: &mut entry }
+            };
+            add(&confined(&name)?, node)
+        };
+        add_entry().map_err(|error| about(&name, error))?;
+    }
+    Ok(())
+}
+
+fn about(name: &Path, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("{:.200}: {error}", name.to_string_lossy()))
+}
+
+pub(crate) fn confined(name: &Path) -> io::Result<PathBuf> {
+    let part = |component| match component {
+        Component::Normal(part) => Some(Ok(part)),
+        Component::CurDir => None,
+        _ => Some(Err(io::Error::other("a name in an archive must be relative, with no `..`"))),
+    };
+    name.components().filter_map(part).collect()
+}
+
+/// Judged by the text alone. A chain of links is caught when the folder is copied.
+fn leads_out(name: &Path, link: &Path) -> bool {
+    let step = |depth: usize, component| match component {
+        Component::Normal(_) => Some(depth + 1),
+        Component::CurDir => Some(depth),
+        Component::ParentDir => depth.checked_sub(1),
+        _ => None,
+    };
+    link.components().try_fold(name.components().count().saturating_sub(1), step).is_none()
+}
+
+/// Fails once more is read than is allowed.
+struct Rationed<'a, R> {
+    source: R,
+    allowance: &'a Cell<u64>,
+}
+
+impl<R: Read> Read for Rationed<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.source.read(buffer)?;
+        let left = self.allowance.get().checked_sub(count as u64);
+        self.allowance.set(left.ok_or_else(|| io::Error::other("an entry is oversized"))?);
+        Ok(count)
+    }
+}
+
+/// Reads frame after frame: container tools write a layer as many, with skippable ones among them.
+struct Zstd<R: BufRead> {
+    source: R,
+    frame: ruzstd::decoding::FrameDecoder,
+}
+
+impl<R: BufRead> Zstd<R> {
+    fn start(mut source: R) -> io::Result<Self> {
+        let mut frame = ruzstd::decoding::FrameDecoder::new();
+        frame.reset(&mut source).map_err(io::Error::other)?;
+        Ok(Self { source, frame })
+    }
+}
+
+impl<R: BufRead> Read for Zstd<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        use ruzstd::decoding::BlockDecodingStrategy::UptoBlocks;
+        while self.frame.can_collect() == 0 {
+            if !self.frame.is_finished() {
+                self.frame
+                    .decode_blocks(&mut self.source, UptoBlocks(1))
+                    .map_err(io::Error::other)?;
+            } else if self.source.fill_buf()?.is_empty() {
+                return Ok(0);
+            } else {
+                let (mut magic, mut length) = ([0; 4], [0; 4]);
+                self.source.read_exact(&mut magic)?;
+                if u32::from_le_bytes(magic) & !0xf == 0x184d_2a50 {
+                    self.source.read_exact(&mut length)?;
+                    let mut skipped = self.source.by_ref().take(u32::from_le_bytes(length).into());
+                    io::copy(&mut skipped, &mut io::sink())?;
+                } else {
+                    self.frame.reset(magic.chain(&mut self.source)).map_err(io::Error::other)?;
+                }
+            }
+        }
+        self.frame.read(buffer)
+    }
+}

@@ -1,0 +1,66 @@
+//! Starts a guest when none is warm.
+
+use std::time::Instant;
+
+use quickthaw_restore::thaw;
+use quickthaw_vm::Blank;
+
+use super::Phase;
+use super::shelves::Shelves;
+use crate::invoke::Start;
+use crate::{Function, Instance, Observer, Restorable, Result, Strategy};
+
+pub fn cheapest(
+    function: &Function,
+    shelves: &Shelves,
+    phases: &mut Vec<Phase>,
+    observer: &dyn Observer,
+) -> Result<(Start, Instance)> {
+    let began = Instant::now();
+    let restored = function.prepare(&Strategy::default(), observer).and_then(|restorable| {
+        phases.push(Phase::since("check", began));
+        // A spare may have been killed while it waited.
+        let in_spare = shelves
+            .take_spare(function)
+            .and_then(|spare| restore(function, &restorable, Some(spare), phases, observer).ok());
+        in_spare.map_or_else(|| restore(function, &restorable, None, phases, observer), Ok)
+    });
+    match restored {
+        Ok(instance) => Ok((Start::Restore, instance)),
+        Err(error) => {
+            observer.warn(&format!("booting, because the snapshot is unusable: {error}"));
+            let began = Instant::now();
+            let instance = function.boot(observer)?;
+            phases.push(Phase::since("boot", began));
+            Ok((Start::Boot, instance))
+        }
+    }
+}
+
+fn restore(
+    function: &Function,
+    restorable: &Restorable,
+    spare: Option<Box<dyn Blank>>,
+    phases: &mut Vec<Phase>,
+    observer: &dyn Observer,
+) -> Result<Instance> {
+    let mut vmm = Phase::since("vmm", Instant::now());
+    let thawed = thaw(&restorable.snapshot, &Strategy::default(), || {
+        let mut blank = spare.map_or_else(|| restorable.spawn(), Ok)?;
+        blank.wait_until_idle()?;
+        vmm.end = Instant::now();
+        Ok(blank)
+    })?;
+    thawed.warnings.iter().for_each(|warning| observer.warn(warning));
+    let load = Phase { name: "load", start: vmm.end, end: thawed.resumed_at };
+    let instance = Instance::resume(thawed, function.manifest.clone())?;
+    phases.extend([vmm, load, Phase::since("connect", load.end)]);
+    Ok(instance)
+}
+
+/// The loader starts together with the VMM, and works beside all that follows.
+pub fn prefetch_phase(instance: &Instance, phases: &[Phase]) -> Option<Phase> {
+    let start = phases.iter().find(|phase| phase.name == "vmm")?.start;
+    let arrivals = instance.thawed()?.loader.as_ref()?.loaded();
+    Some(Phase { name: "prefetch", start, end: arrivals.into_iter().map(|(_, at)| at).max()? })
+}

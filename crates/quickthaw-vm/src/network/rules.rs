@@ -1,0 +1,128 @@
+//! The address plan and the nftables rules.
+//!
+//! Only the host's namespace knows which addresses are the host's, and only a guest's knows its
+//! allow list. So the guest's gives allowed traffic a source address of its own, and the host's
+//! rules are the same for all guests.
+
+use std::net::Ipv4Addr;
+
+use quickthaw_protocol::{GATEWAY_ADDRESS, GUEST_ADDRESS};
+
+use super::{Destination, TAP};
+
+/// Reserved for benchmarks by RFC 2544, so rarely in use. Slots fill its lower half.
+const OURS: &str = "198.18.0.0/15";
+const FIRST_SLOT: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 0);
+const DEVICE_PREFIX: &str = "qthaw";
+
+/// The eight addresses of one link between the host and a guest's namespace.
+#[derive(Clone, Copy, Debug)]
+pub struct Slot(u16);
+
+impl Slot {
+    pub const PREFIX: u8 = 29;
+
+    pub fn numbered(number: u16) -> Self {
+        Self(number % 8192)
+    }
+
+    pub fn device(self) -> String {
+        format!("{DEVICE_PREFIX}{}", self.0)
+    }
+
+    pub fn host(self) -> Ipv4Addr {
+        self.address(1)
+    }
+
+    pub fn plain(self) -> Ipv4Addr {
+        self.address(2)
+    }
+
+    pub fn allowed(self) -> Ipv4Addr {
+        self.address(3)
+    }
+
+    fn address(self, index: u32) -> Ipv4Addr {
+        (FIRST_SLOT.to_bits() + u32::from(self.0) * 8 + index).into()
+    }
+}
+
+/// Replaces the table in one transaction. It touches no traffic but the guests'.
+pub fn for_host() -> String {
+    let guests = format!("\"{DEVICE_PREFIX}*\"");
+    format!(
+        "add table inet quickthaw
+        flush table inet quickthaw
+        table inet quickthaw {{
+            chain unless_allowed {{
+                ip saddr & 0.0.0.7 == 0.0.0.3 accept
+                jump refuse
+            }}
+            chain refuse {{
+                meta l4proto tcp reject with tcp reset
+                reject
+            }}
+            chain input {{
+                type filter hook input priority filter
+                iifname {guests} jump unless_allowed
+            }}
+            chain forward {{
+                type filter hook forward priority filter
+                oifname {guests} ct state != {{ established, related }} drop
+                # A port that the host publishes for a container counts as the host's.
+                iifname {guests} ct status dnat jump unless_allowed
+            }}
+            chain postrouting {{
+                type nat hook postrouting priority srcnat
+                iifname {guests} masquerade fully-random
+            }}
+        }}\n"
+    )
+}
+
+/// Questions to the gateway's port 53 go on to `resolver`.
+pub fn for_guest(slot: Slot, allow: &[Destination], resolver: Option<Ipv4Addr>) -> String {
+    let port = |port: u16| format!("meta l4proto {{ tcp, udp }} th dport {port}");
+    let mark = |Destination { addresses, port: only }: &Destination| {
+        let only = only.map(|only| port(only.get())).unwrap_or_default();
+        format!("ip daddr {addresses} {only} ct mark set 1\n")
+    };
+    let names = resolver
+        .map(|to| format!("ip daddr {GATEWAY_ADDRESS} {} ct mark set 1 dnat to {to}\n", port(53)));
+    let exceptions: String = allow.iter().map(mark).chain(names).collect();
+    let (plain, allowed) = (slot.plain(), slot.allowed());
+    // Clones pick the same source ports, so the translated ones are random.
+    format!(
+        "table ip guest {{
+            chain prerouting {{
+                type nat hook prerouting priority dstnat
+                iifname != {TAP} accept
+                {exceptions}
+            }}
+            chain refuse {{
+                meta l4proto tcp reject with tcp reset
+                reject
+            }}
+            chain input {{
+                type filter hook input priority filter
+                jump refuse
+            }}
+            chain forward {{
+                type filter hook forward priority filter; policy drop
+                ct state established,related accept
+                iifname != {TAP} drop
+                ip saddr != {GUEST_ADDRESS} drop
+                ct state != new drop
+                ip daddr {OURS} jump refuse
+                ct mark 1 accept
+                ip daddr 169.254.0.0/16 jump refuse
+                accept
+            }}
+            chain postrouting {{
+                type nat hook postrouting priority srcnat
+                ct mark 1 snat to {allowed} fully-random
+                oifname uplink snat to {plain} fully-random
+            }}
+        }}\n"
+    )
+}
