@@ -5,6 +5,7 @@ mod home;
 mod launch;
 mod output;
 mod progress;
+mod serve;
 mod snapshot;
 
 use std::process::ExitCode;
@@ -32,6 +33,9 @@ enum Command {
     Run(launch::run::Run),
     #[command(subcommand)]
     Program(launch::ProgramCommand),
+    Serve(serve::Serve),
+    Rollback(serve::remote::Rollback),
+    Logs(serve::remote::Logs),
 }
 
 fn main() -> ExitCode {
@@ -50,5 +54,8 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Snapshot(command) => command.run(),
         Command::Run(command) => Ok(command.run()),
         Command::Program(command) => command.run(),
+        Command::Serve(command) => command.run(),
+        Command::Rollback(command) => command.run(),
+        Command::Logs(command) => command.run(),
     }
 }

@@ -1,23 +1,26 @@
 //! `quickthaw deploy`.
 
+use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::builder::{PossibleValuesParser, RangedI64ValueParser, TypedValueParser};
-use quickthaw_functions::Name;
 use quickthaw_functions::deploy::{Deployment, VmmChoice, deploy};
 use quickthaw_functions::manifest::Config;
+use quickthaw_functions::{Destination, Name, Network, Observer};
 
 use crate::output::{self, megabytes};
 use crate::progress::Progress;
+use crate::serve::remote::Remote;
 
 /// Build a function, snapshot it warm, and publish it as a new version
 #[derive(Debug, clap::Args)]
 pub struct Deploy {
     /// The function's name: letters, digits, '-' and '_'
     name: Name,
-    /// A folder with a Python handler or a `bootstrap`, and optionally a requirements.txt
+    /// A folder with a Python handler or a `bootstrap`, and optionally a requirements.txt; a zip or
+    /// tar of one; or a container image, as an OCI layout or from `docker save`
     #[arg(value_name = "DIR")]
     folder: PathBuf,
     /// The Python function to call, as module.function
@@ -42,12 +45,26 @@ pub struct Deploy {
     /// A Debian package to add to the image; may be repeated
     #[arg(long = "package", value_name = "PACKAGE", value_delimiter = ',')]
     packages: Vec<String>,
+    /// Give the guest an outbound network, which needs root
+    #[arg(long)]
+    network: bool,
+    /// Let the guest reach this address of the host, or this link-local one; may be repeated
+    #[arg(long, value_name = "ADDRESS[/PREFIX][:PORT]", requires = "network")]
+    allow: Vec<Destination>,
+    /// Under the daemon, give every request a clone of its own
+    #[arg(long)]
+    fresh: bool,
+    /// Under the daemon, run at most this many requests at once
+    #[arg(long, value_name = "N")]
+    concurrency: Option<NonZeroU32>,
     /// A guest kernel (vmlinux or bzImage) to use in place of Debian's
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", conflicts_with = "remote")]
     kernel: Option<PathBuf>,
     /// The VMM; auto takes the best one that works on this host
     #[arg(long, default_value = "auto", value_parser = vmm())]
     vmm: VmmChoice,
+    #[command(flatten)]
+    remote: Remote,
 }
 
 fn within(range: RangeInclusive<u32>) -> RangedI64ValueParser<u32> {
@@ -77,7 +94,9 @@ impl Deploy {
                 timeout_seconds: self.timeout,
                 environment: self.environment.into_iter().collect(),
                 packages: self.packages,
-                ..Config::default()
+                network: self.network.then_some(Network { allow: self.allow }),
+                fresh: self.fresh,
+                concurrency: self.concurrency,
             },
             samples: self
                 .events
@@ -88,7 +107,17 @@ impl Deploy {
             kernel: self.kernel,
             keep: 0,
         };
-        let details = deploy(&super::store()?, &deployment, &Progress::default())?.details()?;
+        let progress = Progress::default();
+        let details = match self.remote.client()? {
+            Some(client) => {
+                progress.step("Uploading, and waiting for the daemon's deploy");
+                let details = client.deploy(&deployment)?;
+                details.warnings.iter().for_each(|warning| progress.warn(warning));
+                details
+            }
+            None => deploy(&super::store()?, &deployment, &progress)?.details()?,
+        };
+        progress.finish();
         output::note(format_args!(
             "Deployed {} version {}: {} stored, {} to load, recorded with {}",
             deployment.name,

@@ -7,6 +7,7 @@ use quickthaw_functions::describe::{Details, Summary};
 use quickthaw_functions::{Error, Name};
 
 use crate::output::{self, megabytes};
+use crate::serve::remote::Remote;
 
 /// List the deployed functions
 #[derive(Debug, clap::Args)]
@@ -14,18 +15,16 @@ pub struct List {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    remote: Remote,
 }
 
 impl List {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let (store, mut summaries) = (super::store()?, Vec::new());
-        for name in store.names() {
-            match store.function(&name) {
-                Ok(function) => summaries.push(function.summary()),
-                Err(Error::NotFound(_)) => {}
-                Err(error) => output::warning(format_args!("{name}: {error}")),
-            }
-        }
+        let summaries = match self.remote.client()? {
+            Some(client) => client.list()?,
+            None => local_summaries()?,
+        };
         if self.json {
             output::json(&summaries)?;
         } else if summaries.is_empty() {
@@ -51,6 +50,18 @@ impl List {
     }
 }
 
+fn local_summaries() -> anyhow::Result<Vec<Summary>> {
+    let (store, mut summaries) = (super::store()?, Vec::new());
+    for name in store.names() {
+        match store.function(&name) {
+            Ok(function) => summaries.push(function.summary()),
+            Err(Error::NotFound(_)) => {}
+            Err(error) => output::warning(format_args!("{name}: {error}")),
+        }
+    }
+    Ok(summaries)
+}
+
 fn vmm(summary: &Summary) -> String {
     format!("{}{}", summary.vmm, if summary.emulated { " (emulated)" } else { "" })
 }
@@ -67,20 +78,29 @@ pub struct Inspect {
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
     /// Read every stored byte, and check it against its checksum
-    #[arg(long)]
+    #[arg(long, conflicts_with = "remote")]
     verify: bool,
+    #[command(flatten)]
+    remote: Remote,
 }
 
 impl Inspect {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let function = super::store()?.function(&self.name)?;
-        if self.verify {
-            function.verify()?;
-        }
-        let details = function.details()?;
+        let client = self.remote.client()?;
+        let details = match &client {
+            Some(client) => client.inspect(&self.name)?,
+            None => {
+                let function = super::store()?.function(&self.name)?;
+                if self.verify {
+                    function.verify()?;
+                }
+                function.details()?
+            }
+        };
         details.warnings.iter().for_each(output::warning);
         if let Some(path) = self.html {
-            fs_err::write(path, details.html())?;
+            let page = client.map(|client| client.memory_map(&self.name)).transpose()?;
+            fs_err::write(path, page.unwrap_or_else(|| details.html().into()))?;
         }
         if self.json { output::json(&details) } else { output::table(&rows(&details), 0..0) }?;
         Ok(ExitCode::SUCCESS)

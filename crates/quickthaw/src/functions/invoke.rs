@@ -6,10 +6,11 @@ use std::process::ExitCode;
 
 use anyhow::anyhow;
 use quickthaw_functions::invoke::{Options, invoke};
-use quickthaw_functions::{Name, Strategy};
+use quickthaw_functions::{Name, Observer, Strategy};
 
 use crate::output;
 use crate::progress::Progress;
+use crate::serve::remote::Remote;
 
 /// Restore a function from its snapshot, give it one event, and print its result
 #[derive(Debug, clap::Args)]
@@ -20,22 +21,30 @@ pub struct Invoke {
     #[arg(long, value_name = "FILE")]
     event: Option<PathBuf>,
     /// auto, lazy, cached, reap, faasnap or snapbpf, optionally followed by ,SETTING=VALUE
-    #[arg(long, default_value_t)]
+    #[arg(long, default_value_t, conflicts_with = "remote")]
     strategy: Strategy,
     /// Evict the function's files from the page cache first, and check that they are gone
-    #[arg(long)]
+    #[arg(long, conflicts_with = "remote")]
     cold: bool,
     /// Boot the function, and do not use its snapshot
-    #[arg(long, conflicts_with = "strategy")]
+    #[arg(long, conflicts_with_all = ["strategy", "remote"])]
     boot: bool,
     /// Write times, bytes read and page faults to this file, as JSON
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", conflicts_with = "remote")]
     report: Option<PathBuf>,
+    #[command(flatten)]
+    remote: Remote,
 }
 
 impl Invoke {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let event = super::read_event(self.event.as_deref())?;
+        if let Some(client) = self.remote.client()? {
+            let (answer, log) = client.invoke(&self.name, &event)?;
+            Progress::default().log(&log);
+            print_result(&answer.map_err(|error| anyhow!("the function failed: {error}"))?)?;
+            return Ok(ExitCode::SUCCESS);
+        }
         // A report that cannot be written should fail before the function has run.
         let report_file = self.report.map(fs_err::File::create).transpose()?;
         let options = Options { strategy: self.strategy, cold: self.cold, boot: self.boot };

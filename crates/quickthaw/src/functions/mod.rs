@@ -12,6 +12,7 @@ use std::process::ExitCode;
 use quickthaw_functions::input::Event;
 use quickthaw_functions::{Name, Store};
 
+use crate::serve::remote::Remote;
 use crate::{home, output};
 
 fn store() -> anyhow::Result<Store> {
@@ -34,11 +35,16 @@ fn read_event(path: Option<&Path>) -> anyhow::Result<Event> {
 pub struct Delete {
     /// The function's name
     name: Name,
+    #[command(flatten)]
+    remote: Remote,
 }
 
 impl Delete {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        store()?.delete(&self.name)?;
+        match self.remote.client()? {
+            Some(client) => client.delete(&self.name)?,
+            None => store()?.delete(&self.name)?,
+        }
         output::note(format_args!("Deleted {}", self.name));
         Ok(ExitCode::SUCCESS)
     }

@@ -1,0 +1,107 @@
+//! Lets only those through who know the secret, and reads their requests within limits.
+
+pub mod secret;
+mod sigv4;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use axum::body::{Body, Bytes, HttpBody};
+use axum::extract::{Request, State};
+use axum::http::request::Parts;
+use axum::http::{Method, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::Response;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use quickthaw_functions::MAX_PAYLOAD_BYTES;
+use tokio::sync::Semaphore;
+
+use self::secret::Secret;
+use self::sigv4::Claim;
+use crate::daemon::Daemon;
+use crate::failure::{Failure, Outcome};
+
+/// A signature covers the body, so strangers can have one read. This many large ones at a time.
+const UNVERIFIED_BODIES: usize = 16;
+const SMALL_BODY_BYTES: u64 = 64 << 10;
+
+#[derive(Debug)]
+pub struct Access {
+    secret: Secret,
+    unverified: Semaphore,
+}
+
+impl Access {
+    pub fn new(home: &Path) -> crate::Result<Self> {
+        Ok(Self { secret: Secret::ensure(home)?, unverified: Semaphore::new(UNVERIFIED_BODIES) })
+    }
+
+    /// Returns the body in memory, unless it is a deploy's that needs no signature checked.
+    async fn admit(&self, head: &Parts, body: Body, patience: Duration) -> Outcome<Body> {
+        let authorization = head.headers.get(header::AUTHORIZATION);
+        let authorization = authorization.and_then(|value| value.to_str().ok()).unwrap_or("");
+        let (scheme, credentials) = authorization.split_once(' ').unwrap_or_default();
+        if scheme == sigv4::SCHEME {
+            let claim = Claim::parse(head, credentials, SystemTime::now())?;
+            let _place = match body.size_hint().upper() {
+                Some(..=SMALL_BODY_BYTES) => None,
+                _ => {
+                    let place = tokio::time::timeout(patience, self.unverified.acquire()).await;
+                    Some(place.map_err(|_| Failure::throttled("too many large requests at once"))?)
+                }
+            };
+            let bytes = read(body, patience).await?;
+            claim.verify(&self.secret, &bytes)?;
+            return Ok(bytes.into());
+        }
+        let is_known = match scheme.to_ascii_lowercase().as_str() {
+            "bearer" => self.secret.is(credentials.trim().as_bytes()),
+            // A browser sends this by itself, also for other sites' forms, so it may only read.
+            "basic" if head.method == Method::GET => {
+                let pair = BASE64_STANDARD.decode(credentials).unwrap_or_default();
+                pair.splitn(2, |&byte| byte == b':').nth(1).is_some_and(|word| self.secret.is(word))
+            }
+            _ => false,
+        };
+        if !is_known {
+            let message = "the secret is missing or wrong\nhint: it is the daemon's QUICKTHAW_TOKEN, or the file `token` in its home";
+            return Err(Failure::new(
+                StatusCode::UNAUTHORIZED,
+                "UnrecognizedClientException",
+                message,
+            ));
+        }
+        if head.method == Method::PUT { Ok(body) } else { Ok(read(body, patience).await?.into()) }
+    }
+}
+
+/// Stands before every route but health.
+pub async fn guard(
+    State(daemon): State<Arc<Daemon>>,
+    request: Request,
+    next: Next,
+) -> Outcome<Response> {
+    let (head, body) = request.into_parts();
+    let body = daemon.access.admit(&head, body, daemon.settings.patience()).await;
+    let body = body.inspect_err(|_| daemon.telemetry.metrics.count_refusal())?;
+    let _busy = daemon.busy();
+    if daemon.is_draining() && head.method != Method::GET {
+        return Err(Failure::draining());
+    }
+    Ok(next.run(Request::from_parts(head, body)).await)
+}
+
+async fn read(body: Body, patience: Duration) -> Outcome<Bytes> {
+    let too_large = || Failure::too_large("the request", MAX_PAYLOAD_BYTES);
+    if body.size_hint().lower() > MAX_PAYLOAD_BYTES as u64 {
+        return Err(too_large());
+    }
+    match tokio::time::timeout(patience, Limited::new(body, MAX_PAYLOAD_BYTES).collect()).await {
+        Ok(Ok(collected)) => Ok(collected.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
+        Ok(Err(error)) => Err(Failure::unreadable(error)),
+        Err(_) => Err(Failure::too_slow()),
+    }
+}

@@ -1,0 +1,79 @@
+//! The one secret: `QUICKTHAW_TOKEN`, or else the file `token` in the home folder.
+
+use std::fmt;
+use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use quickthaw_functions::input::read_text_file;
+use rustix::rand::{GetRandomFlags, getrandom};
+
+use crate::{Error, Result};
+
+const VARIABLE: &str = "QUICKTHAW_TOKEN";
+const FILE: &str = "token";
+const MAX_BYTES: usize = 1024;
+
+pub struct Secret(String);
+
+impl Secret {
+    pub fn from_environment() -> Result<Option<Self>> {
+        let value = std::env::var_os(VARIABLE).filter(|value| !value.is_empty());
+        value.map(|value| Self::checked(VARIABLE, &value.to_string_lossy())).transpose()
+    }
+
+    pub fn from_file(home: &Path) -> Result<Option<Self>> {
+        let path = home.join(FILE);
+        let shown = path.display().to_string();
+        match fs_err::metadata(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Ok(metadata) if metadata.mode() & 0o077 != 0 => Err(Error::Invalid(format!(
+                "other users can open {shown}\nhint: delete it to get a new secret, or chmod 600 it"
+            ))),
+            _ => Self::checked(&shown, &read_text_file(&path, MAX_BYTES)?).map(Some),
+        }
+    }
+
+    /// Makes the file if there is no secret yet.
+    pub fn ensure(home: &Path) -> Result<Self> {
+        if let Some(secret) = Self::from_environment()? {
+            return Ok(secret);
+        }
+        if let Some(secret) = Self::from_file(home)? {
+            return Ok(secret);
+        }
+        let (secret, path) = (Self(random_hex::<32>()?), home.join(FILE));
+        quickthaw_prefetch::publish::replace(&path, |file| writeln!(file, "{}", secret.0))?;
+        tracing::info!(file = %path.display(), "generated the secret");
+        Ok(secret)
+    }
+
+    fn checked(source: &str, text: &str) -> Result<Self> {
+        let text = text.trim();
+        if text.is_empty() || !text.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ') {
+            return Err(Error::Invalid(format!("{source} must be one line of printable ASCII")));
+        }
+        Ok(Self(text.to_owned()))
+    }
+
+    /// Takes the same time however much of `guess` is right.
+    pub fn is(&self, guess: &[u8]) -> bool {
+        blake3::hash(guess) == blake3::hash(self.0.as_bytes())
+    }
+
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret")
+    }
+}
+
+pub fn random_hex<const BYTES: usize>() -> io::Result<String> {
+    let mut bytes = [0_u8; BYTES];
+    getrandom(&mut bytes, GetRandomFlags::empty())?;
+    Ok(bytes.iter().map(|byte| format!("{byte:02x}")).collect())
+}

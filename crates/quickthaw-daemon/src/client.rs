@@ -1,0 +1,190 @@
+//! Drives a daemon over HTTP or HTTPS, for the command line. It needs no async runtime.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Seek, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use quickthaw_functions::deploy::Deployment;
+use quickthaw_functions::describe::{Details, Summary};
+use quickthaw_functions::input::Event;
+use quickthaw_functions::{Answer, FunctionError, Name, archive};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::json;
+use ureq::http::{self, Method, Uri};
+use ureq::tls::{RootCerts, TlsConfig};
+use ureq::{Agent, AsSendBody};
+
+use crate::access::secret::{Secret, random_hex};
+use crate::routes::Options;
+use crate::{Error, Result};
+
+const MAX_ANSWER_BYTES: u64 = 64 << 20;
+
+/// Trusts the system's certificates, and follows no redirect.
+#[expect(deprecated, reason = "the successor to `ring` brings minutes of C and assembly to build")]
+pub(crate) fn agent(timeout: Option<Duration>) -> Agent {
+    let tls = TlsConfig::builder()
+        .root_certs(RootCerts::PlatformVerifier)
+        .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()));
+    let config = Agent::config_builder()
+        .tls_config(tls.build())
+        .http_status_as_error(false)
+        .max_redirects(0)
+        .proxy(None)
+        .timeout_connect(Some(Duration::from_secs(10)))
+        .timeout_global(timeout);
+    config.build().into()
+}
+
+pub(crate) fn is_url(text: &str) -> bool {
+    text.parse::<Uri>().is_ok_and(|url| matches!(url.scheme_str(), Some("http" | "https")))
+}
+
+#[derive(Debug)]
+pub struct Client {
+    url: String,
+    secret: Secret,
+    home: PathBuf,
+    agent: Agent,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct LogEntry {
+    pub time: String,
+    pub request_id: String,
+    pub text: String,
+}
+
+impl Client {
+    /// The secret is `QUICKTHAW_TOKEN`. A daemon on loopback may also get the one in `home`.
+    pub fn new(url: &str, home: &Path) -> Result<Self> {
+        if !is_url(url) {
+            return Err(Error::Invalid(format!("{url:?} is not an http or https URL")));
+        }
+        let host = url.parse::<Uri>().ok().and_then(|url| url.host().map(str::to_owned));
+        let is_local = matches!(host.as_deref(), Some("localhost" | "127.0.0.1" | "[::1]"));
+        let secret = match Secret::from_environment()? {
+            None if is_local => Secret::from_file(home)?,
+            secret => secret,
+        };
+        let missing = "the daemon's secret is not known here\nhint: set QUICKTHAW_TOKEN";
+        let secret = secret.ok_or_else(|| Error::Invalid(missing.into()))?;
+        Ok(Self {
+            url: url.trim_end_matches('/').into(),
+            secret,
+            home: home.into(),
+            agent: agent(None),
+        })
+    }
+
+    pub fn deploy(&self, deployment: &Deployment) -> Result<Details> {
+        // A wrong secret or address should show before a large upload, not after it.
+        self.send(Method::GET, "/v1/vms", &[], ())?;
+        let boundary = random_hex::<16>()?;
+        let (path, form) =
+            (function_path(&deployment.name, ""), form(deployment, &self.home, &boundary)?);
+        let kind = format!("multipart/form-data; boundary={boundary}");
+        parse(&self.send(Method::PUT, &path, &[("content-type", &kind)], form)?)
+    }
+
+    /// The answer, and the end of what the function printed.
+    pub fn invoke(&self, name: &Name, event: &Event) -> Result<(Answer, Vec<u8>)> {
+        let path = format!("/2015-03-31/functions/{name}/invocations");
+        let response =
+            self.send(Method::POST, &path, &[("x-amz-log-type", "Tail")], event.bytes())?;
+        let (head, body) = response.into_parts();
+        let log =
+            head.headers.get("x-amz-log-result").and_then(|log| BASE64_STANDARD.decode(log).ok());
+        let answer = match head.headers.contains_key("x-amz-function-error") {
+            true => Err(FunctionError { document: body, fatal: false }),
+            false => Ok(body),
+        };
+        Ok((answer, log.unwrap_or_default()))
+    }
+
+    pub fn list(&self) -> Result<Vec<Summary>> {
+        parse(&self.send(Method::GET, "/v1/functions", &[], ())?)
+    }
+
+    pub fn inspect(&self, name: &Name) -> Result<Details> {
+        parse(&self.send(Method::GET, &function_path(name, ""), &[], ())?)
+    }
+
+    pub fn memory_map(&self, name: &Name) -> Result<Vec<u8>> {
+        Ok(self.send(Method::GET, &function_path(name, "/map"), &[], ())?.into_body())
+    }
+
+    pub fn logs(&self, name: &Name) -> Result<Vec<LogEntry>> {
+        parse(&self.send(Method::GET, &function_path(name, "/logs"), &[], ())?)
+    }
+
+    pub fn delete(&self, name: &Name) -> Result<()> {
+        self.send(Method::DELETE, &function_path(name, ""), &[], ()).map(drop)
+    }
+
+    pub fn roll_back(&self, name: &Name, version: Option<u64>) -> Result<Details> {
+        let body = json!({ "version": version }).to_string();
+        parse(&self.send(Method::POST, &function_path(name, "/rollback"), &[], body)?)
+    }
+
+    fn send(
+        &self,
+        method: Method,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: impl AsSendBody,
+    ) -> Result<http::Response<Vec<u8>>> {
+        let request = http::Request::builder().method(method).uri(format!("{}{path}", self.url));
+        let request = request.header("authorization", format!("Bearer {}", self.secret.reveal()));
+        let request =
+            headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
+        let exchange = || {
+            let (head, body) = self.agent.run(request.body(body)?)?.into_parts();
+            let bytes = body.into_with_config().limit(MAX_ANSWER_BYTES).read_to_vec()?;
+            Ok(http::Response::from_parts(head, bytes))
+        };
+        let response = exchange().map_err(|error| Error::Unreachable(self.url.clone(), error))?;
+        if response.status().is_success() {
+            return Ok(response);
+        }
+        let body: serde_json::Value = parse(&response).unwrap_or_default();
+        let unexplained = || format!("{} answered {}", self.url, response.status());
+        Err(Error::Refused(body["message"].as_str().map_or_else(unexplained, str::to_owned)))
+    }
+}
+
+fn function_path(name: &Name, rest: &str) -> String {
+    format!("/v1/functions/{name}{rest}")
+}
+
+fn parse<T: DeserializeOwned>(response: &http::Response<Vec<u8>>) -> Result<T> {
+    let strange =
+        |error| Error::Refused(format!("the answer is not a Quickthaw daemon's: {error}"));
+    serde_json::from_slice(response.body()).map_err(strange)
+}
+
+/// A deploy's multipart body, in a temporary file.
+fn form(deployment: &Deployment, home: &Path, boundary: &str) -> Result<File> {
+    let Deployment { folder, config, samples, vmm, .. } = deployment;
+    let mut form = BufWriter::new(tempfile::tempfile()?);
+    let heading =
+        |name| format!("--{boundary}\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n");
+    let options = json!(Options::new(config.clone(), *vmm));
+    write!(form, "{}{options}\r\n", heading("options"))?;
+    for sample in samples {
+        form.write_all(&[heading("event").as_bytes(), sample.bytes(), b"\r\n"].concat())?;
+    }
+    form.write_all(heading("archive").as_bytes())?;
+    match folder.is_dir() {
+        true => archive::pack(folder, home, &mut form)?,
+        false => drop(io::copy(&mut fs_err::File::open(folder)?, &mut form)?),
+    }
+    write!(form, "\r\n--{boundary}--\r\n")?;
+    let mut file = form.into_inner().map_err(io::IntoInnerError::into_error)?;
+    file.rewind()?;
+    Ok(file)
+}

@@ -1,0 +1,142 @@
+//! What all requests share, and the path of one invocation through it.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
+
+use quickthaw_functions::pool::{Phase, Pool, Served};
+use quickthaw_functions::{Function, Request, Store, create_private_folder};
+use tokio::sync::watch;
+
+use crate::access::Access;
+use crate::events::Events;
+use crate::failure::{Failure, Outcome};
+use crate::gate::{Gate, Permit, Ticket};
+use crate::routes::{Builds, Vms};
+use crate::settings::seconds;
+use crate::telemetry::{Capture, Parent, Record, Telemetry};
+use crate::{Result, Settings};
+
+#[derive(Debug)]
+pub struct Daemon {
+    pub settings: Settings,
+    pub access: Access,
+    pub store: Store,
+    pub pool: Pool,
+    pub gate: Arc<Gate>,
+    pub events: Events,
+    pub builds: Builds,
+    pub vms: Vms,
+    pub telemetry: Arc<Telemetry>,
+    /// Where archives wait for their deploy.
+    pub uploads: PathBuf,
+    draining: AtomicBool,
+    /// Each piece of work that a drain waits for holds a receiver.
+    work: watch::Sender<()>,
+}
+
+#[derive(Debug)]
+pub struct Call {
+    pub function: Arc<Function>,
+    pub request: Request,
+    pub received: Instant,
+    pub parent: Option<Parent>,
+}
+
+#[derive(Debug)]
+pub struct Completed {
+    pub served: Served,
+    pub log: String,
+}
+
+impl Daemon {
+    /// `folder` is for the daemon's own files. The caller has locked it.
+    pub fn open(home: &Path, folder: &Path, settings: Settings) -> Result<Self> {
+        let (store, uploads) = (Store::at(home.to_owned()), folder.join("uploads"));
+        std::fs::remove_dir_all(&uploads).ok();
+        create_private_folder(&uploads)?;
+        let telemetry = Arc::new(Telemetry::start(settings.otlp_endpoint.as_deref())?);
+        Ok(Self {
+            access: Access::new(home)?,
+            pool: Pool::new(store.clone(), settings.limits(), telemetry.clone())?,
+            gate: Gate::new(settings.concurrency.get(), settings.queue),
+            events: Events::open(folder)?,
+            builds: Builds::default(),
+            vms: Vms::default(),
+            draining: AtomicBool::new(false),
+            work: watch::Sender::new(()),
+            settings,
+            store,
+            telemetry,
+            uploads,
+        })
+    }
+
+    /// Runs `work` on a thread that may block. It goes on even if the client hangs up.
+    pub async fn blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Arc<Self>) -> Outcome<T> + Send + 'static,
+    ) -> Outcome<T> {
+        let (daemon, busy) = (self.clone(), self.busy());
+        let task = tokio::task::spawn_blocking(move || {
+            let _busy = busy;
+            work(&daemon)
+        });
+        task.await.map_err(Failure::internal)?
+    }
+
+    /// Waits in the queue, and then runs the call.
+    pub async fn invoke(self: &Arc<Self>, call: Call) -> Outcome<Completed> {
+        let (name, limit) = (call.function.name(), call.function.manifest.config.concurrency);
+        let throttled = |message: &str| {
+            self.telemetry.metrics.count(name, "throttled");
+            Failure::throttled(message)
+        };
+        let turn = self.gate.enter(Ticket { function: name.clone(), limit, is_event: false });
+        let turn = turn.ok_or_else(|| throttled("the queue is full"))?;
+        let permit = tokio::time::timeout(seconds(self.settings.queue_seconds), turn).await;
+        let permit = permit.ok().and_then(std::result::Result::ok);
+        let permit = permit.ok_or_else(|| throttled("the request waited too long in the queue"))?;
+        self.blocking(move |daemon| daemon.run(&call, permit)).await
+    }
+
+    /// Blocks until the function has answered.
+    pub fn run(&self, call: &Call, permit: Permit) -> Outcome<Completed> {
+        let (queued, capture) = (Phase::since("queue", call.received), Capture::of(&call.function));
+        let served = self.pool.invoke(&call.function, &call.request, &capture);
+        drop(permit);
+        let mut served = served.inspect_err(|_| {
+            self.telemetry.metrics.count(call.function.name(), "not_started");
+        })?;
+        served.phases.insert(0, queued);
+        Ok(self.complete(call, served, capture))
+    }
+
+    pub fn complete(&self, call: &Call, served: Served, capture: Capture) -> Completed {
+        let (whole, log) = (Phase::since("invoke", call.received), capture.into_log());
+        self.telemetry.record(&Record { call, served: &served, whole, log: &log });
+        Completed { served, log }
+    }
+
+    /// A drain waits until the result is dropped.
+    pub fn busy(&self) -> watch::Receiver<()> {
+        self.work.subscribe()
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.draining.load(Ordering::SeqCst)
+    }
+
+    /// Refuses new work, and waits for what has begun.
+    pub async fn drain(&self) {
+        self.draining.store(true, Ordering::SeqCst);
+        self.work.closed().await;
+    }
+
+    pub fn close(&self) {
+        self.vms.stop_all();
+        self.pool.close();
+        self.telemetry.flush();
+    }
+}

@@ -1,0 +1,83 @@
+//! The daemon: Lambda's Invoke API and a management API over a pool of guests, and a client for it.
+//!
+//! Requests wait in async code, and guests are driven from blocking threads.
+//!
+//! This crate is internal to Quickthaw and has no stable API.
+
+mod access;
+pub mod client;
+mod daemon;
+mod events;
+mod failure;
+mod gate;
+mod routes;
+mod server;
+mod settings;
+mod telemetry;
+
+use std::fs::File;
+use std::io;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use quickthaw_functions::create_private_folder;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use self::daemon::Daemon;
+pub use self::settings::Settings;
+
+/// A guest takes about a dozen descriptors, so the usual limit of 1,024 is soon reached.
+const DESCRIPTORS: u64 = 65536;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("another daemon is serving {}", .0.display())]
+    AlreadyServing(PathBuf),
+    #[error("cannot listen on {0}")]
+    Listen(SocketAddr, #[source] io::Error),
+    /// The user's input is at fault.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("cannot reach the daemon at {0}")]
+    Unreachable(String, #[source] ureq::Error),
+    /// In the daemon's own words.
+    #[error("{0}")]
+    Refused(String),
+    #[error(transparent)]
+    Functions(#[from] quickthaw_functions::Error),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Serves the store at `home` until SIGTERM or SIGINT, and then drains.
+pub fn serve(home: &Path, settings: Settings) -> Result<()> {
+    telemetry::log_to_stderr();
+    let folder = home.join("daemon");
+    create_private_folder(&folder)?;
+    let lock = File::open(&folder)?;
+    lock.try_lock().map_err(|_| Error::AlreadyServing(home.to_owned()))?;
+    raise_descriptor_limit();
+
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(std::thread::available_parallelism().map_or(1, usize::from).min(4))
+        .max_blocking_threads(settings.concurrency.get() + server::MAX_CONNECTIONS)
+        .enable_all()
+        .build()?;
+    let daemon = Arc::new(Daemon::open(home, &folder, settings)?);
+    let served = runtime.block_on(server::run(&daemon));
+    daemon.close();
+    // Guests that outlasted the drain end with this process.
+    runtime.shutdown_background();
+    served
+}
+
+fn raise_descriptor_limit() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let raised = maximum.unwrap_or(u64::MAX).min(DESCRIPTORS);
+    if current.is_some_and(|current| current < raised) {
+        setrlimit(Resource::Nofile, Rlimit { current: Some(raised), maximum }).ok();
+    }
+}

@@ -1,0 +1,131 @@
+//! Managing the functions that are deployed.
+
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::response::IntoResponse;
+use quickthaw_functions::Function;
+use quickthaw_functions::deploy::MAX_SAMPLES;
+use quickthaw_functions::describe::{Details, Summary};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use super::{Named, Segment, Shared, parse_event, parse_object};
+use crate::daemon::Daemon;
+use crate::failure::{Failure, Outcome};
+use crate::telemetry::Capture;
+
+#[derive(Debug, Serialize)]
+pub struct Inspection {
+    #[serde(flatten)]
+    pub details: Details,
+    /// All that can be invoked, oldest first.
+    versions: Vec<u64>,
+    warm_vms: usize,
+    spare_vmms: usize,
+}
+
+pub fn inspection(daemon: &Daemon, function: &Function) -> Outcome<Inspection> {
+    let held = daemon.pool.held().remove(function.name()).unwrap_or_default();
+    let (details, (_, versions)) = (function.details()?, daemon.store.versions(function.name())?);
+    Ok(Inspection { details, versions, warm_vms: held.guests, spare_vmms: held.spares })
+}
+
+pub async fn list(State(daemon): Shared) -> Outcome<Json<Vec<Summary>>> {
+    let summaries = |daemon: &Daemon| {
+        let names = daemon.store.names().into_iter();
+        names.filter_map(|name| Some(daemon.store.function(&name).ok()?.summary())).collect()
+    };
+    daemon.blocking(move |daemon| Ok(Json(summaries(daemon)))).await
+}
+
+pub async fn inspect(State(daemon): Shared, Segment(name): Named) -> Outcome<Json<Inspection>> {
+    daemon
+        .blocking(move |daemon| inspection(daemon, &daemon.store.function(&name)?).map(Json))
+        .await
+}
+
+pub async fn delete(State(daemon): Shared, Segment(name): Named) -> Outcome<StatusCode> {
+    let deleted = daemon.blocking(move |daemon| {
+        daemon.store.delete(&name)?;
+        daemon.pool.sweep();
+        daemon.telemetry.logs.forget(&name);
+        daemon.telemetry.metrics.retain(&daemon.store.names());
+        tracing::info!(function = name.as_str(), "deleted");
+        Ok(StatusCode::NO_CONTENT)
+    });
+    deleted.await
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Rollback {
+    version: Option<u64>,
+}
+
+pub async fn roll_back(
+    State(daemon): Shared,
+    Segment(name): Named,
+    body: Bytes,
+) -> Outcome<Json<Inspection>> {
+    let Rollback { version } = parse_object("the body", &body)?;
+    let rolled_back = daemon.blocking(move |daemon| {
+        let (current, versions) = daemon.store.versions(&name)?;
+        let earlier = versions.into_iter().filter(|&version| version < current).max();
+        let none = || Failure::conflict(format!("{name} has no version before {current}"));
+        let version = version.or(earlier).ok_or_else(none)?;
+        daemon.store.make_current(&name, version)?;
+        tracing::info!(function = name.as_str(), version, "rolled back");
+        inspection(daemon, &daemon.store.version(&name, Some(version))?).map(Json)
+    });
+    rolled_back.await
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Recording {
+    events: Vec<Box<RawValue>>,
+    merge: bool,
+}
+
+pub async fn record(
+    State(daemon): Shared,
+    Segment(name): Named,
+    body: Bytes,
+) -> Outcome<Json<Inspection>> {
+    let Recording { events, merge } = parse_object("the body", &body)?;
+    if events.len() > MAX_SAMPLES {
+        return Err(Failure::invalid(format!("the limit is {MAX_SAMPLES} events")));
+    }
+    let events = events.iter().map(|event| parse_event("an event", event.get().as_bytes()));
+    let (events, wanted) = (events.collect::<Outcome<Vec<_>>>()?, name.clone());
+    let work = move |daemon: &Daemon, capture: &Capture| {
+        let function = daemon.store.function(&wanted)?;
+        let events = if events.is_empty() { function.samples()? } else { events };
+        function.record_again(&events, merge, capture)?;
+        Ok(function.manifest.version)
+    };
+    daemon.builds.admit()?.run(&daemon, name, work).await
+}
+
+pub async fn evict(State(daemon): Shared, Segment(name): Named) -> Outcome<StatusCode> {
+    daemon.blocking(move |daemon| Ok(daemon.pool.evict(&name)?)).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub async fn preload(State(daemon): Shared, Segment(name): Named) -> Outcome<StatusCode> {
+    let preloaded = daemon.blocking(move |daemon| {
+        daemon.pool.preload(&daemon.pool.resolve(&name, None)?, &Capture::new(name))?;
+        Ok(StatusCode::NO_CONTENT)
+    });
+    preloaded.await
+}
+
+pub async fn logs(State(daemon): Shared, Segment(name): Named) -> Outcome<impl IntoResponse> {
+    let entries = daemon.blocking(move |daemon| {
+        daemon.store.versions(&name)?;
+        Ok(Json(daemon.telemetry.logs.of(&name)))
+    });
+    entries.await
+}

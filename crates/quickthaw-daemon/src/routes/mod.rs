@@ -1,0 +1,103 @@
+//! Every route, and what they share. `openapi.json` describes them.
+
+mod deploy;
+mod functions;
+mod lambda;
+mod status;
+mod vms;
+
+use std::sync::Arc;
+
+use axum::extract::{self, DefaultBodyLimit, FromRequestParts, Query};
+use axum::http::request::Parts;
+use axum::http::{StatusCode, header};
+use axum::routing::{delete, get, post, put};
+use axum::{Router, middleware};
+use quickthaw_functions::Name;
+use quickthaw_functions::input::{Event, read_text};
+use serde::de::DeserializeOwned;
+
+pub use self::deploy::{Builds, Options};
+pub use self::vms::Vms;
+use crate::daemon::Daemon;
+use crate::failure::{Failure, Outcome};
+
+type Shared = extract::State<Arc<Daemon>>;
+
+pub fn router(daemon: &Arc<Daemon>) -> Router {
+    let document = ([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json"));
+    let function = get(functions::inspect).delete(functions::delete).merge(put(deploy::deploy));
+    let unknown =
+        |status, message| async move || Failure::new(status, "UnknownOperationException", message);
+    Router::new()
+        .route("/2015-03-31/functions", get(lambda::list))
+        .route("/2015-03-31/functions/", get(lambda::list))
+        .route("/2015-03-31/functions/{name}", get(lambda::get))
+        .route("/2015-03-31/functions/{name}/invocations", post(lambda::invoke))
+        .route("/v1/functions", get(functions::list))
+        .route("/v1/functions/{name}", function)
+        .route("/v1/functions/{name}/rollback", post(functions::roll_back))
+        .route("/v1/functions/{name}/record", post(functions::record))
+        .route("/v1/functions/{name}/evict", post(functions::evict))
+        .route("/v1/functions/{name}/preload", post(functions::preload))
+        .route("/v1/functions/{name}/logs", get(functions::logs))
+        .route("/v1/functions/{name}/map", get(status::memory_map))
+        .route("/v1/vms", get(vms::list).post(vms::start))
+        .route("/v1/vms/{id}", delete(vms::stop))
+        .route("/v1/vms/{id}/invoke", post(vms::invoke))
+        .route("/v1/vms/{id}/snapshot", post(vms::snapshot))
+        .route("/", get(status::page))
+        .route("/metrics", get(status::metrics))
+        .route("/openapi.json", get(document))
+        .fallback(unknown(StatusCode::NOT_FOUND, "there is no such route; see /openapi.json"))
+        .method_not_allowed_fallback(unknown(StatusCode::METHOD_NOT_ALLOWED, "wrong method"))
+        // The guard limits every body but a deploy's.
+        .layer(DefaultBodyLimit::max(deploy::MAX_UPLOAD_BYTES))
+        .layer(middleware::from_fn_with_state(daemon.clone(), crate::access::guard))
+        .route("/health", get("ok\n"))
+        .route("/health/ready", get(status::ready))
+        .with_state(daemon.clone())
+}
+
+/// The variable part of the path.
+struct Segment<T>(T);
+
+impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Segment<T> {
+    type Rejection = Failure;
+
+    async fn from_request_parts(head: &mut Parts, state: &S) -> Outcome<Self> {
+        let path = extract::Path::from_request_parts(head, state).await;
+        path.map(|path| Self(path.0)).map_err(Failure::invalid)
+    }
+}
+
+type Named = Segment<Name>;
+
+/// The query string.
+struct Parameters<T>(T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Parameters<T> {
+    type Rejection = Failure;
+
+    async fn from_request_parts(head: &mut Parts, _: &S) -> Outcome<Self> {
+        Query::try_from_uri(&head.uri).map(|query| Self(query.0)).map_err(Failure::invalid)
+    }
+}
+
+/// No body at all is `{}`.
+fn parse_event(name: &str, body: &[u8]) -> Outcome<Event> {
+    match body {
+        [] => Ok(Event::default()),
+        _ => Event::read(name, body).map_err(Failure::unreadable),
+    }
+}
+
+/// Reads a JSON object. No body at all is `{}`.
+fn parse_object<T: DeserializeOwned>(name: &str, body: &[u8]) -> Outcome<T> {
+    let text = read_text(name, if body.is_empty() { b"{}" } else { body }, usize::MAX >> 1)?;
+    // Serde would take an array for a struct too.
+    if !text.trim_start().starts_with('{') {
+        return Err(Failure::unreadable(format!("{name} is not a JSON object")));
+    }
+    serde_json::from_str(&text).map_err(|error| Failure::unreadable(format!("{name}: {error}")))
+}

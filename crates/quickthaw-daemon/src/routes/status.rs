@@ -1,0 +1,110 @@
+//! What operators look at: the status page, memory maps, metrics and readiness.
+
+use std::fmt::{self, Write};
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::header;
+use axum::response::{Html, IntoResponse};
+use quickthaw_functions::invoke::Start;
+use quickthaw_prefetch::{PAGE_SIZE, procfs};
+use quickthaw_restore::html::STYLE;
+
+use super::{Named, Segment, Shared};
+use crate::daemon::Daemon;
+use crate::failure::{Failure, Outcome};
+
+const STARTS: [Start; 3] = [Start::Warm, Start::Restore, Start::Boot];
+
+/// The pages need no script and load nothing.
+fn secured(page: String) -> impl IntoResponse {
+    let policy = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'";
+    ([(header::CONTENT_SECURITY_POLICY, policy), (header::CACHE_CONTROL, "no-store")], Html(page))
+}
+
+pub async fn ready(State(daemon): Shared) -> Outcome<&'static str> {
+    if daemon.is_draining() { Err(Failure::draining()) } else { Ok("ready\n") }
+}
+
+pub async fn memory_map(State(daemon): Shared, Segment(name): Named) -> Outcome<impl IntoResponse> {
+    let page = daemon.blocking(move |daemon| Ok(daemon.store.function(&name)?.details()?.html()));
+    page.await.map(secured)
+}
+
+pub async fn page(State(daemon): Shared) -> Outcome<impl IntoResponse> {
+    daemon.blocking(|daemon| overview(daemon).map_err(Failure::internal)).await.map(secured)
+}
+
+/// Only numbers and names go in, and a name holds nothing that HTML or a URL gives a meaning.
+fn overview(daemon: &Arc<Daemon>) -> Result<String, fmt::Error> {
+    let (names, held, metrics) =
+        (daemon.store.names(), daemon.pool.held(), &daemon.telemetry.metrics);
+    let ((running, waiting), events) = (daemon.gate.load(), daemon.events.pending());
+    let mut page = format!(
+        "<!doctype html><html lang=en><meta charset=utf-8>\
+         <meta name=viewport content='width=device-width'><meta http-equiv=refresh content=10>\
+         <title>Quickthaw</title><style>{STYLE}</style><h1>Quickthaw</h1>\
+         <p>Requests running: {running}. In the queue: {waiting}. Events pending: {events}.</p>"
+    );
+    if names.is_empty() {
+        return Ok(page + "<p>No functions are deployed.</p>");
+    }
+    page += "<table><thead><tr><th rowspan=2>Function<th rowspan=2 class=n>Version\
+             <th rowspan=2 class=n>Warm VMs<th rowspan=2 class=n>Failed";
+    for start in STARTS {
+        write!(page, "<th colspan=3 style='text-align:center'>{}", start.name())?;
+    }
+    write!(page, "<tr>{}<tbody>", "<th class=n>calls<th class=n>p50<th class=n>p95".repeat(3))?;
+    for name in &names {
+        let version =
+            daemon.store.versions(name).map_or("damaged".into(), |head| head.0.to_string());
+        let (warm, failed) = (held.get(name).map_or(0, |held| held.guests), metrics.failures(name));
+        write!(
+            page,
+            "<tr><td><a href='v1/functions/{name}/map'>{name}</a>\
+             <td class=n>{version}<td class=n>{warm}<td class=n>{failed}"
+        )?;
+        for latency in STARTS.map(|start| metrics.latency(name, start)) {
+            let Some(latency) = latency else {
+                page += "<td class=n>0<td><td>";
+                continue;
+            };
+            let [median, p95] = [latency.median, latency.p95].map(|time| time.as_secs_f64() * 1e3);
+            write!(
+                page,
+                "<td class=n>{}<td class=n>{median:.1}<td class=n>{p95:.1}",
+                latency.count
+            )?;
+        }
+    }
+    Ok(page
+        + "</table><p>Times are milliseconds, over the last 100 calls of each kind. \
+           A name leads to the function's memory map.</p>")
+}
+
+pub async fn metrics(State(daemon): Shared) -> Outcome<impl IntoResponse> {
+    let text = daemon.blocking(|daemon| {
+        let (names, held, metrics) =
+            (daemon.store.names(), daemon.pool.held(), &daemon.telemetry.metrics);
+        let (running, waiting) = daemon.gate.load();
+        let total = |of: fn(&quickthaw_functions::pool::Held) -> u64| held.values().map(of).sum();
+        let resident = procfs::resident_pages(std::process::id()).unwrap_or(0) * PAGE_SIZE;
+        metrics.retain(&names);
+        let rendered = metrics.render(&[
+            ("functions", "Deployed functions.", names.len() as u64),
+            ("running_invocations", "Invocations that have left the queue.", running as u64),
+            ("queued_invocations", "Callers in the queue.", waiting as u64),
+            (
+                "pending_events",
+                "Accepted events that are not done.",
+                daemon.events.pending() as u64,
+            ),
+            ("warm_vms", "Idle guests.", total(|held| held.guests as u64)),
+            ("warm_bytes", "The memory of idle guests.", total(|held| held.guest_mib << 20)),
+            ("spare_vmms", "VMMs started ahead of need.", total(|held| held.spares as u64)),
+            ("resident_bytes", "The daemon's own memory.", resident),
+        ]);
+        rendered.map_err(Failure::internal)
+    });
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text.await?))
+}

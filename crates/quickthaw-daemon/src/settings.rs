@@ -1,0 +1,107 @@
+//! The TOML config. Its keys are public.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::num::{NonZeroU16, NonZeroUsize};
+use std::path::Path;
+use std::time::Duration;
+
+use quickthaw_functions::input::read_text_file;
+use quickthaw_functions::pool::Limits;
+use serde::Deserialize;
+
+use crate::{Error, Result};
+
+const MAX_BYTES: usize = 64 << 10;
+const MAX_CONCURRENCY: usize = 4096;
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub listen: SocketAddr,
+    pub(crate) concurrency: NonZeroUsize,
+    pub(crate) queue: usize,
+    pub(crate) queue_seconds: u32,
+    keep_alive_seconds: u32,
+    keep_alive_mib: Option<u64>,
+    spare_vmms: usize,
+    pub(crate) keep_versions: usize,
+    refresh_seconds: u32,
+    pub(crate) drain_seconds: u32,
+    client_seconds: NonZeroU16,
+    pub(crate) otlp_endpoint: Option<String>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 9480).into(),
+            concurrency: const { NonZeroUsize::new(32).unwrap() },
+            queue: 256,
+            queue_seconds: 30,
+            keep_alive_seconds: 300,
+            keep_alive_mib: None,
+            spare_vmms: 8,
+            keep_versions: 3,
+            refresh_seconds: 600,
+            drain_seconds: 60,
+            client_seconds: const { NonZeroU16::new(30).unwrap() },
+            otlp_endpoint: None,
+        }
+    }
+}
+
+pub(crate) fn seconds(count: u32) -> Duration {
+    Duration::from_secs(count.into())
+}
+
+impl Settings {
+    pub fn read(path: &Path) -> Result<Self> {
+        Self::parse(&read_text_file(path, MAX_BYTES)?)
+            .map_err(|cause| Error::Invalid(format!("{}{cause}", path.display())))
+    }
+
+    /// The error follows the file's name.
+    fn parse(text: &str) -> std::result::Result<Self, String> {
+        let settings: Self = toml::from_str(text).map_err(|error| {
+            let before = text.bytes().take(error.span().map_or(0, |span| span.start));
+            let line = before.filter(|&byte| byte == b'\n').count() + 1;
+            format!(", line {line}: {}", error.message())
+        })?;
+        if settings.concurrency.get() > MAX_CONCURRENCY {
+            return Err(format!(": concurrency is over the limit of {MAX_CONCURRENCY}"));
+        }
+        match &settings.otlp_endpoint {
+            Some(url) if !crate::client::is_url(url) => {
+                Err(format!(": otlp_endpoint is {url:?}, which is not an http or https URL"))
+            }
+            _ => Ok(settings),
+        }
+    }
+
+    /// How long a client may take over each part of a request.
+    pub(crate) fn patience(&self) -> Duration {
+        seconds(self.client_seconds.get().into())
+    }
+
+    pub(crate) fn limits(&self) -> Limits {
+        let half_of_free = || quickthaw_prefetch::budget::memory_budget() >> 20;
+        Limits {
+            keep_alive: seconds(self.keep_alive_seconds),
+            keep_alive_mib: self.keep_alive_mib.unwrap_or_else(half_of_free),
+            spares: self.spare_vmms,
+            refresh: Some(seconds(self.refresh_seconds)).filter(|period| !period.is_zero()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_shows_the_defaults() {
+        let manual = include_str!("../../../docs/daemon.md");
+        let example = manual.split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
+        assert_eq!(Settings::parse(example).unwrap(), Settings::default());
+    }
+}
