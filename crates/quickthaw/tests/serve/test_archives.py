@@ -1,0 +1,123 @@
+"""Archives and container images, which are untrusted."""
+
+import gzip
+import hashlib
+import io
+import json
+import os
+import tarfile
+import zipfile
+
+import pytest
+from harness import FLAGS, ROOT, run, zipped
+
+EXAMPLE = ROOT / "examples/wordcount"
+
+
+def tarred(*entries):
+    """Each entry is a name with contents, or a name with a type and a link's target."""
+    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode="w") as archive:
+        for name, *rest in entries:
+            info = tarfile.TarInfo(name)
+            if len(rest) == 2:
+                info.type, info.linkname = rest
+                archive.addfile(info)
+            else:
+                info.size, info.mode = len(rest[0]), 0o755
+                archive.addfile(info, io.BytesIO(rest[0]))
+    return buffer.getvalue()
+
+
+def declaring(size, kind=tarfile.REGTYPE):
+    info = tarfile.TarInfo("large")
+    info.size, info.type = size, kind
+    return info.tobuf(tarfile.GNU_FORMAT)
+
+
+def saved(*layers, architecture="amd64", tampered=False, **config):
+    """An image as `docker save` writes it."""
+    digests = [f"sha256:{hashlib.sha256(layer).hexdigest()}" for layer in layers]
+    description = {"os": "linux", "architecture": architecture, "rootfs": {"diff_ids": digests}}
+    files = [(f"{n}/layer.tar", layer + b"\0" * tampered) for n, layer in enumerate(layers)]
+    manifest = [{"Config": "config.json", "Layers": [name for name, _ in files]}]
+    files.append(("config.json", json.dumps(description | {"config": config}).encode()))
+    return tarred(("manifest.json", json.dumps(manifest).encode()), *files)
+
+
+def test_bad_archives_are_refused_and_write_nothing_outside(daemon, tmp_path):
+    (secret := tmp_path / "secret").write_text("kept")
+    link = zipfile.ZipInfo("app.py")
+    link.external_attr = 0o120777 << 16
+    up = "../" * 12 + str(tmp_path)[1:]
+    chain = [("a/b", tarfile.SYMTYPE, ".."), ("c", tarfile.SYMTYPE, "a/b/..")]
+    for archive, cause in [
+        (b"", "not a folder, a zip archive or a tar archive"),
+        (zipped({"app.py": "x" * 1000})[:-30], "cannot unpack the archive"),
+        (gzip.compress(tarred(("app.py", b"x")))[:-4], "cannot unpack the archive"),
+        (zipped({f"{up}/new": "x"}), "must be relative"),
+        (zipped({"..\\new": "x"}), "must be relative"),
+        (zipped({link: str(secret)}), "leads out"),
+        (tarred((f"{tmp_path}/new", b"x")), "must be relative"),
+        (tarred(("out", tarfile.SYMTYPE, up), ("out/new", b"x")), "leads out"),
+        (tarred(*chain, ("c/new", b"x")), "leads out"),
+        (tarred(("app.py", tarfile.LNKTYPE, str(secret))), "must be relative"),
+        (tarred(("pipe", tarfile.FIFOTYPE, "")), "neither a file"),
+        (declaring(11 << 30), "over the limit"),
+        (gzip.compress(declaring(1 << 30, tarfile.GNUTYPE_LONGNAME) + bytes(4 << 20)), "oversized"),
+        (saved(tarred(), architecture="arm64"), "linux/arm64"),
+        (saved(tarred()), "neither an ENTRYPOINT nor a CMD"),
+        (saved(tarred(), tampered=True, Cmd=["x"]), "does not match its digest"),
+        (saved(tarred((f"{up}/new", b"x")), Cmd=["x"]), "must be relative"),
+        (saved(tarred((".wh...", b"")), Cmd=["x"]), "names no file"),
+    ]:
+        refused = daemon.deploy("bad", archive)
+        assert refused.status_code == 400 and cause in refused.json()["message"], refused.text
+    for name in ["%2E%2E%2Fworker", "a%20b", "%3Cb%3E", "x" * 65]:
+        assert daemon.deploy(name, b"").status_code == 400
+    assert os.listdir(tmp_path) == ["secret"] and secret.read_text() == "kept"
+    assert sorted(os.listdir(daemon.home / "functions")) == ["single", "worker"]
+
+
+@pytest.fixture(scope="module")
+def layout(tmp_path_factory):
+    layout = tmp_path_factory.mktemp("image") / "layout"
+    run(EXAMPLE / "build", layout, env=os.environ | {"PROFILE": "dev"})
+    return layout
+
+
+@pytest.mark.parametrize("form", ["oci", "docker-archive"])
+def test_the_rust_example_runs_from_its_image(daemon, layout, tmp_path, form):
+    options = ["--dest-compress", "--dest-compress-format", "zstd"] if form == "oci" else []
+    image = tmp_path / "image"
+    run("skopeo", "--insecure-policy", "copy", *options, f"oci:{layout}:latest", f"{form}:{image}")
+    daemon.cli("deploy", "words", image, *FLAGS, "--event", EXAMPLE / "sample.json")
+    counted = daemon.cli("invoke", "words", "--event", EXAMPLE / "event.json")
+    # The image's own environment names "the" as a word to ignore.
+    assert json.loads(counted.stdout) == {"first": 1, "is": 1, "slow": 1, "start": 2}
+    assert daemon.invoke({}, "words").json()["errorMessage"] == "the event has no text"
+    described = daemon.boto().get_function(FunctionName="words")["Configuration"]
+    assert (described["PackageType"], described["Handler"]) == ("Image", "wordcount")
+
+
+def test_layers_stack_with_whiteouts_and_links_stay_inside(daemon, tmp_path):
+    (tmp_path / "victim").write_text("kept")
+    lower = tarred(
+        ("bin/busybox", open("/bin/busybox", "rb").read()),
+        ("bin/find", tarfile.LNKTYPE, "bin/busybox"),
+        *[(f"app/{name}", b"") for name in ["kept", "gone", "opaque/old", "opaque/deep/old"]],
+        (f"{str(tmp_path)[1:]}/victim", b""),
+        ("link", tarfile.SYMTYPE, "/app/../../app"),
+        ("out", tarfile.SYMTYPE, str(tmp_path)),
+    )
+    upper = tarred(
+        *[(f"app/{name}", b"") for name in [".wh.gone", "opaque/deep/new", "opaque/.wh..wh..opq"]],
+        ("link/linked", b""),
+        ("out/new", b""),
+        ("out/.wh.victim", b""),
+    )
+    command = {"Entrypoint": ["find", "."], "Cmd": ["-type", "f"]}
+    # This program is no runtime, so the deploy fails and quotes what it printed.
+    message = daemon.deploy("find", saved(lower, upper, WorkingDir="/app", **command)).json()
+    printed = {line.removeprefix("  | ") for line in message["message"].split("\n")[1:]}
+    assert printed == {"./kept", "./opaque/deep/new", "./linked"}, message
+    assert os.listdir(tmp_path) == ["victim"]
