@@ -26,7 +26,7 @@ const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet loglevel=3 panic=-1 pci=off 
 #[derive(Debug)]
 enum Origin {
     Booted(Box<dyn Vm>),
-    Thawed(Thawed),
+    Thawed(Box<Thawed>),
 }
 
 /// Dropping it ends the guest.
@@ -57,7 +57,7 @@ impl Instance {
     pub(crate) fn resume(mut thawed: Thawed, manifest: Arc<Manifest>) -> Result<Self> {
         let mut guest = Guest::new(thawed.restored.vm.connect(BOOT_TIMEOUT)?)?;
         guest.resume()?;
-        Ok(Self { origin: Origin::Thawed(thawed), guest, manifest, usable: true })
+        Ok(Self { origin: Origin::Thawed(thawed.into()), guest, manifest, usable: true })
     }
 
     /// Returns whether the runtime takes events before a snapshot.

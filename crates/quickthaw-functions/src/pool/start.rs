@@ -19,11 +19,9 @@ pub fn cheapest(
     let began = Instant::now();
     let restored = function.prepare(&Strategy::default(), observer).and_then(|restorable| {
         phases.push(Phase::since("check", began));
-        // A spare may have been killed while it waited.
-        let in_spare = shelves
-            .take_spare(function)
-            .and_then(|spare| restore(function, &restorable, Some(spare), phases, observer).ok());
-        in_spare.map_or_else(|| restore(function, &restorable, None, phases, observer), Ok)
+        // One VMM that was killed says nothing about the snapshot.
+        restore(function, &restorable, shelves.take_spare(function), phases, observer)
+            .or_else(|_| restore(function, &restorable, None, phases, observer))
     });
     match restored {
         Ok(instance) => Ok((Start::Restore, instance)),
