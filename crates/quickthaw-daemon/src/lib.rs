@@ -10,6 +10,8 @@ mod daemon;
 mod events;
 mod failure;
 mod gate;
+#[cfg(target_env = "gnu")]
+mod heap;
 mod routes;
 mod server;
 mod settings;
@@ -54,6 +56,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 /// Serves the store at `home` until SIGTERM or SIGINT, and then drains.
 pub fn serve(home: &Path, settings: Settings) -> Result<()> {
+    #[cfg(target_env = "gnu")]
+    let _trimmer = heap::keep_lean()?;
     telemetry::log_to_stderr();
     let folder = home.join("daemon");
     create_private_folder(&folder)?;
