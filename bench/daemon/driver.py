@@ -5,6 +5,7 @@ import hashlib
 import hmac
 import json
 import os
+import shutil
 import socket
 import subprocess
 import tempfile
@@ -139,10 +140,10 @@ def serving(template: Path, copies: int = 0, **settings: int) -> Iterator[Daemon
     with tempfile.TemporaryDirectory(dir=template.parent) as folder:
         home = Path(folder)
         (home / "cache").symlink_to(template / "cache")
-        subprocess.run(["cp", "-al", template / "functions", home], check=True)
+        shutil.copytree(template / "functions", home / "functions", copy_function=os.link)
         for number in range(copies):
             source, target = home / "functions/worker", home / f"functions/copy{number}"
-            subprocess.run(["cp", "-al", source, target], check=True)
+            shutil.copytree(source, target, copy_function=os.link)
         daemon = Daemon(home, settings)
         try:
             yield daemon

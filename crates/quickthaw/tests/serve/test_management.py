@@ -110,6 +110,8 @@ def test_schemathesis_finds_nothing(daemon, tmp_path):
     command = [sys.executable, "-m", "schemathesis.cli", "run", f"{daemon.url}/openapi.json"]
     command += ["--header", f"Authorization: Bearer {TOKEN}", "--max-examples", "10"]
     command += ["--generation-deterministic", "--request-timeout", "120", "--no-color"]
+    # The stateful phase would boot and snapshot VMs for minutes.
+    command += ["--phases", "coverage,fuzzing"]
     # A schema cannot say what makes an archive, an ARN or a client context valid.
     command += ["--exclude-checks", "positive_data_acceptance"]
     # One of these would remove the function, and the other takes seconds for each valid request.
