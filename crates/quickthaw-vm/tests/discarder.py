@@ -20,7 +20,9 @@ descriptor = libc.syscall(SYS_USERFAULTFD, 0)
 fcntl.ioctl(descriptor, UFFDIO_API, struct.pack("3Q", 0xAA, EVENT_REMOVE, 0))
 fcntl.ioctl(descriptor, UFFDIO_REGISTER, struct.pack("4Q", address, len(memory), 1, 0))
 region = {"base_host_virt_addr": address, "size": len(memory), "offset": 0, "page_size": PAGE}
-socket.send_fds(socket.socket(fileno=0), [json.dumps([region]).encode()], [descriptor])
+handler = socket.socket(socket.AF_UNIX)
+handler.connect(sys.argv[2])
+socket.send_fds(handler, [json.dumps([region]).encode()], [descriptor])
 
 
 def discard():

@@ -2,8 +2,8 @@
 #![allow(clippy::unwrap_used)]
 
 use std::io::Write;
-use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::net::UnixStream;
+use std::os::fd::AsFd;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 
@@ -21,11 +21,13 @@ fn root_pages_discarded_during_prefetch_read_as_zero_and_no_fault_is_lost() {
     (0..PAGES).for_each(|page| memory.write_all(&[marker(page); 4096]).unwrap());
     let (memory, all) = (Arc::new(memory), PageRange::new(0, PAGES.into()));
 
-    let (ours, theirs) = UnixStream::pair().unwrap();
+    // The handler knows a process by who connected, so a socket pair would name this one.
+    let folder = tempfile::tempdir().unwrap();
+    let listener = UnixListener::bind(folder.path().join("socket")).unwrap();
     let mut python = Command::new("/usr/bin/python3");
     python.args(["-c", include_str!("discarder.py"), &PAGES.to_string()]);
-    let child = python.stdin(OwnedFd::from(theirs)).stdout(Stdio::piped()).spawn().unwrap();
-    let source = receive_handshake(&ours, all.bytes()).unwrap();
+    let child = python.arg(folder.path().join("socket")).stdout(Stdio::piped()).spawn().unwrap();
+    let source = receive_handshake(&listener.accept().unwrap().0, all.bytes()).unwrap();
     let working_set = Some(Feed::start(memory.clone(), vec![Piece::in_place(all)]).unwrap());
     let pager = Pager::start(source, Paging { memory, working_set, record: false }).unwrap();
 
