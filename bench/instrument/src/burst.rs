@@ -70,7 +70,7 @@ fn burst(
         ready.wait();
         let requested = requested.get_or_init(Instant::now);
         let mut instance = function.restorable()?.restore(strategy, None, &Warnings)?;
-        let answer = instance.invoke(&Request::new(trial.event.clone())?, &())?;
+        let answer = instance.invoke(&Request::new(trial.event.clone()), &())?;
         let total_ms = milliseconds(requested.elapsed());
         instance.settle();
         let result = String::from_utf8(answer.map_err(|error| anyhow::anyhow!("{error}"))?)?;

@@ -11,6 +11,7 @@ use quickthaw_functions::deploy::Deployment;
 use quickthaw_functions::describe::{Details, Summary};
 use quickthaw_functions::input::Event;
 use quickthaw_functions::{Answer, FunctionError, Name, archive};
+use quickthaw_prefetch::sys::random_hex;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
@@ -18,7 +19,7 @@ use ureq::http::{self, Method, Uri};
 use ureq::tls::{RootCerts, TlsConfig};
 use ureq::{Agent, AsSendBody};
 
-use crate::access::secret::{Secret, random_hex};
+use crate::access::secret::Secret;
 use crate::routes::Options;
 use crate::{Error, Result};
 
@@ -84,7 +85,7 @@ impl Client {
     pub fn deploy(&self, deployment: &Deployment) -> Result<Details> {
         // A wrong secret or address should show before a large upload, not after it.
         self.send(Method::GET, "/openapi.json", &[], ())?;
-        let boundary = random_hex::<16>()?;
+        let boundary = random_hex::<16>();
         let (path, form) =
             (function_path(&deployment.name, ""), form(deployment, &self.home, &boundary)?);
         let kind = format!("multipart/form-data; boundary={boundary}");

@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use quickthaw_functions::pool::{Phase, Pool, Served};
-use quickthaw_functions::{Function, Request, Store, create_private_folder};
+use quickthaw_functions::{Function, Request, Store};
+use quickthaw_prefetch::sys::create_private_folder;
 use tokio::sync::watch;
 
 use crate::access::Access;

@@ -7,13 +7,13 @@ use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use axum::http::StatusCode;
 use quickthaw_functions::input::Event;
-use quickthaw_functions::pool::lock;
-use quickthaw_functions::{Name, Request, create_private_folder};
-use quickthaw_prefetch::{publish, sys};
+use quickthaw_functions::{Name, Request};
+use quickthaw_prefetch::publish;
+use quickthaw_prefetch::sys::{self, create_private_folder, lock};
 use serde::{Deserialize, Serialize};
 
 use crate::daemon::{Call, Daemon};
@@ -73,7 +73,7 @@ impl Events {
     }
 
     fn store(&self, header: &Header, event: &Event) -> Outcome<PathBuf> {
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
+        let now = sys::unix_time().as_micros();
         let path = self.folder.join(format!("{now:020}-{}.event", header.request_id));
         let one_more = |count| (count < MAX_PENDING).then_some(count + 1);
         (self.pending.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more))

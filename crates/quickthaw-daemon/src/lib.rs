@@ -23,14 +23,11 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use quickthaw_functions::{Store, create_private_folder};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use quickthaw_functions::Store;
+use quickthaw_prefetch::sys::{create_private_folder, raise_descriptor_limit};
 
 use self::daemon::Daemon;
 pub use self::settings::Settings;
-
-/// A guest takes about a dozen descriptors, so the usual limit of 1,024 is soon reached.
-const DESCRIPTORS: u64 = 65536;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -77,12 +74,4 @@ pub fn serve(store: &Store, settings: Settings) -> Result<()> {
     // Guests that outlasted the drain end with this process.
     runtime.shutdown_background();
     served
-}
-
-fn raise_descriptor_limit() {
-    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let raised = maximum.unwrap_or(u64::MAX).min(DESCRIPTORS);
-    if current.is_some_and(|current| current < raised) {
-        setrlimit(Resource::Nofile, Rlimit { current: Some(raised), maximum }).ok();
-    }
 }

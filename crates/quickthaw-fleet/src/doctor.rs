@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use quickthaw_functions::create_private_folder;
 use quickthaw_functions::doctor::{Check, Finding, check};
+use quickthaw_prefetch::sys::create_private_folder;
 
 use crate::bucket::Bucket;
 use crate::host::{Mount, obstacle};

@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use quickthaw_functions::catalog::Listing;
 use quickthaw_functions::deploy::VmmChoice;
-use quickthaw_functions::pool::lock;
 use quickthaw_functions::shared::{Measure, Shared, Supply, Terms};
 use quickthaw_functions::{self as functions, Function, Name, Observer, Store, rebuild};
 use quickthaw_prefetch::envelope::Format;
+use quickthaw_prefetch::sys::lock;
 use quickthaw_vm::platform::Platform;
 
 use crate::bucket::head::{HEADS, Head, Version};

@@ -183,7 +183,7 @@ fn is_stock(strategy: &Strategy) -> bool {
 }
 
 fn run(subject: &Subject, variant: &Variant, event: &Event) -> Result<(String, Report)> {
-    let (request, default) = (Request::new(event.clone())?, Strategy::default());
+    let (request, default) = (Request::new(event.clone()), Strategy::default());
     let strategy = if let Variant::Restore(strategy) = variant { strategy } else { &default };
     let held = &subject.function;
     subject.reset(strategy)?;

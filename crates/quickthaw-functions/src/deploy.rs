@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use quickthaw_prefetch::sys::{create_private_folder, unix_time};
 use quickthaw_restore::record::Recording;
 use quickthaw_restore::timeline::Watcher;
 use quickthaw_restore::{Choice, Strategy};
@@ -11,7 +12,6 @@ use quickthaw_vm::{Kind, Vmm};
 use serde::{Deserialize, Serialize};
 
 use crate::function::DERIVED;
-use crate::guest::unix_time;
 use crate::input::Event;
 use crate::instance::BOOT_TIMEOUT;
 use crate::lease::Lease;
@@ -20,7 +20,6 @@ use crate::manifest::{
 };
 use crate::seals::{Depth, Seals};
 use crate::shared::Terms;
-use crate::store::create_private_folder;
 use crate::{Error, Function, Instance, Name, Observer, Request, Result, Store, image};
 
 pub const MAX_SAMPLES: usize = 16;
@@ -152,7 +151,7 @@ pub(crate) fn snapshot_from_images(
     let takes_events = instance.start_runtime(true, observer)?;
     if takes_events && samples.is_empty() {
         observer.step("Warming up with the event {}");
-        if let Err(error) = instance.invoke(&Request::new(Event::default())?, observer)? {
+        if let Err(error) = instance.invoke(&Request::new(Event::default()), observer)? {
             observer.warn(&format!(
                 "the function fails on {{}} ({error}); give it a sample with --event"
             ));
@@ -165,7 +164,7 @@ pub(crate) fn snapshot_from_images(
     }
     for (number, sample) in (1..).zip(samples).filter(|_| takes_events) {
         observer.step(&format!("Warming up with sample {number} of {}", samples.len()));
-        let answer = instance.invoke(&Request::new(sample.clone())?, observer)?;
+        let answer = instance.invoke(&Request::new(sample.clone()), observer)?;
         answer.map_err(|error| error.during(format!("sample event {number} failed")))?;
     }
     observer.step("Zeroing free memory and taking the snapshot");
@@ -231,7 +230,7 @@ fn learn(
     // Images that other functions are using may stay cached.
     function.evict().ok();
     let (request, requested) =
-        (Request::new(samples.first().cloned().unwrap_or_default())?, Instant::now());
+        (Request::new(samples.first().cloned().unwrap_or_default()), Instant::now());
     let mut instance = restorable.restore(&Strategy::default(), None, observer)?;
     let emulated = function.manifest.platform.kind.is_emulated();
     let watcher =

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_prefetch::sys::create_private_folder;
 use quickthaw_prefetch::{cache, sparse};
 use quickthaw_restore::record::{self, Recording, Session};
 use quickthaw_restore::{Choice, Snapshot, Strategy, thaw};
@@ -137,7 +138,7 @@ impl Function {
         strategy.check_host()?;
         let restorable = self.restorable()?;
         let snapshot = &restorable.snapshot;
-        crate::store::create_private_folder(&snapshot.derived)?;
+        create_private_folder(&snapshot.derived)?;
         // In a burst, one process does the work and the others find it done. The default strategy
         // has a lock of its own, so that it never waits for a baseline's recording.
         let is_default = strategy.name() == Strategy::default().name();
@@ -244,8 +245,7 @@ impl Restorable {
             let mut guest = Guest::new(session.vm().connect(BOOT_TIMEOUT)?)?;
             guest.resume()?;
             let exchange = Exchange { process: session.vm().process(), timeout, observer: &() };
-            let _answer =
-                guest.invoke(&self.manifest.name, &Request::new(event.clone())?, exchange);
+            let _answer = guest.invoke(&self.manifest.name, &Request::new(event.clone()), exchange);
             let (profile, warnings) = session.finish()?;
             warnings.iter().for_each(|warning| observer.warn(warning));
             Ok(profile)

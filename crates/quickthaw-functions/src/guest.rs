@@ -2,14 +2,14 @@
 
 use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
+use quickthaw_prefetch::sys::{random, random_hex, unix_time};
 use quickthaw_protocol::{
     Decoder, Freshness, Invocation, Runtime, ToGuest, ToHost, VERSION, encode,
 };
 use quickthaw_vm::process::{Process, quote};
 use rustix::event::{PollFd, PollFlags, poll};
-use rustix::rand::{GetRandomFlags, getrandom};
 
 use crate::input::Event;
 use crate::{Error, FunctionError, MAX_PAYLOAD_BYTES, Name, Observer, Result};
@@ -30,8 +30,8 @@ pub struct Request {
 }
 
 impl Request {
-    pub fn new(event: Event) -> io::Result<Self> {
-        let hex = format!("{:032x}", u128::from_ne_bytes(random()?));
+    pub fn new(event: Event) -> Self {
+        let hex = random_hex::<16>();
         let id = format!(
             "{}-{}-4{}-8{}-{}",
             &hex[..8],
@@ -40,23 +40,12 @@ impl Request {
             &hex[17..20],
             &hex[20..]
         );
-        Ok(Self { id, event, client_context: None })
+        Self { id, event, client_context: None }
     }
 }
 
-pub(crate) fn random<const N: usize>() -> io::Result<[u8; N]> {
-    let mut bytes = [0; N];
-    // The kernel fills up to 256 bytes in one call.
-    getrandom(&mut bytes, GetRandomFlags::empty())?;
-    Ok(bytes)
-}
-
-pub(crate) fn unix_time() -> Duration {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
-}
-
-fn freshness() -> io::Result<Freshness> {
-    Ok(Freshness { unix_time: unix_time(), seed: random()? })
+fn freshness() -> Freshness {
+    Freshness { unix_time: unix_time(), seed: random() }
 }
 
 #[derive(Debug)]
@@ -94,7 +83,7 @@ impl Guest {
 
     /// Returns whether the runtime takes events before the snapshot.
     pub fn start(&mut self, runtime: Runtime, exchange: Exchange<'_>) -> Reply<bool> {
-        self.queue(&ToGuest::Start(freshness()?, runtime))?;
+        self.queue(&ToGuest::Start(freshness(), runtime))?;
         self.wait(exchange, |message| match message {
             ToHost::Ready { takes_events } => Some(takes_events),
             _ => None,
@@ -108,7 +97,7 @@ impl Guest {
 
     /// Goes out together with the next request.
     pub fn resume(&mut self) -> Result<()> {
-        self.queue(&ToGuest::Resume(freshness()?))
+        self.queue(&ToGuest::Resume(freshness()))
     }
 
     pub fn invoke(

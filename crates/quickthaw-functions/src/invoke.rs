@@ -128,7 +128,7 @@ pub fn invoke(
     options: &Options,
     observer: &dyn Observer,
 ) -> Result<Invoked> {
-    let (Options { strategy, cold, boot }, request) = (options, Request::new(event)?);
+    let (Options { strategy, cold, boot }, request) = (options, Request::new(event));
     let mut meter = Meter::start();
     let mut function = store.function(name)?;
     let mut restorable = (!boot).then(|| function.prepare(strategy, observer)).transpose()?;

@@ -33,7 +33,7 @@ pub use self::function::{Function, Restorable};
 pub use self::guest::{Answer, Request};
 pub use self::instance::Instance;
 pub use self::name::Name;
-pub use self::store::{Store, create_private_folder};
+pub use self::store::Store;
 
 /// Hears what happens during long work.
 pub trait Observer: Sync {

@@ -6,12 +6,11 @@
 //!
 //! With a [`Shared`] store, versions are built in such folders, and published there.
 
-use std::fs::{DirBuilder, File};
-use std::io;
-use std::os::unix::fs::DirBuilderExt;
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use quickthaw_prefetch::sys::create_private_folder;
 use serde::{Deserialize, Serialize};
 
 use crate::lease::Lease;
@@ -253,12 +252,4 @@ impl Store {
             std::fs::remove_dir(self.folder(name)).ok();
         }
     }
-}
-
-/// Snapshots hold secrets, so only their owner may enter.
-pub fn create_private_folder(path: &Path) -> io::Result<()> {
-    let created = DirBuilder::new().recursive(true).mode(0o700).create(path);
-    created.map_err(|error| {
-        io::Error::new(error.kind(), format!("cannot create {}: {error}", path.display()))
-    })
 }

@@ -1,14 +1,13 @@
 //! A program's stored profile: how launches become the stable sequence, and when it is outdated.
 
 use std::collections::HashSet;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use quickthaw_prefetch::PageRange;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::envelope::Format;
-use quickthaw_prefetch::identity::Identity;
+use quickthaw_prefetch::identity::{Identity, modified_ns};
 use quickthaw_prefetch::profile::Profile;
 use serde::{Deserialize, Serialize};
 
@@ -81,9 +80,9 @@ impl Learned {
         let is_same = |number: usize| {
             let record = &self.profile.files[number];
             let status = record.name().metadata().ok()?;
-            let modified_ns =
-                i128::from(status.mtime()) * 1_000_000_000 + i128::from(status.mtime_nsec());
-            if (status.len(), modified_ns) == (record.identity.size, record.identity.modified_ns) {
+            if (status.len(), modified_ns(&status))
+                == (record.identity.size, record.identity.modified_ns)
+            {
                 return Some(true);
             }
             record.identity.matches(&open_stored(record.name())?.0, || pages[number].clone()).ok()

@@ -1,14 +1,15 @@
 //! Where profiles are kept, and who may write one.
 
-use std::fs::{self, DirBuilder, File, Permissions};
+use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
 use std::os::fd::{AsRawFd, RawFd};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::envelope::{self, Format};
 use quickthaw_prefetch::publish;
+use quickthaw_prefetch::sys::create_private_folder;
 
 use crate::learned::Learned;
 
@@ -30,9 +31,8 @@ impl Store {
         &self.folder
     }
 
-    /// Only the owner may look inside: a profile tells which files somebody used.
     pub fn create(&self) -> io::Result<()> {
-        DirBuilder::new().recursive(true).mode(0o700).create(&self.folder)
+        create_private_folder(&self.folder)
     }
 
     pub fn path_of(&self, name: &str) -> PathBuf {

@@ -1,6 +1,6 @@
 //! Telling whether a file is still the one that was recorded or stored.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::time::UNIX_EPOCH;
@@ -58,12 +58,16 @@ impl Stamp {
         let created = metadata.created().ok().and_then(|at| at.duration_since(UNIX_EPOCH).ok());
         Ok(Self {
             size: metadata.len(),
-            modified_ns: i128::from(metadata.mtime()) * 1_000_000_000
-                + i128::from(metadata.mtime_nsec()),
+            modified_ns: modified_ns(&metadata),
             created_ns: created.unwrap_or_default().as_nanos(),
             inode: metadata.ino(),
         })
     }
+}
+
+/// Since 1970.
+pub fn modified_ns(metadata: &Metadata) -> i128 {
+    i128::from(metadata.mtime()) * 1_000_000_000 + i128::from(metadata.mtime_nsec())
 }
 
 #[derive(Debug, thiserror::Error)]

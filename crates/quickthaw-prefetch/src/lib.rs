@@ -15,6 +15,7 @@ pub mod identity;
 pub mod in_kernel;
 pub mod loader;
 pub mod lookup;
+pub mod page_table;
 pub mod pages;
 pub mod plan;
 pub mod procfs;

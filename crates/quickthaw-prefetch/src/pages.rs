@@ -205,3 +205,24 @@ impl FromIterator<PageRange> for PageSet {
         Vec::from_iter(ranges).into()
     }
 }
+
+/// Consecutive `items` in groups of at most `limit` pages. No item may be larger than that.
+pub fn grouped<T>(
+    items: impl IntoIterator<Item = T>,
+    limit: u64,
+    pages: fn(&T) -> u64,
+) -> Vec<Vec<T>> {
+    let (mut groups, mut room) = (Vec::<Vec<T>>::new(), 0);
+    for item in items {
+        let length = pages(&item);
+        match groups.last_mut().filter(|_| length <= room) {
+            Some(group) => group.push(item),
+            None => {
+                groups.push(vec![item]);
+                room = limit;
+            }
+        }
+        room -= length;
+    }
+    groups
+}

@@ -1,10 +1,7 @@
 //! Counters that the kernel keeps for a process.
 
-use std::fs::{File, read_to_string};
+use std::fs::read_to_string;
 use std::io;
-use std::os::unix::fs::FileExt;
-
-use crate::{PAGE_SIZE, PageRange, PageSet, to_usize};
 
 /// The number after `key` in a file of `key value` lines.
 pub fn field(text: &str, key: &str) -> Option<u64> {
@@ -53,24 +50,4 @@ pub fn runnable_threads() -> u32 {
 
 pub fn resident_pages(pid: u32) -> Option<u64> {
     read_to_string(format!("/proc/{pid}/statm")).ok()?.split(' ').nth(1)?.parse().ok()
-}
-
-/// Which of `pages` pages, counted from `address`, the process has private copies of.
-pub fn private_pages(pid: u32, address: u64, pages: u64) -> io::Result<PageSet> {
-    const PRESENT: u64 = 1 << 63;
-    const FILE_BACKED: u64 = 1 << 61;
-    const EXCLUSIVE: u64 = 1 << 56;
-    let pagemap = File::open(format!("/proc/{pid}/pagemap"))?;
-    let mut private = PageSet::default();
-    for chunk in PageRange::new(0, pages).chunks(16384) {
-        let mut entries = vec![0; to_usize(chunk.len() * 8)];
-        pagemap.read_exact_at(&mut entries, (address / PAGE_SIZE + chunk.start) * 8)?;
-        for (page, entry) in (chunk.start..).zip(entries.as_chunks().0) {
-            let flags = u64::from_ne_bytes(*entry) & (PRESENT | FILE_BACKED | EXCLUSIVE);
-            if flags == PRESENT | EXCLUSIVE {
-                private.insert(PageRange::single(page));
-            }
-        }
-    }
-    Ok(private)
 }

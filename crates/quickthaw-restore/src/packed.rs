@@ -72,7 +72,7 @@ impl Packed {
         seal: &Seal,
         ranges: Vec<PageRange>,
     ) -> Result<(), envelope::Error> {
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let now = sys::unix_time().as_secs();
         let header =
             Header { memory: seal.digest, modified_seconds: now.saturating_sub(2), ranges };
         let encoded = header.encode()?;

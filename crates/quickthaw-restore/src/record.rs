@@ -3,10 +3,11 @@
 use std::io;
 
 use quickthaw_prefetch::envelope::Format;
+use quickthaw_prefetch::page_table::{Entry, PageTable};
 use quickthaw_prefetch::profile::{FileRecord, Profile};
 use quickthaw_prefetch::record::mincore::Scanner;
 use quickthaw_prefetch::record::{Recorder, start_best};
-use quickthaw_prefetch::{PageRange, PageSet, cache, procfs};
+use quickthaw_prefetch::{PageRange, PageSet, cache};
 use quickthaw_vm::layout::{Layout, Region};
 use quickthaw_vm::uffd::Paging;
 use quickthaw_vm::{Blank, Memory, Restored, Vm};
@@ -125,9 +126,12 @@ pub fn file_records(count: usize) -> Vec<FileRecord> {
 }
 
 /// The pages of which the VMM has its own copies. Empty if it has ended.
-pub fn written_pages(pid: u32, regions: &[Region]) -> PageSet {
+fn written_pages(pid: u32, regions: &[Region]) -> PageSet {
+    let Ok(table) = PageTable::of(pid) else { return PageSet::default() };
     let in_region = |&Region { address, pages }| {
-        let private = procfs::private_pages(pid, address, pages.len()).unwrap_or_default();
+        let private = table
+            .find(PageRange::covering(address, pages.bytes()), Entry::is_private)
+            .unwrap_or_default();
         let shifted =
             |range: PageRange| PageRange::new(range.start + pages.start, range.end + pages.start);
         private.iter().map(shifted).collect::<Vec<_>>()

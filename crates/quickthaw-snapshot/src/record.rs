@@ -5,6 +5,7 @@ use std::fs::File;
 use quickthaw_prefetch::cache;
 use quickthaw_prefetch::profile::{Extent, Profile};
 use quickthaw_prefetch::record::{Recorder, start_best};
+use quickthaw_prefetch::sys::create_private_folder;
 use quickthaw_restore::record::{self, file_records};
 use quickthaw_restore::{Choice, MEMORY};
 
@@ -33,7 +34,7 @@ impl Snapshot {
     /// # Errors
     /// If a VM still maps the memory file, or another recording of it is running.
     pub fn record(&self) -> Result<Recording> {
-        self.create_folder()?;
+        create_private_folder(&self.folder)?;
         let marker = File::create(self.folder.join(MARKER))?;
         marker.try_lock().map_err(|_| {
             other(format_args!("{} is being recorded already", self.memory_path.display()))

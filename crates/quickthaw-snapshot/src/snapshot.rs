@@ -1,9 +1,8 @@
 //! A snapshot's files, checked, and what Quickthaw has noted about them.
 
 use std::ffi::OsStr;
-use std::fs::{DirBuilder, File};
+use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,7 +10,7 @@ use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::identity::{Seal, Stamp};
 use quickthaw_prefetch::loader::Loader;
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::sys::open_regular;
+use quickthaw_prefetch::sys::{create_private_folder, open_regular};
 use quickthaw_restore::Strategy;
 use quickthaw_restore::recipe::Recipe;
 use quickthaw_restore::record::Recording;
@@ -165,22 +164,14 @@ impl Snapshot {
             || quickthaw_prefetch::sparse::allocated(memory)? == seal.all_pages().into();
         let state_path = self.state_path.as_os_str().as_bytes().to_vec();
         let survey = Survey { state_path, state: self.state_digest, memory: seal, was_dense };
-        self.create_folder()?;
+        create_private_folder(&self.folder)?;
         survey.save(&self.folder.join("survey")).map_err(other)?;
         Ok(survey)
     }
 
-    /// The loading set holds guest memory, so only its owner may enter.
-    pub(crate) fn create_folder(&self) -> Result<()> {
-        let created = DirBuilder::new().recursive(true).mode(0o700).create(&self.folder);
-        created.map_err(|error| {
-            other(format_args!("cannot create {}: {error}", self.folder.display()))
-        })
-    }
-
     /// Held while the folder's contents change.
     pub(crate) fn lock(&self) -> Result<File> {
-        self.create_folder()?;
+        create_private_folder(&self.folder)?;
         let lock = File::open(&self.folder)?;
         lock.lock()?;
         Ok(lock)

@@ -59,7 +59,8 @@ fn write_nothing(pid: u32, addresses: Range<u64>) -> Errno {
 mod tests {
     use std::io::Write;
 
-    use quickthaw_prefetch::{PAGE_SIZE, PageRange, procfs};
+    use quickthaw_prefetch::page_table::{Entry, PageTable};
+    use quickthaw_prefetch::{PAGE_SIZE, PageRange};
     use rustix::mm::{MapFlags, ProtFlags, mmap};
 
     use super::*;
@@ -78,7 +79,9 @@ mod tests {
         let (pid, base) = (std::process::id(), mapped.as_ptr().addr() as u64);
         let pages = PageRange::new(3, 3 + MAX_PAGES_TO_UNSHARE);
         unshare(pid, base + pages.offset()..base + pages.offset() + pages.bytes()).unwrap();
-        assert_eq!(procfs::private_pages(pid, base, 600).unwrap(), pages.into());
+        let (table, all) =
+            (PageTable::of(pid).unwrap(), PageRange::covering(base, image.len() as u64));
+        assert_eq!(table.find(all, Entry::is_private).unwrap(), pages.into());
         assert!(mapped == image);
     }
 }

@@ -9,8 +9,8 @@ use std::process::{Command, Stdio};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use quickthaw_prefetch::sys::Ticker;
-use rustix::process::{self, Pid, PidfdFlags, Signal, WaitId, WaitIdOptions};
+use quickthaw_prefetch::sys::{Ticker, lock, pidfd};
+use rustix::process::{self, Signal, WaitId, WaitIdOptions};
 
 use crate::Error;
 use crate::lifeline::Lifeline;
@@ -55,7 +55,7 @@ impl Process {
         let (child, lifeline) = Lifeline::spawn(&mut command, inherited).map_err(|error| {
             io::Error::new(error.kind(), format!("cannot start {name}: {error}"))
         })?;
-        let handle = Arc::new(process::pidfd_open(Pid::from_child(&child), PidfdFlags::empty())?);
+        let handle = Arc::new(pidfd(child.id())?);
         let process =
             Self { name, id: child.id(), handle, console: Arc::default(), _lifeline: lifeline };
         let console = process.console.clone();
@@ -128,7 +128,7 @@ impl Drop for Process {
 
 impl Console {
     fn lock(&self) -> MutexGuard<'_, Output> {
-        self.output.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.output)
     }
 
     fn wait(&self, timeout: Duration, done: impl Fn(&Output) -> bool) -> MutexGuard<'_, Output> {

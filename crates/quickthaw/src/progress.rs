@@ -1,11 +1,12 @@
 //! Steps, warnings and function logs, on stderr.
 
 use std::io::{IsTerminal, Write};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 use quickthaw_functions::Observer;
+use quickthaw_prefetch::sys::lock;
 
 use crate::output;
 
@@ -25,7 +26,7 @@ struct State {
 
 impl Progress {
     fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 
     /// Ends the running step, and shows what is left of the log.

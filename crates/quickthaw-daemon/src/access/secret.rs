@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use quickthaw_functions::input::read_text_file;
-use rustix::rand::{GetRandomFlags, getrandom};
+use quickthaw_prefetch::sys::random_hex;
 
 use crate::{Error, Result};
 
@@ -42,7 +42,7 @@ impl Secret {
         if let Some(secret) = Self::from_file(home)? {
             return Ok(secret);
         }
-        let (secret, path) = (Self(random_hex::<32>()?), home.join(FILE));
+        let (secret, path) = (Self(random_hex::<32>()), home.join(FILE));
         quickthaw_prefetch::publish::replace(&path, |file| writeln!(file, "{}", secret.0))?;
         tracing::info!(file = %path.display(), "generated the secret");
         Ok(secret)
@@ -70,10 +70,4 @@ impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Secret")
     }
-}
-
-pub fn random_hex<const BYTES: usize>() -> io::Result<String> {
-    let mut bytes = [0_u8; BYTES];
-    getrandom(&mut bytes, GetRandomFlags::empty())?;
-    Ok(bytes.iter().map(|byte| format!("{byte:02x}")).collect())
 }

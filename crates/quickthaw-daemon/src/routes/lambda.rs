@@ -78,7 +78,7 @@ pub fn request(headers: &HeaderMap, body: &[u8]) -> Outcome<(Request, Option<Par
         }
     };
     let client_context = header(headers, "x-amz-client-context").map(context).transpose()?;
-    let request = Request { client_context, ..Request::new(parse_event("the payload", body)?)? };
+    let request = Request { client_context, ..Request::new(parse_event("the payload", body)?) };
     Ok((request, header(headers, "traceparent").and_then(Parent::parse)))
 }
 

@@ -11,14 +11,14 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
 use quickthaw_functions::deploy::snapshot_instance;
 use quickthaw_functions::invoke::Start;
-use quickthaw_functions::pool::{Phase, Served, execute, lock};
+use quickthaw_functions::pool::{Phase, Served, execute};
 use quickthaw_functions::{Function, Instance, Name, Strategy};
+use quickthaw_prefetch::sys::{lock, random_hex};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::functions::Inspection;
 use super::{Segment, Shared, lambda, parse_object};
-use crate::access::secret::random_hex;
 use crate::daemon::{Call, Daemon};
 use crate::failure::{Failure, Outcome};
 use crate::telemetry::Capture;
@@ -106,7 +106,7 @@ pub async fn start(State(daemon): Shared, body: Bytes) -> Outcome<(StatusCode, J
                 (Start::Restore, restorable.restore(&strategy, None, &capture)?)
             }
         };
-        let (id, version) = (random_hex::<8>()?, function.manifest.version);
+        let (id, version) = (random_hex::<8>(), function.manifest.version);
         let description = Description { id: id.clone(), function: name, version, start };
         let instance = Mutex::new(Some(instance));
         let vm = Vm { description: description.clone(), instance, function, _place };

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::sync::Mutex;
 use std::time::SystemTime;
 
-use quickthaw_functions::pool::lock;
 use quickthaw_functions::{Function, Name, Observer};
+use quickthaw_prefetch::sys::lock;
 use serde::Serialize;
 
 use super::Record;

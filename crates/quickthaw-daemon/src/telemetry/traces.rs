@@ -3,14 +3,14 @@
 
 use std::io;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use quickthaw_functions::pool::Phase;
+use quickthaw_prefetch::sys::{random_hex, unix_time};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::Record;
-use crate::access::secret::random_hex;
 
 const MAX_WAITING: usize = 2048;
 const MAX_BATCH: usize = 512;
@@ -112,7 +112,7 @@ fn run(url: &str, messages: &Receiver<Message>) {
             }
         }
         let spans_of = |message: &Message| match message {
-            Message::Trace(trace) => trace.spans().unwrap_or_default(),
+            Message::Trace(trace) => trace.spans(),
             Message::Flush(_) => Vec::new(),
         };
         let spans: Vec<_> = batch.iter().flat_map(spans_of).collect();
@@ -138,13 +138,12 @@ fn attribute(key: &str, value: &str) -> Value {
 }
 
 impl Trace {
-    fn spans(&self) -> io::Result<Vec<Value>> {
+    fn spans(&self) -> Vec<Value> {
         let (trace, parent) = match &self.parent {
             Some(parent) => (parent.trace.clone(), parent.span.as_str()),
-            None => (random_hex::<16>()?, ""),
+            None => (random_hex::<16>(), ""),
         };
-        let began = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let began = began.saturating_sub(self.whole.start.elapsed());
+        let began = unix_time().saturating_sub(self.whole.start.elapsed());
         let nanoseconds = |at: Instant| (began + (at - self.whole.start)).as_nanos().to_string();
         let span = |phase: &Phase, id: &str, parent: &str| {
             json!({
@@ -154,7 +153,7 @@ impl Trace {
                 "endTimeUnixNano": nanoseconds(phase.end),
             })
         };
-        let root_id = random_hex::<8>()?;
+        let root_id = random_hex::<8>();
         let mut root = span(&self.whole, &root_id, parent);
         let attributes = self.attributes.iter().map(|(key, value)| attribute(key, value));
         root["attributes"] = attributes.chain([attribute("faas.name", &self.function)]).collect();
@@ -162,8 +161,7 @@ impl Trace {
         if self.failed {
             root["status"] = json!({ "code": ERROR });
         }
-        let children =
-            self.phases.iter().map(|phase| Ok(span(phase, &random_hex::<8>()?, &root_id)));
-        std::iter::once(Ok(root)).chain(children).collect()
+        let children = self.phases.iter().map(|phase| span(phase, &random_hex::<8>(), &root_id));
+        std::iter::once(root).chain(children).collect()
     }
 }

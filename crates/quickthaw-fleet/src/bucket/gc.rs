@@ -10,11 +10,12 @@ use std::time::{Duration, SystemTime};
 
 use quickthaw_functions::Name;
 use quickthaw_prefetch::envelope::Format;
+use quickthaw_prefetch::sys::random_hex;
 use serde::{Deserialize, Serialize};
 
 use super::head::HEADS;
 use super::index::{BLOBS, BlobId, INDEXES, IndexId};
-use super::{Bucket, Entry, found, retry};
+use super::{Bucket, Entry, found};
 use crate::threads::in_parallel;
 use crate::{Error, Result};
 
@@ -138,7 +139,7 @@ pub fn collect(bucket: &Bucket, grace: Duration) -> Result<Collected> {
 
     let (began, mut sweeps) = (SystemTime::now(), Vec::new());
     for batch in blobs.chunks(BLOBS_PER_SWEEP) {
-        let key = format!("{SWEEPS}/{:016x}", retry::random());
+        let key = format!("{SWEEPS}/{}", random_hex::<8>());
         let sweep = Sweep(batch.iter().map(|&(id, _)| id).collect());
         bucket.put(&key, &sweep.encode().map_err(|error| Error::Local(error.to_string()))?)?;
         sweeps.push(key);

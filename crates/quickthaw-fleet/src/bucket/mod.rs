@@ -26,6 +26,7 @@ use object_store::path::Path;
 use object_store::{
     GetOptions, ObjectStore, ObjectStoreExt, PutMode, PutOptions, RetryConfig, UpdateVersion,
 };
+use quickthaw_prefetch::sys::random;
 
 use self::transport::{Patience, Traffic, Transport};
 use crate::{Error, Result, Settings};
@@ -240,7 +241,7 @@ impl Bucket {
     /// The store's own time, by which it dates objects.
     pub fn now(&self) -> Result<SystemTime> {
         const KEY: &str = "clock";
-        self.put(KEY, &retry::random().to_le_bytes())?;
+        self.put(KEY, &random::<8>())?;
         Ok(self.persist(|| wait(KEY, self.store.head(&self.path(KEY))))?.last_modified.into())
     }
 }

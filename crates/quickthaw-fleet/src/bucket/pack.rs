@@ -6,6 +6,7 @@ use std::os::unix::fs::FileExt;
 
 use quickthaw_functions::shared::SealedFile;
 use quickthaw_prefetch::identity::Stamp;
+use quickthaw_prefetch::pages::grouped;
 use quickthaw_prefetch::{PageRange, PageSet, to_usize};
 
 use super::index::{
@@ -52,7 +53,8 @@ fn loading_set(files: &[SealedFile], touched: impl Iterator<Item = Span>) -> Vec
             .extend(new.flat_map(|range| range.chunks(MAX_FRAME_PAGES)).map(|range| (file, range)));
         taken[file].insert(range);
     }
-    let total: u64 = spans.iter().map(|(_, range)| range.len()).sum();
+    let length = |(_, range): &Span| range.len();
+    let total: u64 = spans.iter().map(length).sum();
     let part_pages = (total / LOADING_PARTS).clamp(MIN_LOADING_PAGES, MAX_BLOB_PAGES);
     let frames_of = |mut part: Vec<Span>| {
         // A part arrives as a whole, and in address order it compresses best.
@@ -66,25 +68,11 @@ fn loading_set(files: &[SealedFile], touched: impl Iterator<Item = Span>) -> Vec
         });
         let cut = |&(file, range): &Span| range.chunks(MAX_FRAME_PAGES).map(move |r| (file, r));
         let of_one_file = part.chunk_by(|a, b| a.0 == b.0);
-        of_one_file.flat_map(|spans| grouped(spans.iter().flat_map(cut), MAX_FRAME_PAGES)).collect()
+        of_one_file
+            .flat_map(|spans| grouped(spans.iter().flat_map(cut), MAX_FRAME_PAGES, length))
+            .collect()
     };
-    grouped(spans.into_iter(), part_pages).into_iter().map(frames_of).collect()
-}
-
-/// Consecutive `spans`, in groups of at most `pages`.
-fn grouped(spans: impl Iterator<Item = Span>, pages: u64) -> Vec<Vec<Span>> {
-    let (mut groups, mut room) = (Vec::<Vec<Span>>::new(), 0);
-    for span in spans {
-        match groups.last_mut().filter(|_| span.1.len() <= room) {
-            Some(group) => group.push(span),
-            None => {
-                groups.push(vec![span]);
-                room = pages;
-            }
-        }
-        room -= span.1.len();
-    }
-    groups
+    grouped(spans, part_pages, length).into_iter().map(frames_of).collect()
 }
 
 fn chunks(file: usize, nonzero: &PageSet) -> Vec<Vec<Vec<Span>>> {

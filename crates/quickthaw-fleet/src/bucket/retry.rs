@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use rustix::rand::{GetRandomFlags, getrandom};
+use quickthaw_prefetch::sys::random;
 
 use crate::{Error, Result};
 
@@ -12,16 +12,10 @@ const TRIES_FOR_BAD_DATA: u32 = 3;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
-pub fn random() -> u64 {
-    let mut bytes = [0; 8];
-    getrandom(&mut bytes, GetRandomFlags::empty()).expect("the kernel always fills eight bytes");
-    u64::from_ne_bytes(bytes)
-}
-
 /// Waits after the failure of try number `tries`. Chance keeps hosts from returning together.
 pub fn pause(tries: u32) {
     let longest = (FIRST_PAUSE * (1 << (tries - 1).min(8))).min(LONGEST_PAUSE);
-    std::thread::sleep(longest.mul_f64(0.5 + (random() % 1000) as f64 / 2000.0));
+    std::thread::sleep(longest.mul_f64(0.5 + f64::from(random::<1>()[0]) / 512.0));
 }
 
 /// No try starts after `patience`. `attempt` is told how many have failed.

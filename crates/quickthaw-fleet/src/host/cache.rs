@@ -18,7 +18,8 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::SystemTime;
 
-use quickthaw_functions::{Name, create_private_folder};
+use quickthaw_functions::Name;
+use quickthaw_prefetch::sys::create_private_folder;
 
 use crate::Settings;
 use crate::bucket::head::Head;

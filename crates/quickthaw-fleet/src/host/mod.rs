@@ -15,7 +15,7 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use quickthaw_functions::Name;
 use quickthaw_functions::deploy::VmmChoice;
-use quickthaw_functions::pool::lock;
+use quickthaw_prefetch::sys::lock;
 
 pub use self::cache::Cache;
 use self::keeper::Keeper;

@@ -11,8 +11,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use quickthaw_functions::create_private_folder;
-use quickthaw_functions::pool::lock;
+use quickthaw_prefetch::sys::{create_private_folder, lock};
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, sparse, to_usize};
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 

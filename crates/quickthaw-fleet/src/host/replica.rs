@@ -8,12 +8,12 @@ use std::sync::{Arc, Mutex};
 use quickthaw_functions::deploy::VmmChoice;
 use quickthaw_functions::describe::Details;
 use quickthaw_functions::manifest::Manifest;
-use quickthaw_functions::pool::lock;
 use quickthaw_functions::shared::{self, Streamed, Supply};
 use quickthaw_functions::{self as functions, Function, Name, rebuild};
 use quickthaw_prefetch::PAGE_SIZE;
 use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_prefetch::sys::lock;
 
 use super::cache::{Slot, write_whole};
 use super::pages::Pages;

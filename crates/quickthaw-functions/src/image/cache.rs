@@ -2,8 +2,9 @@
 
 use std::fs::File;
 
+use quickthaw_prefetch::sys::create_private_folder;
+
 use crate::seals::{Depth, Seals};
-use crate::store::create_private_folder;
 use crate::{Result, Store};
 
 /// The entry `name`, built by `build` if it is missing, unfinished or damaged.

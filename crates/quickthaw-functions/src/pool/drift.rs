@@ -10,10 +10,11 @@ use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use quickthaw_prefetch::sys::lock;
 use quickthaw_restore::MEMORY;
 use quickthaw_restore::record::Recording;
 
-use super::{Listener, lock};
+use super::Listener;
 use crate::input::Event;
 use crate::{Function, Name, Result};
 

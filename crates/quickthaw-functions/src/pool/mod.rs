@@ -10,18 +10,21 @@ mod start;
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::procfs;
+use quickthaw_prefetch::sys::lock;
 
 use self::drift::Refresher;
 use self::janitor::Janitor;
 use self::shelves::{Guest, Shelves};
 pub use self::shelves::{Held, Limits};
 use crate::invoke::Start;
-use crate::{Answer, Error, Function, FunctionError, Instance, Name, Observer, Request};
-use crate::{Result, Store, Strategy};
+use crate::{
+    Answer, Error, Function, FunctionError, Instance, Name, Observer, Request, Result, Store,
+    Strategy,
+};
 
 /// Hears of the work that the pool does in the background.
 pub trait Listener: Send + Sync {
@@ -177,9 +180,4 @@ impl Pool {
 pub fn execute(instance: &mut Instance, request: &Request, observer: &dyn Observer) -> Answer {
     let answer = instance.invoke(request, observer);
     answer.unwrap_or_else(|error| Err(FunctionError::fatal("Sandbox.Failure", error.to_string())))
-}
-
-/// For state that is whole between any two statements, so that a panic elsewhere does not matter.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -6,9 +6,9 @@ use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use quickthaw_prefetch::sys::lock;
 use quickthaw_vm::Blank;
 
-use super::lock;
 use crate::{Function, Instance, Name, Result, Store};
 
 const SPARE_LIFETIME: Duration = Duration::from_secs(3600);

@@ -6,12 +6,13 @@ use std::path::Path;
 use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_prefetch::sys::create_private_folder;
 use quickthaw_restore::record::Recording;
 
 use crate::function::DERIVED;
 use crate::manifest::{MANIFEST, MEMORY, Manifest, STATE, write_json};
 use crate::seals::{Depth, Seals};
-use crate::{Error, Function, Result, create_private_folder};
+use crate::{Error, Function, Result};
 
 const PROFILE: &str = "profile";
 

@@ -3,36 +3,30 @@
 //! Unlike the page cache, these hold only what this process touched, however warm the machine is.
 
 use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
+use quickthaw_prefetch::page_table::{Entry, PageTable};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange};
 
 use crate::files::is_worth_recording;
 use crate::sys::ptrace::Tid;
 
-const PRESENT: u64 = 1 << 63;
-const FILE_BACKED: u64 = 1 << 61;
-const PAGES_PER_READ: u64 = 1 << 15;
+/// Looking through a larger range costs more than a scan.
+const MAX_PAGES_TO_CHECK: u64 = 1 << 15;
 /// Only the first 4 GiB of a mapping are looked at. Some databases map terabytes.
 const MAX_PAGES: u64 = 1 << 20;
 
 /// Reports each run of used pages.
 pub fn scan(tid: Tid, mut report: impl FnMut(&Path, PageRange)) -> Option<()> {
     let maps = fs::read(format!("/proc/{tid}/maps")).ok()?;
-    let pagemap = File::open(format!("/proc/{tid}/pagemap")).ok()?;
-    for mapping in maps.split(|&byte| byte == b'\n').filter_map(|line| parse(tid, line)) {
-        for chunk in mapping.addresses.chunks(PAGES_PER_READ) {
-            let mut start = mapping.first_page + (chunk.start - mapping.addresses.start);
-            for run in entries(&pagemap, chunk)?.chunk_by(|a, b| a & PRESENT == b & PRESENT) {
-                let end = start + run.len() as u64;
-                if run[0] & PRESENT != 0 {
-                    report(&mapping.path, PageRange::new(start, end));
-                }
-                start = end;
-            }
+    let table = PageTable::of(tid.cast_unsigned()).ok()?;
+    for Mapping { addresses, first_page, path } in
+        maps.split(|&byte| byte == b'\n').filter_map(|line| parse(tid, line))
+    {
+        for run in table.find(addresses, Entry::is_present).ok()?.iter() {
+            report(&path, PageRange::new(first_page + run.start, first_page + run.end));
         }
     }
     Some(())
@@ -41,18 +35,12 @@ pub fn scan(tid: Tid, mut report: impl FnMut(&Path, PageRange)) -> Option<()> {
 /// Whether unmapping these addresses might lose the trace of a file's pages.
 pub fn may_hold_file_pages(tid: Tid, address: u64, length: u64) -> bool {
     let look = || {
-        address.checked_add(length).filter(|_| length / PAGE_SIZE <= PAGES_PER_READ)?;
-        let pagemap = File::open(format!("/proc/{tid}/pagemap")).ok()?;
-        let entries = entries(&pagemap, PageRange::covering(address, length))?;
-        Some(entries.iter().any(|entry| entry & FILE_BACKED != 0))
+        address.checked_add(length).filter(|_| length / PAGE_SIZE <= MAX_PAGES_TO_CHECK)?;
+        let (table, addresses) =
+            (PageTable::of(tid.cast_unsigned()).ok()?, PageRange::covering(address, length));
+        Some(!table.find(addresses, Entry::is_file_backed).ok()?.is_empty())
     };
     look().unwrap_or(true)
-}
-
-fn entries(pagemap: &File, addresses: PageRange) -> Option<Vec<u64>> {
-    let mut bytes = vec![0; to_usize(addresses.len() * 8)];
-    pagemap.read_exact_at(&mut bytes, addresses.start * 8).ok()?;
-    Some(bytes.as_chunks().0.iter().copied().map(u64::from_ne_bytes).collect())
 }
 
 struct Mapping {

@@ -6,7 +6,8 @@ use std::sync::{Arc, Mutex};
 
 use quickthaw_prefetch::loader::{Source, Sources};
 use quickthaw_prefetch::profile::Profile;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use quickthaw_prefetch::sys::raise_descriptor_limit;
+use rustix::process::{Resource, getrlimit};
 
 use crate::files::open_stored;
 
@@ -23,8 +24,7 @@ const MAX_OPEN: u16 = 1000;
 /// Call it before starting threads. Once there are some, the kernel stalls all of them for an RCU
 /// grace period each time that the descriptor table grows.
 pub fn make_room_for_descriptors() {
-    let limit = getrlimit(Resource::Nofile);
-    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).ok();
+    raise_descriptor_limit();
     rustix::io::fcntl_dupfd_cloexec(std::io::stdin(), MAX_OPEN.into()).ok();
 }
 

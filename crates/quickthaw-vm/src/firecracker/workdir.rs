@@ -5,11 +5,11 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, symlink};
+use std::os::unix::fs::{OpenOptionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use quickthaw_prefetch::sys::path_of;
+use quickthaw_prefetch::sys::{create_private_folder, path_of};
 
 use super::jail::Jail;
 
@@ -26,7 +26,7 @@ pub struct Workdir {
 
 impl Workdir {
     pub fn create(scratch: &Path, firecracker: &Path, jail: Option<Jail>) -> io::Result<Self> {
-        fs::DirBuilder::new().recursive(true).mode(0o700).create(scratch)?;
+        create_private_folder(scratch)?;
         // Keeps a sweep away between making the folder and locking it.
         let guard = File::open(scratch)?;
         guard.lock_shared()?;

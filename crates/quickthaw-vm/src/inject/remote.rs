@@ -8,8 +8,9 @@ use std::mem::offset_of;
 use std::os::fd::{BorrowedFd, OwnedFd, RawFd};
 
 use nix::sys::uio::{RemoteIoVec, process_vm_readv, process_vm_writev};
+use quickthaw_prefetch::sys::pidfd;
 use quickthaw_prefetch::{PAGE_SIZE, to_usize};
-use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
+use rustix::process::{PidfdGetfdFlags, pidfd_getfd};
 
 use super::tracee::{Borrowed, Call, Tracee};
 use super::word;
@@ -101,8 +102,8 @@ impl<'a> Remote<'a> {
 
     /// A copy of one of the tracee's descriptors.
     pub fn take(&self, fd: RawFd) -> io::Result<OwnedFd> {
-        let pid = Pid::from_raw(self.tracee.pid().as_raw()).ok_or(io::ErrorKind::InvalidInput)?;
-        Ok(pidfd_getfd(pidfd_open(pid, PidfdFlags::empty())?, fd, PidfdGetfdFlags::empty())?)
+        let process = pidfd(self.tracee.pid().as_raw().cast_unsigned())?;
+        Ok(pidfd_getfd(process, fd, PidfdGetfdFlags::empty())?)
     }
 
     /// Passes `file` over a socket, which works whatever root and user the tracee has.

@@ -13,9 +13,8 @@ use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::process::{Command, Stdio};
 
-use quickthaw_prefetch::sys::join_scoped;
+use quickthaw_prefetch::sys::{join_scoped, random};
 use quickthaw_protocol::{GATEWAY_ADDRESS, GUEST_PREFIX};
-use rustix::rand::{GetRandomFlags, getrandom};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 use serde::{Deserialize, Serialize};
 
@@ -100,9 +99,7 @@ fn connect(namespace: &File) -> io::Result<Slot> {
     let mut attempts = 0..16;
     loop {
         // At random, so that a guest is unlikely to meet what the host tracked for an earlier one.
-        let mut random = [0; 2];
-        getrandom(&mut random, GetRandomFlags::empty())?;
-        let slot = Slot::numbered(u16::from_ne_bytes(random));
+        let slot = Slot::numbered(u16::from_ne_bytes(random()));
         let (device, host) = (slot.device(), slot.host());
         let script = format!(
             "link add {device} type veth peer name uplink netns {peer}

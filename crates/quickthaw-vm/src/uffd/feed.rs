@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
 
+use quickthaw_prefetch::pages::{PAGES_PER_HUGE, grouped};
 use quickthaw_prefetch::sys::AlignedBuffer;
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
 use rustix::event::{EventfdFlags, eventfd};
@@ -90,20 +91,10 @@ impl AsFd for Feed {
 }
 
 fn batched(pieces: &[Piece]) -> Vec<Vec<Piece>> {
-    let (mut batches, mut room) = (Vec::<Vec<Piece>>::new(), 0);
-    for piece in pieces {
-        for part in piece.pages.split_at_multiples(512).map(|window| piece.clipped(window)) {
-            match batches.last_mut().filter(|_| part.pages.len() <= room) {
-                Some(batch) => batch.push(part),
-                None => {
-                    batches.push(vec![part]);
-                    room = BATCH_PAGES;
-                }
-            }
-            room -= part.pages.len();
-        }
-    }
-    batches
+    let cut = |&piece: &Piece| {
+        piece.pages.split_at_multiples(PAGES_PER_HUGE).map(move |window| piece.clipped(window))
+    };
+    grouped(pieces.iter().flat_map(cut), BATCH_PAGES, |part| part.pages.len())
 }
 
 /// Pieces that are stored one after another take a single read.

@@ -14,11 +14,10 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::profile::Extent;
-use quickthaw_prefetch::sys::{AlignedBuffer, join};
+use quickthaw_prefetch::sys::{AlignedBuffer, join, pidfd};
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
-use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::feed::{Feed, Next};
 use super::sys::Event;
@@ -48,8 +47,7 @@ pub struct Pager {
 
 impl Pager {
     pub fn start(source: FaultSource, paging: Paging) -> io::Result<Self> {
-        let pid = Pid::from_raw(source.pid.cast_signed()).ok_or(io::ErrorKind::InvalidInput)?;
-        let (exited, lifeline) = (pidfd_open(pid, PidfdFlags::empty())?, Lifeline::to(source.pid)?);
+        let (exited, lifeline) = (pidfd(source.pid)?, Lifeline::to(source.pid)?);
         let ((stop, stopped), (done, installing)) = (UnixStream::pair()?, mpsc::channel());
         let ((alive, running), (touched, touches)) = (mpsc::channel(), mpsc::channel());
         let mut server = Server {

@@ -7,9 +7,10 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use anyhow::Context;
+use quickthaw_prefetch::sys::pidfd;
 use quickthaw_snapshot::{Attachment, Snapshot};
 use rustix::event::{PollFd, PollFlags, poll};
-use rustix::process::{self, PTracer, Pid, PidfdFlags};
+use rustix::process::{self, PTracer, Pid};
 
 use super::Files;
 use crate::output;
@@ -59,10 +60,7 @@ impl Attach {
         if !self.for_parent {
             return layer(self.pid, self.expected);
         }
-        let parent = process::pidfd_open(
-            Pid::from_raw(self.pid.cast_signed()).context("no such process")?,
-            PidfdFlags::empty(),
-        )?;
+        let parent = pidfd(self.pid)?;
         std::io::stdin().read_exact(&mut [0])?;
         if let Err(error) = layer(self.pid, self.expected) {
             output::warning(format_args!("quickthaw: {error}"));

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use quickthaw_prefetch::sys::raise_descriptor_limit;
 use quickthaw_snapshot::{FaultMode, Snapshot};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -68,13 +69,6 @@ impl ServeUffd {
         signals.forever().next();
         Ok(fs_err::remove_file(&self.socket)?)
     }
-}
-
-/// Each VM takes about ten.
-fn raise_descriptor_limit() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
 }
 
 /// Replaces a socket that a killed handler left, and nothing else.

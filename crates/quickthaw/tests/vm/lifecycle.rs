@@ -110,7 +110,7 @@ fn a_snapshot_of_a_restored_vm_holds_the_same_memory() {
     let mut clone =
         function.prepare(&strategy, &()).unwrap().restore(&strategy, None, &()).unwrap();
     let request =
-        Request::new(Event::read("event", &br#"{"do": "echo", "value": 1}"#[..]).unwrap()).unwrap();
+        Request::new(Event::read("event", &br#"{"do": "echo", "value": 1}"#[..]).unwrap());
     clone.invoke(&request, &()).unwrap().unwrap();
     assert_eq!(
         quickthaw_functions::deploy::snapshot_instance(&function, clone, 0, &())

@@ -12,14 +12,14 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, sync_channel};
 use std::sync::{Arc, Mutex, OnceLock};
 
-use quickthaw_functions::pool::lock;
 use quickthaw_functions::shared::{Streamed, Supply, Tether};
 use quickthaw_prefetch::loader::readahead;
+use quickthaw_prefetch::sys::{lock, pidfd};
 use quickthaw_prefetch::{PAGE_SIZE, PageRange};
 use quickthaw_vm::SnapshotFiles;
 use quickthaw_vm::process::Process;
 use rustix::fs::{Advice, fadvise};
-use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
+use rustix::process::{Signal, pidfd_send_signal};
 
 pub use self::mount::Mount;
 use self::mount::Node;
@@ -128,8 +128,7 @@ pub(super) fn stream(mount: &Mount, replica: Arc<Replica>, pages: Arc<Pages>) ->
 
 impl Tether for Views {
     fn guard(&self, vmm: &Process) -> io::Result<()> {
-        let pid = Pid::from_raw(vmm.id().cast_signed()).ok_or(io::ErrorKind::InvalidInput)?;
-        *lock(&self.reader.vmm) = Some(pidfd_open(pid, PidfdFlags::empty())?);
+        *lock(&self.reader.vmm) = Some(pidfd(vmm.id())?);
         if self.reader.failure.get().is_some() {
             vmm.kill();
         }

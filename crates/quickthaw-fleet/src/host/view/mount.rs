@@ -19,8 +19,8 @@ use fuser::{
     Errno, FileAttr, FileHandle, FileType, Filesystem, Generation, INodeNo, KernelConfig,
     LockOwner, MountOption, OpenFlags, ReplyAttr, ReplyData, ReplyEntry, ReplyOpen, Request,
 };
-use quickthaw_functions::pool::lock;
-use quickthaw_prefetch::{PageRange, sys::path_of};
+use quickthaw_prefetch::PageRange;
+use quickthaw_prefetch::sys::{lock, path_of};
 use rustix::fs::{Mode, OFlags};
 use rustix::mount::{UnmountFlags, unmount};
 
