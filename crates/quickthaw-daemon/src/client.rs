@@ -7,10 +7,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use quickthaw_functions::deploy::Deployment;
 use quickthaw_functions::describe::{Details, Summary};
 use quickthaw_functions::input::Event;
-use quickthaw_functions::{Answer, FunctionError, Name, archive};
+use quickthaw_functions::{Answer, Deployment, FunctionError, Name, archive};
 use quickthaw_prefetch::sys::random_hex;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -83,6 +82,7 @@ impl Client {
     }
 
     pub fn deploy(&self, deployment: &Deployment) -> Result<Details> {
+        deployment.validate()?;
         // A wrong secret or address should show before a large upload, not after it.
         self.send(Method::GET, "/openapi.json", &[], ())?;
         let boundary = random_hex::<16>();

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
-use quickthaw_functions::pool::{Phase, Pool, Served};
-use quickthaw_functions::{Function, Request, Store};
+use quickthaw_functions::pool::{Pool, Served};
+use quickthaw_functions::{Function, Phase, Request, Store};
 use quickthaw_prefetch::sys::create_private_folder;
 use tokio::sync::watch;
 

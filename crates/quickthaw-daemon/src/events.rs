@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use axum::http::StatusCode;
 use quickthaw_functions::input::Event;
-use quickthaw_functions::{Name, Request};
+use quickthaw_functions::{Name, Request, json};
 use quickthaw_prefetch::publish;
 use quickthaw_prefetch::sys::{self, create_private_folder, lock};
 use serde::{Deserialize, Serialize};
@@ -117,10 +117,7 @@ fn oldest_first(folder: &Path) -> io::Result<Vec<PathBuf>> {
 fn open(path: &Path) -> io::Result<(Header, impl Read + use<>)> {
     let (mut file, mut line) = (BufReader::new(sys::open_regular(path)?), String::new());
     file.by_ref().take(4096).read_line(&mut line)?;
-    match serde_json::from_str::<Header>(&line)? {
-        header @ Header { format: FORMAT, .. } => Ok((header, file)),
-        _ => Err(io::Error::other("another version of Quickthaw wrote it")),
-    }
+    Ok((json::parse(line.as_bytes(), FORMAT).map_err(io::Error::other)?, file))
 }
 
 /// Blocks until the event is on disk.

@@ -5,7 +5,7 @@ use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::Path;
 use std::time::Duration;
 
-use quickthaw_functions::deploy::DEFAULT_KEEP;
+use quickthaw_functions::DEFAULT_KEEP;
 use quickthaw_functions::input::read_text_file;
 use quickthaw_functions::pool::Limits;
 use serde::Deserialize;

@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use quickthaw_functions::catalog::Listing;
-use quickthaw_functions::deploy::VmmChoice;
 use quickthaw_functions::shared::{Measure, Shared, Supply, Terms};
+use quickthaw_functions::vmms::{VmmChoice, best_platform};
 use quickthaw_functions::{self as functions, Function, Name, Observer, Store, rebuild};
 use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::sys::lock;
@@ -69,7 +69,7 @@ impl Fleet {
     /// Equal for hosts that would build the same kind of snapshot.
     fn class(&self, store: &Store, vmm: VmmChoice) -> functions::Result<String> {
         let known = lock(&self.platforms).get(&vmm).cloned();
-        let platform = rebuild::best_platform(store, vmm, known.as_ref())?;
+        let platform = best_platform(store, vmm, known.as_ref())?;
         let class = platform.class();
         lock(&self.platforms).insert(vmm, platform);
         Ok(class)

@@ -1,6 +1,5 @@
 //! From a folder to a published version: images, boot, warm-up, snapshot, profile.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,24 +7,18 @@ use quickthaw_prefetch::sys::{create_private_folder, unix_time};
 use quickthaw_restore::record::Recording;
 use quickthaw_restore::timeline::Watcher;
 use quickthaw_restore::{Choice, Strategy};
-use quickthaw_vm::{Kind, Vmm};
-use serde::{Deserialize, Serialize};
+use quickthaw_vm::Vmm;
 
 use crate::function::DERIVED;
 use crate::input::Event;
 use crate::instance::BOOT_TIMEOUT;
+use crate::json::{self, FORMAT};
 use crate::lease::Lease;
-use crate::manifest::{
-    Config, FORMAT, INITRAMFS, KERNEL, MANIFEST, MEMORY, Manifest, STATE, sample_file, write_json,
-};
+use crate::manifest::{INITRAMFS, KERNEL, MANIFEST, MEMORY, Manifest, STATE, sample_file};
 use crate::seals::{Depth, Seals};
 use crate::shared::Terms;
-use crate::{Error, Function, Instance, Name, Observer, Request, Result, Store, image};
-
-pub const MAX_SAMPLES: usize = 16;
-
-/// The earlier versions that a daemon, or a shared store, keeps.
-pub const DEFAULT_KEEP: usize = 3;
+use crate::vmms::usable_vmms;
+use crate::{Deployment, Function, Instance, Observer, Request, Result, Store, image};
 
 /// A working KVM boots in a second or two. If another VMM is left to try, this is long enough.
 const TRIAL_TIMEOUT: Duration = Duration::from_secs(45);
@@ -33,38 +26,10 @@ const TRIAL_TIMEOUT: Duration = Duration::from_secs(45);
 pub const EMULATION_NOTICE: &str = "there is no working KVM, so the guest's CPU is emulated. That is much slower, and it is no \
      security boundary: run only code that you trust";
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum VmmChoice {
-    #[default]
-    Auto,
-    Firecracker,
-    Qemu,
-}
-
-#[derive(Clone, Debug)]
-pub struct Deployment {
-    pub name: Name,
-    /// A function's folder, an OCI layout, or an archive of either or from `docker save`.
-    pub folder: PathBuf,
-    pub config: Config,
-    pub samples: Vec<Event>,
-    pub vmm: VmmChoice,
-    pub kernel: Option<PathBuf>,
-    /// How many earlier versions stay published.
-    pub keep: usize,
-}
-
 /// Until this returns, the function's earlier version serves, and nobody sees the new one.
 pub fn deploy(store: &Store, deployment: &Deployment, observer: &dyn Observer) -> Result<Function> {
     let Deployment { name, config, samples, .. } = deployment;
-    config.validate().map_err(Error::Invalid)?;
-    if samples.len() > MAX_SAMPLES {
-        return Err(Error::Invalid(format!(
-            "there are {} sample events, and the limit is {MAX_SAMPLES}",
-            samples.len()
-        )));
-    }
+    deployment.validate()?;
     if config.network.is_some() {
         quickthaw_vm::network::check_host()?;
     }
@@ -117,25 +82,6 @@ pub fn snapshot_instance(
     let built = learn(lease, seals, manifest, &function.samples()?, observer)?;
     let vmm = function.lease.supply().map(|supply| supply.vmm_choice()).unwrap_or_default();
     store.publish(built, Terms { vmm, keep }, observer)
-}
-
-/// The VMMs worth trying, best first. Never empty.
-pub(crate) fn usable_vmms(store: &Store, choice: VmmChoice) -> Result<Vec<Arc<dyn Vmm>>> {
-    let kinds = match choice {
-        // Whoever asks for a jail must not get a VM without one.
-        VmmChoice::Auto if quickthaw_vm::firecracker::jail_is_requested() => &[Kind::Firecracker],
-        VmmChoice::Auto => &Kind::ALL[..],
-        VmmChoice::Firecracker => &[Kind::Firecracker],
-        VmmChoice::Qemu => &[Kind::QemuKvm, Kind::QemuTcg],
-    };
-    let (mut vmms, mut last_lack) = (Vec::new(), None);
-    for kind in kinds {
-        match kind.locate(&store.scratch(), None) {
-            Ok(vmm) => vmms.push(vmm),
-            Err(lack) => last_lack = Some(lack),
-        }
-    }
-    last_lack.filter(|_| vmms.is_empty()).map_or(Ok(vmms), |lack| Err(lack.into()))
 }
 
 pub(crate) fn snapshot_from_images(
@@ -209,7 +155,7 @@ fn learn(
     samples: &[Event],
     observer: &dyn Observer,
 ) -> Result<Function> {
-    write_json(&seals.path(MANIFEST), &*manifest)?;
+    json::write(&seals.path(MANIFEST), &*manifest)?;
     seals.add(MANIFEST)?;
     seals.save()?;
     create_private_folder(&lease.folder.join(DERIVED))?;

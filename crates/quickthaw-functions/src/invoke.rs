@@ -1,11 +1,12 @@
 //! One invocation in a guest of its own, measured.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use quickthaw_prefetch::procfs::{self, Usage};
 use serde::Serialize;
 
 use crate::input::Event;
+use crate::phase::milliseconds;
 use crate::{Answer, Function, Instance, Name, Observer, Request, Result, Store, Strategy};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -47,10 +48,6 @@ pub struct Report {
     pub mappings: usize,
     pub mapping_ms: f64,
     pub attached_ms: f64,
-}
-
-pub(crate) fn milliseconds(time: Duration) -> f64 {
-    time.as_micros() as f64 / 1e3
 }
 
 /// Measures from its creation.

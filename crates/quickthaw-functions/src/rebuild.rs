@@ -2,21 +2,12 @@
 
 use std::path::Path;
 
-use quickthaw_vm::platform::Platform;
-
-use crate::deploy::{VmmChoice, snapshot_from_images, usable_vmms};
+use crate::deploy::snapshot_from_images;
 use crate::input::Event;
 use crate::manifest::{INITRAMFS, KERNEL, Manifest, sample_file};
 use crate::seals::{Depth, Seals};
+use crate::vmms::{VmmChoice, usable_vmms};
 use crate::{Function, Observer, Result, Store};
-
-/// What a deploy on this host would try first. `known` may spare asking the VMM for its version.
-pub fn best_platform(store: &Store, vmm: VmmChoice, known: Option<&Platform>) -> Result<Platform> {
-    match known.and_then(|known| known.kind.locate(&store.scratch(), Some(known)).ok()) {
-        Some(located) => Ok(located.platform().clone()),
-        None => Ok(usable_vmms(store, vmm)?[0].platform().clone()),
-    }
-}
 
 /// The names of the files that [`rebuild`] needs.
 pub fn ingredients(manifest: &Manifest) -> Vec<String> {

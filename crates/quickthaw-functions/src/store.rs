@@ -13,8 +13,8 @@ use std::sync::Arc;
 use quickthaw_prefetch::sys::create_private_folder;
 use serde::{Deserialize, Serialize};
 
+use crate::json::{self, FORMAT};
 use crate::lease::Lease;
-use crate::manifest::{FORMAT, read_json, write_json};
 use crate::shared::{Shared, Terms};
 use crate::{Error, Function, Name, Observer, Result};
 
@@ -75,7 +75,7 @@ impl Store {
     }
 
     fn head(&self, name: &Name) -> Result<Option<Head>> {
-        read_json(&self.head_path(name))
+        json::read(&self.head_path(name))
     }
 
     fn all_folders(&self) -> Vec<Name> {
@@ -162,7 +162,7 @@ impl Store {
         if !versions.contains(&version) {
             return Err(Error::NoSuchVersion(name.clone(), version));
         }
-        write_json(&self.head_path(name), &Head { format: FORMAT, current: version, versions })
+        json::write(&self.head_path(name), &Head { format: FORMAT, current: version, versions })
     }
 
     /// Makes an empty folder for a new version, which nobody else sees until it is published.
@@ -206,7 +206,7 @@ impl Store {
             versions.push(lease.version);
             File::open(&lease.folder)?.sync_all()?;
             File::open(self.functions())?.sync_all()?;
-            write_json(
+            json::write(
                 &self.head_path(&lease.name),
                 &Head { format: FORMAT, current: lease.version, versions },
             )?;

@@ -26,7 +26,7 @@ pub enum Recording {
 }
 
 impl Recording {
-    pub(crate) fn file_name(self) -> String {
+    pub fn file_name(self) -> String {
         match self {
             Self::Exact => "profile".into(),
             Self::HostPages { group } => format!("faasnap-{group}.profile"),

@@ -6,8 +6,8 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::IntoResponse;
 use quickthaw_functions::Function;
-use quickthaw_functions::deploy::MAX_SAMPLES;
 use quickthaw_functions::describe::{Details, Summary};
+use quickthaw_functions::manifest::MAX_SAMPLES;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 

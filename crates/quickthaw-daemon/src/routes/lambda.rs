@@ -9,7 +9,7 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use quickthaw_functions::catalog::{Listed, Listing};
-use quickthaw_functions::{Name, Request};
+use quickthaw_functions::{Name, Phase, Request};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
@@ -17,7 +17,7 @@ use super::{Parameters, Segment, Shared, parse_event};
 use crate::daemon::{Call, Completed};
 use crate::events::{self, MAX_EVENT_BYTES};
 use crate::failure::{Failure, Outcome};
-use crate::telemetry::{Parent, milliseconds, tail};
+use crate::telemetry::{Parent, tail};
 
 const LATEST: &str = "$LATEST";
 const REQUEST_ID: &str = "x-amzn-requestid";
@@ -128,7 +128,7 @@ pub async fn invoke(
 /// A function's own failure is a 200 too, with a header that says so.
 pub fn respond(completed: Completed, id: String, version: u64, wants_log: bool) -> Response {
     let Completed { served, mut log } = completed;
-    let timing = served.phases.iter().map(|p| format!("{};dur={}", p.name, milliseconds(p)));
+    let timing = served.phases.iter().map(|p| format!("{};dur={}", p.name, p.milliseconds()));
     let mut headers = vec![
         ("x-amz-executed-version", version.to_string()),
         ("x-quickthaw-start", served.start.name().into()),
@@ -136,7 +136,7 @@ pub fn respond(completed: Completed, id: String, version: u64, wants_log: bool) 
     ];
     if wants_log {
         let executed = served.phases.iter().find(|phase| phase.name == "execute");
-        let duration = executed.map_or(0.0, milliseconds);
+        let duration = executed.map_or(0.0, Phase::milliseconds);
         log.extend((!log.is_empty() && !log.ends_with('\n')).then_some('\n'));
         let framed = format!(
             "START RequestId: {id} Version: {version}\n{log}END RequestId: {id}\n\

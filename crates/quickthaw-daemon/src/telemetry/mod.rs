@@ -6,8 +6,8 @@ mod traces;
 
 use std::io;
 
-use quickthaw_functions::pool::{Listener, Phase, Served};
-use quickthaw_functions::{Error, Name};
+use quickthaw_functions::pool::{Listener, Served};
+use quickthaw_functions::{Error, Name, Phase};
 
 use self::logs::Logs;
 pub use self::logs::{Capture, tail};
@@ -52,7 +52,7 @@ impl Telemetry {
             version = call.function.manifest.version,
             request_id = call.request.id,
             start = served.start.name(),
-            ms = milliseconds(whole),
+            ms = whole.milliseconds(),
             error = served.answer.as_ref().err().map(tracing::field::display),
             log = Some(*log).filter(|log| !log.is_empty()),
             "invoked"
@@ -67,10 +67,6 @@ impl Telemetry {
     pub fn flush(&self) {
         self.exporter.iter().for_each(Exporter::flush);
     }
-}
-
-pub fn milliseconds(phase: &Phase) -> f64 {
-    phase.duration().as_micros() as f64 / 1e3
 }
 
 impl Listener for Telemetry {

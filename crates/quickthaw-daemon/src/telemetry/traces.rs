@@ -5,7 +5,7 @@ use std::io;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::{Duration, Instant};
 
-use quickthaw_functions::pool::Phase;
+use quickthaw_functions::Phase;
 use quickthaw_prefetch::sys::{random_hex, unix_time};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use quickthaw_functions::Name;
 use quickthaw_functions::catalog::{Listed, Listing};
-use quickthaw_functions::deploy::VmmChoice;
+use quickthaw_functions::json::{self, Unreadable};
+use quickthaw_functions::vmms::VmmChoice;
 use serde::{Deserialize, Serialize};
 
 use super::index::IndexId;
@@ -54,23 +55,14 @@ pub fn key(name: &Name) -> String {
 
 impl Head {
     pub fn parse(name: &Name, bytes: &[u8]) -> Result<Self> {
-        #[derive(Deserialize)]
-        struct Versioned {
-            format: u32,
-        }
         let unusable = |cause| Error::Unusable { key: key(name), cause };
         let damaged = |cause: &dyn std::fmt::Display| {
             unusable(format!("{cause}\nhint: remove it, and deploy the function again"))
         };
-        let Versioned { format } =
-            serde_json::from_slice(bytes).map_err(|error| damaged(&error))?;
-        if format != FORMAT {
-            return Err(unusable(format!(
-                "it has format version {format}, and this Quickthaw reads version {FORMAT}\n\
-                 hint: upgrade Quickthaw"
-            )));
-        }
-        let head: Self = serde_json::from_slice(bytes).map_err(|error| damaged(&error))?;
+        let head: Self = json::parse(bytes, FORMAT).map_err(|cause| match cause {
+            Unreadable::Damaged(error) => damaged(&error),
+            Unreadable::Version { .. } => unusable(cause.to_string()),
+        })?;
         if head.versions.iter().any(|version| version.snapshots.is_empty())
             || head.current.is_some_and(|current| head.version(current).is_none())
         {

@@ -14,7 +14,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use quickthaw_functions::Name;
-use quickthaw_functions::deploy::VmmChoice;
+use quickthaw_functions::vmms::VmmChoice;
 use quickthaw_prefetch::sys::lock;
 
 pub use self::cache::Cache;

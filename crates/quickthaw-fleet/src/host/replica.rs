@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
-use quickthaw_functions::deploy::VmmChoice;
 use quickthaw_functions::describe::Details;
 use quickthaw_functions::manifest::Manifest;
 use quickthaw_functions::shared::{self, Streamed, Supply};
+use quickthaw_functions::vmms::VmmChoice;
 use quickthaw_functions::{self as functions, Function, Name, rebuild};
 use quickthaw_prefetch::PAGE_SIZE;
 use quickthaw_prefetch::envelope::Format;

@@ -1,5 +1,6 @@
 //! Zip and tar archives, which are untrusted.
 
+mod compression;
 mod tree;
 
 use std::cell::Cell;
@@ -10,6 +11,7 @@ use std::path::{Component, Path, PathBuf};
 use tar::EntryType;
 use walkdir::{DirEntry, WalkDir};
 
+pub(crate) use self::compression::decompress;
 pub(crate) use self::tree::{Node, Tree};
 use crate::image::{MAX_BYTES, is_clutter};
 use crate::{Error, Result};
@@ -58,14 +60,6 @@ pub fn pack(folder: &Path, home: &Path, output: impl Write) -> Result<()> {
         added.map_err(|error| Error::Invalid(format!("{}: {error}", entry.path().display())))?;
     }
     Ok(archive.finish()?)
-}
-
-pub(crate) fn decompress<'a>(mut source: impl BufRead + 'a) -> io::Result<Box<dyn Read + 'a>> {
-    Ok(match source.fill_buf()? {
-        [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(source)),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(Zstd::start(source)?),
-        _ => Box::new(source),
-    })
 }
 
 /// Gives each entry to `add`, under a name that is relative and has no `..`.
@@ -160,45 +154,5 @@ impl<R: Read> Read for Rationed<'_, R> {
         let left = self.allowance.get().checked_sub(count as u64);
         self.allowance.set(left.ok_or_else(|| io::Error::other("an entry is oversized"))?);
         Ok(count)
-    }
-}
-
-/// Reads frame after frame: container tools write a layer as many, with skippable ones among them.
-struct Zstd<R: BufRead> {
-    source: R,
-    frame: ruzstd::decoding::FrameDecoder,
-}
-
-impl<R: BufRead> Zstd<R> {
-    fn start(mut source: R) -> io::Result<Self> {
-        let mut frame = ruzstd::decoding::FrameDecoder::new();
-        frame.reset(&mut source).map_err(io::Error::other)?;
-        Ok(Self { source, frame })
-    }
-}
-
-impl<R: BufRead> Read for Zstd<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        use ruzstd::decoding::BlockDecodingStrategy::UptoBlocks;
-        while self.frame.can_collect() == 0 {
-            if !self.frame.is_finished() {
-                self.frame
-                    .decode_blocks(&mut self.source, UptoBlocks(1))
-                    .map_err(io::Error::other)?;
-            } else if self.source.fill_buf()?.is_empty() {
-                return Ok(0);
-            } else {
-                let (mut magic, mut length) = ([0; 4], [0; 4]);
-                self.source.read_exact(&mut magic)?;
-                if u32::from_le_bytes(magic) & !0xf == 0x184d_2a50 {
-                    self.source.read_exact(&mut length)?;
-                    let mut skipped = self.source.by_ref().take(u32::from_le_bytes(length).into());
-                    io::copy(&mut skipped, &mut io::sink())?;
-                } else {
-                    self.frame.reset(magic.chain(&mut self.source)).map_err(io::Error::other)?;
-                }
-            }
-        }
-        self.frame.read(buffer)
     }
 }

@@ -13,8 +13,8 @@ use sha2::{Digest, Sha256};
 
 use super::{ext4, users_fault};
 use crate::archive::{self, Node, Tree};
-use crate::manifest::{Config, Entry};
-use crate::{Error, Result};
+use crate::manifest::Entry;
+use crate::{Config, Error, Result};
 
 const MAX_JSON_BYTES: u64 = 4 << 20;
 const MAX_NESTED_INDEXES: usize = 4;

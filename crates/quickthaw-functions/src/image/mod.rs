@@ -17,10 +17,9 @@ use std::path::{Path, PathBuf};
 
 use self::container::Container;
 pub use self::task::{MAX_BYTES, MAX_FILES, is_clutter};
-use crate::deploy::Deployment;
 use crate::manifest::{Entry, INITRAMFS, KERNEL, ROOT_IMAGE, TASK_IMAGE};
 use crate::seals::Seals;
-use crate::{Error, Observer, Result, Store, archive};
+use crate::{Deployment, Error, Observer, Result, Store, archive};
 
 /// Fills the folder of `seals`. Returns how to start the function, and the names of its drives.
 pub fn build(

@@ -12,8 +12,8 @@ use walkdir::{DirEntry, WalkDir};
 use super::ext4;
 use super::python::Python;
 use crate::input::read_text_file;
-use crate::manifest::{Config, Entry};
-use crate::{Error, Observer, Result};
+use crate::manifest::Entry;
+use crate::{Config, Error, Observer, Result};
 
 pub const MAX_BYTES: u64 = 10 << 30;
 pub const MAX_FILES: usize = 200_000;

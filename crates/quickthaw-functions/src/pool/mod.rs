@@ -11,7 +11,7 @@ mod start;
 use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Mutex, Weak};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use quickthaw_prefetch::procfs;
 use quickthaw_prefetch::sys::lock;
@@ -22,8 +22,8 @@ use self::shelves::{Guest, Shelves};
 pub use self::shelves::{Held, Limits};
 use crate::invoke::Start;
 use crate::{
-    Answer, Error, Function, FunctionError, Instance, Name, Observer, Request, Result, Store,
-    Strategy,
+    Answer, Error, Function, FunctionError, Instance, Name, Observer, Phase, Request, Result,
+    Store, Strategy,
 };
 
 /// Hears of the work that the pool does in the background.
@@ -31,25 +31,6 @@ pub trait Listener: Send + Sync {
     /// The profile was recorded anew, and `bytes` of what an event touched were not in it.
     fn refreshed(&self, function: &Name, bytes: u64);
     fn failed(&self, function: &Name, doing: &str, error: &Error);
-}
-
-/// One step of an invocation. Steps may overlap.
-#[derive(Clone, Copy, Debug)]
-pub struct Phase {
-    pub name: &'static str,
-    pub start: Instant,
-    pub end: Instant,
-}
-
-impl Phase {
-    /// From `start` until now.
-    pub fn since(name: &'static str, start: Instant) -> Self {
-        Self { name, start, end: Instant::now() }
-    }
-
-    pub fn duration(&self) -> Duration {
-        self.end - self.start
-    }
 }
 
 #[derive(Debug)]

@@ -5,10 +5,9 @@ use std::time::Instant;
 use quickthaw_restore::thaw;
 use quickthaw_vm::Blank;
 
-use super::Phase;
 use super::shelves::Shelves;
 use crate::invoke::Start;
-use crate::{Error, Function, Instance, Observer, Restorable, Result, Strategy};
+use crate::{Error, Function, Instance, Observer, Phase, Restorable, Result, Strategy};
 
 pub fn cheapest(
     function: &Function,

@@ -9,8 +9,7 @@ use quickthaw_vm::{Machine, Memory};
 use super::{Streamed, Supply};
 use crate::lease::Lease;
 use crate::manifest::Manifest;
-use crate::pool::Phase;
-use crate::{Error, Function, Instance, Result, Store};
+use crate::{Error, Function, Instance, Phase, Result, Store};
 
 impl Function {
     pub fn supplied(store: &Store, manifest: Arc<Manifest>, supply: Arc<dyn Supply>) -> Self {

@@ -10,11 +10,9 @@ use quickthaw_prefetch::sys::create_private_folder;
 use quickthaw_restore::record::Recording;
 
 use crate::function::DERIVED;
-use crate::manifest::{MANIFEST, MEMORY, Manifest, STATE, write_json};
+use crate::manifest::{MANIFEST, MEMORY, Manifest, STATE};
 use crate::seals::{Depth, Seals};
-use crate::{Error, Function, Result};
-
-const PROFILE: &str = "profile";
+use crate::{Error, Function, Result, json};
 
 #[derive(Debug)]
 pub struct SealedFile {
@@ -66,12 +64,12 @@ pub fn seal<'a>(
             return Err(Error::damaged(seals.path(name), "it does not match its checksum"));
         }
     }
-    write_json(&seals.path(MANIFEST), manifest)?;
+    json::write(&seals.path(MANIFEST), manifest)?;
     seals.add(MANIFEST)?;
     for (index, name) in manifest.restored_files().enumerate().take(profile.files.len()) {
         profile.identify(index, &seals.open(name, Depth::Stamp)?)?;
     }
     create_private_folder(&folder.join(DERIVED))?;
-    profile.save(&folder.join(DERIVED).join(PROFILE))?;
+    profile.save(&folder.join(DERIVED).join(Recording::Exact.file_name()))?;
     seals.save()
 }

@@ -15,8 +15,8 @@ use quickthaw_vm::process::Process;
 
 pub use self::folder::{SealedFile, is_sealed, seal};
 use crate::catalog::Listing;
-use crate::deploy::VmmChoice;
 use crate::describe::Details;
+use crate::vmms::VmmChoice;
 use crate::{Function, Name, Observer, Result, Store};
 
 /// How a version is published.

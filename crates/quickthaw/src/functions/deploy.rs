@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::builder::{PossibleValuesParser, RangedI64ValueParser, TypedValueParser};
-use quickthaw_functions::deploy::{DEFAULT_KEEP, Deployment, VmmChoice, deploy};
-use quickthaw_functions::manifest::Config;
-use quickthaw_functions::{Destination, Name, Network, Observer};
+use quickthaw_functions::deploy::deploy;
+use quickthaw_functions::vmms::VmmChoice;
+use quickthaw_functions::{Config, DEFAULT_KEEP, Deployment, Destination, Name, Network, Observer};
 
 use crate::output::{self, megabytes};
 use crate::progress::Progress;
