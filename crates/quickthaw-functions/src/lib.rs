@@ -27,6 +27,7 @@ pub mod rebuild;
 mod restorable;
 mod seals;
 pub mod shared;
+mod source;
 mod store;
 pub mod vmms;
 

@@ -1,20 +1,20 @@
 //! Zip and tar archives, which are untrusted.
 
 mod compression;
+mod pack;
 mod tree;
 
 use std::cell::Cell;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Component, Path, PathBuf};
 
 use tar::EntryType;
-use walkdir::{DirEntry, WalkDir};
 
 pub(crate) use self::compression::decompress;
+pub use self::pack::pack;
 pub(crate) use self::tree::{Node, Tree};
-use crate::image::{MAX_BYTES, is_clutter};
-use crate::{Error, Result};
+use crate::source::MAX_BYTES;
 
 /// The most that a tar entry's names and attributes may take, since they are read into memory.
 const MAX_HEADER_BYTES: u64 = 1 << 20;
@@ -42,24 +42,6 @@ pub(crate) fn unpack(archive: File, target: &Path) -> io::Result<()> {
     read_tar(start.chain(stream.by_ref()), add)?;
     // The checksum of a compressed stream is at its very end.
     io::copy(&mut stream.take(MAX_HEADER_BYTES), &mut io::sink()).map(drop)
-}
-
-/// Writes a function's folder as a tar, without clutter and without the store at `home`.
-pub fn pack(folder: &Path, home: &Path, output: impl Write) -> Result<()> {
-    let (folder, home) = (&fs_err::canonicalize(folder)?, home.canonicalize().ok());
-    let belongs = |entry: &DirEntry| !is_clutter(entry) && Some(entry.path()) != home.as_deref();
-    let mut archive = tar::Builder::new(output);
-    archive.follow_symlinks(false);
-    for entry in WalkDir::new(folder).into_iter().filter_entry(belongs) {
-        let entry = entry.map_err(|error| Error::Invalid(error.to_string()))?;
-        let name = entry.path().strip_prefix(folder).map_err(io::Error::other)?;
-        let added = match entry.depth() {
-            0 => archive.append_dir(".", folder),
-            _ => archive.append_path_with_name(entry.path(), name),
-        };
-        added.map_err(|error| Error::Invalid(format!("{}: {error}", entry.path().display())))?;
-    }
-    Ok(archive.finish()?)
 }
 
 /// Gives each entry to `add`, under a name that is relative and has no `..`.

@@ -11,7 +11,7 @@ use quickthaw_prefetch::sys::{open_regular, path_of};
 use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::Errno;
 
-use crate::image::{MAX_BYTES, MAX_FILES};
+use crate::source::check_size;
 
 const MAX_DEPTH: usize = 128;
 
@@ -133,11 +133,7 @@ impl Tree {
 
     fn count(&mut self, bytes: u64) -> io::Result<()> {
         (self.bytes, self.entries) = (self.bytes.saturating_add(bytes), self.entries + 1);
-        if self.bytes > MAX_BYTES || self.entries > MAX_FILES {
-            let limit = format!("{} GiB or {MAX_FILES} files", MAX_BYTES >> 30);
-            return Err(io::Error::other(format!("unpacked, it is over the limit of {limit}")));
-        }
-        Ok(())
+        check_size(self.bytes, self.entries)
     }
 
     fn place(&self, path: &Path) -> io::Result<Place> {

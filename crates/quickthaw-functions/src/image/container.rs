@@ -11,9 +11,10 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use sha2::{Digest, Sha256};
 
-use super::{ext4, users_fault};
+use super::ext4;
 use crate::archive::{self, Node, Tree};
 use crate::manifest::Entry;
+use crate::source::users_fault;
 use crate::{Config, Error, Result};
 
 const MAX_JSON_BYTES: u64 = 4 << 20;

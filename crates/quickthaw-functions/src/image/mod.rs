@@ -11,15 +11,13 @@ mod python;
 mod task;
 pub mod tool;
 
-use std::fmt::Display;
-use std::io;
 use std::path::{Path, PathBuf};
 
 use self::container::Container;
-pub use self::task::{MAX_BYTES, MAX_FILES, is_clutter};
 use crate::manifest::{Entry, INITRAMFS, KERNEL, ROOT_IMAGE, TASK_IMAGE};
 use crate::seals::Seals;
-use crate::{Deployment, Error, Observer, Result, Store, archive};
+use crate::source::users_fault;
+use crate::{Deployment, Observer, Result, Store, archive};
 
 /// Fills the folder of `seals`. Returns how to start the function, and the names of its drives.
 pub fn build(
@@ -63,14 +61,6 @@ fn as_folder(source: &Path, unpacked: &Path) -> Result<PathBuf> {
     (opened.and_then(|file| archive::unpack(file, unpacked)))
         .map_err(|error| users_fault("cannot unpack the archive", error))?;
     Ok(unpacked.to_owned())
-}
-
-/// What goes wrong while the user's files are unpacked is down to them, unless the disk is full.
-fn users_fault(context: impl Display, error: io::Error) -> Error {
-    match error.kind() {
-        io::ErrorKind::StorageFull => Error::Io(error),
-        _ => Error::Invalid(format!("{context}: {error}")),
-    }
 }
 
 fn add_kernel(

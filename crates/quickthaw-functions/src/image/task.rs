@@ -1,22 +1,20 @@
 //! The function's own drive: its folder at `/var/task`, and its runtime at `/var/runtime`.
 
-use std::fs::Permissions;
+use std::fs::{File, Permissions};
 use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use quickthaw_prefetch::sys::open_regular;
 use quickthaw_protocol::TASK_LABEL;
-use walkdir::{DirEntry, WalkDir};
 
 use super::ext4;
 use super::python::Python;
 use crate::input::read_text_file;
 use crate::manifest::Entry;
+use crate::source::{Item, Kind, survey, users_fault};
 use crate::{Config, Error, Observer, Result};
 
-pub const MAX_BYTES: u64 = 10 << 30;
-pub const MAX_FILES: usize = 200_000;
 const MAX_REQUIREMENTS_BYTES: usize = 1 << 20;
 
 const RUNTIME: [(&str, &str); 3] = [
@@ -35,36 +33,10 @@ pub struct Task {
 impl Task {
     /// Copies `source`, leaving out the store at `home` if that lies within it.
     pub fn stage(source: &Path, home: &Path, tree: &Path) -> Result<Self> {
-        let invalid = |path: &Path, cause: &dyn std::fmt::Display| {
-            Error::Invalid(format!("{}: {cause}", path.display()))
-        };
-        let (root, home) =
-            (source.canonicalize().map_err(|error| invalid(source, &error))?, home.canonicalize()?);
-        if !root.is_dir() {
-            return Err(invalid(source, &"this is not a folder"));
-        }
-        let (mut entries, mut bytes) = (Vec::new(), 0);
-        for entry in WalkDir::new(&root)
-            .into_iter()
-            .filter_entry(|entry| entry.path() != home && !is_clutter(entry))
-        {
-            let entry = entry.map_err(|error| Error::Invalid(error.to_string()))?;
-            bytes += entry.metadata().map_err(io::Error::from)?.len();
-            entries.push(entry);
-            if bytes > MAX_BYTES || entries.len() > MAX_FILES {
-                return Err(invalid(
-                    source,
-                    &format_args!("it is over the limit of 10 GiB or {MAX_FILES} files"),
-                ));
-            }
-        }
         let task = Self { tree: tree.to_owned(), code: tree.join("task") };
-        for entry in entries {
-            let relative = entry.path().strip_prefix(&root).map_err(io::Error::other)?;
-            copy(&entry, &root, &task.code.join(relative)).map_err(|error| match error.kind() {
-                io::ErrorKind::StorageFull => Error::Io(error),
-                _ => invalid(&source.join(relative), &error),
-            })?;
+        for item in survey(source, home)? {
+            let copied = copy(&item, &task.code.join(&item.name));
+            copied.map_err(|error| users_fault(item.path.display(), error))?;
         }
         let requirements = source.join("requirements.txt");
         if requirements.exists() {
@@ -126,30 +98,15 @@ impl Task {
     }
 }
 
-/// Version control, bytecode and virtual environments belong to the developer's machine.
-pub fn is_clutter(entry: &DirEntry) -> bool {
-    let named = [".git", "__pycache__"].iter().any(|name| entry.file_name() == *name);
-    entry.depth() > 0
-        && (named || entry.file_type().is_dir() && entry.path().join("pyvenv.cfg").exists())
-}
-
-fn copy(entry: &DirEntry, root: &Path, target: &Path) -> io::Result<()> {
-    if entry.file_type().is_dir() {
-        return std::fs::create_dir_all(target);
+fn copy(item: &Item, target: &Path) -> io::Result<()> {
+    match &item.kind {
+        Kind::Folder => std::fs::create_dir_all(target),
+        Kind::Link(link) => std::os::unix::fs::symlink(link, target),
+        Kind::File => {
+            let (mut source, mut copy) = (open_regular(&item.path)?, File::create_new(target)?);
+            io::copy(&mut source, &mut copy)?;
+            let executable = source.metadata()?.permissions().mode() & 0o111 != 0;
+            copy.set_permissions(Permissions::from_mode(if executable { 0o755 } else { 0o644 }))
+        }
     }
-    if entry.file_type().is_symlink() {
-        let resolved = entry.path().canonicalize()?;
-        let inside = resolved
-            .strip_prefix(root)
-            .map_err(|_| io::Error::other("this link leads out of the folder"))?;
-        // Written anew, so that it leads to the same place in the copy and in the guest.
-        let up: PathBuf =
-            std::iter::once(".").chain(std::iter::repeat_n("..", entry.depth() - 1)).collect();
-        return std::os::unix::fs::symlink(up.join(inside), target);
-    }
-    let mut source = open_regular(entry.path())?;
-    let mut copy = std::fs::File::create_new(target)?;
-    io::copy(&mut source, &mut copy)?;
-    let executable = source.metadata()?.permissions().mode() & 0o111 != 0;
-    copy.set_permissions(Permissions::from_mode(if executable { 0o755 } else { 0o644 }))
 }

@@ -121,3 +121,19 @@ def test_layers_stack_with_whiteouts_and_links_stay_inside(daemon, tmp_path):
     printed = {line.removeprefix("  | ") for line in message["message"].split("\n")[1:]}
     assert printed == {"./kept", "./opaque/deep/new", "./linked"}, message
     assert os.listdir(tmp_path) == ["victim"]
+
+
+def test_a_folder_arrives_as_a_local_deploy_would_take_it(daemon, tmp_path):
+    (deep := tmp_path / ("long" * 30) / "data").mkdir(parents=True)
+    (deep / "value").write_text("linked")
+    (tmp_path / "absolute").symlink_to(deep / "value")
+    (tmp_path / ".git").mkdir()
+    (tmp_path / "app.py").write_text(
+        "import os\nhandler = lambda *_: [open('absolute').read(), os.path.exists('.git')]"
+    )
+    daemon.cli("deploy", "links", tmp_path, *FLAGS)
+    assert daemon.invoke({}, "links").json() == ["linked", False]
+
+    (tmp_path / "out").symlink_to("/etc/passwd")
+    refused = daemon.cli("deploy", "links", tmp_path, *FLAGS, check=False)
+    assert refused.stderr.endswith(f"{tmp_path}/out: this link leads out of the folder\n")
