@@ -11,7 +11,9 @@ use crate::Network;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Config {
-    pub handler: String,
+    /// Without one, a folder has the default handler, and a container image its `CMD`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub handler: Option<String>,
     pub memory_mib: u32,
     pub vcpus: u32,
     pub timeout_seconds: u32,
@@ -29,7 +31,7 @@ impl Default for Config {
     fn default() -> Self {
         let (environment, packages) = Default::default();
         Self {
-            handler: "app.handler".into(),
+            handler: None,
             memory_mib: 512,
             vcpus: 1,
             timeout_seconds: 30,
@@ -43,11 +45,16 @@ impl Default for Config {
 }
 
 impl Config {
+    const DEFAULT_HANDLER: &str = "app.handler";
     pub const MEMORY_MIB: std::ops::RangeInclusive<u32> = 160..=65536;
     pub const VCPUS: std::ops::RangeInclusive<u32> = 1..=32;
     pub const TIMEOUT_SECONDS: std::ops::RangeInclusive<u32> = 1..=900;
     const MAX_ENVIRONMENT_BYTES: usize = 32 << 10;
     const MAX_ALLOWED: usize = 64;
+
+    pub(crate) fn handler(&self) -> &str {
+        self.handler.as_deref().unwrap_or(Self::DEFAULT_HANDLER)
+    }
 
     pub fn timeout(&self) -> Duration {
         Duration::from_secs(self.timeout_seconds.into())
@@ -68,7 +75,7 @@ impl Config {
                 range.end()
             ));
         }
-        if self.handler.len() > 256 || self.handler.contains('\0') {
+        if self.handler().len() > 256 || self.handler().contains('\0') {
             return Err("a handler has at most 256 bytes, and no NUL".into());
         }
         let unusable = |(name, value): &(&String, &String)| {

@@ -76,7 +76,7 @@ impl Function {
             created_unix: manifest.created_unix,
             handler: match manifest.is_container() {
                 true => manifest.entry.command.join(" "),
-                false => config.handler.clone(),
+                false => config.handler().into(),
             },
             memory_mib: config.memory_mib,
             vcpus: config.vcpus,

@@ -94,7 +94,8 @@ fn with_output(mut failure: Failure, log: &str) -> Failure {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Options {
-    handler: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    handler: Option<String>,
     memory_mib: u32,
     vcpus: u32,
     timeout_seconds: u32,

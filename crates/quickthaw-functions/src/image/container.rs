@@ -104,15 +104,14 @@ impl Container {
         Ok(Some(Self { files, layers, description }))
     }
 
-    /// A handler other than the default takes the place of the image's `CMD`, as on Lambda.
+    /// A handler takes the place of the image's `CMD`, as on Lambda.
     pub fn entry(&self, config: &Config) -> Result<Entry> {
         if !config.packages.is_empty() {
             return Err(Error::Invalid("packages cannot be added to a container image".into()));
         }
         let Execution { entrypoint, cmd, env, working_dir } =
             self.description.config.clone().unwrap_or_default();
-        let chosen = config.handler != Config::default().handler;
-        let arguments = if chosen { Some(vec![config.handler.clone()]) } else { cmd };
+        let arguments = config.handler.clone().map(|handler| vec![handler]).or(cmd);
         let command: Vec<_> = entrypoint.into_iter().chain(arguments).flatten().collect();
         if command.is_empty() {
             return Err(Error::Invalid("the image has neither an ENTRYPOINT nor a CMD".into()));

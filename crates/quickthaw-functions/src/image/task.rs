@@ -55,7 +55,7 @@ impl Task {
             fs_err::set_permissions(bootstrap, Permissions::from_mode(0o755))?;
             &["/var/task/bootstrap"]
         } else if config
-            .handler
+            .handler()
             .rsplit_once('.')
             .is_some_and(|(module, name)| !module.is_empty() && !name.is_empty())
         {
@@ -63,11 +63,11 @@ impl Task {
         } else {
             return Err(Error::Invalid(format!(
                 "the handler {:?} is not of the form module.function",
-                config.handler
+                config.handler()
             )));
         };
         let environment = [
-            ("_HANDLER", config.handler.as_str()),
+            ("_HANDLER", config.handler()),
             ("LAMBDA_TASK_ROOT", "/var/task"),
             ("LAMBDA_RUNTIME_DIR", "/var/runtime"),
             ("PATH", "/usr/local/bin:/usr/bin:/usr/sbin"),

@@ -23,9 +23,9 @@ pub struct Deploy {
     /// tar of one; or a container image, as an OCI layout or from `docker save`
     #[arg(value_name = "DIR")]
     folder: PathBuf,
-    /// The Python function to call, as module.function
-    #[arg(long, default_value_t = Config::default().handler)]
-    handler: String,
+    /// The Python function to call, as module.function [default: app.handler, or an image's CMD]
+    #[arg(long)]
+    handler: Option<String>,
     /// A sample event, to warm the snapshot up and to record with; may be repeated
     #[arg(long = "event", value_name = "FILE")]
     events: Vec<PathBuf>,

@@ -137,3 +137,11 @@ def test_a_folder_arrives_as_a_local_deploy_would_take_it(daemon, tmp_path):
     (tmp_path / "out").symlink_to("/etc/passwd")
     refused = daemon.cli("deploy", "links", tmp_path, *FLAGS, check=False)
     assert refused.stderr.endswith(f"{tmp_path}/out: this link leads out of the folder\n")
+
+
+def test_any_handler_replaces_an_images_command(daemon, tmp_path):
+    layer = tarred(("bin/echo", open("/bin/busybox", "rb").read()))
+    (image := tmp_path / "image").write_bytes(saved(layer, Entrypoint=["echo"], Cmd=["own"]))
+    for flags, printed in [([], "own"), (["--handler", "app.handler"], "app.handler")]:
+        failed = daemon.cli("deploy", "echo", image, *FLAGS, *flags, check=False)
+        assert failed.stderr.endswith(f"  | {printed}\n"), failed.stderr
