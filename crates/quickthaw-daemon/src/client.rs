@@ -3,46 +3,24 @@
 use std::fs::File;
 use std::io::{self, BufWriter, Seek, Write};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use quickthaw_functions::describe::{Details, Summary};
 use quickthaw_functions::input::Event;
 use quickthaw_functions::{Answer, Deployment, FunctionError, Name, archive};
+use quickthaw_http::is_url;
 use quickthaw_prefetch::sys::random_hex;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 use ureq::http::{self, Method, Uri};
-use ureq::tls::{RootCerts, TlsConfig};
 use ureq::{Agent, AsSendBody};
 
 use crate::access::secret::Secret;
-use crate::routes::Options;
+use crate::options::Options;
 use crate::{Error, Result};
 
 const MAX_ANSWER_BYTES: u64 = 64 << 20;
-
-/// Trusts the system's certificates, and follows no redirect.
-#[expect(deprecated, reason = "the successor to `ring` brings minutes of C and assembly to build")]
-pub(crate) fn agent(timeout: Option<Duration>) -> Agent {
-    let tls = TlsConfig::builder()
-        .root_certs(RootCerts::PlatformVerifier)
-        .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()));
-    let config = Agent::config_builder()
-        .tls_config(tls.build())
-        .http_status_as_error(false)
-        .max_redirects(0)
-        .proxy(None)
-        .timeout_connect(Some(Duration::from_secs(10)))
-        .timeout_global(timeout);
-    config.build().into()
-}
-
-pub(crate) fn is_url(text: &str) -> bool {
-    text.parse::<Uri>().is_ok_and(|url| matches!(url.scheme_str(), Some("http" | "https")))
-}
 
 #[derive(Debug)]
 pub struct Client {
@@ -77,7 +55,7 @@ impl Client {
             url: url.trim_end_matches('/').into(),
             secret,
             home: home.into(),
-            agent: agent(None),
+            agent: quickthaw_http::client().build().into(),
         })
     }
 

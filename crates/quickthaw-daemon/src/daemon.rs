@@ -3,20 +3,21 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
 
 use quickthaw_functions::pool::{Pool, Served};
-use quickthaw_functions::{Function, Phase, Request, Store};
+use quickthaw_functions::{Phase, Store};
 use quickthaw_prefetch::sys::create_private_folder;
 use tokio::sync::watch;
 
 use crate::access::Access;
+use crate::builds::Builds;
+use crate::call::{Call, Completed};
 use crate::events::Events;
 use crate::failure::{Failure, Outcome};
 use crate::gate::{Gate, Permit, Ticket};
-use crate::routes::{Builds, Vms};
 use crate::settings::seconds;
-use crate::telemetry::{Capture, Parent, Record, Telemetry};
+use crate::telemetry::{Capture, Record, Telemetry};
+use crate::vms::Vms;
 use crate::{Result, Settings};
 
 #[derive(Debug)]
@@ -35,20 +36,6 @@ pub struct Daemon {
     draining: AtomicBool,
     /// Each piece of work that a drain waits for holds a receiver.
     work: watch::Sender<()>,
-}
-
-#[derive(Debug)]
-pub struct Call {
-    pub function: Arc<Function>,
-    pub request: Request,
-    pub received: Instant,
-    pub parent: Option<Parent>,
-}
-
-#[derive(Debug)]
-pub struct Completed {
-    pub served: Served,
-    pub log: String,
 }
 
 impl Daemon {

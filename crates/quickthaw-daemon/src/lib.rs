@@ -5,17 +5,22 @@
 //! This crate is internal to Quickthaw and has no stable API.
 
 mod access;
+mod builds;
+mod call;
 pub mod client;
 mod daemon;
+mod delivery;
 mod events;
 mod failure;
 mod gate;
 #[cfg(target_env = "gnu")]
 mod heap;
+mod options;
 mod routes;
 mod server;
 mod settings;
 mod telemetry;
+mod vms;
 
 use std::fs::File;
 use std::io;

@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::daemon::Daemon;
 use crate::settings::seconds;
-use crate::{Error, Result, events, routes};
+use crate::{Error, Result, delivery, routes};
 
 /// Further clients wait in the kernel's backlog.
 pub const MAX_CONNECTIONS: usize = 1024;
@@ -37,7 +37,7 @@ pub async fn run(daemon: &Arc<Daemon>) -> Result<()> {
     if !address.ip().is_loopback() {
         tracing::warn!("this is plain HTTP: beyond a trusted network, put a TLS proxy in front");
     }
-    events::resume(daemon);
+    delivery::resume(daemon);
 
     let closing = watch::Sender::new(());
     let stopped = async {

@@ -72,7 +72,7 @@ impl Settings {
             return Err(format!(": concurrency is over the limit of {MAX_CONCURRENCY}"));
         }
         match &settings.otlp_endpoint {
-            Some(url) if !crate::client::is_url(url) => {
+            Some(url) if !quickthaw_http::is_url(url) => {
                 Err(format!(": otlp_endpoint is {url:?}, which is not an http or https URL"))
             }
             _ => Ok(settings),

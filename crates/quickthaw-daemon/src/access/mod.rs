@@ -4,15 +4,11 @@ pub mod secret;
 mod sigv4;
 
 use std::path::Path;
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use axum::body::{Body, Bytes, HttpBody};
-use axum::extract::{Request, State};
 use axum::http::request::Parts;
 use axum::http::{Method, StatusCode, header};
-use axum::middleware::Next;
-use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use quickthaw_functions::MAX_PAYLOAD_BYTES;
@@ -20,7 +16,6 @@ use tokio::sync::Semaphore;
 
 use self::secret::Secret;
 use self::sigv4::Claim;
-use crate::daemon::Daemon;
 use crate::failure::{Failure, Outcome};
 
 /// A signature covers the body, so strangers can have one read. This many large ones at a time.
@@ -39,7 +34,7 @@ impl Access {
     }
 
     /// Returns the body in memory, unless it is a deploy's that needs no signature checked.
-    async fn admit(&self, head: &Parts, body: Body, patience: Duration) -> Outcome<Body> {
+    pub async fn admit(&self, head: &Parts, body: Body, patience: Duration) -> Outcome<Body> {
         let authorization = head.headers.get(header::AUTHORIZATION);
         let authorization = authorization.and_then(|value| value.to_str().ok()).unwrap_or("");
         let (scheme, credentials) = authorization.split_once(' ').unwrap_or_default();
@@ -75,22 +70,6 @@ impl Access {
         }
         if head.method == Method::PUT { Ok(body) } else { Ok(read(body, patience).await?.into()) }
     }
-}
-
-/// Stands before every route but health.
-pub async fn guard(
-    State(daemon): State<Arc<Daemon>>,
-    request: Request,
-    next: Next,
-) -> Outcome<Response> {
-    let (head, body) = request.into_parts();
-    let body = daemon.access.admit(&head, body, daemon.settings.patience()).await;
-    let body = body.inspect_err(|_| daemon.telemetry.metrics.count_refusal())?;
-    let _busy = daemon.busy();
-    if daemon.is_draining() && head.method != Method::GET {
-        return Err(Failure::draining());
-    }
-    Ok(next.run(Request::from_parts(head, body)).await)
 }
 
 async fn read(body: Body, patience: Duration) -> Outcome<Bytes> {

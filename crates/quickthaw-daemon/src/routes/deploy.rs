@@ -1,9 +1,6 @@
 //! Deploys from an uploaded archive.
 
-use std::collections::BTreeMap;
 use std::io::Write;
-use std::num::NonZeroU32;
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
@@ -13,133 +10,18 @@ use axum::extract::{FromRequest, Multipart, Request, State};
 use axum::http::StatusCode;
 use quickthaw_functions::input::Event;
 use quickthaw_functions::manifest::MAX_SAMPLES;
-use quickthaw_functions::vmms::VmmChoice;
-use quickthaw_functions::{Config, Deployment, MAX_PAYLOAD_BYTES, Name, Network};
-use serde::{Deserialize, Serialize};
+use quickthaw_functions::{Deployment, MAX_PAYLOAD_BYTES};
 use tempfile::NamedTempFile;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::block_in_place;
 
-use super::functions::{Inspection, inspection};
+use super::inspection::{Inspection, build};
 use super::{Named, Segment, Shared, parse_event, parse_object};
 use crate::daemon::Daemon;
 use crate::failure::{Failure, Outcome};
-use crate::telemetry::{Capture, tail};
+use crate::options::Options;
+use crate::telemetry::Capture;
 
 pub const MAX_UPLOAD_BYTES: usize = 10 << 30;
-const MAX_RUNNING: usize = 2;
-const MAX_ADMITTED: usize = 16;
-
-/// Limits the heavy work: deploys, snapshots and recordings.
-#[derive(Debug)]
-pub struct Builds {
-    admitted: Arc<Semaphore>,
-    running: Arc<Semaphore>,
-}
-
-impl Default for Builds {
-    fn default() -> Self {
-        let [admitted, running] = [MAX_ADMITTED, MAX_RUNNING].map(Semaphore::new).map(Arc::new);
-        Self { admitted, running }
-    }
-}
-
-/// A place in the line for a build.
-#[derive(Debug)]
-pub struct Build(OwnedSemaphorePermit);
-
-impl Builds {
-    pub fn admit(&self) -> Outcome<Build> {
-        let full = |_| Failure::throttled(format!("{MAX_ADMITTED} builds are under way already"));
-        self.admitted.clone().try_acquire_owned().map(Build).map_err(full)
-    }
-}
-
-impl Build {
-    /// Waits for its turn, runs `work`, and describes the function as it then is.
-    pub async fn run(
-        self,
-        daemon: &Arc<Daemon>,
-        name: Name,
-        work: impl FnOnce(&Daemon, &Capture) -> Outcome<u64> + Send + 'static,
-    ) -> Outcome<Json<Inspection>> {
-        let turn =
-            daemon.builds.running.clone().acquire_owned().await.map_err(Failure::internal)?;
-        let built = daemon.blocking(move |daemon| {
-            let (_held, capture) = ((self.0, turn), Capture::new(name.clone()));
-            let version = match work(daemon, &capture) {
-                Ok(version) => version,
-                Err(failure) => return Err(with_output(failure, &capture.into_log())),
-            };
-            let function = daemon.pool.resolve(&name, Some(version))?;
-            daemon.pool.sweep();
-            daemon.pool.expect(&function);
-            let mut inspection = inspection(daemon, &function)?;
-            inspection.details.warnings.extend(capture.warnings());
-            Ok(Json(inspection))
-        });
-        built.await
-    }
-}
-
-/// Adds the function's last lines, in front of any hint.
-fn with_output(mut failure: Failure, log: &str) -> Failure {
-    let lines: String = tail(log, 4096).lines().flat_map(|line| ["\n  | ", line]).collect();
-    let end = failure.message.find("\nhint: ").unwrap_or(failure.message.len());
-    failure.message.insert_str(end, &lines);
-    failure
-}
-
-/// The `options` part. Its field names are public, unlike those of the stored [`Config`].
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Options {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    handler: Option<String>,
-    memory_mib: u32,
-    vcpus: u32,
-    timeout_seconds: u32,
-    environment: BTreeMap<String, String>,
-    packages: Vec<String>,
-    network: Option<Network>,
-    fresh: bool,
-    concurrency: Option<NonZeroU32>,
-    vmm: VmmChoice,
-}
-
-/// Moves the fields that [`Options`] and [`Config`] share from one to the other.
-macro_rules! convert {
-    ($from:ident => $to:ident { $($rest:tt)* }) => {
-        $to {
-            handler: $from.handler,
-            memory_mib: $from.memory_mib,
-            vcpus: $from.vcpus,
-            timeout_seconds: $from.timeout_seconds,
-            environment: $from.environment,
-            packages: $from.packages,
-            network: $from.network,
-            fresh: $from.fresh,
-            concurrency: $from.concurrency,
-            $($rest)*
-        }
-    };
-}
-
-impl Options {
-    pub fn new(config: Config, vmm: VmmChoice) -> Self {
-        convert!(config => Self { vmm })
-    }
-
-    fn config(self) -> Config {
-        convert!(self => Config {})
-    }
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self::new(Config::default(), VmmChoice::default())
-    }
-}
 
 pub async fn deploy(
     State(daemon): Shared,
@@ -149,7 +31,7 @@ pub async fn deploy(
     if request.body().size_hint().lower() > MAX_UPLOAD_BYTES as u64 {
         return Err(Failure::too_large("the upload", MAX_UPLOAD_BYTES));
     }
-    let build = daemon.builds.admit()?;
+    let place = daemon.builds.admit()?;
     let form = Multipart::from_request(request, &()).await.map_err(Failure::unreadable)?;
     let (archive, options, samples) = receive(&daemon, form).await?;
     let deployment = Deployment {
@@ -166,7 +48,7 @@ pub async fn deploy(
         let function = quickthaw_functions::deploy::deploy(&daemon.store, &deployment, capture)?;
         Ok(function.manifest.version)
     };
-    build.run(&daemon, name, work).await
+    build(&daemon, place, name, work).await
 }
 
 async fn receive(

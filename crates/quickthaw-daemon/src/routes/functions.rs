@@ -5,32 +5,16 @@ use axum::body::Bytes;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::IntoResponse;
-use quickthaw_functions::Function;
-use quickthaw_functions::describe::{Details, Summary};
+use quickthaw_functions::describe::Summary;
 use quickthaw_functions::manifest::MAX_SAMPLES;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::value::RawValue;
 
+use super::inspection::{Inspection, build, inspection};
 use super::{Named, Segment, Shared, parse_event, parse_object};
 use crate::daemon::Daemon;
 use crate::failure::{Failure, Outcome};
 use crate::telemetry::Capture;
-
-#[derive(Debug, Serialize)]
-pub struct Inspection {
-    #[serde(flatten)]
-    pub details: Details,
-    /// All that can be invoked, oldest first.
-    versions: Vec<u64>,
-    warm_vms: usize,
-    spare_vmms: usize,
-}
-
-pub fn inspection(daemon: &Daemon, function: &Function) -> Outcome<Inspection> {
-    let held = daemon.pool.held().remove(function.name()).unwrap_or_default();
-    let (details, (_, versions)) = (function.details()?, daemon.store.versions(function.name())?);
-    Ok(Inspection { details, versions, warm_vms: held.guests, spare_vmms: held.spares })
-}
 
 pub async fn list(State(daemon): Shared) -> Outcome<Json<Vec<Summary>>> {
     let catalog = daemon.blocking(|daemon| Ok(daemon.store.catalog(None, usize::MAX)?)).await?;
@@ -103,7 +87,7 @@ pub async fn record(
         function.record_again(&events, merge, capture)?;
         Ok(function.manifest.version)
     };
-    daemon.builds.admit()?.run(&daemon, name, work).await
+    build(&daemon, daemon.builds.admit()?, name, work).await
 }
 
 pub async fn evict(State(daemon): Shared, Segment(name): Named) -> Outcome<StatusCode> {

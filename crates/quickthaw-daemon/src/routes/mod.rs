@@ -2,23 +2,24 @@
 
 mod deploy;
 mod functions;
+mod inspection;
 mod lambda;
 mod status;
 mod vms;
 
 use std::sync::Arc;
 
-use axum::extract::{self, DefaultBodyLimit, FromRequestParts, Query};
+use axum::Router;
+use axum::extract::{self, DefaultBodyLimit, FromRequestParts, Query, Request, State};
 use axum::http::request::Parts;
-use axum::http::{StatusCode, header};
+use axum::http::{Method, StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::Response;
 use axum::routing::{delete, get, post, put};
-use axum::{Router, middleware};
 use quickthaw_functions::Name;
 use quickthaw_functions::input::{Event, read_text};
 use serde::de::DeserializeOwned;
 
-pub use self::deploy::{Builds, Options};
-pub use self::vms::Vms;
 use crate::daemon::Daemon;
 use crate::failure::{Failure, Outcome};
 
@@ -53,10 +54,22 @@ pub fn router(daemon: &Arc<Daemon>) -> Router {
         .method_not_allowed_fallback(unknown(StatusCode::METHOD_NOT_ALLOWED, "wrong method"))
         // The guard limits every body but a deploy's.
         .layer(DefaultBodyLimit::max(deploy::MAX_UPLOAD_BYTES))
-        .layer(middleware::from_fn_with_state(daemon.clone(), crate::access::guard))
+        .layer(middleware::from_fn_with_state(daemon.clone(), guard))
         .route("/health", get("ok\n"))
         .route("/health/ready", get(status::ready))
         .with_state(daemon.clone())
+}
+
+/// Stands before every route but health.
+async fn guard(State(daemon): Shared, request: Request, next: Next) -> Outcome<Response> {
+    let (head, body) = request.into_parts();
+    let body = daemon.access.admit(&head, body, daemon.settings.patience()).await;
+    let body = body.inspect_err(|_| daemon.telemetry.metrics.count_refusal())?;
+    let _busy = daemon.busy();
+    if daemon.is_draining() && head.method != Method::GET {
+        return Err(Failure::draining());
+    }
+    Ok(next.run(Request::from_parts(head, body)).await)
 }
 
 /// The variable part of the path.

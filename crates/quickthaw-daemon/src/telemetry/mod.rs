@@ -13,8 +13,7 @@ use self::logs::Logs;
 pub use self::logs::{Capture, tail};
 pub use self::metrics::Metrics;
 use self::traces::Exporter;
-pub use self::traces::Parent;
-use crate::daemon::Call;
+use crate::call::Call;
 use crate::failure::explain;
 
 /// One line of JSON for each thing that happens.

@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use quickthaw_functions::Phase;
 use quickthaw_prefetch::sys::{random_hex, unix_time};
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::Record;
+use crate::call::Parent;
 
 const MAX_WAITING: usize = 2048;
 const MAX_BATCH: usize = 512;
@@ -21,33 +21,6 @@ const SEND_TIMEOUT: Duration = Duration::from_secs(5);
 const INTERNAL: u8 = 1;
 const SERVER: u8 = 2;
 const ERROR: u8 = 2;
-
-/// The caller's span, from a W3C `traceparent` header.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Parent {
-    trace: String,
-    span: String,
-    sampled: bool,
-}
-
-impl Parent {
-    pub fn parse(header: &str) -> Option<Self> {
-        let ["00", trace, span, flags] = header.split('-').collect::<Vec<_>>()[..] else {
-            return None;
-        };
-        let is_id = |id: &str, digits| {
-            id.len() == digits
-                && id.bytes().all(|byte| byte.is_ascii_hexdigit())
-                && id.bytes().any(|byte| byte != b'0')
-        };
-        let sampled = u8::from_str_radix(flags, 16).ok()? & 1 == 1;
-        (is_id(trace, 32) && is_id(span, 16)).then(|| Self {
-            trace: trace.into(),
-            span: span.into(),
-            sampled,
-        })
-    }
-}
 
 struct Trace {
     parent: Option<Parent>,
@@ -102,7 +75,7 @@ impl Exporter {
 }
 
 fn run(url: &str, messages: &Receiver<Message>) {
-    let agent = crate::client::agent(Some(SEND_TIMEOUT));
+    let agent = quickthaw_http::client().timeout_global(Some(SEND_TIMEOUT)).build().new_agent();
     while let Ok(first) = messages.recv() {
         let (mut batch, deadline) = (vec![first], Instant::now() + BATCH_PERIOD);
         while batch.len() < MAX_BATCH && !matches!(batch.last(), Some(Message::Flush(_))) {

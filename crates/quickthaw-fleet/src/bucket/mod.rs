@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `heads/NAME` | a function's published versions; the only object that changes |
 //! | `indexes/HASH` | one snapshot of one version: which blobs hold which pages |
-//! | `blobs/HASH` | compressed pages: a chunk of a file, or a part of a loading set |
+//! | `blobs/HASH.COPY` | compressed pages: a chunk of a file, or a part of a loading set |
 //! | `deploys/HASH`, `retired/HASH`, `sweeps/ID` | notices for [`gc`] and from it |
 
 pub mod gc;
@@ -26,6 +26,7 @@ use object_store::path::Path;
 use object_store::{
     GetOptions, ObjectStore, ObjectStoreExt, PutMode, PutOptions, RetryConfig, UpdateVersion,
 };
+use quickthaw_http::is_url;
 use quickthaw_prefetch::sys::random;
 
 use self::transport::{Patience, Traffic, Transport};
@@ -96,10 +97,6 @@ impl Bucket {
             ));
         }
         let endpoints = [Key::Endpoint, Key::S3Endpoint].map(|key| builder.get_config_value(&key));
-        let is_url = |text: &String| {
-            let url = text.parse::<ureq::http::Uri>();
-            url.is_ok_and(|url| matches!(url.scheme_str(), Some("http" | "https")))
-        };
         if let Some(endpoint) = endpoints.iter().flatten().find(|text| !is_url(text)) {
             let message = format!("the store's endpoint {endpoint:?} is not an http or https URL");
             return Err(Error::Invalid(message));

@@ -13,7 +13,6 @@ use object_store::client::{
     HttpResponseBody, HttpService,
 };
 use ureq::http::{Method, Request, Response};
-use ureq::tls::{RootCerts, TlsConfig};
 
 /// Above the largest index, which is the largest object.
 const MAX_ANSWER_BYTES: u64 = 40 << 20;
@@ -38,19 +37,8 @@ pub struct Transport {
 }
 
 impl Transport {
-    #[expect(
-        deprecated,
-        reason = "the successor to `ring` brings minutes of C and assembly to build"
-    )]
     pub fn new(timeout: Duration, traffic: Arc<Traffic>) -> Self {
-        let tls = TlsConfig::builder()
-            .root_certs(RootCerts::PlatformVerifier)
-            .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()));
-        let config = ureq::Agent::config_builder()
-            .tls_config(tls.build())
-            .http_status_as_error(false)
-            .max_redirects(0)
-            .proxy(None)
+        let config = quickthaw_http::client()
             .accept_encoding("identity")
             .max_idle_connections(IDLE_CONNECTIONS)
             .max_idle_connections_per_host(IDLE_CONNECTIONS);

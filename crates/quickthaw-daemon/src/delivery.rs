@@ -1,0 +1,92 @@
+//! Runs each stored event until its function has answered, or until it is time to give up.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axum::http::StatusCode;
+use quickthaw_functions::Request;
+use quickthaw_functions::input::Event;
+
+use crate::call::Call;
+use crate::daemon::Daemon;
+use crate::events::{Header, open};
+use crate::failure::{Failure, Outcome};
+use crate::gate::{Permit, Ticket};
+
+/// As on Lambda: a function gets three tries, and the host gets six hours to start it.
+const TRIES: u32 = 3;
+const MAX_AGE: Duration = Duration::from_secs(6 * 3600);
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(300);
+
+/// Blocks until the event is on disk.
+pub fn accept(daemon: &Arc<Daemon>, call: &Call, version: Option<u64>) -> Outcome<()> {
+    let header = Header::of(call, version);
+    let path = daemon.events.store(&header, &call.request.event)?;
+    tokio::spawn(deliver(daemon.clone(), path, header));
+    Ok(())
+}
+
+/// Starts on the events that an earlier daemon accepted.
+pub fn resume(daemon: &Arc<Daemon>) {
+    let daemon = daemon.clone();
+    tokio::task::spawn_blocking(move || {
+        for path in daemon.events.take_inherited() {
+            match open(&path) {
+                Ok((header, _)) => drop(tokio::spawn(deliver(daemon.clone(), path, header))),
+                Err(error) => daemon.events.give_up(&path, &format!("it is unreadable: {error}")),
+            }
+        }
+    });
+}
+
+async fn deliver(daemon: Arc<Daemon>, path: PathBuf, header: Header) {
+    let ticket = Ticket { function: header.function, limit: header.concurrency, is_event: true };
+    let (began, mut tries, mut pause) = (Instant::now(), 0, FIRST_PAUSE);
+    while let Some(turn) = daemon.gate.enter(ticket.clone()) {
+        let received = Instant::now();
+        let Ok(permit) = turn.await else { return };
+        let (busy, file) = (daemon.busy(), path.clone());
+        if daemon.is_draining() {
+            return;
+        }
+        let attempted = daemon.blocking(move |daemon| attempt(daemon, &file, received, permit));
+        let (cause, is_final) = match attempted.await {
+            Ok(None) => return,
+            Ok(Some(function_error)) => {
+                tries += 1;
+                (function_error, tries == TRIES)
+            }
+            Err(Failure { status, message, .. }) => {
+                let may_pass = status.is_server_error() || status == StatusCode::CONFLICT;
+                (message, !may_pass || began.elapsed() > MAX_AGE)
+            }
+        };
+        if is_final {
+            return tokio::task::block_in_place(|| daemon.events.give_up(&path, &cause));
+        }
+        tracing::warn!(request_id = header.request_id, cause, "an event will be tried again");
+        drop(busy);
+        tokio::time::sleep(pause).await;
+        pause = (pause * 4).min(LONGEST_PAUSE);
+    }
+}
+
+/// Returns the function's own error, if it had one.
+fn attempt(
+    daemon: &Daemon,
+    path: &Path,
+    received: Instant,
+    permit: Permit,
+) -> Outcome<Option<String>> {
+    let (Header { request_id: id, function, version, parent, .. }, payload) = open(path)?;
+    let request = Request { id, event: Event::read("the event", payload)?, client_context: None };
+    let call =
+        Call { function: daemon.pool.resolve(&function, version)?, request, received, parent };
+    let error = daemon.run(&call, permit)?.served.answer.err();
+    if error.is_none() {
+        daemon.events.finish(path);
+    }
+    Ok(error.map(|error| error.to_string()))
+}

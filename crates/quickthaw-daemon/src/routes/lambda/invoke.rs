@@ -1,0 +1,122 @@
+//! Invoke: what its headers ask for, and how an answer is framed.
+
+use std::time::Instant;
+
+use axum::body::Bytes;
+use axum::extract::State;
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{AppendHeaders, IntoResponse, Response};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use quickthaw_functions::{Phase, Request};
+use serde_json::{Map, Value};
+
+use super::{Qualified, target};
+use crate::call::{Call, Completed, Parent};
+use crate::delivery;
+use crate::events::MAX_EVENT_BYTES;
+use crate::failure::{Failure, Outcome};
+use crate::routes::{Parameters, Segment, Shared, parse_event};
+use crate::telemetry::tail;
+
+const REQUEST_ID: &str = "x-amzn-requestid";
+
+// Lambda's limits.
+const LOG_TAIL_BYTES: usize = 4096;
+const MAX_CLIENT_CONTEXT_BYTES: usize = 3583;
+
+fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    headers.get(name).map(|value| value.to_str().unwrap_or("?"))
+}
+
+pub fn wants_log(headers: &HeaderMap) -> Outcome<bool> {
+    match header(headers, "x-amz-log-type") {
+        None | Some("None") => Ok(false),
+        Some("Tail") => Ok(true),
+        Some(_) => Err(Failure::invalid("the log type must be None or Tail")),
+    }
+}
+
+pub fn request(headers: &HeaderMap, body: &[u8]) -> Outcome<(Request, Option<Parent>)> {
+    let context = |encoded: &str| {
+        let decoded = BASE64_STANDARD.decode(encoded).unwrap_or_default();
+        match serde_json::from_slice::<Map<_, _>>(&decoded) {
+            Ok(object) if encoded.len() <= MAX_CLIENT_CONTEXT_BYTES => Ok(ascii(&object.into())),
+            _ => Err(Failure::unreadable(format!(
+                "the client context must be a JSON object in at most {MAX_CLIENT_CONTEXT_BYTES} bytes of base64"
+            ))),
+        }
+    };
+    let client_context = header(headers, "x-amz-client-context").map(context).transpose()?;
+    let request = Request { client_context, ..Request::new(parse_event("the payload", body)?) };
+    Ok((request, header(headers, "traceparent").and_then(Parent::parse)))
+}
+
+/// JSON that is safe in a header.
+fn ascii(value: &Value) -> String {
+    let escaped = |unit: u16| match u8::try_from(unit) {
+        Ok(byte @ b' '..=b'~') => char::from(byte).to_string(),
+        _ => format!("\\u{unit:04x}"),
+    };
+    value.to_string().encode_utf16().map(escaped).collect()
+}
+
+pub async fn invoke(
+    State(daemon): Shared,
+    Segment(name): Segment<String>,
+    Parameters(qualified): Parameters<Qualified>,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Outcome<Response> {
+    let (received, (name, version)) = (Instant::now(), target(&name, qualified)?);
+    let (wants_log, (request, parent)) = (wants_log(&headers)?, request(&headers, &body)?);
+    drop(body);
+    let function = daemon.blocking(move |daemon| Ok(daemon.pool.resolve(&name, version)?)).await?;
+    let (id, executed) = (request.id.clone(), function.manifest.version);
+    let call = Call { function, request, received, parent };
+    let status = match header(&headers, "x-amz-invocation-type") {
+        None | Some("RequestResponse") => {
+            return Ok(respond(daemon.invoke(call).await?, id, executed, wants_log));
+        }
+        Some("Event") if call.request.event.bytes().len() > MAX_EVENT_BYTES => {
+            return Err(Failure::too_large("the payload of an Event", MAX_EVENT_BYTES));
+        }
+        Some("Event") => {
+            daemon.blocking(move |daemon| delivery::accept(daemon, &call, version)).await?;
+            StatusCode::ACCEPTED
+        }
+        Some("DryRun") => StatusCode::NO_CONTENT,
+        Some(_) => {
+            return Err(Failure::invalid(
+                "the invocation type must be RequestResponse, Event or DryRun",
+            ));
+        }
+    };
+    Ok((status, [(REQUEST_ID, id)]).into_response())
+}
+
+/// A function's own failure is a 200 too, with a header that says so.
+pub fn respond(completed: Completed, id: String, version: u64, wants_log: bool) -> Response {
+    let Completed { served, mut log } = completed;
+    let timing = served.phases.iter().map(|p| format!("{};dur={}", p.name, p.milliseconds()));
+    let mut headers = vec![
+        ("x-amz-executed-version", version.to_string()),
+        ("x-quickthaw-start", served.start.name().into()),
+        ("server-timing", timing.collect::<Vec<_>>().join(", ")),
+    ];
+    if wants_log {
+        let executed = served.phases.iter().find(|phase| phase.name == "execute");
+        let duration = executed.map_or(0.0, Phase::milliseconds);
+        log.extend((!log.is_empty() && !log.ends_with('\n')).then_some('\n'));
+        let framed = format!(
+            "START RequestId: {id} Version: {version}\n{log}END RequestId: {id}\n\
+             REPORT RequestId: {id}\tDuration: {duration:.2} ms\n"
+        );
+        headers.push(("x-amz-log-result", BASE64_STANDARD.encode(tail(&framed, LOG_TAIL_BYTES))));
+    }
+    headers.push((REQUEST_ID, id));
+    let body = served.answer.unwrap_or_else(|error| {
+        headers.push(("x-amz-function-error", "Unhandled".into()));
+        error.document
+    });
+    ([("content-type", "application/json")], AppendHeaders(headers), body).into_response()
+}
