@@ -6,9 +6,8 @@ use quickthaw_prefetch::cache;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::sys::path_of;
-use quickthaw_restore::Snapshot;
-use quickthaw_restore::record::Recording;
 use quickthaw_restore::sets::Sets;
+use quickthaw_restore::{Recording, Snapshot};
 use serde::Serialize;
 
 use crate::input::Event;

@@ -4,9 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::sys::{create_private_folder, unix_time};
-use quickthaw_restore::record::Recording;
 use quickthaw_restore::timeline::Watcher;
-use quickthaw_restore::{Choice, Strategy};
+use quickthaw_restore::{Choice, Recording, Strategy};
 use quickthaw_vm::Vmm;
 
 use crate::function::DERIVED;

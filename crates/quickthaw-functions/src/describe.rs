@@ -4,11 +4,10 @@ use std::num::NonZeroU32;
 use std::os::unix::fs::MetadataExt;
 
 use quickthaw_prefetch::disk::Disk;
-use quickthaw_restore::Choice;
 use quickthaw_restore::html::Page;
-use quickthaw_restore::record::Recording;
 use quickthaw_restore::sets::{SetSizes, Sets};
 use quickthaw_restore::timeline::Timeline;
+use quickthaw_restore::{Choice, Recording};
 use serde::{Deserialize, Serialize};
 
 use crate::function::DERIVED;

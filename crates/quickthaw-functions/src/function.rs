@@ -7,8 +7,7 @@ use std::sync::Arc;
 
 use quickthaw_prefetch::cache;
 use quickthaw_prefetch::sys::create_private_folder;
-use quickthaw_restore::record::{self, Recording};
-use quickthaw_restore::{Snapshot, Strategy};
+use quickthaw_restore::{Recording, Snapshot, Strategy, record};
 use quickthaw_vm::{Machine, SnapshotFiles, Vmm};
 
 use crate::input::Event;

@@ -6,8 +6,8 @@ use std::time::Duration;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::sparse;
-use quickthaw_restore::record::{self, Recording, Session};
-use quickthaw_restore::{Choice, Snapshot, Strategy, thaw};
+use quickthaw_restore::record::{self, Session};
+use quickthaw_restore::{Choice, Recording, Snapshot, Strategy, thaw};
 use quickthaw_vm::{Blank, Machine, Vmm};
 
 use crate::guest::{Exchange, Guest};

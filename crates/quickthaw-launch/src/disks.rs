@@ -19,7 +19,7 @@ pub fn measured(store: &Store, profile: &Profile) -> Option<Disk> {
 }
 
 /// Takes about 0.1 s of direct reads, the first time.
-pub fn measure_once(store: &Store, profile: &Profile) -> Option<Disk> {
+pub(crate) fn measure_once(store: &Store, profile: &Profile) -> Option<Disk> {
     measured(store, profile).or_else(|| {
         // A small file would measure the disk's own cache.
         let is_large = |file: &&Path| file.metadata().is_ok_and(|status| status.len() >= 4 << 20);

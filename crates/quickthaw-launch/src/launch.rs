@@ -1,20 +1,21 @@
 //! What happens between `quickthaw run` and the program's `exec`, and what the helper then does.
 
 use std::io::{self, Read, Write};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use quickthaw_prefetch::envelope::{self, Format};
-use rustix::event::{PollFd, PollFlags, poll};
-use rustix::process::{PTracer, Pid, PidfdFlags, getpid, pidfd_open, set_ptracer};
+use rustix::process::{PTracer, Pid, getpid, set_ptracer};
 
+use crate::claim::Claim;
 use crate::learned::{Launch, Learned};
+use crate::process::Process;
 use crate::program::Subject;
 use crate::record::{self, Limits};
-use crate::store::{Claim, Store};
+use crate::store::Store;
 use crate::sys::{ptrace, spawn};
 use crate::{disks, replay};
 
@@ -84,24 +85,6 @@ pub fn prepare(subject: Subject, options: Options) -> Result<(), Setback> {
     unreadable.map_or(Ok(()), Err).and(claimed).and(started)
 }
 
-/// A process that is not our child.
-#[derive(Debug)]
-pub(crate) struct Process {
-    pub pid: Pid,
-    handle: OwnedFd,
-}
-
-impl Process {
-    fn this() -> io::Result<Self> {
-        Ok(Self { pid: getpid(), handle: pidfd_open(getpid(), PidfdFlags::empty())? })
-    }
-
-    pub fn ends_within(&self, time: Duration) -> bool {
-        let watched = &mut [PollFd::new(&self.handle, PollFlags::IN)];
-        poll(watched, time.try_into().ok().as_ref()).is_ok_and(|ready| ready > 0)
-    }
-}
-
 struct Helper {
     subject: Subject,
     options: Options,
@@ -144,7 +127,7 @@ impl Helper {
             return Ok(());
         }
         let (mut ours, theirs) = UnixStream::pair()?;
-        let mut keep = vec![theirs.as_raw_fd(), self.program.handle.as_raw_fd()];
+        let mut keep = vec![theirs.as_raw_fd(), self.program.descriptor()];
         keep.extend(self.claim.as_ref().map(Claim::descriptor));
         spawn::detached(&keep, || self.work(theirs))?;
         if self.claim.is_none() && !self.options.sorted {

@@ -15,7 +15,7 @@ use crate::files::open_stored;
 use crate::program::Subject;
 
 /// This many launches are recorded and merged.
-pub const LAUNCHES_TO_LEARN: u32 = 3;
+pub(crate) const LAUNCHES_TO_LEARN: u32 = 3;
 
 /// A profile is outdated when this share of its files, or of its bytes, has changed.
 const OUTDATED_ONE_IN: u64 = 100;
@@ -39,7 +39,7 @@ pub struct Learned {
 
 /// One recorded launch.
 #[derive(Debug)]
-pub struct Launch {
+pub(crate) struct Launch {
     pub subject: Subject,
     pub profile: Profile,
     pub started: SystemTime,
@@ -47,7 +47,7 @@ pub struct Launch {
 
 impl Learned {
     /// Adds `launch` to what was known, or starts over if that is outdated.
-    pub fn from_launch(launch: Launch, known: Option<&Self>) -> Self {
+    pub(crate) fn from_launch(launch: Launch, known: Option<&Self>) -> Self {
         let Launch { subject, profile, started } = launch;
         let (mut profile, refreshes, begun_at) = match known {
             None => (profile, 0, seconds(started)),

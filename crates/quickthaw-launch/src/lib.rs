@@ -6,11 +6,13 @@
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
+pub mod claim;
 pub mod disks;
 mod files;
 pub mod launch;
 pub mod learned;
 pub mod measure;
+mod process;
 pub mod program;
 pub mod ready;
 pub mod record;

@@ -10,10 +10,10 @@ use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::profile::Profile;
 use tempfile::TempDir;
 
+use crate::claim::Claim;
 use crate::files::{is_cached, open_stored};
 use crate::learned::{LAUNCHES_TO_LEARN, Learned};
 use crate::program::Program;
-use crate::store::Claim;
 use crate::timeline::Timeline;
 
 const DROP_CACHES: &str = "/proc/sys/vm/drop_caches";

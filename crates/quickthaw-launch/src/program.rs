@@ -77,7 +77,7 @@ impl Subject {
 }
 
 /// The executables that `name` can stand for, in the order of `PATH`.
-pub fn candidates(name: &OsStr) -> impl Iterator<Item = PathBuf> {
+pub(crate) fn candidates(name: &OsStr) -> impl Iterator<Item = PathBuf> {
     let folders: Vec<PathBuf> = if name.as_bytes().contains(&b'/') {
         vec![PathBuf::new()]
     } else {

@@ -72,13 +72,13 @@ impl Disk {
     }
 
     /// What the disk could have streamed while one lone read was waited for.
-    pub fn bytes_per_latency(&self) -> u64 {
+    pub(crate) fn bytes_per_latency(&self) -> u64 {
         self.bytes_per_second.min(SMALL_PAGE_BYTES_PER_SECOND).saturating_mul(self.latency_us)
             / 1_000_000
     }
 
     /// What the disk could have streamed in place of one more request in a full queue.
-    pub fn bytes_per_request_slot(&self) -> u64 {
+    pub(crate) fn bytes_per_request_slot(&self) -> u64 {
         self.bytes_per_second.min(SMALL_PAGE_BYTES_PER_SECOND) / self.reads_per_second
     }
 

@@ -11,7 +11,7 @@ use crate::{publish, sys};
 const HEADER_BYTES: usize = 8 + 4 + 4 + blake3::OUT_LEN;
 
 /// The largest body that is read or written.
-pub const MAX_BODY_BYTES: u32 = 32 << 20;
+const MAX_BODY_BYTES: u32 = 32 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -43,7 +43,7 @@ pub fn read_bytes(pid: u32) -> u64 {
 }
 
 /// The threads on the whole host that run or wait for a core; 0 if the kernel does not tell.
-pub fn runnable_threads() -> u32 {
+pub(crate) fn runnable_threads() -> u32 {
     let load = read_to_string("/proc/loadavg").unwrap_or_default();
     load.split([' ', '/']).nth(3).and_then(|count| count.parse().ok()).unwrap_or(0)
 }

@@ -15,7 +15,7 @@ pub const VERSION: u32 = 1;
 
 /// Lambda's limit for an event, and for a result.
 pub const MAX_PAYLOAD_BYTES: usize = 6 << 20;
-pub const MAX_FRAME_BYTES: usize = MAX_PAYLOAD_BYTES + (64 << 10);
+const MAX_FRAME_BYTES: usize = MAX_PAYLOAD_BYTES + (64 << 10);
 
 /// Where the agent listens when the VMM offers vsock and no virtio-serial port.
 pub const VSOCK_PORT: u32 = 1024;

@@ -6,22 +6,25 @@
 //! This crate is internal to Quickthaw and has no stable API.
 
 pub mod html;
-pub mod packed;
+mod packed;
 mod populate;
 pub mod recipe;
 pub mod record;
+mod recording;
 pub mod sets;
-pub mod settings;
+mod settings;
 mod snapshot;
 mod strategies;
+mod strategy;
 mod thaw;
 pub mod timeline;
 
 use std::io;
 
-pub use self::settings::Strategy;
+pub use self::recording::Recording;
 pub use self::snapshot::{MEMORY, Snapshot};
 pub use self::strategies::choice::Choice;
+pub use self::strategy::Strategy;
 pub use self::thaw::{Thawed, thaw};
 
 #[derive(Debug, thiserror::Error)]

@@ -110,10 +110,6 @@ impl Packed {
         Ok(Self { file: Arc::new(file), pieces })
     }
 
-    pub fn pages(&self) -> PageSet {
-        self.pieces.iter().map(|piece| piece.pages).collect()
-    }
-
     /// Where the pages lie in the packed file.
     pub fn stored(&self) -> PageSet {
         self.pieces.iter().map(|piece| piece.stored_at()).collect()

@@ -1,17 +1,11 @@
-//! A strategy as users write it: `NAME[,SETTING=VALUE]...`.
+//! The settings that follow a strategy's name.
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::str::FromStr;
-
-use crate::recipe::Recipe;
-use crate::record::Recording;
-use crate::strategies::{ALL, Definition};
-use crate::{Result, Snapshot};
 
 /// A technique that can be switched, or a number that can be tuned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Setting {
+pub enum Setting {
     Switch(&'static str),
     Pages(&'static str),
 }
@@ -19,12 +13,12 @@ pub(crate) enum Setting {
 impl Setting {
     const MAX_PAGES: u64 = 1 << 20;
 
-    fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         let (Self::Switch(name) | Self::Pages(name)) = self;
         name
     }
 
-    fn parse(self, text: &str) -> std::result::Result<u64, String> {
+    fn parse(self, text: &str) -> Result<u64, String> {
         match (self, text) {
             (Self::Switch(_), "on") => Ok(1),
             (Self::Switch(_), "off") => Ok(0),
@@ -38,9 +32,14 @@ impl Setting {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Settings(BTreeMap<Setting, u64>);
+pub struct Settings(BTreeMap<Setting, u64>);
 
 impl Settings {
+    pub fn set(&mut self, setting: Setting, text: &str) -> Result<(), String> {
+        self.0.insert(setting, setting.parse(text)?);
+        Ok(())
+    }
+
     pub fn number(&self, setting: Setting) -> Option<u64> {
         self.0.get(&setting).copied()
     }
@@ -55,85 +54,9 @@ impl Settings {
     }
 }
 
-#[derive(Clone, Debug)]
-pub struct Strategy {
-    definition: &'static dyn Definition,
-    settings: Settings,
-}
-
-impl Strategy {
-    pub fn name(&self) -> &'static str {
-        self.definition.name()
-    }
-
-    pub fn names() -> impl Iterator<Item = &'static str> {
-        ALL.iter().map(|definition| definition.name())
-    }
-
-    /// The recording that this strategy makes on its first use, if `snapshot` still lacks it.
-    pub fn missing_recording(&self, snapshot: &Snapshot) -> Option<Recording> {
-        let recording = self.definition.own_recording(&self.settings);
-        recording.filter(|&recording| snapshot.profile(recording).is_err())
-    }
-
-    /// Says why the strategy cannot run on this host, before any work is done for it.
-    pub fn check_host(&self) -> Result<()> {
-        self.definition.check_host().map_err(|cause| self.cannot_run(cause))
-    }
-
-    /// Does what comes before a request: packs files, measures the disk, or fills the page cache.
-    pub fn prepare(&self, snapshot: &Snapshot) -> Result<()> {
-        self.definition.prepare(snapshot, &self.settings)
-    }
-
-    /// Whether the strategy is defined by having all files in the page cache.
-    pub fn starts_cached(&self) -> bool {
-        self.definition.starts_cached()
-    }
-
-    pub fn recipe(&self, snapshot: &Snapshot) -> Result<Recipe> {
-        self.definition.recipe(snapshot, &self.settings)
-    }
-
-    pub(crate) fn cannot_run(&self, cause: quickthaw_vm::Error) -> crate::Error {
-        crate::Error::CannotRun { strategy: self.to_string(), cause }
-    }
-}
-
-impl Default for Strategy {
-    fn default() -> Self {
-        Self { definition: &crate::strategies::auto::Auto, settings: Settings::default() }
-    }
-}
-
-impl FromStr for Strategy {
-    type Err = String;
-
-    fn from_str(text: &str) -> std::result::Result<Self, String> {
-        let mut parts = text.split(',');
-        let name = parts.next().unwrap_or_default();
-        let definition =
-            *ALL.iter().find(|definition| definition.name() == name).ok_or_else(|| {
-                format!("the strategies are {}", Self::names().collect::<Vec<_>>().join(", "))
-            })?;
-        let mut settings = Settings::default();
-        for part in parts {
-            let (key, value) = part.split_once('=').unwrap_or((part, ""));
-            let known = definition.settings();
-            let setting = *known.iter().find(|setting| setting.name() == key).ok_or_else(|| {
-                let names: Vec<_> = known.iter().map(|setting| setting.name()).collect();
-                format!("{name} has no setting {key:?}; it has [{}]", names.join(", "))
-            })?;
-            settings.0.insert(setting, setting.parse(value)?);
-        }
-        Ok(Self { definition, settings })
-    }
-}
-
-impl fmt::Display for Strategy {
+impl fmt::Display for Settings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name())?;
-        self.settings.0.iter().try_for_each(|(setting, &value)| match setting {
+        self.0.iter().try_for_each(|(setting, &value)| match setting {
             Setting::Switch(name) => write!(f, ",{name}={}", if value == 0 { "off" } else { "on" }),
             Setting::Pages(name) => write!(f, ",{name}={value}"),
         })

@@ -13,8 +13,8 @@ use quickthaw_prefetch::sys::path_of;
 use quickthaw_prefetch::{PageRange, cache, sparse};
 use quickthaw_vm::SnapshotFiles;
 
+use crate::Recording;
 use crate::packed::Packed;
-use crate::record::Recording;
 
 /// The memory file's number in profiles and plans. The state file and the drives follow it.
 pub const MEMORY: usize = 0;

@@ -17,8 +17,8 @@ use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::profile::{Extent, Profile};
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
 use quickthaw_restore::recipe::Backing;
-use quickthaw_restore::record::{self, Recording, file_records};
-use quickthaw_restore::{Snapshot, Strategy};
+use quickthaw_restore::record::{self, file_records};
+use quickthaw_restore::{Recording, Snapshot, Strategy};
 use quickthaw_vm::SnapshotFiles;
 use quickthaw_vm::inject::{Cost, Tracee};
 

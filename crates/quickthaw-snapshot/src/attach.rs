@@ -49,7 +49,6 @@ impl Attachment {
         let lost = |error: std::io::Error| {
             let gone = error.raw_os_error() == Some(rustix::io::Errno::SRCH.raw_os_error());
             let error = if gone { "the process ended".into() } else { error.to_string() };
-
             ErrorKind::Vmm
                 .because(format_args!("process {pid} did not get to load its snapshot: {error}"))
         };

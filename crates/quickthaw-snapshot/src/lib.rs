@@ -35,16 +35,19 @@ mod attach;
 mod error;
 mod faults;
 mod inspect;
+mod loading;
 mod optimize;
 mod record;
 mod snapshot;
 mod state;
+mod survey;
 
 pub use self::attach::Attachment;
 pub use self::error::{Error, ErrorKind};
 pub use self::faults::{FaultMode, Served};
 pub use self::inspect::Report;
+pub use self::loading::Loading;
 pub use self::record::Recording;
-pub use self::snapshot::{Loading, Snapshot};
+pub use self::snapshot::Snapshot;
 
 type Result<T> = std::result::Result<T, Error>;

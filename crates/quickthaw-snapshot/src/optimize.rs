@@ -5,8 +5,7 @@ use std::fs::File;
 use quickthaw_prefetch::identity::Stamp;
 use quickthaw_prefetch::sys::path_of;
 use quickthaw_prefetch::{PageSet, sparse};
-use quickthaw_restore::Strategy;
-use quickthaw_restore::record::{self, Recording};
+use quickthaw_restore::{Recording, Strategy, record};
 use rustix::fs::{FallocateFlags, fallocate};
 
 use crate::error::other;

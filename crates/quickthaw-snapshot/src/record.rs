@@ -64,7 +64,8 @@ impl Snapshot {
         let _lock = self.lock()?;
         let engine = self.engine_with(self.survey()?.memory);
         let runs = self.profile().into_iter().chain([run]);
-        let profile = record::save(&engine, record::Recording::Exact, runs).map_err(other)?;
+        let profile =
+            record::save(&engine, quickthaw_restore::Recording::Exact, runs).map_err(other)?;
         Choice::measure(&engine, &profile).and_then(|choice| choice.store(&engine)).map_err(other)
     }
 }

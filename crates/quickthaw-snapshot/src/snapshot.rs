@@ -1,42 +1,19 @@
 //! A snapshot's files, checked, and what Quickthaw has noted about them.
 
-use std::ffi::OsStr;
 use std::fs::File;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::identity::{Seal, Stamp};
-use quickthaw_prefetch::loader::Loader;
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::sys::{create_private_folder, open_regular};
-use quickthaw_restore::Strategy;
 use quickthaw_restore::recipe::Recipe;
-use quickthaw_restore::record::Recording;
+use quickthaw_restore::{Recording, Strategy};
 use quickthaw_vm::SnapshotFiles;
-use serde::{Deserialize, Serialize};
 
 use crate::error::other;
 use crate::state::{State, check_is_full};
-use crate::{ErrorKind, Result};
-
-/// What the memory file held when it was last read whole.
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Survey {
-    #[serde(with = "serde_bytes")]
-    state_path: Vec<u8>,
-    state: blake3::Hash,
-    pub memory: Seal,
-    /// It was dense once, so it is a full snapshot, and its holes mean nothing but zeros.
-    pub was_dense: bool,
-}
-
-impl Format for Survey {
-    const NAME: &'static str = "survey";
-    const MAGIC: [u8; 8] = *b"QTSURVEY";
-    const VERSION: u32 = 1;
-}
+use crate::{ErrorKind, Loading, Result};
 
 /// The state file and memory file of a full snapshot.
 ///
@@ -45,7 +22,7 @@ impl Format for Survey {
 pub struct Snapshot {
     pub(crate) state_path: PathBuf,
     pub(crate) memory_path: PathBuf,
-    state_digest: blake3::Hash,
+    pub(crate) state_digest: blake3::Hash,
     pub(crate) files: SnapshotFiles,
     pub(crate) folder: PathBuf,
 }
@@ -81,15 +58,6 @@ impl Snapshot {
         })
     }
 
-    /// Opens a snapshot that has been recorded, by its memory file alone.
-    pub(crate) fn open_by_memory(memory: &Path) -> Result<Self> {
-        let survey = Survey::load(&folder_beside(memory).join("survey"));
-        let survey = survey.map_err(|_| {
-            ErrorKind::NoProfile.because(format_args!("{} has no profile", memory.display()))
-        })?;
-        Self::open(OsStr::from_bytes(&survey.state_path), memory)
-    }
-
     /// Keeps what is learnt in `folder`, and not beside the memory file.
     #[must_use]
     pub fn with_folder(self, folder: impl Into<PathBuf>) -> Self {
@@ -107,7 +75,7 @@ impl Snapshot {
         self.profile()?;
         // Loading would make a recording believe that the guest needs all of the old profile.
         if self.is_being_recorded() {
-            return Ok(Loading { loader: None, bytes: 0 });
+            return Ok(Loading::NOTHING);
         }
         Loading::start(&mut self.recipe("regions=off,packed=off,populate=off")?)
     }
@@ -145,30 +113,6 @@ impl Snapshot {
         })
     }
 
-    fn last_survey(&self) -> Option<Survey> {
-        Survey::load(&self.folder.join("survey"))
-            .ok()
-            .filter(|survey| survey.state == self.state_digest)
-    }
-
-    /// Reads the whole memory file, unless that was done since it last changed.
-    pub(crate) fn survey(&self) -> Result<Survey> {
-        let memory = &self.files.memory;
-        let (last, stamp) = (self.last_survey(), Stamp::read(memory)?);
-        let seal = match last.as_ref().filter(|last| last.memory.stamp == stamp) {
-            Some(last) => last.memory.clone(),
-            None => Seal::read(memory)?,
-        };
-        let was_dense = last
-            .is_some_and(|last| last.was_dense && last.memory.digest == seal.digest)
-            || quickthaw_prefetch::sparse::allocated(memory)? == seal.all_pages().into();
-        let state_path = self.state_path.as_os_str().as_bytes().to_vec();
-        let survey = Survey { state_path, state: self.state_digest, memory: seal, was_dense };
-        create_private_folder(&self.folder)?;
-        survey.save(&self.folder.join("survey")).map_err(other)?;
-        Ok(survey)
-    }
-
     /// Held while the folder's contents change.
     pub(crate) fn lock(&self) -> Result<File> {
         create_private_folder(&self.folder)?;
@@ -178,33 +122,8 @@ impl Snapshot {
     }
 }
 
-fn folder_beside(memory: &Path) -> PathBuf {
+pub(crate) fn folder_beside(memory: &Path) -> PathBuf {
     let mut name = memory.as_os_str().to_owned();
     name.push(".quickthaw");
     name.into()
-}
-
-/// Pages on their way into the page cache. Dropping it stops the loading.
-#[derive(Debug)]
-#[must_use = "loading stops when this is dropped"]
-pub struct Loading {
-    pub(crate) loader: Option<Loader>,
-    bytes: u64,
-}
-
-impl Loading {
-    pub(crate) fn start(recipe: &mut Recipe) -> Result<Self> {
-        let bytes = recipe.load.as_ref().map_or(0, |load| load.plan.bytes());
-        Ok(Self { loader: recipe.load.take().map(|load| load.start()).transpose()?, bytes })
-    }
-
-    /// How many bytes will be in the page cache at the end, counting those that already were.
-    pub fn bytes(&self) -> u64 {
-        self.bytes
-    }
-
-    /// Blocks until everything is loaded.
-    pub fn wait(mut self) {
-        self.loader.iter_mut().for_each(Loader::wait);
-    }
 }

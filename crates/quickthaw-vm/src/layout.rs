@@ -29,7 +29,7 @@ impl Region {
     }
 
     /// The pages of this region that hold the given addresses; may be empty.
-    pub fn pages_at(&self, start: u64, end: u64) -> PageRange {
+    pub(crate) fn pages_at(&self, start: u64, end: u64) -> PageRange {
         let page =
             |address: u64| self.pages.start + address.saturating_sub(self.address) / PAGE_SIZE;
         PageRange::new(page(start), page(end)).overlap(self.pages)

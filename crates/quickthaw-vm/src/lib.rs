@@ -3,7 +3,7 @@
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
-pub mod backing;
+mod backing;
 mod cpu;
 pub mod firecracker;
 pub mod inject;
@@ -13,7 +13,7 @@ pub mod network;
 pub mod platform;
 pub mod prefault;
 pub mod process;
-pub mod qemu;
+mod qemu;
 pub mod socket;
 pub mod uffd;
 

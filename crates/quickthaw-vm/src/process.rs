@@ -76,7 +76,7 @@ impl Process {
     }
 
     /// Kills the process after `timeout`, unless the result is dropped first.
-    pub fn watchdog(&self, timeout: Duration) -> io::Result<Ticker<bool>> {
+    pub(crate) fn watchdog(&self, timeout: Duration) -> io::Result<Ticker<bool>> {
         let handle = self.handle.clone();
         Ticker::start("watchdog", false, move |overdue| {
             if std::mem::replace(overdue, true) {
@@ -87,7 +87,7 @@ impl Process {
     }
 
     /// Repeats `attempt` each time that the process prints something, until it succeeds.
-    pub fn retry_on_output<T>(
+    pub(crate) fn retry_on_output<T>(
         &self,
         timeout: Duration,
         mut attempt: impl FnMut() -> io::Result<T>,

@@ -6,7 +6,6 @@ mod launch;
 mod output;
 mod progress;
 mod reference;
-mod serve;
 mod snapshot;
 
 use std::process::ExitCode;
@@ -49,11 +48,11 @@ enum Command {
     Invoke(functions::invoke::Invoke),
     List(functions::inspect::List),
     Inspect(functions::inspect::Inspect),
-    Delete(functions::Delete),
+    Delete(functions::delete::Delete),
     Bench(functions::bench::Bench),
-    Serve(serve::Serve),
-    Rollback(serve::remote::Rollback),
-    Logs(serve::remote::Logs),
+    Serve(functions::serve::Serve),
+    Rollback(functions::rollback::Rollback),
+    Logs(functions::logs::Logs),
     Gc(functions::gc::Gc),
     Snapshot(snapshot::Toolkit),
     Run(launch::run::Run),

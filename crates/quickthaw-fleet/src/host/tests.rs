@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use proptest::collection::vec;
 use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
 use quickthaw_functions::shared::SealedFile;
 use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::identity::Seal;
@@ -46,7 +47,9 @@ fn packed(size: u64, data: &[PageRange], touched: &[PageRange]) -> (Vec<u8>, Pac
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(32))]
+    #![proptest_config(ProptestConfig {
+        cases: 32, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
+    })]
 
     #[test]
     fn every_read_gives_the_published_bytes(

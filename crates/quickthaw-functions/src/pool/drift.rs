@@ -11,8 +11,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::sys::lock;
-use quickthaw_restore::MEMORY;
-use quickthaw_restore::record::Recording;
+use quickthaw_restore::{MEMORY, Recording};
 
 use super::Listener;
 use crate::input::Event;

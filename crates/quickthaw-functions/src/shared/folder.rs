@@ -7,7 +7,7 @@ use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::sys::create_private_folder;
-use quickthaw_restore::record::Recording;
+use quickthaw_restore::Recording;
 
 use crate::function::DERIVED;
 use crate::manifest::{MANIFEST, MEMORY, Manifest, STATE};

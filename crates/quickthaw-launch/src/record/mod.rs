@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::profile::Profile;
 
-use crate::launch::Process;
+use crate::process::Process;
 use crate::ready;
 
 /// How often the end of a launch is looked for.

@@ -4,7 +4,8 @@
 //! file data, which keeps them ahead of the loader.
 
 use std::mem::MaybeUninit;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{Builder, Scope};
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::to_usize;
 use rustix::fs::{self, AtFlags, CWD, Mode, OFlags, RawDir};
 
-use crate::launch::Process;
+use crate::process::Process;
 
 const THREADS: usize = 8;
 /// Neighbouring lookups mostly wait for the same block, so one thread takes several.

@@ -19,8 +19,8 @@ use self::lookups::Lookups;
 use self::sources::LazyFiles;
 use crate::disks;
 use crate::files::{is_cached, lookup_is_cold, open_stored};
-use crate::launch::Process;
 use crate::learned::Learned;
+use crate::process::Process;
 use crate::sys::{fiemap, spawn};
 
 /// How many pages are probed to tell a warm launch from a cold one.

@@ -31,7 +31,7 @@ impl AlignedBuffer {
     }
 
     /// Has the kernel allocate every page now.
-    pub fn fault_in(&mut self) {
+    pub(crate) fn fault_in(&mut self) {
         self.iter_mut().step_by(to_usize(PAGE_SIZE)).for_each(|byte| *byte = 1);
         std::hint::black_box(self);
     }

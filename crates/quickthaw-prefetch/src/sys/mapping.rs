@@ -44,11 +44,11 @@ impl Mapping {
     }
 
     /// Makes a fault read its aligned 2 MiB, as one folio where possible.
-    pub fn prefer_huge_folios(&self) -> io::Result<()> {
+    pub(crate) fn prefer_huge_folios(&self) -> io::Result<()> {
         self.advise(self.pages, Advice::LinuxHugepage)
     }
 
-    pub fn forbid_readahead(&self) -> io::Result<()> {
+    pub(crate) fn forbid_readahead(&self) -> io::Result<()> {
         self.advise(self.pages, Advice::Random)
     }
 

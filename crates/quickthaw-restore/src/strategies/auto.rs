@@ -20,10 +20,9 @@ use super::choice::Choice;
 use super::{Definition, open_packed, placement};
 use crate::populate::Faults;
 use crate::recipe::{Backing, Load, Recipe};
-use crate::record::Recording;
 use crate::sets::in_touch_order;
 use crate::settings::{Setting, Settings};
-use crate::{MEMORY, Result, Snapshot};
+use crate::{MEMORY, Recording, Result, Snapshot};
 
 /// Zero regions are anonymous memory.
 const REGIONS: Setting = Setting::Switch("regions");

@@ -10,10 +10,9 @@ use quickthaw_vm::layout::Layout;
 
 use super::{Definition, ensure_packed, open_packed};
 use crate::recipe::{Backing, Load, Recipe};
-use crate::record::Recording;
 use crate::sets::loading_set;
 use crate::settings::{Setting, Settings};
-use crate::{MEMORY, Result, Snapshot};
+use crate::{MEMORY, Recording, Result, Snapshot};
 
 /// Section 4.2: a loader thread reads beside the guest.
 const CONCURRENT: Setting = Setting::Switch("concurrent");

@@ -14,9 +14,8 @@ use quickthaw_prefetch::PageRange;
 
 use crate::packed::Packed;
 use crate::recipe::Recipe;
-use crate::record::Recording;
 use crate::settings::{Setting, Settings};
-use crate::{Result, Snapshot};
+use crate::{Recording, Result, Snapshot};
 
 pub static ALL: [&dyn Definition; 6] =
     [&stock::Lazy, &stock::Cached, &reap::Reap, &faasnap::FaaSnap, &snapbpf::SnapBpf, &auto::Auto];

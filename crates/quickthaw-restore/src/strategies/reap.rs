@@ -10,9 +10,8 @@ use rustix::fs::{Mode, OFlags};
 
 use super::{Definition, ensure_packed, open_packed};
 use crate::recipe::{Backing, Recipe};
-use crate::record::Recording;
 use crate::settings::{Setting, Settings};
-use crate::{MEMORY, Result, Snapshot};
+use crate::{MEMORY, Recording, Result, Snapshot};
 
 /// Off: every page is served on demand.
 const WORKING_SET: Setting = Setting::Switch("working-set");

@@ -7,9 +7,8 @@ use quickthaw_vm::layout::Layout;
 
 use super::Definition;
 use crate::recipe::{Backing, Load, Recipe};
-use crate::record::Recording;
 use crate::settings::Settings;
-use crate::{MEMORY, Result, Snapshot};
+use crate::{MEMORY, Recording, Result, Snapshot};
 
 #[derive(Debug)]
 pub struct SnapBpf;

@@ -30,14 +30,14 @@ use crate::{
 };
 
 /// Earlier releases can lose vsock connections after a restore; later ones are untested.
-pub const SUPPORTED: &str = "1.16.1 and later 1.16 releases";
+const SUPPORTED: &str = "1.16.1 and later 1.16 releases";
 
 const API_SOCKET: &str = "api.sock";
 const VSOCK_SOCKET: &str = "vsock.sock";
 const FAULT_SOCKET: &str = "faults.sock";
 
 #[derive(Debug)]
-pub struct Firecracker {
+pub(crate) struct Firecracker {
     binary: PathBuf,
     jail: Option<Jail>,
     scratch: PathBuf,

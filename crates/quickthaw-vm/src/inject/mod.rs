@@ -84,7 +84,7 @@ impl Tracee {
     }
 
     /// Makes `region` anonymous, and returns a new userfaultfd of the tracee.
-    pub fn userfaultfd_over(&mut self, region: Region) -> io::Result<OwnedFd> {
+    pub(crate) fn userfaultfd_over(&mut self, region: Region) -> io::Result<OwnedFd> {
         let flags = (libc::O_CLOEXEC | libc::O_NONBLOCK) as u64;
         let device = crate::uffd::open_device();
         let mut remote = Remote::enter(self, 4)?;

@@ -73,7 +73,7 @@ impl Pager {
     }
 
     /// Blocks until the whole working set is installed, or the pager has failed.
-    pub fn wait_until_installed(&self) {
+    pub(crate) fn wait_until_installed(&self) {
         self.installing.recv().ok();
     }
 

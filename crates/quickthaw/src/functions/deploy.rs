@@ -10,9 +10,9 @@ use quickthaw_functions::deploy::deploy;
 use quickthaw_functions::vmms::VmmChoice;
 use quickthaw_functions::{Config, DEFAULT_KEEP, Deployment, Destination, Name, Network, Observer};
 
+use super::remote::Remote;
 use crate::output::{self, megabytes};
 use crate::progress::Progress;
-use crate::serve::remote::Remote;
 
 /// Build a function, snapshot it warm, and publish it as a new version
 #[derive(Debug, clap::Args)]

@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use quickthaw_functions::describe::{Details, Summary};
 use quickthaw_functions::{Error, Name};
 
+use super::remote::Remote;
 use crate::output::{self, megabytes};
-use crate::serve::remote::Remote;
 
 /// List the deployed functions
 #[derive(Debug, clap::Args)]

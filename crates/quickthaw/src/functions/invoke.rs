@@ -8,9 +8,9 @@ use anyhow::anyhow;
 use quickthaw_functions::invoke::{Options, invoke};
 use quickthaw_functions::{Name, Observer, Strategy};
 
+use super::remote::Remote;
 use crate::output;
 use crate::progress::Progress;
-use crate::serve::remote::Remote;
 
 /// Restore a function from its snapshot, give it one event, and print its result
 #[derive(Debug, clap::Args)]

@@ -1,24 +1,27 @@
 //! The commands that work on functions.
 
 pub mod bench;
+pub mod delete;
 pub mod deploy;
 pub mod doctor;
 pub mod gc;
 pub mod inspect;
 pub mod invoke;
+pub mod logs;
+mod remote;
+pub mod rollback;
+pub mod serve;
 
 use std::path::Path;
-use std::process::ExitCode;
 
 use quickthaw_fleet::{Fleet, Settings};
+use quickthaw_functions::Store;
 use quickthaw_functions::input::Event;
-use quickthaw_functions::{Name, Store};
 
-use crate::serve::remote::Remote;
-use crate::{home, output};
+use crate::home;
 
 /// The bucket that `QUICKTHAW_STORE` names, or else the local store.
-pub fn store() -> anyhow::Result<Store> {
+fn store() -> anyhow::Result<Store> {
     let home = home::locate()?;
     Ok(match Settings::from_environment()? {
         Some(settings) => Fleet::open(&home, settings)?.into_store(),
@@ -35,24 +38,4 @@ fn read_event(path: Option<&Path>) -> anyhow::Result<Event> {
         }
         Some(path) => Event::from_file(path)?,
     })
-}
-
-/// Remove a function; invocations that are running finish first
-#[derive(Debug, clap::Args)]
-pub struct Delete {
-    /// The function's name
-    name: Name,
-    #[command(flatten)]
-    remote: Remote,
-}
-
-impl Delete {
-    pub fn run(self) -> anyhow::Result<ExitCode> {
-        match self.remote.client()? {
-            Some(client) => client.delete(&self.name)?,
-            None => store()?.delete(&self.name)?,
-        }
-        output::note(format_args!("Deleted {}", self.name));
-        Ok(ExitCode::SUCCESS)
-    }
 }

@@ -66,16 +66,7 @@ fn root_firecracker_in_another_orchestrators_jail_gets_layers() {
     std::fs::hard_link(&plain.state, root.join("s")).unwrap();
     std::fs::hard_link(&plain.memory, root.join("m")).unwrap();
     let jailer = std::env::var("JAILER").unwrap_or_else(|_| "jailer".into());
-    let wrapper = [
-        env!("CARGO_BIN_EXE_quickthaw"),
-        "snapshot",
-        "exec",
-        "--state",
-        &plain.state,
-        "--memory",
-        &plain.memory,
-        "--",
-    ];
+    let wrapper = plain.naming_wrapper();
     let jail = [
         &jailer,
         "--id",

@@ -126,6 +126,13 @@ pub struct Plain {
 }
 
 impl Plain {
+    /// `snapshot exec`, told which snapshot will be loaded.
+    pub fn naming_wrapper(&self) -> [&str; 8] {
+        let (quickthaw, state, memory) =
+            (env!("CARGO_BIN_EXE_quickthaw"), &self.state, &self.memory);
+        [quickthaw, "snapshot", "exec", "--state", state, "--memory", memory, "--"]
+    }
+
     pub fn boot(huge_pages: &str) -> Self {
         let guest = PathBuf::from(
             std::env::var_os("QUICKTHAW_TEST_GUEST").expect("run scripts/test firecracker"),

@@ -24,16 +24,7 @@ fn firecracker_snapshots_are_recorded_optimized_prefetched_and_layered() {
     plain.evict();
     let unaided = measure(plain.restore(&[]));
 
-    plain.record(&[
-        QUICKTHAW,
-        "snapshot",
-        "exec",
-        "--state",
-        &plain.state,
-        "--memory",
-        &plain.memory,
-        "--",
-    ]);
+    plain.record(&plain.naming_wrapper());
     plain.record(&wrapper);
     plain.toolkit("optimize", &[]).ok();
     let page = plain.home.file("map.html", "");

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
+use quickthaw_launch::claim::Claim;
 use quickthaw_launch::learned::Learned;
-use quickthaw_launch::store::Claim;
 use quickthaw_prefetch::PageSet;
 use quickthaw_prefetch::cache::{self, Residency};
 use quickthaw_prefetch::envelope::Format;

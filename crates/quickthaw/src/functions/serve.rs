@@ -1,6 +1,4 @@
-//! `quickthaw serve`, and the commands that drive a daemon.
-
-pub mod remote;
+//! `quickthaw serve`.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -28,7 +26,7 @@ impl Serve {
         let mut settings =
             self.config.as_deref().map(Settings::read).transpose()?.unwrap_or_default();
         settings.listen = self.listen.unwrap_or(settings.listen);
-        quickthaw_daemon::serve(&crate::functions::store()?, settings)?;
+        quickthaw_daemon::serve(&super::store()?, settings)?;
         Ok(ExitCode::SUCCESS)
     }
 }

@@ -1,0 +1,67 @@
+//! What the memory file held when it was last read whole.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use quickthaw_prefetch::envelope::Format;
+use quickthaw_prefetch::identity::{Seal, Stamp};
+use quickthaw_prefetch::sys::create_private_folder;
+use serde::{Deserialize, Serialize};
+
+use crate::error::other;
+use crate::snapshot::folder_beside;
+use crate::{ErrorKind, Result, Snapshot};
+
+const FILE: &str = "survey";
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Survey {
+    #[serde(with = "serde_bytes")]
+    state_path: Vec<u8>,
+    state: blake3::Hash,
+    pub memory: Seal,
+    /// It was dense once, so it is a full snapshot, and its holes mean nothing but zeros.
+    pub was_dense: bool,
+}
+
+impl Format for Survey {
+    const NAME: &'static str = "survey";
+    const MAGIC: [u8; 8] = *b"QTSURVEY";
+    const VERSION: u32 = 1;
+}
+
+impl Snapshot {
+    /// Opens a snapshot that has been recorded, by its memory file alone.
+    pub(crate) fn open_by_memory(memory: &Path) -> Result<Self> {
+        let survey = Survey::load(&folder_beside(memory).join(FILE));
+        let survey = survey.map_err(|_| {
+            ErrorKind::NoProfile.because(format_args!("{} has no profile", memory.display()))
+        })?;
+        Self::open(OsStr::from_bytes(&survey.state_path), memory)
+    }
+
+    pub(crate) fn last_survey(&self) -> Option<Survey> {
+        Survey::load(&self.folder.join(FILE))
+            .ok()
+            .filter(|survey| survey.state == self.state_digest)
+    }
+
+    /// Reads the whole memory file, unless that was done since it last changed.
+    pub(crate) fn survey(&self) -> Result<Survey> {
+        let memory = &self.files.memory;
+        let (last, stamp) = (self.last_survey(), Stamp::read(memory)?);
+        let seal = match last.as_ref().filter(|last| last.memory.stamp == stamp) {
+            Some(last) => last.memory.clone(),
+            None => Seal::read(memory)?,
+        };
+        let was_dense = last
+            .is_some_and(|last| last.was_dense && last.memory.digest == seal.digest)
+            || quickthaw_prefetch::sparse::allocated(memory)? == seal.all_pages().into();
+        let state_path = self.state_path.as_os_str().as_bytes().to_vec();
+        let survey = Survey { state_path, state: self.state_digest, memory: seal, was_dense };
+        create_private_folder(&self.folder)?;
+        survey.save(&self.folder.join(FILE)).map_err(other)?;
+        Ok(survey)
+    }
+}
