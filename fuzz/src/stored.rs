@@ -70,7 +70,7 @@ pub const PROGRAM_PROFILE: Target = Target {
 
 pub const MANIFEST: Target = Target {
     name: "manifest",
-    seed: || include_bytes!("manifest.json").into(),
+    seed: || include_bytes!("../../formats/v1/manifest.json").into(),
     check: |text| {
         let Ok(manifest) = serde_json::from_slice::<Manifest>(text) else { return false };
         if manifest.validate().is_err() {

@@ -126,3 +126,17 @@ pub fn open(path: &Path) -> io::Result<(Header, impl Read + use<>)> {
     file.by_ref().take(4096).read_line(&mut line)?;
     Ok((json::parse(line.as_bytes(), FORMAT).map_err(io::Error::other)?, file))
 }
+
+#[cfg(test)]
+mod tests {
+    use quickthaw_formats::{assert_whole, path};
+
+    use super::*;
+
+    #[test]
+    fn version_1_opens() {
+        let (header, payload) = open(&path("v1/event")).unwrap();
+        assert_whole("v1/event", io::Result::Ok(header));
+        assert_eq!(io::read_to_string(payload).unwrap(), "{\"n\":\n1}");
+    }
+}

@@ -102,3 +102,16 @@ impl Manifest {
         Runtime { command, working_directory, environment: environment.into_iter().collect() }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use quickthaw_formats::{assert_whole, path};
+
+    use super::*;
+
+    #[test]
+    fn version_1_opens() {
+        let manifest = json::read::<Manifest>(&path("v1/manifest"));
+        assert_eq!(assert_whole("v1/manifest", manifest).unwrap().validate(), Ok(()));
+    }
+}

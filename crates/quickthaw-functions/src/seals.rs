@@ -105,3 +105,15 @@ impl Seals {
         self.names().iter().try_for_each(|name| self.open(name, depth).map(drop))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use quickthaw_formats::{assert_whole, path};
+
+    use super::*;
+
+    #[test]
+    fn version_1_opens() {
+        assert_whole("v1/seals", Stored::load(&path("v1/seals")));
+    }
+}

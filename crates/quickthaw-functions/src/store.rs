@@ -253,3 +253,15 @@ impl Store {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use quickthaw_formats::{assert_whole, path};
+
+    use super::*;
+
+    #[test]
+    fn version_1_opens() {
+        assert_whole("v1/head", json::read::<Head>(&path("v1/head")));
+    }
+}

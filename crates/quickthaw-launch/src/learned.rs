@@ -162,3 +162,17 @@ fn identify(profile: &mut Profile) {
     });
     profile.retain_files(|file| used[file]);
 }
+
+#[cfg(test)]
+mod tests {
+    use quickthaw_formats::{assert_whole, path};
+
+    use super::*;
+
+    #[test]
+    fn version_1_opens_and_is_found_under_its_name() {
+        let learned =
+            assert_whole("v1/program-profile", Learned::load(&path("v1/program-profile")));
+        assert_eq!(learned.subject.name(), "python3-4b79921396");
+    }
+}

@@ -138,3 +138,15 @@ fn read_for_a_while<'a>(
     })?;
     Ok((&reads[..reads.len().min(next.into_inner())], started.elapsed()))
 }
+
+#[cfg(test)]
+mod tests {
+    use quickthaw_formats::{assert_whole, path};
+
+    use super::*;
+
+    #[test]
+    fn version_1_opens() {
+        assert_whole("v1/disk", Disk::load(&path("v1/disk")));
+    }
+}

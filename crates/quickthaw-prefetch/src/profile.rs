@@ -228,3 +228,15 @@ fn joined(mut extents: Vec<Extent>) -> Vec<Extent> {
     extents.truncate(MAX_EXTENTS);
     extents
 }
+
+#[cfg(test)]
+mod tests {
+    use quickthaw_formats::{assert_whole, path};
+
+    use super::*;
+
+    #[test]
+    fn version_1_opens() {
+        assert_whole("v1/profile", Profile::load(&path("v1/profile")));
+    }
+}

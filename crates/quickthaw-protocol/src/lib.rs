@@ -145,6 +145,8 @@ pub fn read_once(mut source: impl Read, buffer: &mut Vec<u8>) -> io::Result<bool
 
 #[cfg(test)]
 mod tests {
+    use quickthaw_formats::{assert_whole, bytes};
+
     use super::*;
 
     #[test]
@@ -170,14 +172,17 @@ mod tests {
         }
     }
 
+    fn assert_same_both_ways<T: Serialize + DeserializeOwned>(sample: &str) {
+        let stored = bytes(sample);
+        let mut decoder = Decoder { buffer: stored.clone() };
+        let messages = std::iter::from_fn(|| decoder.take().transpose()).collect::<io::Result<_>>();
+        let messages: Vec<T> = assert_whole(sample, messages);
+        assert_eq!(Vec::from_iter(messages.iter().flat_map(|m| encode(m).unwrap())), stored);
+    }
+
     #[test]
     fn the_encoding_is_the_one_that_stored_agents_speak() {
-        let headers = vec![("k".into(), "v".into())];
-        let invocation = Invocation { request_id: "r".into(), headers, event: b"{}".to_vec() };
-        assert_eq!(
-            encode(&ToGuest::Invoke(invocation)).unwrap(),
-            b"\x0b\0\0\0\x01\x01r\x01\x01k\x01v\x02{}"
-        );
-        assert_eq!(encode(&ToHost::Response(b"1".to_vec())).unwrap(), b"\x03\0\0\0\x03\x011");
+        assert_same_both_ways::<ToGuest>("v1/to-guest");
+        assert_same_both_ways::<ToHost>("v1/to-host");
     }
 }

@@ -115,3 +115,17 @@ impl Packed {
         self.pieces.iter().map(|piece| piece.stored_at()).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use quickthaw_formats::{assert_whole, bytes, path};
+
+    use super::*;
+
+    #[test]
+    fn version_1_opens_and_its_pieces_stay_in_place() {
+        let header = assert_whole("v1/packed", Header::load(&path("v1/packed")));
+        let pieces = header.pieces(bytes("v1/packed").len() as u64);
+        assert_eq!(Vec::from_iter(pieces.iter().map(|piece| piece.at_page)), [512, 522]);
+    }
+}

@@ -83,3 +83,15 @@ impl Watcher {
         Timeline { answered, loaded, ..self.ticker.finish() }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use quickthaw_formats::{assert_whole, path};
+
+    use super::*;
+
+    #[test]
+    fn version_1_opens() {
+        assert_whole("v1/timeline", Timeline::load(&path("v1/timeline")));
+    }
+}

@@ -65,3 +65,15 @@ impl Snapshot {
         Ok(survey)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use quickthaw_formats::{assert_whole, path};
+
+    use super::*;
+
+    #[test]
+    fn version_1_opens() {
+        assert_whole("v1/survey", Survey::load(&path("v1/survey")));
+    }
+}

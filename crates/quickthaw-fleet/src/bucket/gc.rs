@@ -168,3 +168,15 @@ pub fn collect(bucket: &Bucket, grace: Duration) -> Result<Collected> {
         kept: stored - keys.len(),
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use quickthaw_formats::{assert_whole, path};
+
+    use super::*;
+
+    #[test]
+    fn version_1_opens() {
+        assert_whole("v1/sweep", Sweep::load(&path("v1/sweep")));
+    }
+}

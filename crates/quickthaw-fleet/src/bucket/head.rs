@@ -155,3 +155,18 @@ impl Bucket {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use quickthaw_formats::{assert_whole, bytes};
+
+    use super::*;
+
+    #[test]
+    fn version_1_opens() {
+        assert_whole(
+            "v1/bucket-head",
+            Head::parse(&"hello".parse().unwrap(), &bytes("v1/bucket-head")),
+        );
+    }
+}

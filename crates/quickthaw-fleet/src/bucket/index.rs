@@ -217,3 +217,34 @@ impl Bucket {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::FileExt;
+
+    use quickthaw_formats::{assert_whole, bytes, path};
+    use quickthaw_functions::describe::Details;
+    use quickthaw_prefetch::identity::Seal;
+
+    use super::*;
+
+    #[test]
+    fn version_1_opens_and_its_chunk_gives_the_sealed_file() {
+        let index = assert_whole("v1/index", Index::load(&path("v1/index")));
+        let (chunk, stored, file) =
+            (&index.chunks[0], bytes("v1/chunk"), tempfile::tempfile().unwrap());
+        let pages = chunk.frames[0].unpack(&stored).unwrap();
+        let numbers = chunk.frames[0].pages.iter().flat_map(|range| range.start..range.end);
+        for (number, page) in numbers.zip(pages.chunks(to_usize(PAGE_SIZE))) {
+            file.write_all_at(page, number * PAGE_SIZE).unwrap();
+        }
+        file.set_len(index.files[0].size).unwrap();
+        assert_eq!(Seal::read(&file).unwrap().digest, index.files[0].digest);
+        assert_eq!(chunk.id.key(), format!("blobs/{}.0", blake3::hash(&stored)));
+    }
+
+    #[test]
+    fn the_details_in_version_1_open() {
+        assert_whole("v1/details", serde_json::from_slice::<Details>(&bytes("v1/details")));
+    }
+}

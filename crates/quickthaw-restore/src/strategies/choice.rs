@@ -155,3 +155,15 @@ impl Choice {
         lines
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use quickthaw_formats::{assert_whole, path};
+
+    use super::*;
+
+    #[test]
+    fn version_1_opens() {
+        assert_whole("v1/choice", Choice::load(&path("v1/choice")));
+    }
+}
