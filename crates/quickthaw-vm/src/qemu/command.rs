@@ -58,10 +58,9 @@ impl<'a> Launch<'a> {
         option("-global", "virtio-mmio.force-legacy=false");
         for (index, drive) in drives.iter().enumerate() {
             let file = path(drive);
-            option(
-                "-blockdev",
-                &format!("file,node-name=d{index},filename={file},read-only=on,locking=off"),
-            );
+            // QEMU takes a restore for a migration, and would drop the drive from the page cache.
+            let access = "read-only=on,locking=off,drop-cache=off";
+            option("-blockdev", &format!("file,node-name=d{index},filename={file},{access}"));
             option("-device", &format!("virtio-blk-device,drive=d{index},num-queues=1"));
         }
         if network.is_some() {
