@@ -26,13 +26,25 @@ pub fn refresh(freshness: &Freshness) -> io::Result<()> {
 ///
 /// `init_on_free=1` would do the same, but would keep costing time in every restored guest.
 pub fn zero_free_memory() -> io::Result<()> {
+    // Taking the last free blocks counts as fragmentation, which the kernel would answer by
+    // reclaiming the page cache that the samples warmed.
+    tune("watermark_boost_factor", 0);
     let zoneinfo = || fs::read_to_string("/proc/zoneinfo");
     // The huge pages that were freed last wait on per-CPU lists, where only huge allocations look.
     let before = zoneinfo()?;
     let _huge = FreshPages::allocate(waiting_pages(&before).min(spare_pages(&before)), true)?;
+    // It would also reclaim while the lists hoard megabytes, which no longer count as free.
+    tune("percpu_pagelist_high_fraction", i32::MAX);
     let pages = spare_pages(&zoneinfo()?);
     // Page tables for the allocation come out of the same pool.
-    FreshPages::allocate(pages - pages / 256, false).map(drop)
+    let _small = FreshPages::allocate(pages - pages / 256, false)?;
+    tune("percpu_pagelist_high_fraction", 0);
+    Ok(())
+}
+
+/// A user's own kernel may lack the setting, which costs only speed.
+fn tune(setting: &str, value: i32) {
+    fs::write(format!("/proc/sys/vm/{setting}"), value.to_string()).ok();
 }
 
 /// The pages on per-CPU lists, which the kernel does not count as free.

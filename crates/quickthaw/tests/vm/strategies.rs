@@ -1,5 +1,6 @@
 //! Every strategy restores the same bytes, and each does what its name says.
 
+use quickthaw_prefetch::cache::Residency;
 use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::profile::Profile;
 use serde_json::{Value, json};
@@ -77,6 +78,21 @@ fn the_profile_spares_the_guest_its_reads() {
     assert!(count(&cached, "read_bytes") < 1 << 20, "{cached}");
     let booted = home.measure("probe", &event, &["--boot"]).1;
     assert_eq!([&booted["start"], &booted["strategy"]], ["boot", "none"]);
+}
+
+#[test]
+fn a_restore_leaves_the_drives_in_the_page_cache() {
+    let home = Home::with_probe();
+    home.invoke("probe", &json!({"do": "echo", "value": 1}), &["--strategy", "cached"]).ok();
+    let image = std::fs::File::open(home.version_folder("probe", 1).join("task.img")).unwrap();
+    let cached = Residency::of(&image).unwrap().all().unwrap().bytes();
+    assert!(cached > image.metadata().unwrap().len() / 2, "{cached}");
+}
+
+#[test]
+fn zeroing_free_memory_costs_the_guest_none_of_its_page_cache() {
+    let event = json!({"do": "reclaimed_pages"});
+    assert_eq!(Home::with_probe().invoke("probe", &event, &[]).json(), 0);
 }
 
 #[test]

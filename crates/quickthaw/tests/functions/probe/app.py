@@ -61,6 +61,11 @@ def highest_address(event):
     return max(entry & (1 << 55) - 1 for (entry,) in entries) * mmap.PAGESIZE
 
 
+def reclaimed_pages(event):
+    with open("/proc/vmstat") as counters:
+        return int(dict(map(str.split, counters))["pgsteal_file"])
+
+
 def identity(event):
     seen = {"file": os.path.exists("/tmp/mark"), "memory": zlib.crc32(MEMORY[:64])}
     with open("/tmp/mark", "w"):
