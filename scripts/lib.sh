@@ -55,6 +55,22 @@ need_python_packages() {
     PATH=$venv/bin:$PATH
 }
 
+has_micromamba() { command -v micromamba >/dev/null; }
+
+# Installs the S3 server under target/, and puts it on PATH. Debian has no package of it, and its
+# flags change between versions.
+need_seaweedfs() {
+    local version=4.18 prefix
+    prefix=$TARGET/seaweedfs-$version
+    if [[ ! -x $prefix/bin/weed ]]; then
+        has_micromamba || fail "SeaweedFS is installed with micromamba, which is not on PATH"
+        say "Installing into $prefix from conda-forge: seaweedfs $version"
+        micromamba create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge \
+            "seaweedfs==$version" >&2
+    fi
+    PATH=$prefix/bin:$PATH
+}
+
 # Arguments go to Cargo.
 # shellcheck disable=SC2120
 build_release() {

@@ -92,9 +92,9 @@ def running(folder: Path) -> Iterator[Store]:
     ports = dict(zip(names, free_ports(len(names)), strict=True))
     command = ["weed", "server", "-ip=127.0.0.1", "-master.telemetry=false", "-dir=.", "-s3"]
     command += [f"-{name}={port}" for name, port in ports.items()]
-    command += ["-s3.config=identities.json", "-s3.port.iceberg=0", "-s3.port.lance=0"]
+    command += ["-s3.config=identities.json", "-s3.port.iceberg=0"]
     command += ["-s3.localSocket=s3.sock", "-filer.localSocket=filer.sock", "-master.peers=none"]
-    command += ["-volume.max=64", "-volume.minFreeSpace=100MiB", "-s3.autoCreateBucket=false"]
+    command += ["-volume.max=64", "-volume.minFreeSpace=100MiB"]
     with (folder / "log").open("w") as log:
         environment = {"PATH": os.environ["PATH"], "HOME": str(folder), "TMPDIR": str(folder)}
         server = subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log)
