@@ -2,6 +2,7 @@
 
 mod compression;
 mod pack;
+mod rooted;
 mod tree;
 
 use std::cell::Cell;

@@ -1,6 +1,4 @@
 //! A folder that no name and no link can lead out of.
-//!
-//! The kernel resolves every path as if the folder were the root, which is also how a guest will.
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Read};
@@ -8,9 +6,9 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use quickthaw_prefetch::sys::{open_regular, path_of};
-use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::Errno;
 
+use super::rooted;
 use crate::source::check_size;
 
 const MAX_DEPTH: usize = 128;
@@ -56,7 +54,7 @@ impl Tree {
 
     /// Opens a regular file.
     pub fn open(&self, path: &Path) -> io::Result<File> {
-        open_regular(&path_of(&self.resolve(path, OFlags::empty())?))
+        open_regular(&path_of(&rooted::resolve(&self.root, path)?))
     }
 
     /// Replaces whatever is at `path`, except that folders merge. Set-ID bits are dropped.
@@ -96,7 +94,7 @@ impl Tree {
     }
 
     pub fn make_folders(&mut self, path: &Path) -> io::Result<()> {
-        match (self.resolve(path, OFlags::DIRECTORY), path.parent()) {
+        match (self.folder(path), path.parent()) {
             (Err(error), Some(parent)) if error.kind() == io::ErrorKind::NotFound => {
                 self.count(0)?;
                 self.make_folders(parent)?;
@@ -123,7 +121,7 @@ impl Tree {
 
     /// The paths in a folder, each with whether it is a folder itself.
     pub fn list(&self, path: &Path) -> io::Result<Vec<(PathBuf, bool)>> {
-        let folder = self.resolve(path, OFlags::DIRECTORY)?;
+        let folder = self.folder(path)?;
         let describe = |entry: io::Result<fs::DirEntry>| {
             let entry = entry?;
             Ok((path.join(entry.file_name()), entry.file_type()?.is_dir()))
@@ -138,19 +136,11 @@ impl Tree {
 
     fn place(&self, path: &Path) -> io::Result<Place> {
         let (parent, name) = path.parent().zip(path.file_name()).ok_or(Errno::INVAL)?;
-        let folder = self.resolve(parent, OFlags::DIRECTORY)?;
+        let folder = self.folder(parent)?;
         Ok(Place { path: path_of(&folder).join(name), _folder: folder })
     }
 
-    fn resolve(&self, path: &Path, flags: OFlags) -> io::Result<File> {
-        let (path, flags) = (Path::new(".").join(path), flags | OFlags::PATH | OFlags::CLOEXEC);
-        let confined = ResolveFlags::IN_ROOT | ResolveFlags::NO_MAGICLINKS;
-        loop {
-            match openat2(&self.root, &path, flags, Mode::empty(), confined) {
-                // Some rename on the host raced with a `..` in a link.
-                Err(Errno::AGAIN) => {}
-                result => return Ok(result?.into()),
-            }
-        }
+    fn folder(&self, path: &Path) -> io::Result<File> {
+        Ok(rooted::resolve(&self.root, &path.join("."))?.into())
     }
 }

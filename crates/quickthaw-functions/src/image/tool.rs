@@ -7,6 +7,7 @@ use std::process::{Command, Stdio};
 
 use quickthaw_vm::lifeline::Lifeline;
 use quickthaw_vm::platform::find_program;
+use rustix::fs::{MemfdFlags, StatVfsMountFlags, memfd_create, statvfs};
 
 use crate::{Error, Result};
 
@@ -45,10 +46,12 @@ pub fn run(step: &str, command: &mut Command) -> Result<()> {
 
 /// Like [`run`], with the standard output going to `output`.
 pub fn run_into(step: &str, command: &mut Command, output: Option<File>) -> Result<()> {
-    let flags = rustix::fs::MemfdFlags::CLOEXEC;
-    let mut log = File::from(rustix::fs::memfd_create("log", flags).map_err(std::io::Error::from)?);
+    let mut log =
+        File::from(memfd_create("log", MemfdFlags::CLOEXEC).map_err(std::io::Error::from)?);
     command.stdout(output.map_or_else(|| log.try_clone(), Ok)?).stderr(log.try_clone()?);
-    let (mut child, _lifeline) = Lifeline::spawn(command, Vec::new())?;
+    let (mut child, _lifeline) = Lifeline::spawn(command, Vec::new()).map_err(|error| {
+        Error::Tool { step: step.to_owned(), output: why_not_run(command, &error) }
+    })?;
     let status = child.wait()?;
     if status.success() {
         return Ok(());
@@ -62,4 +65,14 @@ pub fn run_into(step: &str, command: &mut Command, output: Option<File>) -> Resu
         String::from_utf8_lossy(&tail).into_owned()
     };
     Err(Error::Tool { step: step.to_owned(), output })
+}
+
+fn why_not_run(command: &Command, error: &std::io::Error) -> String {
+    let program = command.get_program();
+    match statvfs(program) {
+        Ok(mount) if mount.f_flag.contains(StatVfsMountFlags::NOEXEC) => {
+            format!("cannot run {}: its file system is mounted noexec", program.display())
+        }
+        _ => format!("cannot run {}: {error}", program.display()),
+    }
 }

@@ -7,6 +7,7 @@ mod daemon;
 mod damage;
 mod failures;
 mod lifecycle;
+mod restricted;
 mod runtimes;
 mod strategies;
 #[path = "../support/mod.rs"]
