@@ -30,7 +30,7 @@ need_packages() {
     say "Installing with apt-get: ${missing[*]}"
     as_root apt-get update -qq >&2
     as_root env DEBIAN_FRONTEND=noninteractive \
-        apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
+        apt-get -o DPkg::Lock::Timeout=300 install -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
 # What building Quickthaw and running functions need, and any further packages.
