@@ -6,11 +6,11 @@ use quickthaw_functions::manifest::Manifest;
 use quickthaw_launch::learned::Learned;
 use quickthaw_prefetch::PageRange;
 use quickthaw_prefetch::disk::Disk;
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::loader::Pace;
 use quickthaw_prefetch::lookup::{Lookup, LookupKind};
 use quickthaw_prefetch::plan::{Plan, Shape};
 use quickthaw_prefetch::profile::{Extent, FileRecord, Profile};
+use quickthaw_sys::envelope::Format;
 
 use crate::Target;
 

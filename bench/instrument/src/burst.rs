@@ -9,8 +9,7 @@ use std::time::Instant;
 use anyhow::Context;
 use quickthaw_functions::bench::{Series, turns};
 use quickthaw_functions::{Function, Instance, Request, Store, Strategy};
-use quickthaw_prefetch::procfs;
-use quickthaw_prefetch::sys::join_scoped;
+use quickthaw_sys::{join_scoped, procfs};
 use serde::Serialize;
 
 use crate::{Trial, Warnings, milliseconds};

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use quickthaw_functions::pool::{Pool, Served};
 use quickthaw_functions::{Phase, Store};
-use quickthaw_prefetch::sys::create_private_folder;
+use quickthaw_sys::create_private_dir;
 use tokio::sync::watch;
 
 use crate::access::Access;
@@ -43,7 +43,7 @@ impl Daemon {
     pub fn open(store: Store, folder: &Path, settings: Settings) -> Result<Self> {
         let uploads = folder.join("uploads");
         std::fs::remove_dir_all(&uploads).ok();
-        create_private_folder(&uploads)?;
+        create_private_dir(&uploads)?;
         let telemetry = Arc::new(Telemetry::start(settings.otlp_endpoint.as_deref())?);
         Ok(Self {
             access: Access::new(store.home())?,

@@ -10,8 +10,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use quickthaw_functions::input::Event;
 use quickthaw_functions::{Name, json};
-use quickthaw_prefetch::publish;
-use quickthaw_prefetch::sys::{self, create_private_folder, lock};
+use quickthaw_sys::{create_private_dir, lock, open_regular, replace_file, unix_time};
 use serde::{Deserialize, Serialize};
 
 use crate::call::{Call, Parent};
@@ -59,8 +58,8 @@ pub struct Events {
 impl Events {
     pub fn open(home: &Path) -> io::Result<Self> {
         let (folder, failed) = (home.join("events"), home.join("failed-events"));
-        create_private_folder(&folder)?;
-        create_private_folder(&failed)?;
+        create_private_dir(&folder)?;
+        create_private_dir(&failed)?;
         for made in home.ancestors().take(2) {
             fs_err::File::open(made)?.sync_all()?;
         }
@@ -80,12 +79,12 @@ impl Events {
     }
 
     pub fn store(&self, header: &Header, event: &Event) -> Outcome<PathBuf> {
-        let now = sys::unix_time().as_micros();
+        let now = unix_time().as_micros();
         let path = self.folder.join(format!("{now:020}-{}.event", header.request_id));
         let one_more = |count| (count < MAX_PENDING).then_some(count + 1);
         (self.pending.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more))
             .map_err(|count| Failure::throttled(format!("{count} events are waiting already")))?;
-        let stored = publish::replace(&path, |file| {
+        let stored = replace_file(&path, |file| {
             file.write_all(&[&serde_json::to_vec(header)?, &b"\n"[..], event.bytes()].concat())
         });
         stored.inspect_err(|_| self.count_down())?;
@@ -122,7 +121,7 @@ fn oldest_first(folder: &Path) -> io::Result<Vec<PathBuf>> {
 
 /// The header, and the rest of the file.
 pub fn open(path: &Path) -> io::Result<(Header, impl Read + use<>)> {
-    let (mut file, mut line) = (BufReader::new(sys::open_regular(path)?), String::new());
+    let (mut file, mut line) = (BufReader::new(open_regular(path)?), String::new());
     file.by_ref().take(4096).read_line(&mut line)?;
     Ok((json::parse(line.as_bytes(), FORMAT).map_err(io::Error::other)?, file))
 }

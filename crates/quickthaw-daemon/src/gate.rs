@@ -7,7 +7,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex};
 
 use quickthaw_functions::Name;
-use quickthaw_prefetch::sys::lock;
+use quickthaw_sys::lock;
 use tokio::sync::oneshot;
 
 #[derive(Clone, Debug)]

@@ -7,7 +7,7 @@
 use std::io;
 use std::time::Duration;
 
-use quickthaw_prefetch::sys::Ticker;
+use quickthaw_sys::Ticker;
 
 const ARENAS: libc::c_int = 4;
 const LARGE_BYTES: libc::c_int = 128 << 10;

@@ -29,7 +29,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use quickthaw_functions::Store;
-use quickthaw_prefetch::sys::{create_private_folder, raise_descriptor_limit};
+use quickthaw_sys::{create_private_dir, raise_descriptor_limit};
 
 use self::daemon::Daemon;
 pub use self::settings::Settings;
@@ -51,6 +51,10 @@ pub enum Error {
     #[error(transparent)]
     Functions(#[from] quickthaw_functions::Error),
     #[error(transparent)]
+    Text(#[from] quickthaw_sys::text::Error),
+    #[error(transparent)]
+    Image(#[from] quickthaw_image::Error),
+    #[error(transparent)]
     Io(#[from] io::Error),
 }
 
@@ -63,7 +67,7 @@ pub fn serve(store: &Store, settings: Settings) -> Result<()> {
     telemetry::log_to_stderr();
     let home = store.home();
     let folder = home.join("daemon");
-    create_private_folder(&folder)?;
+    create_private_dir(&folder)?;
     let lock = File::open(&folder)?;
     lock.try_lock().map_err(|_| Error::AlreadyServing(home.to_owned()))?;
     raise_descriptor_limit();

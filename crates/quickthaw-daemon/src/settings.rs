@@ -6,8 +6,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use quickthaw_functions::DEFAULT_KEEP;
-use quickthaw_functions::input::read_text_file;
 use quickthaw_functions::pool::Limits;
+use quickthaw_sys::text::read_text_file;
 use serde::Deserialize;
 
 use crate::{Error, Result};

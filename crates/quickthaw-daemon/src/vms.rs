@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use quickthaw_functions::invoke::Start;
 use quickthaw_functions::{Function, Instance, Name};
-use quickthaw_prefetch::sys::{lock, random_hex};
+use quickthaw_sys::{lock, random_hex};
 use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use quickthaw_functions::doctor::{Check, Finding, check};
-use quickthaw_prefetch::sys::create_private_folder;
+use quickthaw_sys::create_private_dir;
 
 use crate::bucket::Bucket;
 use crate::host::{Mount, obstacle};
@@ -28,7 +28,7 @@ fn on_demand(home: &Path, settings: &Settings) -> Finding {
     if let Some(obstacle) = obstacle(settings) {
         return Err(format!("{whole}, because {obstacle}"));
     }
-    match create_private_folder(home).and_then(|()| Mount::new(home)) {
+    match create_private_dir(home).and_then(|()| Mount::new(home)) {
         Ok(_) => Ok("guests start after their loading set, and fetch the rest through FUSE".into()),
         Err(error) => Err(format!(
             "{whole}, because FUSE failed: {error}\n\

@@ -6,12 +6,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use quickthaw_functions as functions;
 use quickthaw_functions::catalog::Listing;
 use quickthaw_functions::shared::{Measure, Shared, Supply, Terms};
 use quickthaw_functions::vmms::{VmmChoice, best_platform};
-use quickthaw_functions::{self as functions, Function, Name, Observer, Store, rebuild};
-use quickthaw_prefetch::envelope::Format;
-use quickthaw_prefetch::sys::lock;
+use quickthaw_functions::{Function, Name, Observer, Store, rebuild};
+use quickthaw_sys::envelope::Format;
+use quickthaw_sys::lock;
 use quickthaw_vm::platform::Platform;
 
 use crate::bucket::head::{HEADS, Head, Version};

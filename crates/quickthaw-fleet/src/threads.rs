@@ -5,7 +5,7 @@ use std::hash::Hash;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
-use quickthaw_prefetch::sys::{join_scoped, lock};
+use quickthaw_sys::{join_scoped, lock};
 
 use crate::Result;
 

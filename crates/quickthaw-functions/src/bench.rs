@@ -5,9 +5,9 @@ use std::str::FromStr;
 use quickthaw_prefetch::cache;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::sys::path_of;
 use quickthaw_restore::sets::Sets;
 use quickthaw_restore::{Recording, Snapshot};
+use quickthaw_sys::path_of;
 use serde::Serialize;
 
 use crate::input::Event;

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use quickthaw_prefetch::sys::{create_private_folder, unix_time};
+use quickthaw_prefetch::seals::{Depth, Seals};
 use quickthaw_restore::timeline::Watcher;
 use quickthaw_restore::{Choice, Recording, Strategy};
+use quickthaw_sys::{create_private_dir, unix_time};
 use quickthaw_vm::Vmm;
 
 use crate::function::DERIVED;
@@ -14,10 +15,9 @@ use crate::instance::BOOT_TIMEOUT;
 use crate::json::{self, FORMAT};
 use crate::lease::Lease;
 use crate::manifest::{INITRAMFS, KERNEL, MANIFEST, MEMORY, Manifest, STATE, sample_file};
-use crate::seals::{Depth, Seals};
 use crate::shared::Terms;
 use crate::vmms::usable_vmms;
-use crate::{Deployment, Function, Instance, Observer, Request, Result, Store, image};
+use crate::{Deployment, Function, Instance, Observer, Request, Result, Store};
 
 /// A working KVM boots in a second or two. If another VMM is left to try, this is long enough.
 const TRIAL_TIMEOUT: Duration = Duration::from_secs(45);
@@ -35,7 +35,15 @@ pub fn deploy(store: &Store, deployment: &Deployment, observer: &dyn Observer) -
     let vmms = usable_vmms(store, deployment.vmm)?;
     let lease = store.begin_version(name)?;
     let mut seals = Seals::empty(&lease.folder);
-    let (entry, drives) = image::build(store, deployment, &mut seals, observer)?;
+    let spec = quickthaw_image::Spec {
+        source: &deployment.folder,
+        excluded: store.home(),
+        handler: config.handler.as_deref(),
+        packages: &config.packages,
+        kernel: deployment.kernel.as_deref(),
+    };
+    let quickthaw_image::Images { entry, drives } =
+        quickthaw_image::build(&spec, &store.home().join("cache"), &mut seals, observer)?;
     for (index, sample) in samples.iter().enumerate() {
         fs_err::write(seals.path(&sample_file(index)), sample.bytes())?;
         seals.add(&sample_file(index))?;
@@ -157,7 +165,7 @@ fn learn(
     json::write(&seals.path(MANIFEST), &*manifest)?;
     seals.add(MANIFEST)?;
     seals.save()?;
-    create_private_folder(&lease.folder.join(DERIVED))?;
+    create_private_dir(&lease.folder.join(DERIVED))?;
     let function = Function { manifest, lease };
     let restorable = function.restorable()?;
 

@@ -3,8 +3,8 @@
 use std::num::NonZeroU32;
 use std::os::unix::fs::MetadataExt;
 
+use quickthaw_html::Page;
 use quickthaw_prefetch::disk::Disk;
-use quickthaw_restore::html::Page;
 use quickthaw_restore::sets::{SetSizes, Sets};
 use quickthaw_restore::timeline::Timeline;
 use quickthaw_restore::{Choice, Recording};

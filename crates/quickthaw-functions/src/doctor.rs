@@ -4,12 +4,12 @@ mod kernel;
 
 use std::path::Path;
 
+use quickthaw_image::tool;
 use quickthaw_prefetch::record::bpf::CacheFills;
 use quickthaw_vm::{Kind, inject, platform, uffd};
 use serde::Serialize;
 
 use crate::Store;
-use crate::image::tool;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Check {

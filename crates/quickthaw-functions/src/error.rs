@@ -3,6 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
+use quickthaw_sys::Hinted;
 use serde::{Deserialize, Serialize};
 
 use crate::Name;
@@ -25,7 +26,7 @@ pub enum Error {
     Incompatible { name: Name, difference: String },
     #[error("{program} is not installed\nhint: sudo apt-get install {package}")]
     ToolMissing { program: &'static str, package: &'static str },
-    #[error("{step} failed{}", quickthaw_vm::process::quote(.output))]
+    #[error("{step} failed{}", quickthaw_sys::quote(.output))]
     Tool { step: String, output: String },
     /// The function's code is at fault.
     #[error("{during}: {error}")]
@@ -41,9 +42,33 @@ pub enum Error {
     #[error(transparent)]
     Vm(#[from] quickthaw_vm::Error),
     #[error(transparent)]
-    Format(#[from] quickthaw_prefetch::envelope::Error),
+    Format(#[from] quickthaw_sys::envelope::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+impl From<quickthaw_sys::stored::Error> for Error {
+    fn from(error: quickthaw_sys::stored::Error) -> Self {
+        Self::Guest(error.with_hint())
+    }
+}
+
+impl From<quickthaw_sys::text::Error> for Error {
+    fn from(error: quickthaw_sys::text::Error) -> Self {
+        Self::Invalid(error.with_hint())
+    }
+}
+
+impl From<quickthaw_image::Error> for Error {
+    fn from(error: quickthaw_image::Error) -> Self {
+        match error {
+            quickthaw_image::Error::ToolMissing { program, package } => {
+                Self::ToolMissing { program, package }
+            }
+            _ if error.is_users_fault() => Self::Invalid(error.with_hint()),
+            _ => Self::Guest(error.with_hint()),
+        }
+    }
 }
 
 pub type Result<T> = std::result::Result<T, Error>;

@@ -6,15 +6,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use quickthaw_prefetch::cache;
-use quickthaw_prefetch::sys::create_private_folder;
+use quickthaw_prefetch::seals::{Depth, Seals};
 use quickthaw_restore::{Recording, Snapshot, Strategy, record};
+use quickthaw_sys::create_private_dir;
 use quickthaw_vm::{Machine, SnapshotFiles, Vmm};
 
 use crate::input::Event;
 use crate::instance::BOOT_TIMEOUT;
 use crate::lease::Lease;
 use crate::manifest::{INITRAMFS, KERNEL, MANIFEST, MEMORY, Manifest, STATE, sample_file};
-use crate::seals::{Depth, Seals};
 use crate::{Error, Instance, Name, Observer, Restorable, Result};
 
 /// The folder, within a version's, for what can be made again.
@@ -49,7 +49,7 @@ impl Function {
 
     /// Reads every byte of every stored file, and checks it.
     pub fn verify(&self) -> Result<()> {
-        self.seals()?.check_all(Depth::Contents)
+        Ok(self.seals()?.check_all(Depth::Contents)?)
     }
 
     pub(crate) fn machine(manifest: &Manifest, seals: &mut Seals) -> Result<Machine> {
@@ -57,7 +57,12 @@ impl Function {
             manifest.drives.iter().map(|name| seals.open(name, Depth::Stamp).map(Arc::new));
         let (memory_mib, vcpus) = (manifest.config.memory_mib, manifest.config.vcpus);
         let network = manifest.config.network.clone();
-        Ok(Machine { memory_mib, vcpus, drives: drives.collect::<Result<_>>()?, network })
+        Ok(Machine {
+            memory_mib,
+            vcpus,
+            drives: drives.collect::<std::result::Result<_, _>>()?,
+            network,
+        })
     }
 
     pub(crate) fn vmm(&self) -> Result<Arc<dyn Vmm>> {
@@ -124,7 +129,7 @@ impl Function {
         strategy.check_host()?;
         let restorable = self.restorable()?;
         let snapshot = &restorable.snapshot;
-        create_private_folder(&snapshot.derived)?;
+        create_private_dir(&snapshot.derived)?;
         // In a burst, one process does the work and the others find it done. The default strategy
         // has a lock of its own, so that it never waits for a baseline's recording.
         let is_default = strategy.name() == Strategy::default().name();

@@ -4,11 +4,11 @@ use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use quickthaw_prefetch::sys::{random, random_hex, unix_time};
 use quickthaw_protocol::{
     Decoder, Freshness, Invocation, Runtime, ToGuest, ToHost, VERSION, encode,
 };
-use quickthaw_vm::process::{Process, quote};
+use quickthaw_sys::{quote, random, random_hex, unix_time};
+use quickthaw_vm::process::Process;
 use rustix::event::{PollFd, PollFlags, poll};
 
 use crate::input::Event;

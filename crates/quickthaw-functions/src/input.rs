@@ -3,69 +3,10 @@
 use std::io::Read;
 use std::path::Path;
 
+use quickthaw_sys::text::read_text;
 use serde::de::IgnoredAny;
 
 use crate::{Error, MAX_PAYLOAD_BYTES, Result};
-
-/// Reads UTF-8, UTF-16 or UTF-32, and drops a byte-order mark. The text may have `limit` bytes.
-pub fn read_text(name: &str, source: impl Read, limit: usize) -> Result<String> {
-    let too_large = || Error::Invalid(format!("{name} is over the limit of {limit} bytes"));
-    let mut bytes = Vec::new();
-    let read = source.take(limit as u64 + 1).read_to_end(&mut bytes);
-    if read.map_err(|error| Error::Invalid(format!("cannot read {name}: {error}")))? > limit {
-        return Err(too_large());
-    }
-    let text = decode(bytes).map_err(|line| {
-        Error::Invalid(format!(
-            "{name}, line {line}: this is not valid Unicode\nhint: save the file as UTF-8"
-        ))
-    })?;
-    if text.len() > limit { Err(too_large()) } else { Ok(text) }
-}
-
-pub fn read_text_file(path: &Path, limit: usize) -> Result<String> {
-    let file = fs_err::File::open(path).map_err(|error| Error::Invalid(error.to_string()))?;
-    read_text(&path.display().to_string(), file, limit)
-}
-
-/// The error is the number of the line with the first bad byte.
-fn decode(bytes: Vec<u8>) -> std::result::Result<String, usize> {
-    // Without a mark, the zeros of a first ASCII character give the encoding away.
-    let (width, big_endian) = match bytes[..] {
-        [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] => (4, false),
-        [0, 0, ..] => (4, true),
-        [0xff, 0xfe, ..] | [_, 0, ..] => (2, false),
-        [0xfe, 0xff, ..] | [0, _, ..] => (2, true),
-        _ => (1, false),
-    };
-    let line_after = |text: &[u8]| text.iter().filter(|&&byte| byte == b'\n').count() + 1;
-    let mut text = if width == 1 {
-        String::from_utf8(bytes)
-            .map_err(|e| line_after(&e.as_bytes()[..e.utf8_error().valid_up_to()]))?
-    } else {
-        let units = bytes.chunks(width).map(|unit| {
-            let push = |value: u32, byte: &u8| value << 8 | u32::from(*byte);
-            match (unit.len() == width, big_endian) {
-                (false, _) => 0xd800,
-                (true, true) => unit.iter().fold(0, push),
-                (true, false) => unit.iter().rev().fold(0, push),
-            }
-        });
-        let characters: Box<dyn Iterator<Item = Option<char>>> = match width {
-            2 => Box::new(char::decode_utf16(units.flat_map(u16::try_from)).map(|unit| unit.ok())),
-            _ => Box::new(units.map(char::from_u32)),
-        };
-        let mut text = String::new();
-        for character in characters {
-            text.push(character.ok_or_else(|| line_after(text.as_bytes()))?);
-        }
-        text
-    };
-    if text.starts_with('\u{feff}') {
-        text.remove(0);
-    }
-    Ok(text)
-}
 
 /// Valid JSON in UTF-8, within Lambda's limit.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -4,13 +4,13 @@ use std::fs::File;
 use std::sync::Arc;
 use std::time::Duration;
 
+use quickthaw_prefetch::seals::Seals;
 use quickthaw_restore::Thawed;
 use quickthaw_vm::process::Process;
 use quickthaw_vm::{Kernel, Machine, SnapshotFiles, Vm, Vmm};
 
 use crate::guest::{Exchange, Guest};
 use crate::manifest::{MEMORY, Manifest, STATE};
-use crate::seals::Seals;
 use crate::shared::Tether;
 use crate::{Answer, Error, Observer, Request, Result};
 
@@ -101,6 +101,9 @@ impl Instance {
         request: &Request,
         observer: &dyn Observer,
     ) -> Result<Answer> {
+        if let Origin::Thawed(thawed) = &mut self.origin {
+            thawed.begin_request();
+        }
         let exchange = Exchange { process: self.origin.vm().process(), timeout, observer };
         let answer = self.guest.invoke(&self.manifest.name, request, exchange);
         self.usable =
@@ -128,7 +131,7 @@ impl Instance {
     /// Stops prefetching for a guest that is kept after its first answer.
     pub fn settle(&mut self) {
         if let Origin::Thawed(thawed) = &mut self.origin {
-            thawed.settle();
+            thawed.end_request();
         }
     }
 
@@ -151,7 +154,7 @@ impl Instance {
             Origin::Thawed(thawed) => thawed.restored.vm.snapshot(&files)?,
         }
         drop(self);
-        [STATE, MEMORY].into_iter().try_for_each(|name| seals.add(name))
+        [STATE, MEMORY].into_iter().try_for_each(|name| Ok(seals.add(name)?))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use quickthaw_prefetch::procfs::{self, Usage};
+use quickthaw_sys::procfs::{self, Usage};
 use serde::Serialize;
 
 use crate::input::Event;

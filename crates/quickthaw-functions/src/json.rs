@@ -3,7 +3,7 @@
 use std::io::{ErrorKind, Read, Write};
 use std::path::Path;
 
-use quickthaw_prefetch::{publish, sys};
+use quickthaw_sys::{open_regular, replace_file};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -42,7 +42,7 @@ pub fn parse<T: DeserializeOwned>(
 /// `None` if the file does not exist.
 pub(crate) fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
     let mut bytes = Vec::new();
-    match sys::open_regular(path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)) {
+    match open_regular(path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
         result => result.map_err(|error| Error::damaged(path, error))?,
     };
@@ -55,5 +55,5 @@ pub(crate) fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
 }
 
 pub(crate) fn write(path: &Path, value: &impl Serialize) -> Result<()> {
-    Ok(publish::replace(path, |file| file.write_all(&serde_json::to_vec_pretty(value)?))?)
+    Ok(replace_file(path, |file| file.write_all(&serde_json::to_vec_pretty(value)?))?)
 }

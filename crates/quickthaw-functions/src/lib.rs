@@ -2,7 +2,6 @@
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
-pub mod archive;
 pub mod bench;
 pub mod catalog;
 mod config;
@@ -13,7 +12,6 @@ pub mod doctor;
 mod error;
 mod function;
 mod guest;
-mod image;
 pub mod input;
 mod instance;
 pub mod invoke;
@@ -25,14 +23,13 @@ mod phase;
 pub mod pool;
 pub mod rebuild;
 mod restorable;
-mod seals;
 pub mod shared;
-mod source;
 mod store;
 pub mod vmms;
 
 pub use quickthaw_protocol::MAX_PAYLOAD_BYTES;
 pub use quickthaw_restore::Strategy;
+pub use quickthaw_sys::Observer;
 pub use quickthaw_vm::network::{Destination, Network};
 
 pub use self::config::Config;
@@ -45,15 +42,3 @@ pub use self::name::Name;
 pub use self::phase::Phase;
 pub use self::restorable::Restorable;
 pub use self::store::Store;
-
-/// Hears what happens during long work.
-pub trait Observer: Sync {
-    /// A new step has begun, and the one before it has ended.
-    fn step(&self, _what: &str) {}
-    fn warn(&self, _warning: &str) {}
-    /// Output of the function. It is untrusted, and may end in the middle of a line.
-    fn log(&self, _text: &[u8]) {}
-}
-
-/// Hears nothing.
-impl Observer for () {}

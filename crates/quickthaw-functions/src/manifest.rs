@@ -1,8 +1,8 @@
 //! The description of one stored version, and the names of its files.
 
-use std::collections::BTreeMap;
 use std::path::Path;
 
+pub(crate) use quickthaw_image::{Entry, INITRAMFS, KERNEL, ROOT_IMAGE, TASK_IMAGE};
 use quickthaw_protocol::Runtime;
 use quickthaw_vm::platform::Platform;
 use serde::{Deserialize, Serialize};
@@ -12,24 +12,11 @@ use crate::{Config, Error, Name, Result, json};
 pub(crate) const MANIFEST: &str = "manifest.json";
 pub(crate) const MEMORY: &str = "memory";
 pub(crate) const STATE: &str = "state";
-pub(crate) const KERNEL: &str = "vmlinux";
-pub(crate) const INITRAMFS: &str = "initramfs";
-pub(crate) const ROOT_IMAGE: &str = "root.img";
-pub(crate) const TASK_IMAGE: &str = "task.img";
 
 pub const MAX_SAMPLES: usize = 16;
 
 pub(crate) fn sample_file(index: usize) -> String {
     format!("sample-{index}.json")
-}
-
-/// How the function's process is started in the guest.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Entry {
-    pub command: Vec<String>,
-    pub working_directory: String,
-    /// Defaults, under the user's own variables.
-    pub environment: BTreeMap<String, String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

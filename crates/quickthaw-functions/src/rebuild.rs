@@ -2,10 +2,11 @@
 
 use std::path::Path;
 
+use quickthaw_prefetch::seals::{Depth, Seals};
+
 use crate::deploy::snapshot_from_images;
 use crate::input::Event;
 use crate::manifest::{INITRAMFS, KERNEL, Manifest, sample_file};
-use crate::seals::{Depth, Seals};
 use crate::vmms::{VmmChoice, usable_vmms};
 use crate::{Function, Observer, Result, Store};
 

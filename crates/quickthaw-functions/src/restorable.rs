@@ -8,7 +8,7 @@ use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::sparse;
 use quickthaw_restore::record::{self, Session};
 use quickthaw_restore::{Choice, Recording, Snapshot, Strategy, thaw};
-use quickthaw_vm::{Blank, Machine, Vmm};
+use quickthaw_vm::{IdleVmm, Machine, Vmm};
 
 use crate::guest::{Exchange, Guest};
 use crate::input::Event;
@@ -27,7 +27,7 @@ pub struct Restorable {
 
 impl Restorable {
     /// Starts a VMM process ahead of a restore.
-    pub fn spawn(&self) -> quickthaw_vm::Result<Box<dyn Blank>> {
+    pub fn spawn(&self) -> quickthaw_vm::Result<Box<dyn IdleVmm>> {
         self.vmm.spawn(&self.machine, &self.snapshot.files)
     }
 
@@ -35,10 +35,12 @@ impl Restorable {
     pub fn restore(
         &self,
         strategy: &Strategy,
-        blank: Option<Box<dyn Blank>>,
+        blank: Option<Box<dyn IdleVmm>>,
         observer: &dyn Observer,
     ) -> Result<Instance> {
-        let thawed = thaw(&self.snapshot, strategy, || blank.map_or_else(|| self.spawn(), Ok))?;
+        let thawed =
+            thaw(|| strategy.recipe(&self.snapshot), || blank.map_or_else(|| self.spawn(), Ok))
+                .map_err(|error| strategy.blame(error))?;
         thawed.warnings.iter().for_each(|warning| observer.warn(warning));
         Instance::resume(thawed, self.manifest.clone())
     }

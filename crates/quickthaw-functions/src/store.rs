@@ -10,7 +10,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use quickthaw_prefetch::sys::create_private_folder;
+use quickthaw_sys::create_private_dir;
 use serde::{Deserialize, Serialize};
 
 use crate::json::{self, FORMAT};
@@ -176,10 +176,10 @@ impl Store {
     pub(crate) fn begin_folder(&self, name: &Name) -> Result<Lease> {
         self.collect_garbage();
         let _lock = self.lock()?;
-        create_private_folder(&self.folder(name))?;
+        create_private_dir(&self.folder(name))?;
         let version = self.version_folders(name).into_iter().max().unwrap_or(0) + 1;
         let folder = self.version_folder(name, version);
-        create_private_folder(&folder)?;
+        create_private_dir(&folder)?;
         Ok(Lease::take(self, name, version, folder)?)
     }
 
@@ -217,7 +217,7 @@ impl Store {
 
     /// Held only for moments, around changes to heads and to the set of folders.
     fn lock(&self) -> Result<File> {
-        create_private_folder(&self.functions())?;
+        create_private_dir(&self.functions())?;
         let lock = File::open(self.functions())?;
         lock.lock()?;
         Ok(lock)

@@ -7,8 +7,8 @@ use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use quickthaw_prefetch::envelope::{self, Format};
-use quickthaw_prefetch::publish;
+use quickthaw_sys::envelope::{self, Format};
+use quickthaw_sys::replace_file;
 
 use crate::learned::Learned;
 
@@ -43,7 +43,7 @@ impl Claim {
         let bytes = learned.encode()?;
         // The lock file shows what the umask allows.
         let mode = self.lock.metadata()?.permissions().mode() & 0o644;
-        Ok(publish::replace(&self.profile, |file| {
+        Ok(replace_file(&self.profile, |file| {
             file.set_permissions(Permissions::from_mode(mode))?;
             file.write_all(&bytes)
         })?)

@@ -5,8 +5,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use quickthaw_prefetch::disk::Disk;
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_sys::envelope::Format;
 
 use crate::store::Store;
 

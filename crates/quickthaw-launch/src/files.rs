@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use quickthaw_prefetch::PAGE_SIZE;
-use quickthaw_prefetch::sys::path_of;
+use quickthaw_sys::path_of;
 use rustix::fs::{self, Advice, FileType, Mode, OFlags, ResolveFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 

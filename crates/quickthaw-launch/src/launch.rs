@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
-use quickthaw_prefetch::envelope::{self, Format};
+use quickthaw_sys::envelope::{self, Format};
 use rustix::process::{PTracer, Pid, getpid, set_ptracer};
 
 use crate::claim::Claim;

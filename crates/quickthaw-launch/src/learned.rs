@@ -6,9 +6,9 @@ use std::time::{Duration, SystemTime};
 
 use quickthaw_prefetch::PageRange;
 use quickthaw_prefetch::disk::Disk;
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::identity::{Identity, modified_ns};
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_sys::envelope::Format;
 use serde::{Deserialize, Serialize};
 
 use crate::files::open_stored;

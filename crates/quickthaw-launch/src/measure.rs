@@ -6,8 +6,8 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::cache;
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_sys::envelope::Format;
 use tempfile::TempDir;
 
 use crate::claim::Claim;

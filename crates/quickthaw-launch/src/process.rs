@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
-use quickthaw_prefetch::sys::pidfd;
+use quickthaw_sys::pidfd;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::{Pid, getpid};
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
-use quickthaw_prefetch::sys::create_private_folder;
+use quickthaw_sys::create_private_dir;
 
 use crate::claim::{self, Claim};
 
@@ -26,7 +26,7 @@ impl Store {
     }
 
     pub fn create(&self) -> io::Result<()> {
-        create_private_folder(&self.folder)
+        create_private_dir(&self.folder)
     }
 
     pub fn path_of(&self, name: &str) -> PathBuf {

@@ -4,8 +4,8 @@ use std::fs::read_to_string;
 use std::io;
 use std::time::{Duration, Instant};
 
-use quickthaw_prefetch::procfs::field;
-use quickthaw_prefetch::sys::Ticker;
+use quickthaw_sys::Ticker;
+use quickthaw_sys::procfs::field;
 
 const PERIOD: Duration = Duration::from_millis(1);
 

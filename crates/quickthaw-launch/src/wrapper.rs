@@ -10,7 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use quickthaw_prefetch::{publish, sys::open_regular};
+use quickthaw_sys::{open_regular, replace_file};
 
 use crate::program::candidates;
 
@@ -66,7 +66,7 @@ pub fn wrap(program: &OsStr, folder: &Path, quickthaw: &Path) -> Result<PathBuf,
         file.set_permissions(Permissions::from_mode(0o755))?;
         file.write_all(&script.concat())
     };
-    match fs::create_dir_all(folder).and_then(|()| publish::replace(&wrapper, write)) {
+    match fs::create_dir_all(folder).and_then(|()| replace_file(&wrapper, write)) {
         Ok(()) => Ok(wrapper),
         Err(cause) => Err(Error::Io(wrapper, cause)),
     }

@@ -3,7 +3,7 @@
 use std::fs::read_to_string;
 use std::path::Path;
 
-use crate::procfs::field;
+use quickthaw_sys::procfs::field;
 
 /// Half of the memory that is free or reclaimable, on the host and in every enclosing cgroup.
 ///

@@ -7,9 +7,9 @@ use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
+use quickthaw_sys::envelope::Format;
 use serde::{Deserialize, Serialize};
 
-use crate::envelope::Format;
 use crate::sys::AlignedBuffer;
 use crate::{PAGE_SIZE, PageRange, sparse, to_usize};
 
@@ -134,7 +134,7 @@ fn read_for_a_while<'a>(
             .chunks_mut(to_usize(longest * PAGE_SIZE))
             .map(|buffer| scope.spawn(|| work(buffer)))
             .collect();
-        workers.into_iter().try_for_each(crate::sys::join_scoped)
+        workers.into_iter().try_for_each(quickthaw_sys::join_scoped)
     })?;
     Ok((&reads[..reads.len().min(next.into_inner())], started.elapsed()))
 }

@@ -9,12 +9,13 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use quickthaw_sys::{Ticker, procfs};
+
 use crate::cache::Residency;
 use crate::disk::Disk;
 use crate::loader::{Loader, Pace, Source};
 use crate::plan::{Method, Plan, Shape};
-use crate::sys::Ticker;
-use crate::{PAGE_SIZE, PageRange, PageSet, procfs};
+use crate::{PAGE_SIZE, PageRange, PageSet};
 
 const MAX_WINDOW_PAGES: u64 = 1024;
 /// Looking for misses costs about as much as a few dozen of them on a fast disk, and reading around

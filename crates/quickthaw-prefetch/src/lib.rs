@@ -9,7 +9,6 @@
 pub mod budget;
 pub mod cache;
 pub mod disk;
-pub mod envelope;
 pub mod follow;
 pub mod identity;
 pub mod in_kernel;
@@ -18,10 +17,9 @@ pub mod lookup;
 pub mod page_table;
 pub mod pages;
 pub mod plan;
-pub mod procfs;
 pub mod profile;
-pub mod publish;
 pub mod record;
+pub mod seals;
 pub mod sparse;
 pub mod sys;
 

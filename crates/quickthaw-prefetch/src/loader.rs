@@ -13,12 +13,13 @@ use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
+use quickthaw_sys::join;
 use rustix::fs::{Advice, fadvise};
 
 use crate::cache::Residency;
 use crate::disk::Disk;
 use crate::plan::{Method, Plan, Request};
-use crate::sys::{self, Mapping};
+use crate::sys::Mapping;
 use crate::{PAGE_SIZE, PageRange, sparse};
 
 /// The kernel cuts one readahead call to the device's limit, which is never below this.
@@ -193,7 +194,7 @@ impl Loader {
 
     /// Blocks until the whole plan is loaded.
     pub fn wait(&mut self) {
-        self.threads.drain(..).for_each(sys::join);
+        self.threads.drain(..).for_each(join);
     }
 
     /// The requests that are loaded so far, each with the time at which that was noticed.

@@ -7,9 +7,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
 
+use quickthaw_sys::envelope::Format;
 use serde::{Deserialize, Serialize};
 
-use crate::envelope::Format;
 use crate::identity::Identity;
 use crate::lookup::{self, Lookup, MAX_LOOKUPS};
 use crate::pages::MAX_PAGE;

@@ -6,10 +6,10 @@ use std::time::Duration;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::plan::{Method, Plan, Shape};
 use quickthaw_prefetch::profile::{Extent, FileRecord, Profile};
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet};
+use quickthaw_sys::envelope::Format;
 
 fn range() -> impl Strategy<Value = PageRange> {
     let length = prop_oneof![8 => 0..12u64, 1 => 300..700u64];

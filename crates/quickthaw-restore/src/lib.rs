@@ -5,7 +5,6 @@
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
-pub mod html;
 mod packed;
 mod populate;
 pub mod recipe;
@@ -38,9 +37,18 @@ pub enum Error {
     #[error(transparent)]
     Vm(#[from] quickthaw_vm::Error),
     #[error(transparent)]
-    Format(#[from] quickthaw_prefetch::envelope::Error),
+    Format(#[from] quickthaw_sys::envelope::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+impl quickthaw_sys::Hinted for Error {
+    fn hint(&self) -> Option<quickthaw_sys::Hint> {
+        match self {
+            Self::CannotRun { cause, .. } | Self::Vm(cause) => cause.hint(),
+            Self::Format(_) | Self::Io(_) => None,
+        }
+    }
 }
 
 pub type Result<T> = std::result::Result<T, Error>;

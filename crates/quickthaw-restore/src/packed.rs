@@ -10,10 +10,11 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use quickthaw_prefetch::envelope::{self, Format};
 use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::pages::{MAX_PAGE, PAGES_PER_HUGE};
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, publish, sparse, sys};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, sparse};
+use quickthaw_sys::envelope::{self, Format};
+use quickthaw_sys::{open_regular, replace_file, unix_time};
 use quickthaw_vm::layout::Piece;
 use rustix::fs::{Advice, fadvise};
 use serde::{Deserialize, Serialize};
@@ -72,11 +73,11 @@ impl Packed {
         seal: &Seal,
         ranges: Vec<PageRange>,
     ) -> Result<(), envelope::Error> {
-        let now = sys::unix_time().as_secs();
+        let now = unix_time().as_secs();
         let header =
             Header { memory: seal.digest, modified_seconds: now.saturating_sub(2), ranges };
         let encoded = header.encode()?;
-        Ok(publish::replace(path, |file| {
+        Ok(replace_file(path, |file| {
             file.write_all(&encoded)?;
             for piece in header.pieces(encoded.len() as u64) {
                 sparse::for_each_chunk(memory, [piece.pages], |chunk, bytes| {
@@ -92,7 +93,7 @@ impl Packed {
 
     /// Fails unless the file is unchanged, and is a copy from the memory that `seal` describes.
     pub fn open(path: &Path, seal: &Seal) -> Result<Self, envelope::Error> {
-        let mut file = sys::open_regular(path)?;
+        let mut file = open_regular(path)?;
         fadvise(&file, 0, None, Advice::Random).map_err(io::Error::from)?;
         let header = Header::decode(&file)?;
         fadvise(&file, 0, None, Advice::Normal).map_err(io::Error::from)?;

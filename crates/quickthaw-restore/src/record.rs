@@ -2,15 +2,15 @@
 
 use std::io;
 
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::page_table::{Entry, PageTable};
 use quickthaw_prefetch::profile::{FileRecord, Profile};
 use quickthaw_prefetch::record::mincore::Scanner;
 use quickthaw_prefetch::record::{Recorder, start_best};
 use quickthaw_prefetch::{PageRange, PageSet, cache};
+use quickthaw_sys::envelope::Format;
 use quickthaw_vm::layout::{Layout, Region};
 use quickthaw_vm::uffd::Paging;
-use quickthaw_vm::{Blank, Memory, Restored, Vm};
+use quickthaw_vm::{IdleVmm, Memory, Restored, Vm};
 
 use crate::{MEMORY, Recording, Result, Snapshot};
 
@@ -28,7 +28,7 @@ impl Session {
     pub fn start(
         snapshot: &Snapshot,
         recording: Recording,
-        spawn: impl FnOnce() -> quickthaw_vm::Result<Box<dyn Blank>>,
+        spawn: impl FnOnce() -> quickthaw_vm::Result<Box<dyn IdleVmm>>,
     ) -> Result<Self> {
         let (files, mut warnings) = (snapshot.reopen_files()?, Vec::new());
         // Drives may be in use by other functions. What those read is harmless noise.

@@ -5,12 +5,12 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::loader::Source;
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::sys::path_of;
 use quickthaw_prefetch::{PageRange, cache, sparse};
+use quickthaw_sys::envelope::Format;
+use quickthaw_sys::path_of;
 use quickthaw_vm::SnapshotFiles;
 
 use crate::Recording;

@@ -48,7 +48,17 @@ impl Strategy {
         self.definition.recipe(snapshot, &self.settings)
     }
 
-    pub(crate) fn cannot_run(&self, cause: quickthaw_vm::Error) -> crate::Error {
+    /// Names the strategy in an error of its restore, if another strategy would not have met it.
+    pub fn blame(&self, error: crate::Error) -> crate::Error {
+        match error {
+            crate::Error::Vm(cause @ quickthaw_vm::Error::PtraceForbidden(_)) => {
+                self.cannot_run(cause)
+            }
+            other => other,
+        }
+    }
+
+    fn cannot_run(&self, cause: quickthaw_vm::Error) -> crate::Error {
         crate::Error::CannotRun { strategy: self.to_string(), cause }
     }
 }

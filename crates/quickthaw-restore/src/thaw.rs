@@ -4,12 +4,12 @@ use std::time::Instant;
 
 use quickthaw_prefetch::follow::{Follower, Target};
 use quickthaw_prefetch::loader::Loader;
-use quickthaw_prefetch::sys::join_scoped;
-use quickthaw_vm::{Blank, Memory, Restored};
+use quickthaw_sys::join_scoped;
+use quickthaw_vm::{IdleVmm, Memory, Restored};
 
+use crate::Result;
 use crate::populate::Populator;
 use crate::recipe::{Backing, Recipe};
-use crate::{Error, Result, Snapshot, Strategy};
 
 /// A running clone, with the threads that still work for it. Dropping it ends them all.
 #[derive(Debug)]
@@ -24,23 +24,25 @@ pub struct Thawed {
 }
 
 impl Thawed {
-    /// Stops all prefetching, for a clone that is kept after its first answer.
-    pub fn settle(&mut self) {
+    /// Call it before each request to the clone.
+    pub fn begin_request(&mut self) {}
+
+    /// Stops all prefetching, for a clone that is kept after its answer.
+    pub fn end_request(&mut self) {
         self.loader = None;
         self.populator = None;
         self.follower = None;
     }
 }
 
-/// Starts loading, calls `spawn` for a VMM process meanwhile, and restores `snapshot` in it.
+/// Makes a recipe and starts its loader, gets a VMM from `spawn` meanwhile, and restores in that.
 pub fn thaw(
-    snapshot: &Snapshot,
-    strategy: &Strategy,
-    spawn: impl FnOnce() -> quickthaw_vm::Result<Box<dyn Blank>>,
+    recipe: impl FnOnce() -> Result<Recipe> + Send,
+    spawn: impl FnOnce() -> quickthaw_vm::Result<Box<dyn IdleVmm>>,
 ) -> Result<Thawed> {
     let (started, blank) = std::thread::scope(|scope| {
         let planner = scope.spawn(|| {
-            let mut recipe = strategy.recipe(snapshot)?;
+            let mut recipe = recipe()?;
             let loader = recipe.load.take().map(|load| load.start()).transpose()?;
             Result::Ok((recipe, loader))
         });
@@ -55,10 +57,7 @@ pub fn thaw(
         Backing::Layered(layout) => blank?.restore(Memory::Layered(&layout)),
         Backing::PreferLayered(layout) => blank?.restore(Memory::PreferLayered(&layout)),
     };
-    let restored = restored.map_err(|error| match error {
-        quickthaw_vm::Error::PtraceForbidden(_) => strategy.cannot_run(error),
-        other => Error::Vm(other),
-    })?;
+    let restored = restored?;
     let resumed_at = Instant::now();
 
     // Both are only hints, and both rely on the layout being in place.

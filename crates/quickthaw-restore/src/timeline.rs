@@ -3,9 +3,9 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use quickthaw_prefetch::envelope::Format;
-use quickthaw_prefetch::sys::Ticker;
-use quickthaw_prefetch::{PAGE_SIZE, procfs};
+use quickthaw_prefetch::PAGE_SIZE;
+use quickthaw_sys::envelope::Format;
+use quickthaw_sys::{Ticker, procfs};
 use serde::{Deserialize, Serialize};
 
 use crate::{Snapshot, Thawed};

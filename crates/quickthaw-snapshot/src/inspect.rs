@@ -2,9 +2,9 @@
 
 use std::os::unix::fs::MetadataExt;
 
+use quickthaw_html::Page;
 use quickthaw_prefetch::identity::Seal;
 use quickthaw_restore::Recording;
-use quickthaw_restore::html::Page;
 use quickthaw_restore::sets::Sets;
 use serde::Serialize;
 

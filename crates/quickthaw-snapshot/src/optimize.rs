@@ -3,9 +3,9 @@
 use std::fs::File;
 
 use quickthaw_prefetch::identity::Stamp;
-use quickthaw_prefetch::sys::path_of;
 use quickthaw_prefetch::{PageSet, sparse};
 use quickthaw_restore::{Recording, Strategy, record};
+use quickthaw_sys::path_of;
 use rustix::fs::{FallocateFlags, fallocate};
 
 use crate::error::other;

@@ -5,9 +5,9 @@ use std::fs::File;
 use quickthaw_prefetch::cache;
 use quickthaw_prefetch::profile::{Extent, Profile};
 use quickthaw_prefetch::record::{Recorder, start_best};
-use quickthaw_prefetch::sys::create_private_folder;
 use quickthaw_restore::record::{self, file_records};
 use quickthaw_restore::{Choice, MEMORY};
+use quickthaw_sys::create_private_dir;
 
 use crate::error::other;
 use crate::{ErrorKind, Report, Result, Snapshot};
@@ -34,7 +34,7 @@ impl Snapshot {
     /// # Errors
     /// If a VM still maps the memory file, or another recording of it is running.
     pub fn record(&self) -> Result<Recording> {
-        create_private_folder(&self.folder)?;
+        create_private_dir(&self.folder)?;
         let marker = File::create(self.folder.join(MARKER))?;
         marker.try_lock().map_err(|_| {
             other(format_args!("{} is being recorded already", self.memory_path.display()))

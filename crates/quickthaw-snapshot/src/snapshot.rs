@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use quickthaw_prefetch::identity::{Seal, Stamp};
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::sys::{create_private_folder, open_regular};
 use quickthaw_restore::recipe::Recipe;
 use quickthaw_restore::{Recording, Strategy};
+use quickthaw_sys::{create_private_dir, open_regular};
 use quickthaw_vm::SnapshotFiles;
 
 use crate::error::other;
@@ -115,7 +115,7 @@ impl Snapshot {
 
     /// Held while the folder's contents change.
     pub(crate) fn lock(&self) -> Result<File> {
-        create_private_folder(&self.folder)?;
+        create_private_dir(&self.folder)?;
         let lock = File::open(&self.folder)?;
         lock.lock()?;
         Ok(lock)

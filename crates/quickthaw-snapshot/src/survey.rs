@@ -4,9 +4,9 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::identity::{Seal, Stamp};
-use quickthaw_prefetch::sys::create_private_folder;
+use quickthaw_sys::create_private_dir;
+use quickthaw_sys::envelope::Format;
 use serde::{Deserialize, Serialize};
 
 use crate::error::other;
@@ -60,7 +60,7 @@ impl Snapshot {
             || quickthaw_prefetch::sparse::allocated(memory)? == seal.all_pages().into();
         let state_path = self.state_path.as_os_str().as_bytes().to_vec();
         let survey = Survey { state_path, state: self.state_digest, memory: seal, was_dense };
-        create_private_folder(&self.folder)?;
+        create_private_dir(&self.folder)?;
         survey.save(&self.folder.join(FILE)).map_err(other)?;
         Ok(survey)
     }

@@ -4,11 +4,11 @@
 //! This crate is internal to Quickthaw and has no stable API.
 
 mod backing;
+pub mod choice;
 mod cpu;
 pub mod firecracker;
 pub mod inject;
 pub mod layout;
-pub mod lifeline;
 pub mod network;
 pub mod platform;
 pub mod prefault;
@@ -41,14 +41,23 @@ const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(1200);
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     /// This host cannot run that VMM.
-    #[error("{reason}\nhint: {fix}")]
+    #[error("{reason}")]
     Unavailable { reason: String, fix: String },
-    #[error("{vmm} failed: {cause}{}", process::quote(.output))]
+    #[error("{vmm} failed: {cause}{}", quickthaw_sys::quote(.output))]
     Vmm { vmm: &'static str, cause: String, output: String },
     #[error("this host does not allow changing the VMM's mappings with ptrace: {0}")]
     PtraceForbidden(io::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+impl quickthaw_sys::Hinted for Error {
+    fn hint(&self) -> Option<quickthaw_sys::Hint> {
+        match self {
+            Self::Unavailable { fix, .. } => Some(quickthaw_sys::Hint::new(fix.clone())),
+            _ => None,
+        }
+    }
 }
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -134,11 +143,11 @@ pub trait Vmm: Debug + Send + Sync {
     fn boot(&self, machine: &Machine, kernel: &Kernel<'_>) -> Result<Box<dyn Vm>>;
 
     /// Starts a process for one restore, and does not wait for it. It reads no guest memory yet.
-    fn spawn(&self, machine: &Machine, snapshot: &SnapshotFiles) -> Result<Box<dyn Blank>>;
+    fn spawn(&self, machine: &Machine, snapshot: &SnapshotFiles) -> Result<Box<dyn IdleVmm>>;
 }
 
 /// A VMM process that has no guest yet. Dropping it ends the process.
-pub trait Blank: Debug + Send {
+pub trait IdleVmm: Debug + Send {
     fn process(&self) -> &Process;
 
     /// Blocks until the process has finished starting.
@@ -162,11 +171,14 @@ pub struct Restored {
 pub trait Vm: Debug + Send {
     fn process(&self) -> &Process;
 
-    /// The stream to the guest agent. Call it once.
+    /// The stream to the guest agent. Call it once, and again after each [`Self::resume`].
     fn connect(&mut self, timeout: Duration) -> Result<UnixStream>;
 
     /// Writes the VM's state and its memory, sparse, into two empty files. The guest stays stopped.
     fn snapshot(&mut self, files: &SnapshotFiles) -> Result<()>;
+
+    /// Lets the guest run on after [`Self::snapshot`], whether or not that has succeeded.
+    fn resume(&mut self) -> Result<()>;
 }
 
 impl Memory<'_> {

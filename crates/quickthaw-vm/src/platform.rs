@@ -6,6 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+use quickthaw_sys::find_program;
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Kind, Result, cpu};
@@ -55,6 +56,11 @@ impl Platform {
     pub fn class(&self) -> String {
         format!("{:?} {} {:?}", self.kind, self.vmm_version, self.host)
     }
+
+    /// Whether this host can restore a snapshot that any release has filed under `class`.
+    pub fn is_of_class(&self, class: &str) -> bool {
+        self.class() == class
+    }
 }
 
 fn ask_version(binary: &Path) -> Result<String> {
@@ -93,15 +99,6 @@ pub fn require_kvm() -> Result<()> {
         _ => format!("sudo modprobe {module}"),
     };
     Err(Error::Unavailable { reason: format!("cannot open /dev/kvm: {error}"), fix })
-}
-
-/// Looks on `PATH`, and in the `sbin` folders that an ordinary user's `PATH` lacks.
-pub fn find_program(name: &str) -> Option<PathBuf> {
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    let folders = std::env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]);
-    let runnable =
-        |file: &PathBuf| file.metadata().is_ok_and(|m| m.is_file() && m.mode() & 0o111 != 0);
-    std::path::absolute(folders.map(|folder| folder.join(name)).find(runnable)?).ok()
 }
 
 /// The program that the environment variable `variable` names, or else `name` on `PATH`.

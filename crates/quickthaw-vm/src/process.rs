@@ -9,11 +9,10 @@ use std::process::{Command, Stdio};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use quickthaw_prefetch::sys::{Ticker, lock, pidfd};
+use quickthaw_sys::{Lifeline, Ticker, lock, pidfd};
 use rustix::process::{self, Signal, WaitId, WaitIdOptions};
 
 use crate::Error;
-use crate::lifeline::Lifeline;
 
 /// A guest can write to its console without end, so only this much is kept.
 const OUTPUT_BYTES: usize = 4096;
@@ -156,10 +155,4 @@ impl Console {
             }
         }
     }
-}
-
-/// The last lines of `output`, indented to follow an error message.
-pub fn quote(output: &str) -> String {
-    let lines: Vec<_> = output.lines().filter(|line| !line.trim().is_empty()).collect();
-    lines[lines.len().saturating_sub(12)..].iter().flat_map(|line| ["\n  | ", line]).collect()
 }

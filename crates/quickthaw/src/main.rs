@@ -6,7 +6,9 @@ mod launch;
 mod output;
 mod progress;
 mod reference;
+mod report;
 mod snapshot;
+mod verbose;
 
 use std::process::ExitCode;
 
@@ -39,6 +41,8 @@ Exit status:
 struct Cli {
     #[command(subcommand)]
     command: Command,
+    #[command(flatten)]
+    verbose: verbose::Verbose,
 }
 
 #[derive(Debug, Subcommand)]
@@ -63,7 +67,12 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    run(Cli::parse().command).unwrap_or_else(|error| output::report(&error))
+    let Cli { command, verbose } = Cli::parse();
+    // The daemon has a log of its own, in JSON.
+    if !matches!(command, Command::Serve(_)) {
+        verbose.log_to_stderr();
+    }
+    run(command).unwrap_or_else(|error| report::failure(&error))
 }
 
 fn run(command: Command) -> anyhow::Result<ExitCode> {

@@ -2,7 +2,6 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
-use std::process::ExitCode;
 
 use serde::Serialize;
 
@@ -61,17 +60,4 @@ pub fn note(text: impl Display) {
 
 pub fn warning(text: impl Display) {
     note(format_args!("warning: {text}"));
-}
-
-/// Prints an error with its causes, and then the lines of any of them that start with `hint:`.
-pub fn report(error: &anyhow::Error) -> ExitCode {
-    let messages: Vec<String> = error.chain().map(ToString::to_string).collect();
-    let (causes, hints): (Vec<_>, Vec<_>) =
-        messages.iter().map(|text| text.split_once("\nhint: ").unwrap_or((text, ""))).unzip();
-    note(format_args!("error: {}", causes.join(": ")));
-    hints
-        .iter()
-        .filter(|hint| !hint.is_empty())
-        .for_each(|hint| note(format_args!("hint: {hint}")));
-    ExitCode::FAILURE
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 use quickthaw_functions::Observer;
-use quickthaw_prefetch::sys::lock;
+use quickthaw_sys::lock;
 
 use crate::output;
 

@@ -7,6 +7,7 @@ mod home;
 mod output;
 #[path = "launch/run.rs"]
 mod run;
+mod verbose;
 
 use clap::Parser;
 
@@ -16,8 +17,12 @@ use clap::Parser;
 struct Cli {
     #[command(flatten)]
     run: run::Run,
+    #[command(flatten)]
+    verbose: verbose::Verbose,
 }
 
 fn main() -> std::process::ExitCode {
-    Cli::parse().run.run()
+    let Cli { run, verbose } = Cli::parse();
+    verbose.log_to_stderr();
+    run.run()
 }

@@ -11,9 +11,9 @@ use std::time::Instant;
 use anyhow::{Context, ensure};
 use quickthaw_functions::bench::{Comparison, Series, Subject, Variant, turns};
 use quickthaw_functions::{Store, Strategy};
-use quickthaw_prefetch::procfs::{self, Usage};
 use quickthaw_restore::thaw;
-use quickthaw_vm::Blank;
+use quickthaw_sys::procfs::{self, Usage};
+use quickthaw_vm::IdleVmm;
 use serde::Serialize;
 
 use self::process::Standin;
@@ -54,7 +54,7 @@ fn replay(subject: &Subject, strategy: &Strategy, trace: &Trace) -> anyhow::Resu
     let (before, own_before) = (Usage::of(pid)?, procfs::read_bytes(std::process::id()));
 
     let requested = Instant::now();
-    let mut thawed = thaw(snapshot, strategy, || Ok(Box::new(standin)))?;
+    let mut thawed = thaw(|| strategy.recipe(snapshot), || Ok(Box::new(standin)))?;
     let setup = requested.elapsed();
     let checksum = process::await_checksum(&mut *thawed.restored.vm)?;
     let total = requested.elapsed();

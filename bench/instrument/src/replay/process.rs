@@ -7,12 +7,12 @@ use std::os::unix::net::UnixStream;
 use std::process::Command;
 use std::time::Duration;
 
-use quickthaw_prefetch::sys::path_of;
 use quickthaw_restore::Snapshot;
+use quickthaw_sys::path_of;
 use quickthaw_vm::inject::FileMapping;
 use quickthaw_vm::layout::Region;
 use quickthaw_vm::process::Process;
-use quickthaw_vm::{Blank, Memory, Restored, Result, SnapshotFiles, Vm};
+use quickthaw_vm::{IdleVmm, Memory, Restored, Result, SnapshotFiles, Vm};
 
 use super::trace::Trace;
 
@@ -53,7 +53,7 @@ pub fn await_checksum(vm: &mut dyn Vm) -> Result<u64> {
     read_word(&vm.connect(Duration::ZERO)?).map_err(|error| vm.process().failure(error))
 }
 
-impl Blank for Standin {
+impl IdleVmm for Standin {
     fn process(&self) -> &Process {
         &self.process
     }
@@ -76,6 +76,10 @@ impl Vm for Standin {
 
     fn connect(&mut self, _: Duration) -> Result<UnixStream> {
         Ok(self.stream.try_clone()?)
+    }
+
+    fn resume(&mut self) -> Result<()> {
+        Ok(())
     }
 
     fn snapshot(&mut self, _: &SnapshotFiles) -> Result<()> {

@@ -5,8 +5,8 @@ use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use quickthaw_functions::input::read_text_file;
-use quickthaw_prefetch::sys::random_hex;
+use quickthaw_sys::random_hex;
+use quickthaw_sys::text::read_text_file;
 
 use crate::{Error, Result};
 
@@ -43,7 +43,7 @@ impl Secret {
             return Ok(secret);
         }
         let (secret, path) = (Self(random_hex::<32>()), home.join(FILE));
-        quickthaw_prefetch::publish::replace(&path, |file| writeln!(file, "{}", secret.0))?;
+        quickthaw_sys::replace_file(&path, |file| writeln!(file, "{}", secret.0))?;
         tracing::info!(file = %path.display(), "generated the secret");
         Ok(secret)
     }

@@ -17,7 +17,8 @@ use axum::middleware::{self, Next};
 use axum::response::Response;
 use axum::routing::{delete, get, post, put};
 use quickthaw_functions::Name;
-use quickthaw_functions::input::{Event, read_text};
+use quickthaw_functions::input::Event;
+use quickthaw_sys::text::read_text;
 use serde::de::DeserializeOwned;
 
 use crate::daemon::Daemon;
@@ -107,7 +108,8 @@ fn parse_event(name: &str, body: &[u8]) -> Outcome<Event> {
 
 /// Reads a JSON object. No body at all is `{}`.
 fn parse_object<T: DeserializeOwned>(name: &str, body: &[u8]) -> Outcome<T> {
-    let text = read_text(name, if body.is_empty() { b"{}" } else { body }, usize::MAX >> 1)?;
+    let text = read_text(name, if body.is_empty() { b"{}" } else { body }, usize::MAX >> 1)
+        .map_err(Failure::invalid)?;
     // Serde would take an array for a struct too.
     if !text.trim_start().starts_with('{') {
         return Err(Failure::unreadable(format!("{name} is not a JSON object")));

@@ -7,8 +7,9 @@ use axum::extract::State;
 use axum::http::header;
 use axum::response::{Html, IntoResponse};
 use quickthaw_functions::invoke::Start;
-use quickthaw_prefetch::{PAGE_SIZE, procfs};
-use quickthaw_restore::html::STYLE;
+use quickthaw_html::STYLE;
+use quickthaw_prefetch::PAGE_SIZE;
+use quickthaw_sys::procfs;
 
 use super::{Named, Segment, Shared};
 use crate::daemon::Daemon;

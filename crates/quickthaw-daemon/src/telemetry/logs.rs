@@ -5,7 +5,7 @@ use std::sync::Mutex;
 use std::time::SystemTime;
 
 use quickthaw_functions::{Function, Name, Observer};
-use quickthaw_prefetch::sys::lock;
+use quickthaw_sys::lock;
 use serde::Serialize;
 
 use super::Record;

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use quickthaw_functions::Name;
 use quickthaw_functions::invoke::Start;
-use quickthaw_prefetch::sys::lock;
+use quickthaw_sys::lock;
 
 use super::Record;
 

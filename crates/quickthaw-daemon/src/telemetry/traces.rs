@@ -6,7 +6,7 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::{Duration, Instant};
 
 use quickthaw_functions::Phase;
-use quickthaw_prefetch::sys::{random_hex, unix_time};
+use quickthaw_sys::{random_hex, unix_time};
 use serde_json::{Value, json};
 
 use super::Record;

@@ -9,8 +9,8 @@ use std::collections::{HashMap, HashSet};
 use std::time::{Duration, SystemTime};
 
 use quickthaw_functions::Name;
-use quickthaw_prefetch::envelope::Format;
-use quickthaw_prefetch::sys::random_hex;
+use quickthaw_sys::envelope::Format;
+use quickthaw_sys::random_hex;
 use serde::{Deserialize, Serialize};
 
 use super::head::HEADS;

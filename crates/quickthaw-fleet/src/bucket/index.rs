@@ -7,8 +7,8 @@
 use std::fmt;
 use std::ops::Range;
 
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
+use quickthaw_sys::envelope::Format;
 use serde::{Deserialize, Serialize};
 
 use super::Bucket;

@@ -27,7 +27,7 @@ use object_store::{
     GetOptions, ObjectStore, ObjectStoreExt, PutMode, PutOptions, RetryConfig, UpdateVersion,
 };
 use quickthaw_http::is_url;
-use quickthaw_prefetch::sys::random;
+use quickthaw_sys::random;
 
 use self::transport::{Patience, Traffic, Transport};
 use crate::{Error, Result, Settings};

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use quickthaw_prefetch::sys::random;
+use quickthaw_sys::random;
 
 use crate::{Error, Result};
 

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::SystemTime;
 
-use quickthaw_prefetch::envelope::Format;
+use quickthaw_sys::envelope::Format;
 
 use super::gc::{self, DEPLOYS, MAX_WORK};
 use super::index::IndexId;

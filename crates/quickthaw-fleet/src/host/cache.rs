@@ -19,7 +19,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::SystemTime;
 
 use quickthaw_functions::Name;
-use quickthaw_prefetch::sys::create_private_folder;
+use quickthaw_sys::create_private_dir;
 
 use crate::Settings;
 use crate::bucket::head::Head;
@@ -68,7 +68,7 @@ impl Cache {
         let root = home.join("fleet").join(&blake3::hash(settings.url().as_bytes()).to_hex()[..16]);
         [HEADS, SNAPSHOTS, FILES]
             .iter()
-            .try_for_each(|name| create_private_folder(&root.join(name)))?;
+            .try_for_each(|name| create_private_dir(&root.join(name)))?;
         Ok(Self { root, limit: settings.cache_bytes, bytes: 0.into(), has_changed: true.into() })
     }
 
@@ -96,7 +96,7 @@ impl Cache {
     pub fn claim(&self, name: &Name, id: IndexId) -> io::Result<Slot> {
         let folder = self.root.join(SNAPSHOTS).join(format!("{name}.{id}"));
         loop {
-            create_private_folder(&folder)?;
+            create_private_dir(&folder)?;
             let lock = match File::open(&folder) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
                 opened => opened?,

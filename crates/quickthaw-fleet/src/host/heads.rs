@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use quickthaw_functions::Name;
-use quickthaw_prefetch::sys::lock;
+use quickthaw_sys::lock;
 
 use super::cache::{Cache, write_whole};
 use crate::Result;

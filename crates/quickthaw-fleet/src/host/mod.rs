@@ -15,7 +15,7 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use quickthaw_functions::Name;
 use quickthaw_functions::vmms::VmmChoice;
-use quickthaw_prefetch::sys::lock;
+use quickthaw_sys::lock;
 
 pub use self::cache::Cache;
 use self::keeper::Keeper;

@@ -11,8 +11,8 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use quickthaw_prefetch::sys::{create_private_folder, lock};
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, sparse, to_usize};
+use quickthaw_sys::{create_private_dir, lock};
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 
 use super::cache::{Cache, Slot, write_whole};
@@ -70,7 +70,7 @@ impl Pages {
         slot: Arc<Slot>,
         index: Arc<Index>,
     ) -> io::Result<Self> {
-        create_private_folder(&slot.files())?;
+        create_private_dir(&slot.files())?;
         let files = index.files.iter().map(|entry| cache.open_file(&slot, entry));
         let chunk_map = map(&index.chunks, |chunk, frame| Source::Chunk(chunk, Some(frame)));
         let nonzero = |file| chunk_map.iter().filter(|at| at.0 == file).map(|at| at.1).collect();

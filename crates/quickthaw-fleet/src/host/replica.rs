@@ -5,15 +5,16 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
+use quickthaw_functions as functions;
 use quickthaw_functions::describe::Details;
 use quickthaw_functions::manifest::Manifest;
 use quickthaw_functions::shared::{self, Streamed, Supply};
 use quickthaw_functions::vmms::VmmChoice;
-use quickthaw_functions::{self as functions, Function, Name, rebuild};
+use quickthaw_functions::{Function, Name, rebuild};
 use quickthaw_prefetch::PAGE_SIZE;
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::sys::lock;
+use quickthaw_sys::envelope::Format;
+use quickthaw_sys::lock;
 
 use super::cache::{Slot, write_whole};
 use super::pages::Pages;

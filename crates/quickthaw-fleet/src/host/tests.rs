@@ -8,9 +8,9 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use quickthaw_functions::shared::SealedFile;
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
+use quickthaw_sys::envelope::Format;
 
 use super::Cache;
 use super::pages::Pages;

@@ -10,8 +10,8 @@ use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use quickthaw_prefetch::sys::lock;
 use quickthaw_restore::{MEMORY, Recording};
+use quickthaw_sys::lock;
 
 use super::Listener;
 use crate::input::Event;

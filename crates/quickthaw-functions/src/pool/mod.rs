@@ -13,8 +13,7 @@ use std::io;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Instant;
 
-use quickthaw_prefetch::procfs;
-use quickthaw_prefetch::sys::lock;
+use quickthaw_sys::{lock, procfs};
 
 use self::drift::Refresher;
 use self::janitor::Janitor;

@@ -6,8 +6,8 @@ use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use quickthaw_prefetch::sys::lock;
-use quickthaw_vm::Blank;
+use quickthaw_sys::lock;
+use quickthaw_vm::IdleVmm;
 
 use crate::{Function, Instance, Name, Result, Store};
 
@@ -41,7 +41,7 @@ pub struct Idle<T> {
 }
 
 pub type Guest = Idle<Instance>;
-type Spare = Idle<Box<dyn Blank>>;
+type Spare = Idle<Box<dyn IdleVmm>>;
 
 impl<T> Idle<T> {
     pub fn new(function: &Arc<Function>, item: T) -> Self {
@@ -100,7 +100,7 @@ impl Shelves {
         contents.guests.extract_if(.., in_excess).collect()
     }
 
-    pub fn take_spare(&self, function: &Function) -> Option<Box<dyn Blank>> {
+    pub fn take_spare(&self, function: &Function) -> Option<Box<dyn IdleVmm>> {
         let spares = &mut lock(&self.contents).spares;
         Some(spares.remove(spares.iter().position(|spare| spare.serves(function))?).item)
     }

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use quickthaw_restore::thaw;
-use quickthaw_vm::Blank;
+use quickthaw_vm::IdleVmm;
 
 use super::shelves::Shelves;
 use crate::invoke::Start;
@@ -44,17 +44,20 @@ pub fn cheapest(
 fn restore(
     function: &Function,
     restorable: &Restorable,
-    spare: Option<Box<dyn Blank>>,
+    spare: Option<Box<dyn IdleVmm>>,
     phases: &mut Vec<Phase>,
     observer: &dyn Observer,
 ) -> Result<Instance> {
     let mut vmm = Phase::since("vmm", Instant::now());
-    let thawed = thaw(&restorable.snapshot, &Strategy::default(), || {
-        let mut blank = spare.map_or_else(|| restorable.spawn(), Ok)?;
-        blank.wait_until_idle()?;
-        vmm.end = Instant::now();
-        Ok(blank)
-    })?;
+    let thawed = thaw(
+        || Strategy::default().recipe(&restorable.snapshot),
+        || {
+            let mut blank = spare.map_or_else(|| restorable.spawn(), Ok)?;
+            blank.wait_until_idle()?;
+            vmm.end = Instant::now();
+            Ok(blank)
+        },
+    )?;
     thawed.warnings.iter().for_each(|warning| observer.warn(warning));
     let load = Phase { name: "load", start: vmm.end, end: thawed.resumed_at };
     let instance = Instance::resume(thawed, function.manifest.clone())?;

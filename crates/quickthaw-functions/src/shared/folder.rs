@@ -3,15 +3,15 @@
 use std::fs::File;
 use std::path::Path;
 
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::sys::create_private_folder;
+use quickthaw_prefetch::seals::{Depth, Seals};
 use quickthaw_restore::Recording;
+use quickthaw_sys::create_private_dir;
+use quickthaw_sys::envelope::Format;
 
 use crate::function::DERIVED;
 use crate::manifest::{MANIFEST, MEMORY, Manifest, STATE};
-use crate::seals::{Depth, Seals};
 use crate::{Error, Function, Result, json};
 
 #[derive(Debug)]
@@ -69,7 +69,7 @@ pub fn seal<'a>(
     for (index, name) in manifest.restored_files().enumerate().take(profile.files.len()) {
         profile.identify(index, &seals.open(name, Depth::Stamp)?)?;
     }
-    create_private_folder(&folder.join(DERIVED))?;
+    create_private_dir(&folder.join(DERIVED))?;
     profile.save(&folder.join(DERIVED).join(Recording::Exact.file_name()))?;
-    seals.save()
+    Ok(seals.save()?)
 }

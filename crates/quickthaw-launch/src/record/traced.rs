@@ -8,9 +8,10 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 use std::{fs, io};
 
+use quickthaw_prefetch::PageRange;
 use quickthaw_prefetch::lookup::LookupKind;
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::{PageRange, procfs};
+use quickthaw_sys::procfs;
 
 use super::calls::{Effect, PATH_CALLS, PathCall};
 use super::log::Log;

@@ -13,7 +13,8 @@ use quickthaw_prefetch::loader::{Loader, Pace};
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::plan::{Plan, Shape};
 use quickthaw_prefetch::profile::{Extent, Profile};
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, procfs, to_usize};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
+use quickthaw_sys::procfs;
 
 use self::lookups::Lookups;
 use self::sources::LazyFiles;

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use quickthaw_prefetch::loader::{Source, Sources};
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::sys::raise_descriptor_limit;
+use quickthaw_sys::raise_descriptor_limit;
 use rustix::process::{Resource, getrlimit};
 
 use crate::files::open_stored;

@@ -34,7 +34,7 @@ impl CacheFills {
             tracer.insert("watched", [metadata.ino() & 0xffff_ffff, metadata.len()], index)?;
             bounds.push(PageRange::covering(0, metadata.len()));
         }
-        let fills = Fills { started: crate::sys::monotonic_now(), bounds, touches: Vec::new() };
+        let fills = Fills { started: quickthaw_sys::monotonic_now(), bounds, touches: Vec::new() };
         tracer.collect(fills, Fills::add).map(Self)
     }
 }

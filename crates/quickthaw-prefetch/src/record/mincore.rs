@@ -4,11 +4,12 @@ use std::fs::File;
 use std::io;
 use std::time::{Duration, Instant};
 
+use quickthaw_sys::{Ticker, procfs};
+
 use super::{Recorder, Trace};
+use crate::PageSet;
 use crate::cache::Residency;
 use crate::profile::Extent;
-use crate::sys::Ticker;
-use crate::{PageSet, procfs};
 
 const PERIOD: Duration = Duration::from_micros(500);
 

@@ -6,8 +6,7 @@ use std::time::Duration;
 use aya::maps::{Array, HashMap, MapData, RingBuf};
 use aya::programs::BtfTracePoint;
 use aya::{Btf, Ebpf, EbpfLoader, Pod};
-
-use crate::sys::Ticker;
+use quickthaw_sys::Ticker;
 
 const DRAIN_PERIOD: Duration = Duration::from_millis(2);
 

@@ -11,8 +11,8 @@ use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::Pace;
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::plan::{Plan, Shape};
-use quickthaw_prefetch::sys::path_of;
 use quickthaw_prefetch::{PageSet, follow};
+use quickthaw_sys::path_of;
 use quickthaw_vm::inject;
 use quickthaw_vm::layout::{Layout, file_backed};
 

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use quickthaw_prefetch::PAGE_SIZE;
 use quickthaw_prefetch::disk::Disk;
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::loader::Pace;
 use quickthaw_prefetch::plan::{Method, Shape};
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::sys::path_of;
+use quickthaw_sys::envelope::Format;
+use quickthaw_sys::path_of;
 use quickthaw_vm::inject;
 use serde::{Deserialize, Serialize};
 

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use quickthaw_prefetch::sys::path_of;
+use quickthaw_sys::path_of;
 use quickthaw_vm::uffd::{self, Feed, Paging};
 use rustix::fs::{Mode, OFlags};
 

@@ -1,12 +1,11 @@
 //! Running Firecracker under its jailer: another user, a chroot, and optionally a cgroup.
 
-use std::fs;
-use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, fchown};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::{fs, io};
 
-use quickthaw_prefetch::sys::path_of;
+use quickthaw_sys::path_of;
 use rustix::fs::{AtFlags, CWD, linkat};
 
 use crate::{Error, Result, platform};

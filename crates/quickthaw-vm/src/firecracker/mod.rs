@@ -6,12 +6,15 @@ mod workdir;
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
+use std::os::fd::OwnedFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use quickthaw_prefetch::sparse;
 use quickthaw_protocol::VSOCK_PORT;
+use quickthaw_sys::{OrLog, path_of};
+use rustix::fs::{Mode, OFlags};
 use serde_json::{Value, json};
 
 use self::api::Api;
@@ -25,8 +28,8 @@ use crate::platform::{self, Platform};
 use crate::process::Process;
 use crate::uffd::{Pager, Paging, receive_handshake};
 use crate::{
-    Blank, COMMAND_TIMEOUT, Error, Kernel, Kind, Machine, Memory, Restored, Result, SnapshotFiles,
-    Vm, Vmm,
+    COMMAND_TIMEOUT, Error, IdleVmm, Kernel, Kind, Machine, Memory, Restored, Result,
+    SnapshotFiles, Vm, Vmm,
 };
 
 /// Earlier releases can lose vsock connections after a restore; later ones are untested.
@@ -71,7 +74,13 @@ impl Firecracker {
             workdir.command(&self.binary, &drives.chain(files).collect::<Vec<_>>())?;
         command.args(["--api-sock", API_SOCKET]);
         let process = network::spawn(machine, "Firecracker", command, &inherited)?;
-        Ok(Instance { process, api: None, memory_bytes: machine.memory_bytes(), workdir })
+        Ok(Instance {
+            process,
+            api: None,
+            vsock: None,
+            memory_bytes: machine.memory_bytes(),
+            workdir,
+        })
     }
 }
 
@@ -109,7 +118,7 @@ impl Vmm for Firecracker {
         Ok(Box::new(instance))
     }
 
-    fn spawn(&self, machine: &Machine, snapshot: &SnapshotFiles) -> Result<Box<dyn Blank>> {
+    fn spawn(&self, machine: &Machine, snapshot: &SnapshotFiles) -> Result<Box<dyn IdleVmm>> {
         Ok(Box::new(
             self.start(machine, [("state", &snapshot.state), ("memory", &snapshot.memory)])?,
         ))
@@ -121,6 +130,8 @@ impl Vmm for Firecracker {
 struct Instance {
     process: Process,
     api: Option<Api>,
+    /// Names the unlinked socket, because a snapshot resets the connection through it.
+    vsock: Option<OwnedFd>,
     memory_bytes: u64,
     /// Declared last: it can go only after the process has.
     workdir: Workdir,
@@ -184,7 +195,7 @@ impl Instance {
     }
 }
 
-impl Blank for Instance {
+impl IdleVmm for Instance {
     fn process(&self) -> &Process {
         &self.process
     }
@@ -223,9 +234,13 @@ impl Vm for Instance {
 
     fn connect(&mut self, timeout: Duration) -> Result<UnixStream> {
         self.attempt(|this| {
-            let socket = this.workdir.path(VSOCK_SOCKET);
+            let socket = this.vsock.as_ref().map_or(this.workdir.path(VSOCK_SOCKET), path_of);
             let stream = this.process.retry_on_output(timeout, || dial(&socket, timeout))?;
-            fs::remove_file(socket)?;
+            if this.vsock.is_none() {
+                let handle = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+                this.vsock = Some(rustix::fs::open(&socket, handle, Mode::empty())?);
+                fs::remove_file(socket)?;
+            }
             Ok(stream)
         })
     }
@@ -245,6 +260,13 @@ impl Vm for Instance {
             sparse::copy_sparse(&self.workdir.open(name)?, target)?;
         }
         Ok(())
+    }
+
+    fn resume(&mut self) -> Result<()> {
+        for name in ["new-state", "new-memory"] {
+            fs::remove_file(self.workdir.path(name)).or_log("remove what a snapshot has left");
+        }
+        self.attempt(|this| this.api()?.call("PATCH", "/vm", &json!({ "state": "Resumed" })))
     }
 }
 

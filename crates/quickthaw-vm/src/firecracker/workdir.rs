@@ -9,7 +9,7 @@ use std::os::unix::fs::{OpenOptionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use quickthaw_prefetch::sys::{create_private_folder, path_of};
+use quickthaw_sys::{create_private_dir, path_of};
 
 use super::jail::Jail;
 
@@ -26,7 +26,7 @@ pub struct Workdir {
 
 impl Workdir {
     pub fn create(scratch: &Path, firecracker: &Path, jail: Option<Jail>) -> io::Result<Self> {
-        create_private_folder(scratch)?;
+        create_private_dir(scratch)?;
         // Keeps a sweep away between making the folder and locking it.
         let guard = File::open(scratch)?;
         guard.lock_shared()?;

@@ -8,8 +8,8 @@ use std::mem::offset_of;
 use std::os::fd::{BorrowedFd, OwnedFd, RawFd};
 
 use nix::sys::uio::{RemoteIoVec, process_vm_readv, process_vm_writev};
-use quickthaw_prefetch::sys::pidfd;
 use quickthaw_prefetch::{PAGE_SIZE, to_usize};
+use quickthaw_sys::pidfd;
 use rustix::process::{PidfdGetfdFlags, pidfd_getfd};
 
 use super::tracee::{Borrowed, Call, Tracee};

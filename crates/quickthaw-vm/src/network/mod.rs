@@ -13,15 +13,16 @@ use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::process::{Command, Stdio};
 
-use quickthaw_prefetch::sys::{join_scoped, random};
 use quickthaw_protocol::{GATEWAY_ADDRESS, GUEST_PREFIX};
+use quickthaw_sys::{join_scoped, random};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 use serde::{Deserialize, Serialize};
 
 pub use self::destination::Destination;
+use quickthaw_sys::{find_program, quote};
+
 use self::rules::Slot;
-use crate::platform::find_program;
-use crate::process::{Process, quote};
+use crate::process::Process;
 use crate::{Error, Machine, Result};
 
 pub(crate) const TAP: &str = "tap0";

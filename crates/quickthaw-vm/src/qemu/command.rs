@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::Command;
 
-use quickthaw_prefetch::sys::path_of;
+use quickthaw_sys::path_of;
 
 use crate::network::{GUEST_MAC, TAP};
 use crate::{Kernel, Machine};

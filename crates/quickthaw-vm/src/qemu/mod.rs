@@ -24,7 +24,7 @@ use crate::inject::FileMapping;
 use crate::layout::Region;
 use crate::platform::{self, Platform};
 use crate::process::Process;
-use crate::{Blank, Kernel, Kind, Machine, Memory, Restored, Result, SnapshotFiles, Vm, Vmm};
+use crate::{IdleVmm, Kernel, Kind, Machine, Memory, Restored, Result, SnapshotFiles, Vm, Vmm};
 
 #[derive(Clone, Debug)]
 pub struct Qemu {
@@ -95,7 +95,7 @@ impl Vmm for Qemu {
         Ok(Box::new(self.start(machine, None, Some(kernel))?))
     }
 
-    fn spawn(&self, machine: &Machine, snapshot: &SnapshotFiles) -> Result<Box<dyn Blank>> {
+    fn spawn(&self, machine: &Machine, snapshot: &SnapshotFiles) -> Result<Box<dyn IdleVmm>> {
         let mut instance = self.start(machine, Some(&snapshot.memory), None)?;
         instance.attempt(|instance| instance.leave_memory_out(true))?;
         Ok(Box::new(Waiting { instance, state: snapshot.state.clone() }))
@@ -181,9 +181,12 @@ impl Vm for Instance {
 
     fn snapshot(&mut self, files: &SnapshotFiles) -> Result<()> {
         if self.shared {
+            // Through memory, so that a full disk does not break the migration off halfway.
+            let mut state = Vec::new();
             self.attempt(|this| {
-                this.leave_memory_out(true).and_then(|()| this.send_state(&*files.state))
+                this.leave_memory_out(true).and_then(|()| this.send_state(&mut state))
             })?;
+            (&*files.state).write_all(&state)?;
             return Ok(sparse::copy_sparse(&self.memory, &files.memory)?);
         }
         // Private memory cannot be left out of the state, so the guest moves to shared memory first.
@@ -195,6 +198,20 @@ impl Vm for Instance {
         twin.attempt(|twin| twin.qmp.wait_for("completed"))?;
         twin.snapshot(files)
     }
+
+    fn resume(&mut self) -> Result<()> {
+        self.attempt(|this| {
+            this.qmp.send("migrate_cancel", json!({}))?;
+            // QEMU reports the end of a migration a moment before it takes `cont` again.
+            while this.qmp.run_state()? == "finish-migrate" {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            this.qmp.send("cont", json!({}))?;
+            this.qmp.settle()?;
+            this.qmp.forget_events();
+            Ok(())
+        })
+    }
 }
 
 #[derive(Debug)]
@@ -203,7 +220,7 @@ struct Waiting {
     state: Arc<File>,
 }
 
-impl Blank for Waiting {
+impl IdleVmm for Waiting {
     fn process(&self) -> &Process {
         &self.instance.process
     }

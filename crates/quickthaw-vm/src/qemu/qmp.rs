@@ -52,30 +52,47 @@ impl Qmp {
     }
 
     pub fn wait_for(&mut self, event: &str) -> io::Result<()> {
-        while !self.events.drain(..).any(|seen| seen == event) {
+        loop {
+            for seen in self.events.drain(..) {
+                if seen == event {
+                    return Ok(());
+                } else if seen == "failed" {
+                    return Err(io::Error::other("the VM's state could not be transferred"));
+                }
+            }
             self.read_message()?;
         }
-        Ok(())
     }
 
-    fn read_message(&mut self) -> io::Result<()> {
+    pub fn forget_events(&mut self) {
+        self.events.clear();
+    }
+
+    /// Such as `running` or `postmigrate`.
+    pub fn run_state(&mut self) -> io::Result<String> {
+        self.settle()?;
+        self.send("query-status", json!({}))?;
+        loop {
+            if let Some(state) = self.read_message()?["return"]["status"].as_str() {
+                return Ok(state.to_owned());
+            }
+        }
+    }
+
+    fn read_message(&mut self) -> io::Result<Value> {
         let mut line = String::new();
         if self.stream.by_ref().take(MAX_LINE_BYTES).read_line(&mut line)? == 0 {
             return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the process ended"));
         }
         let message: Value = serde_json::from_str(&line)?;
+        if message.get("return").or(message.get("error")).is_some() {
+            self.unanswered = self.unanswered.saturating_sub(1);
+        }
         if let Some(error) = message["error"]["desc"].as_str() {
             return Err(io::Error::other(error.to_owned()));
         }
-        if message.get("return").is_some() {
-            self.unanswered = self.unanswered.saturating_sub(1);
-        }
-        match message["data"]["status"].as_str().or(message["event"].as_str()) {
-            Some("failed") => {
-                return Err(io::Error::other("the VM's state could not be transferred"));
-            }
-            event => self.events.extend(event.map(str::to_owned)),
-        }
-        Ok(())
+        let event = message["data"]["status"].as_str().or(message["event"].as_str());
+        self.events.extend(event.map(str::to_owned));
+        Ok(message)
     }
 }

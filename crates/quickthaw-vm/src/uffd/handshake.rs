@@ -6,12 +6,12 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use quickthaw_prefetch::{PAGE_SIZE, PageRange};
+use quickthaw_sys::Lifeline;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg, sockopt};
 use serde::Deserialize;
 
 use super::{FaultSource, Userfaultfd};
 use crate::layout::Region;
-use crate::lifeline::Lifeline;
 
 const MAX_BYTES: usize = 64 << 10;
 const TIMEOUT: Duration = Duration::from_secs(10);

@@ -14,15 +14,15 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::profile::Extent;
-use quickthaw_prefetch::sys::{AlignedBuffer, join, pidfd};
+use quickthaw_prefetch::sys::AlignedBuffer;
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
+use quickthaw_sys::{Lifeline, join, pidfd};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 
 use super::feed::{Feed, Next};
 use super::sys::Event;
 use super::{FaultSource, Paging};
-use crate::lifeline::Lifeline;
 
 /// What a pager did.
 #[derive(Debug, Default)]

@@ -41,7 +41,7 @@ impl Userfaultfd {
 
     /// Takes over a descriptor that its process has set up.
     pub fn adopt(fd: OwnedFd) -> io::Result<Self> {
-        let kind = std::fs::read_link(quickthaw_prefetch::sys::path_of(&fd))?;
+        let kind = std::fs::read_link(quickthaw_sys::path_of(&fd))?;
         if kind.as_os_str() != "anon_inode:[userfaultfd]" {
             return Err(io::Error::new(
                 io::ErrorKind::InvalidData,

@@ -10,8 +10,8 @@ use anyhow::{Context, bail};
 use quickthaw_launch::disks;
 use quickthaw_launch::learned::Learned;
 use quickthaw_launch::store::Store;
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::lookup::LookupKind;
+use quickthaw_sys::envelope::Format;
 use serde::Serialize;
 
 use crate::{home, output};

@@ -7,8 +7,8 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use anyhow::Context;
-use quickthaw_prefetch::sys::pidfd;
 use quickthaw_snapshot::{Attachment, Snapshot};
+use quickthaw_sys::pidfd;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::{self, PTracer, Pid};
 

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use quickthaw_prefetch::sys::raise_descriptor_limit;
 use quickthaw_snapshot::{FaultMode, Snapshot};
+use quickthaw_sys::raise_descriptor_limit;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
@@ -93,6 +93,6 @@ fn serve(snapshot: &Snapshot, connection: &UnixStream, mode: FaultMode) {
             served.warnings.iter().for_each(output::warning);
             serde_json::to_string(&served).map(output::line).ok();
         }
-        Err(error) => _ = output::report(&error.into()),
+        Err(error) => _ = crate::report::failure(&error.into()),
     }
 }

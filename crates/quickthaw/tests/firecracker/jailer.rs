@@ -60,7 +60,7 @@ fn root_firecracker_in_another_orchestrators_jail_gets_layers() {
     plain.record(&[]);
     plain.toolkit("optimize", &[]).ok();
     let base = tempfile::tempdir_in(scratch()).unwrap();
-    let binary = quickthaw_vm::platform::find_program(&firecracker()).unwrap();
+    let binary = quickthaw_sys::find_program(&firecracker()).unwrap();
     let root = base.path().join(binary.file_name().unwrap()).join("a/root");
     std::fs::create_dir_all(&root).unwrap();
     std::fs::hard_link(&plain.state, root.join("s")).unwrap();

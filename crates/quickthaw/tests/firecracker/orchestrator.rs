@@ -7,7 +7,7 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use quickthaw_prefetch::procfs::Usage;
+use quickthaw_sys::procfs::Usage;
 use serde_json::{Value, json};
 
 use crate::support::*;

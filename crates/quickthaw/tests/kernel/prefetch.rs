@@ -3,11 +3,11 @@
 use std::fs::{self, File};
 use std::process::Command;
 
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::in_kernel::Prefetcher;
 use quickthaw_prefetch::plan::Plan;
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::{PageRange, PageSet, cache};
+use quickthaw_sys::envelope::Format;
 use rustix::io::Errno;
 use serde_json::json;
 
@@ -29,7 +29,7 @@ fn assert_arrives(file: &File, pages: &PageSet, read_before: u64) {
 }
 
 fn read_bytes() -> u64 {
-    quickthaw_prefetch::procfs::read_bytes(std::process::id())
+    quickthaw_sys::procfs::read_bytes(std::process::id())
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Whether KVM copies pages of the snapshot that a guest only reads.
 
-use quickthaw_prefetch::procfs::field;
+use quickthaw_sys::procfs::field;
 
 use crate::guest::*;
 use crate::host::*;

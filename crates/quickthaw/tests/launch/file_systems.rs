@@ -1,7 +1,7 @@
 //! Pages are credited to the right path where device and inode numbers mislead.
 
 use quickthaw_launch::learned::Learned;
-use quickthaw_prefetch::envelope::Format;
+use quickthaw_sys::envelope::Format;
 
 use crate::sandbox::{Recorder, Sandbox};
 

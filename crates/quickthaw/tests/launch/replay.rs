@@ -1,7 +1,7 @@
 //! What a later launch loads. The program reads nothing, so whatever arrives was prefetched.
 
 use quickthaw_prefetch::PageRange;
-use quickthaw_prefetch::envelope::Format;
+use quickthaw_sys::envelope::Format;
 
 use crate::sandbox::{MIB, Recorder, Sandbox};
 

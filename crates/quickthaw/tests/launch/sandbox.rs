@@ -9,8 +9,8 @@ use quickthaw_launch::claim::Claim;
 use quickthaw_launch::learned::Learned;
 use quickthaw_prefetch::PageSet;
 use quickthaw_prefetch::cache::{self, Residency};
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_sys::envelope::Format;
 use tempfile::TempDir;
 
 pub const QUICKTHAW: &str = env!("CARGO_BIN_EXE_quickthaw");

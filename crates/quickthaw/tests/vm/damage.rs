@@ -4,8 +4,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_sys::envelope::Format;
 use serde_json::json;
 
 use crate::support::*;

@@ -1,8 +1,8 @@
 //! Every strategy restores the same bytes, and each does what its name says.
 
 use quickthaw_prefetch::cache::Residency;
-use quickthaw_prefetch::envelope::Format;
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_sys::envelope::Format;
 use serde_json::{Value, json};
 
 use crate::support::*;

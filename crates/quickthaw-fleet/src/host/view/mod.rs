@@ -14,8 +14,8 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use quickthaw_functions::shared::{Streamed, Supply, Tether};
 use quickthaw_prefetch::loader::readahead;
-use quickthaw_prefetch::sys::{lock, pidfd};
 use quickthaw_prefetch::{PAGE_SIZE, PageRange};
+use quickthaw_sys::{lock, pidfd};
 use quickthaw_vm::SnapshotFiles;
 use quickthaw_vm::process::Process;
 use rustix::fs::{Advice, fadvise};

@@ -20,7 +20,7 @@ use fuser::{
     LockOwner, MountOption, OpenFlags, ReplyAttr, ReplyData, ReplyEntry, ReplyOpen, Request,
 };
 use quickthaw_prefetch::PageRange;
-use quickthaw_prefetch::sys::{lock, path_of};
+use quickthaw_sys::{lock, path_of};
 use rustix::fs::{Mode, OFlags};
 use rustix::mount::{UnmountFlags, unmount};
 

@@ -1,0 +1,33 @@
+//! A function's folder as a tar, for a daemon to deploy.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use quickthaw_sys::open_regular;
+use tar::{Builder, EntryType, Header};
+
+use crate::Result;
+use crate::source::{Item, Kind, survey, users_fault};
+
+/// Takes and refuses what a deploy on this host would. `home` is the local store.
+pub fn pack(folder: &Path, home: &Path, output: impl Write) -> Result<()> {
+    let mut archive = Builder::new(output);
+    for item in survey(folder, home)? {
+        append(&mut archive, &item).map_err(|error| users_fault(item.path.display(), error))?;
+    }
+    Ok(archive.finish()?)
+}
+
+fn append(archive: &mut Builder<impl Write>, Item { path, name, kind }: &Item) -> io::Result<()> {
+    let name = Path::new(".").join(name);
+    match kind {
+        Kind::Folder => archive.append_dir(name, path),
+        Kind::File => archive.append_file(name, &mut open_regular(path)?),
+        Kind::Link(link) => {
+            let mut header = Header::new_gnu();
+            header.set_entry_type(EntryType::Symlink);
+            header.set_size(0);
+            archive.append_link(&mut header, name, link)
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! What every crate on the host needs of the system. It knows nothing of pages, VMs or functions.
+//!
+//! Stored files are either JSON ([`stored`]) or binary ([`envelope`]). Both carry a version, and
+//! both are written with [`replace_file`], so that a crash leaves the old file or the new one.
+//! Users' own files are read by [`text`].
+//!
+//! An error that the user can do something about is [`Hinted`]. One that only costs speed is
+//! passed over with [`OrLog`], which leaves a debug event. Long work reports to an [`Observer`].
+//!
+//! This crate is internal to Quickthaw and has no stable API.
+
+mod clock;
+pub mod envelope;
+mod error;
+mod files;
+mod lifeline;
+mod observer;
+mod process;
+pub mod procfs;
+mod random;
+mod replace;
+pub mod stored;
+pub mod text;
+mod threads;
+mod ticker;
+
+pub use self::clock::{monotonic_now, unix_time};
+pub use self::error::{Hint, Hinted, OrLog, Problem, explain, quote};
+pub use self::files::{create_private_dir, open_regular, path_of};
+pub use self::lifeline::Lifeline;
+pub use self::observer::Observer;
+pub use self::process::{find_program, pidfd, raise_descriptor_limit};
+pub use self::random::{random, random_hex};
+pub use self::replace::replace_file;
+pub use self::threads::{join, join_scoped, lock};
+pub use self::ticker::Ticker;

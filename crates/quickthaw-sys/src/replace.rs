@@ -1,0 +1,24 @@
+//! Writing a file so that readers, and a crash, see either the old one or the whole new one.
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+
+/// Writes a new owner-only file through `fill`, syncs it, and renames it over `path`.
+pub fn replace_file<T>(
+    path: &Path,
+    fill: impl FnOnce(&mut File) -> io::Result<T>,
+) -> io::Result<T> {
+    let folder = path.parent().filter(|p| !p.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let write = || {
+        let mut draft = tempfile::Builder::new().prefix(".draft-").tempfile_in(folder)?;
+        let value = fill(draft.as_file_mut())?;
+        draft.as_file().sync_all()?;
+        draft.persist(path)?;
+        File::open(folder)?.sync_all()?;
+        Ok(value)
+    };
+    write().map_err(|error: io::Error| {
+        io::Error::new(error.kind(), format!("cannot write {}: {error}", path.display()))
+    })
+}
