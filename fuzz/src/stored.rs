@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use quickthaw_functions::manifest::Manifest;
 use quickthaw_launch::learned::Learned;
-use quickthaw_prefetch::PageRange;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::Pace;
 use quickthaw_prefetch::lookup::{Lookup, LookupKind};
 use quickthaw_prefetch::plan::{Plan, Shape};
 use quickthaw_prefetch::profile::{Extent, FileRecord, Profile};
+use quickthaw_prefetch::{FileId, PageRange};
 use quickthaw_sys::envelope::Format;
 
 use crate::Target;
@@ -27,7 +27,7 @@ fn sample_profile() -> Profile {
     files.iter_mut().for_each(|file| file.identity.size = 1 << 30);
     files[0].written = PageRange::new(3, 5).into();
     let touches = [(0, 0, 700), (1, 9, 10), (0, 900, 901)].map(|(file, start, end)| {
-        Extent::touch(file, PageRange::new(start, end), Duration::from_micros(end))
+        Extent::touch(FileId::new(file), PageRange::new(start, end), Duration::from_micros(end))
     });
     let lookups = vec![Lookup::new("/a".as_ref(), LookupKind::Resolve, Duration::ZERO)];
     Profile { lookups, ..Profile::from_run("fuzz", files, touches.into()) }
@@ -41,7 +41,7 @@ fn use_profile(profile: &Profile, disk: &Disk) {
     // The product plans only what fits its real files, or its memory.
     if profile.bytes() <= 1 << 30 {
         let plan = Plan::shaped(&profile.extents, Shape::for_disk(disk));
-        for (file, wanted) in profile.pages_by_file().iter().enumerate() {
+        for (file, wanted) in FileId::enumerate(profile.pages_by_file()) {
             assert!(wanted.difference(&plan.pages_of(file)).is_empty());
         }
     }

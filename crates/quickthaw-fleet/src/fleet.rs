@@ -89,7 +89,7 @@ impl Fleet {
             details: serde_json::to_string(&built.details()?).map_err(std::io::Error::from)?,
             profile: profile.encode().map_err(functions::Error::from)?,
         };
-        let touched = profile.extents.iter().map(|extent| (extent.file, extent.pages));
+        let touched = profile.extents.iter().map(|extent| (extent.file.index(), extent.pages));
         let touched = [(STATE, files[STATE].seal.all_pages())].into_iter().chain(touched);
         let spool = tempfile::tempfile_in(&self.host.cache.root)?;
         let mut packed = Packed::new(papers, &files, touched, spool)?;

@@ -105,7 +105,8 @@ impl Learned {
         let script = self.subject.script().map(Path::new);
         let own = [Some(self.subject.executable()), script].map(|path| path?.canonicalize().ok());
         let is_own = |&n: &usize| own.iter().flatten().any(|path| path == files[n].name());
-        let lost = extents.iter().filter(|extent| changed.binary_search(&extent.file).is_ok());
+        let lost =
+            extents.iter().filter(|extent| changed.binary_search(&extent.file.index()).is_ok());
         let lost_bytes = lost.fold(0u64, |sum, extent| sum.saturating_add(extent.pages.bytes()));
         changed.iter().any(is_own)
             || changed.len() as u64 * OUTDATED_ONE_IN >= files.len() as u64

@@ -15,7 +15,7 @@ use crate::cache::Residency;
 use crate::disk::Disk;
 use crate::loader::{Loader, Pace, Source};
 use crate::plan::{Method, Plan, Shape};
-use crate::{PAGE_SIZE, PageRange, PageSet};
+use crate::{FileId, PAGE_SIZE, PageRange, PageSet};
 
 const MAX_WINDOW_PAGES: u64 = 1024;
 /// Looking for misses costs about as much as a few dozen of them on a fast disk, and reading around
@@ -135,7 +135,7 @@ impl State {
             *unread = unread.difference(&wanted);
             ranges.extend(wanted.iter());
         }
-        let nearest_first = Plan::listed(0, ranges, Method::Readahead);
+        let nearest_first = Plan::listed(FileId::FIRST, ranges, Method::Readahead);
         let plan = nearest_first.chunked(Shape::for_disk(disk).max_request).within(*budget);
         *budget -= plan.bytes();
         let pace = Pace::for_disk(disk);

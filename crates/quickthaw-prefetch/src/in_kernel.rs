@@ -7,9 +7,9 @@ use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::OnceLock;
 
-use crate::PageRange;
 use crate::plan::{Method, Request};
 use crate::sys::bpf::{self, PairMap};
+use crate::{FileId, PageRange};
 
 const PROGRAM: &CStr = c"/sys/fs/bpf/quickthaw/prefetch_v1";
 const RANGES: &CStr = c"/sys/fs/bpf/quickthaw/ranges_v1";
@@ -47,7 +47,7 @@ impl Prefetcher {
 
 /// Gives one file's part of a plan to the kernel, once, when the first of it is found missing.
 #[derive(Debug, Default)]
-pub(crate) struct Handover(OnceLock<Option<usize>>);
+pub(crate) struct Handover(OnceLock<Option<FileId>>);
 
 impl Handover {
     /// Whether the kernel has queued `request`, which is one of `plan` and refers to `file`.

@@ -9,6 +9,7 @@
 pub mod budget;
 pub mod cache;
 pub mod disk;
+mod file_id;
 pub mod follow;
 pub mod identity;
 pub mod in_kernel;
@@ -23,6 +24,7 @@ pub mod seals;
 pub mod sparse;
 pub mod sys;
 
+pub use file_id::FileId;
 pub use pages::{PAGE_SIZE, PageRange, PageSet};
 
 const _: () = assert!(usize::BITS == 64, "Quickthaw needs a 64-bit target");

@@ -20,7 +20,7 @@ use crate::cache::Residency;
 use crate::disk::Disk;
 use crate::plan::{Method, Plan, Request};
 use crate::sys::Mapping;
-use crate::{PAGE_SIZE, PageRange, sparse};
+use crate::{FileId, PAGE_SIZE, PageRange, sparse};
 
 /// The kernel cuts one readahead call to the device's limit, which is never below this.
 const SAFE_READAHEAD_PAGES: u64 = 32;
@@ -108,7 +108,7 @@ pub fn readahead(file: &File, pages: PageRange) {
 /// Gives the loader the files that a plan's requests refer to.
 pub trait Sources: Send + Sync + 'static {
     /// `None` skips the request.
-    fn open(&self, file: usize) -> Option<Arc<Source>>;
+    fn open(&self, file: FileId) -> Option<Arc<Source>>;
 
     /// How many of the opened sources the loader may hold at once.
     fn max_held(&self) -> usize {
@@ -117,8 +117,8 @@ pub trait Sources: Send + Sync + 'static {
 }
 
 impl Sources for Vec<Arc<Source>> {
-    fn open(&self, file: usize) -> Option<Arc<Source>> {
-        self.get(file).cloned()
+    fn open(&self, file: FileId) -> Option<Arc<Source>> {
+        self.get(file.index()).cloned()
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::disk::Disk;
 use crate::pages::PAGES_PER_HUGE;
 use crate::profile::Extent;
-use crate::{PAGE_SIZE, PageRange, PageSet};
+use crate::{FileId, PAGE_SIZE, PageRange, PageSet};
 
 /// How a request reaches the page cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +24,7 @@ pub enum Method {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request {
-    pub file: usize,
+    pub file: FileId,
     pub pages: PageRange,
     pub method: Method,
 }
@@ -84,7 +84,7 @@ impl Plan {
 
     /// The given ranges of one file, in the given order.
     pub fn listed(
-        file: usize,
+        file: FileId,
         ranges: impl IntoIterator<Item = PageRange>,
         method: Method,
     ) -> Self {
@@ -113,7 +113,7 @@ impl Plan {
         self.requests.iter().map(|request| request.pages.bytes()).sum()
     }
 
-    pub fn pages_of(&self, file: usize) -> PageSet {
+    pub fn pages_of(&self, file: FileId) -> PageSet {
         self.requests.iter().filter(|r| r.file == file).map(|request| request.pages).collect()
     }
 
@@ -138,8 +138,8 @@ impl Plan {
     }
 }
 
-fn pages_by_file(extents: &[Extent]) -> impl Iterator<Item = (usize, PageSet)> + use<> {
-    let mut by_file = BTreeMap::<usize, Vec<PageRange>>::new();
+fn pages_by_file(extents: &[Extent]) -> impl Iterator<Item = (FileId, PageSet)> + use<> {
+    let mut by_file = BTreeMap::<FileId, Vec<PageRange>>::new();
     for extent in extents {
         by_file.entry(extent.file).or_default().push(extent.pages);
     }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::identity::Identity;
 use crate::lookup::{self, Lookup, MAX_LOOKUPS};
 use crate::pages::MAX_PAGE;
-use crate::{PageRange, PageSet};
+use crate::{FileId, PageRange, PageSet};
 
 /// A profile keeps its earliest extents, up to this many.
 pub const MAX_EXTENTS: usize = 1 << 20;
@@ -24,8 +24,7 @@ const JOIN_MICROS: u32 = 1000;
 /// Pages of one file that were first touched together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Extent {
-    /// An index into [`Profile::files`].
-    pub file: usize,
+    pub file: FileId,
     pub pages: PageRange,
     /// The earliest touch, counted from the start of its run.
     pub at_micros: u32,
@@ -35,7 +34,7 @@ pub struct Extent {
 
 impl Extent {
     /// One touch, as a recorder reports it.
-    pub fn touch(file: usize, pages: PageRange, at: Duration) -> Self {
+    pub fn touch(file: FileId, pages: PageRange, at: Duration) -> Self {
         Self { file, pages, at_micros: at.as_micros().try_into().unwrap_or(u32::MAX), seen: 1 }
     }
 }
@@ -90,12 +89,12 @@ impl Profile {
     /// Adds one newer run. Pages that none of the last 32 runs touched drop out.
     pub fn merged(&self, newer: &Self) -> Self {
         let mut files = self.files.clone();
-        let mut index_of: std::collections::HashMap<&Path, usize> =
-            self.files.iter().map(FileRecord::name).zip(0..).collect();
-        let renumbered: Vec<usize> = (newer.files.iter())
+        let mut index_of: std::collections::HashMap<&Path, FileId> =
+            FileId::enumerate(&self.files).map(|(id, record)| (record.name(), id)).collect();
+        let renumbered: Vec<FileId> = (newer.files.iter())
             .map(|record| {
-                let index = *index_of.entry(record.name()).or_insert(files.len());
-                match files.get_mut(index) {
+                let index = *index_of.entry(record.name()).or_insert(FileId::new(files.len()));
+                match files.get_mut(index.index()) {
                     Some(old) => {
                         old.written = old.written.intersection(&record.written);
                         old.identity = record.identity;
@@ -114,12 +113,12 @@ impl Profile {
         Self { recorder, runs, files, extents: joined(extents), lookups }
     }
 
-    /// Drops each file, and its extents, for whose number `keep` is false. The rest are renumbered.
-    pub fn retain_files(&mut self, keep: impl Fn(usize) -> bool) {
+    /// Drops each file, and its extents, for which `keep` is false. The rest are renumbered.
+    pub fn retain_files(&mut self, keep: impl Fn(FileId) -> bool) {
         let mut numbers = vec![None; self.files.len()];
-        for (old, record) in std::mem::take(&mut self.files).into_iter().enumerate() {
+        for (old, record) in FileId::enumerate(std::mem::take(&mut self.files)) {
             if keep(old) {
-                numbers[old] = Some(self.files.len());
+                numbers[old] = Some(FileId::new(self.files.len()));
                 self.files.push(record);
             }
         }
@@ -133,11 +132,11 @@ impl Profile {
         ranges.into_iter().map(PageSet::from).collect()
     }
 
-    pub fn extents_of(&self, file: usize) -> impl Iterator<Item = Extent> + '_ {
+    pub fn extents_of(&self, file: FileId) -> impl Iterator<Item = Extent> + '_ {
         self.extents.iter().copied().filter(move |extent| extent.file == file)
     }
 
-    pub fn pages_of(&self, file: usize) -> PageSet {
+    pub fn pages_of(&self, file: FileId) -> PageSet {
         self.extents_of(file).map(|extent| extent.pages).collect()
     }
 
@@ -145,16 +144,16 @@ impl Profile {
         self.extents.iter().fold(0, |sum, extent| sum.saturating_add(extent.pages.bytes()))
     }
 
-    /// Notes the identity of file number `index`. Call it after the last merge.
-    pub fn identify(&mut self, index: usize, file: &File) -> io::Result<()> {
-        self.files[index].identity = Identity::read(file, &self.pages_of(index))?;
+    /// Notes the identity of the file `id`. Call it after the last merge.
+    pub fn identify(&mut self, id: FileId, file: &File) -> io::Result<()> {
+        self.files[id].identity = Identity::read(file, &self.pages_of(id))?;
         Ok(())
     }
 
-    /// Whether `file` is the one recorded as number `index`.
-    pub fn describes(&self, index: usize, file: &File) -> io::Result<bool> {
-        let Some(record) = self.files.get(index) else { return Ok(false) };
-        record.identity.matches(file, || self.pages_of(index))
+    /// Whether `file` is the one recorded as `id`.
+    pub fn describes(&self, id: FileId, file: &File) -> io::Result<bool> {
+        let Some(record) = self.files.get(id.index()) else { return Ok(false) };
+        record.identity.matches(file, || self.pages_of(id))
     }
 }
 
@@ -171,7 +170,7 @@ impl Format for Profile {
             return Err(format!("it has more than {MAX_LOOKUPS} lookups"));
         }
         let outside = |extent: &Extent| {
-            let size = self.files.get(extent.file).map_or(0, |file| file.identity.size);
+            let size = self.files.get(extent.file.index()).map_or(0, |file| file.identity.size);
             extent.pages.is_empty()
                 || extent.pages.end > size.div_ceil(crate::PAGE_SIZE).min(MAX_PAGE)
         };
@@ -189,7 +188,7 @@ impl Format for Profile {
 
 /// Cuts overlapping extents at each other's ends, and combines the pieces that then coincide.
 fn overlay(extents: Vec<Extent>) -> Vec<Extent> {
-    let mut cuts: Vec<(usize, u64)> =
+    let mut cuts: Vec<(FileId, u64)> =
         extents.iter().flat_map(|e| [(e.file, e.pages.start), (e.file, e.pages.end)]).collect();
     cuts.sort_unstable();
     cuts.dedup();

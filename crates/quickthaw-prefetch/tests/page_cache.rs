@@ -13,7 +13,7 @@ use quickthaw_prefetch::loader::{Loader, Pace, Source, readahead};
 use quickthaw_prefetch::plan::{Method, Plan, Shape};
 use quickthaw_prefetch::profile::{Extent, FileRecord, Profile};
 use quickthaw_prefetch::record::{Recorder, bpf::CacheFills, mincore::Scanner};
-use quickthaw_prefetch::{PageRange, PageSet, sparse};
+use quickthaw_prefetch::{FileId, PageRange, PageSet, sparse};
 
 fn empty_file() -> File {
     tempfile::tempfile_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
@@ -39,7 +39,7 @@ fn load(file: &File, plan: Plan) -> PageSet {
 fn the_loader_reads_exactly_the_plan() {
     let file = cold_file(16);
     let wanted = [PageRange::new(3, 5), PageRange::new(500, 1700), PageRange::single(4000)];
-    let extents = wanted.map(|pages| Extent::touch(0, pages, Duration::ZERO));
+    let extents = wanted.map(|pages| Extent::touch(FileId::FIRST, pages, Duration::ZERO));
     let plan = Plan::shaped(&extents, Shape::for_disk(&Disk::ASSUMED));
     assert!(plan.requests.iter().any(|request| request.method == Method::HugeFolio));
     assert_eq!(load(&file, plan), PageSet::from_iter(wanted));
@@ -48,7 +48,7 @@ fn the_loader_reads_exactly_the_plan() {
 #[test]
 fn one_large_extent_becomes_resident_and_the_end_of_the_file_cuts_it() {
     let file = cold_file(64);
-    let plan = Plan::listed(0, [PageRange::new(0, 1 << 20)], Method::Readahead);
+    let plan = Plan::listed(FileId::FIRST, [PageRange::new(0, 1 << 20)], Method::Readahead);
     assert_eq!(load(&file, plan).bytes(), 64 << 20);
 }
 
@@ -59,13 +59,13 @@ fn sees_order_and_only_its_file(start: fn(&[File]) -> Box<dyn Recorder>) {
     for (pages, method) in
         touched.into_iter().zip([Method::Readahead, Method::Readahead, Method::HugeFolio])
     {
-        load(&file, Plan::listed(0, [pages], method));
+        load(&file, Plan::listed(FileId::FIRST, [pages], method));
         readahead(&other, PageRange::new(0, 64));
     }
     let trace = recorder.finish().unwrap();
     assert_eq!(trace.lost, 0);
     let profile = Profile::from_run("test", vec![FileRecord::named("file")], trace.touches);
-    assert_eq!(profile.pages_of(0), PageSet::from_iter(touched));
+    assert_eq!(profile.pages_of(FileId::FIRST), PageSet::from_iter(touched));
     assert_eq!([profile.extents[0].pages, profile.extents[1].pages], touched[..2]);
 }
 

@@ -8,7 +8,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use quickthaw_prefetch::plan::{Method, Plan, Shape};
 use quickthaw_prefetch::profile::{Extent, FileRecord, Profile};
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet};
+use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, PageSet};
 use quickthaw_sys::envelope::Format;
 
 fn range() -> impl Strategy<Value = PageRange> {
@@ -18,7 +18,7 @@ fn range() -> impl Strategy<Value = PageRange> {
 
 fn run() -> impl Strategy<Value = Vec<Extent>> {
     let touch = |(file, pages, ms)| Extent::touch(file, pages, Duration::from_millis(ms * 2));
-    vec((0..2usize, range(), 0..50u64).prop_map(touch), 0..40)
+    vec(((0..2usize).prop_map(FileId::new), range(), 0..50u64).prop_map(touch), 0..40)
 }
 
 fn profile(touches: &[Extent]) -> Profile {
@@ -31,7 +31,7 @@ fn pages(ranges: impl IntoIterator<Item = PageRange>) -> BTreeSet<u64> {
     ranges.into_iter().flat_map(|range| range.start..range.end).collect()
 }
 
-fn first_touches(extents: &[Extent]) -> BTreeMap<(usize, u64), u32> {
+fn first_touches(extents: &[Extent]) -> BTreeMap<(FileId, u64), u32> {
     let mut first = BTreeMap::new();
     for extent in extents {
         for page in extent.pages.start..extent.pages.end {

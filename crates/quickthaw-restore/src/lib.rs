@@ -21,7 +21,7 @@ pub mod timeline;
 use std::io;
 
 pub use self::recording::Recording;
-pub use self::snapshot::{MEMORY, Snapshot};
+pub use self::snapshot::{MEMORY, STATE, Snapshot};
 pub use self::strategies::choice::Choice;
 pub use self::strategy::Strategy;
 pub use self::thaw::{Thawed, thaw};

@@ -10,7 +10,7 @@ use std::thread::JoinHandle;
 
 use quickthaw_prefetch::loader::Progress;
 use quickthaw_prefetch::plan::Request;
-use quickthaw_prefetch::{PageRange, PageSet};
+use quickthaw_prefetch::{FileId, PageRange, PageSet};
 use quickthaw_vm::layout::{Piece, Region};
 use quickthaw_vm::prefault::{self, MAX_PAGES_TO_UNSHARE};
 
@@ -20,7 +20,7 @@ use crate::MEMORY;
 const FAULT_AROUND_PAGES: u64 = 16;
 
 /// The faults to take, in pages of guest memory.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Faults {
     /// Mapped once they are loaded.
     pub read: PageSet,
@@ -30,8 +30,8 @@ pub struct Faults {
     pub written: PageSet,
     /// Written too, but anonymous, so there is nothing to wait for. In the order of need.
     pub allocated: Vec<PageRange>,
-    /// The packed file's number in the plan, and its pieces.
-    pub packed: (usize, Vec<Piece>),
+    /// The packed file's ID in the plan, and its pieces.
+    pub packed: (FileId, Vec<Piece>),
 }
 
 /// Stops when dropped. Drop the loader first: a thread may be waiting for it.
@@ -84,14 +84,13 @@ impl Drop for Populator {
 
 impl Target {
     fn follow(&self, progress: &Progress) -> io::Result<()> {
-        let Faults { read, split_folios, written, packed: (packed_index, pieces), .. } =
-            &self.faults;
+        let Faults { read, split_folios, written, packed: (packed_id, pieces), .. } = &self.faults;
         let running = |_: &&Request| !self.cancelled.load(Ordering::Relaxed);
         for request in progress.arrivals().flat_map(|batch| batch.iter().rev()).take_while(running)
         {
             let arrived = match request.file {
                 MEMORY => vec![request.pages],
-                file if file == *packed_index => guest_pages(pieces, request.pages),
+                file if file == *packed_id => guest_pages(pieces, request.pages),
                 _ => continue,
             };
             for pages in arrived.into_iter().rev() {

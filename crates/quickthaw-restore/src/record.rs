@@ -6,7 +6,7 @@ use quickthaw_prefetch::page_table::{Entry, PageTable};
 use quickthaw_prefetch::profile::{FileRecord, Profile};
 use quickthaw_prefetch::record::mincore::Scanner;
 use quickthaw_prefetch::record::{Recorder, start_best};
-use quickthaw_prefetch::{PageRange, PageSet, cache};
+use quickthaw_prefetch::{FileId, PageRange, PageSet, cache};
 use quickthaw_sys::envelope::Format;
 use quickthaw_vm::layout::{Layout, Region};
 use quickthaw_vm::uffd::Paging;
@@ -126,7 +126,7 @@ pub fn save(
 ) -> Result<Profile> {
     let merged = runs.into_iter().reduce(|merged, run| merged.merged(&run));
     let mut profile = merged.ok_or_else(|| io::Error::other("no run was recorded"))?;
-    for (index, file) in snapshot.all_files().enumerate().take(profile.files.len()) {
+    for (index, file) in FileId::enumerate(snapshot.all_files()).take(profile.files.len()) {
         profile.identify(index, file)?;
     }
     profile.save(&snapshot.profile_path(recording))?;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::loader::Source;
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::{PageRange, cache, sparse};
+use quickthaw_prefetch::{FileId, PageRange, cache, sparse};
 use quickthaw_sys::envelope::Format;
 use quickthaw_sys::path_of;
 use quickthaw_vm::SnapshotFiles;
@@ -16,8 +16,10 @@ use quickthaw_vm::SnapshotFiles;
 use crate::Recording;
 use crate::packed::Packed;
 
-/// The memory file's number in profiles and plans. The state file and the drives follow it.
-pub const MEMORY: usize = 0;
+/// The memory file, in profiles and plans.
+pub const MEMORY: FileId = FileId::FIRST;
+/// The VMM's state file. The drives follow it.
+pub const STATE: FileId = FileId::new(1);
 
 #[derive(Clone, Debug)]
 pub struct Snapshot {
@@ -45,9 +47,9 @@ impl Snapshot {
         files.map(|file| Source::new(File::open(path_of(file))?).map(Arc::new)).collect()
     }
 
-    /// The number that a packed file has in plans.
-    pub(crate) fn packed_index(&self) -> usize {
-        self.all_files().count()
+    /// The ID that a packed file has in plans.
+    pub(crate) fn packed_id(&self) -> FileId {
+        FileId::new(self.all_files().count())
     }
 
     pub fn profile_path(&self, recording: Recording) -> PathBuf {
@@ -65,10 +67,10 @@ impl Snapshot {
     pub fn load_profile(&self, recording: Recording) -> Result<Profile, String> {
         let profile = Profile::load(&self.profile_path(recording)).map_err(|e| e.to_string())?;
         let fits =
-            |(index, file): (usize, &Arc<File>)| profile.describes(index, file).unwrap_or(false);
+            |(index, file): (FileId, &Arc<File>)| profile.describes(index, file).unwrap_or(false);
         let count = profile.files.len();
-        if !(1..=self.packed_index()).contains(&count)
-            || !self.all_files().enumerate().take(count).all(fits)
+        if !(1..=self.all_files().count()).contains(&count)
+            || !FileId::enumerate(self.all_files()).take(count).all(fits)
         {
             return Err("it was recorded for another snapshot".into());
         }

@@ -89,7 +89,7 @@ proptest! {
             drives: Vec::new(),
             derived: folder.path().into(),
         };
-        let touches = (0..).zip(touched).map(|(at, pages)| Extent::touch(0, pages, Duration::from_millis(at)));
+        let touches = (0..).zip(touched).map(|(at, pages)| Extent::touch(quickthaw_restore::MEMORY, pages, Duration::from_millis(at)));
         let profile = Profile::from_run("test", file_records(1), touches.collect());
         let strategy: Strategy = strategy.parse().unwrap();
         record::save(&snapshot, strategy.missing_recording(&snapshot).unwrap_or(Recording::Exact), [profile]).unwrap();

@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
+use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, to_usize};
 use quickthaw_restore::{MEMORY, Snapshot};
 use serde::{Deserialize, Serialize};
 
@@ -19,7 +19,7 @@ pub enum Touch {
     },
     /// The VMM reads its state, or a drive for the guest.
     ReadFile {
-        file: usize,
+        file: FileId,
         pages: PageRange,
     },
 }

@@ -10,6 +10,7 @@ use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use quickthaw_prefetch::FileId;
 use quickthaw_restore::{MEMORY, Recording};
 use quickthaw_sys::lock;
 
@@ -80,8 +81,10 @@ fn refresh(function: &Function, event: Event) -> Result<Option<u64>> {
             _ => new.bytes(),
         }
     };
-    let lacked: u64 =
-        runs.iter().flat_map(|run| (0..run.files.len()).map(|file| lacking(run, file))).sum();
+    let lacked: u64 = runs
+        .iter()
+        .flat_map(|run| (0..run.files.len()).map(|file| lacking(run, FileId::new(file))))
+        .sum();
     if lacked < MIN_DRIFT_BYTES.max(known.bytes() / 10) {
         return Ok(None);
     }

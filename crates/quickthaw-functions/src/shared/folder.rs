@@ -67,7 +67,8 @@ pub fn seal<'a>(
     json::write(&seals.path(MANIFEST), manifest)?;
     seals.add(MANIFEST)?;
     for (index, name) in manifest.restored_files().enumerate().take(profile.files.len()) {
-        profile.identify(index, &seals.open(name, Depth::Stamp)?)?;
+        profile
+            .identify(quickthaw_prefetch::FileId::new(index), &seals.open(name, Depth::Stamp)?)?;
     }
     create_private_dir(&folder.join(DERIVED))?;
     profile.save(&folder.join(DERIVED).join(Recording::Exact.file_name()))?;

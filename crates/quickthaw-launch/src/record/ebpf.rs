@@ -16,13 +16,15 @@ use std::time::{Duration, Instant};
 use quickthaw_prefetch::PageRange;
 use quickthaw_prefetch::lookup::{LookupKind, MAX_LOOKUPS};
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::record::LAUNCH_PROGRAM;
 use quickthaw_prefetch::record::tracer::{Collector, Tracer, words};
 
 use super::calls::{Effect, PATH_CALLS, PathCall};
 use super::log::Log;
 use super::{Ending, Recorder, TICK};
 use crate::sys::ptrace::{self, Tid};
+
+/// Reports what a process tree uses, cached or not.
+static PROGRAM: &[u8] = aya::include_bytes_aligned!("../../bpf/launch.bpf.o");
 
 // These mirror `enum kind` and `struct header` in the BPF program.
 const TOUCH: u8 = 0;
@@ -41,7 +43,7 @@ pub struct Ebpf {
 impl Ebpf {
     /// Records from the next `exec` of `pid` on.
     pub fn start(pid: Tid, hold_exit: bool) -> io::Result<Self> {
-        let mut tracer = Tracer::attach(LAUNCH_PROGRAM)?;
+        let mut tracer = Tracer::attach(PROGRAM)?;
         for call in PATH_CALLS {
             let number = u32::try_from(call.number).map_err(io::Error::other)?;
             tracer.insert("calls", number, encode(call))?;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use quickthaw_prefetch::lookup::{Lookup, LookupKind, MAX_LOOKUPS};
 use quickthaw_prefetch::pages::MAX_PAGE;
 use quickthaw_prefetch::profile::{Extent, FileRecord, MAX_EXTENTS, Profile};
-use quickthaw_prefetch::{PageRange, PageSet};
+use quickthaw_prefetch::{FileId, PageRange, PageSet};
 
 use crate::files::{interpreter_of, is_worth_recording};
 
@@ -18,7 +18,7 @@ const MAX_FILES: usize = 1 << 16;
 /// `K` is whatever a recorder knows a file by while the launch runs.
 #[derive(Debug)]
 pub struct Log<K> {
-    files: HashMap<K, (usize, PageSet)>,
+    files: HashMap<K, (FileId, PageSet)>,
     touches: Vec<Extent>,
     looked_up: HashSet<(PathBuf, LookupKind)>,
     lookups: Vec<Lookup>,
@@ -36,7 +36,7 @@ impl<K: Hash + Eq> Log<K> {
         Q: ToOwned<Owned = K> + Hash + Eq + ?Sized,
     {
         if !self.files.contains_key(key) && self.files.len() < MAX_FILES {
-            self.files.insert(key.to_owned(), (self.files.len(), PageSet::default()));
+            self.files.insert(key.to_owned(), (FileId::new(self.files.len()), PageSet::default()));
         }
         let pages = pages.overlap(PageRange::new(0, MAX_PAGE));
         if let Some((file, known)) = self.files.get_mut(key)
@@ -81,7 +81,7 @@ impl<K: Hash + Eq> Log<K> {
             let Some(path) = &paths[touch.file] else { return false };
             touch.file = *numbers.entry(path).or_insert_with(|| {
                 records.push(FileRecord::named(path));
-                records.len() - 1
+                FileId::new(records.len() - 1)
             });
             true
         });

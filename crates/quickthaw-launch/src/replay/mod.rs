@@ -151,12 +151,15 @@ fn in_physical_order(mut plan: Plan, profile: &Profile) -> Plan {
 mod tests {
     use std::io::Write;
 
+    use quickthaw_prefetch::FileId;
     use quickthaw_prefetch::profile::FileRecord;
 
     use super::*;
 
     fn profile_of(files: Vec<FileRecord>, pages: PageRange) -> Profile {
-        let touches = (0..files.len()).map(|n| Extent::touch(n, pages, Duration::ZERO)).collect();
+        let touches = FileId::enumerate(&files)
+            .map(|(id, _)| Extent::touch(id, pages, Duration::ZERO))
+            .collect();
         Profile::from_run("test", files, touches)
     }
 
@@ -176,7 +179,7 @@ mod tests {
         let records = files.iter().map(|(_, path)| FileRecord::named(path)).collect();
         let profile = profile_of(records, PageRange::new(0, 2));
         let plan = in_physical_order(Plan::contiguous(&profile.extents, 0), &profile);
-        let order: Vec<_> = plan.requests.iter().map(|request| request.file).collect();
+        let order: Vec<_> = plan.requests.iter().map(|request| request.file.index()).collect();
         assert_eq!(order, [7, 6, 5, 4, 3, 2, 1, 0]);
     }
 

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
+use quickthaw_prefetch::FileId;
 use quickthaw_prefetch::loader::{Source, Sources};
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_sys::raise_descriptor_limit;
@@ -30,7 +31,7 @@ pub fn make_room_for_descriptors() {
 
 pub struct LazyFiles {
     paths: Vec<PathBuf>,
-    recent: Mutex<VecDeque<(usize, Arc<Source>)>>,
+    recent: Mutex<VecDeque<(FileId, Arc<Source>)>>,
 }
 
 impl LazyFiles {
@@ -41,11 +42,11 @@ impl LazyFiles {
 }
 
 impl Sources for LazyFiles {
-    fn open(&self, number: usize) -> Option<Arc<Source>> {
+    fn open(&self, number: FileId) -> Option<Arc<Source>> {
         if let Some((_, source)) = self.recent.lock().ok()?.iter().find(|(n, _)| *n == number) {
             return Some(source.clone());
         }
-        let (file, size) = open_stored(self.paths.get(number)?)?;
+        let (file, size) = open_stored(self.paths.get(number.index())?)?;
         if size < LARGE_BYTES {
             return Some(Arc::new(Source::unchecked(file, size)));
         }

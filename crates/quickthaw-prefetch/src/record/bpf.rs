@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::tracer::{Collector, Tracer, words};
 use super::{Recorder, Trace};
 use crate::profile::Extent;
-use crate::{PageRange, to_usize};
+use crate::{FileId, PageRange, to_usize};
 
 static PROGRAM: &[u8] = aya::include_bytes_aligned!("../../bpf/cache_fills.bpf.o");
 
@@ -42,9 +42,10 @@ impl CacheFills {
 impl Fills {
     fn add(&mut self, event: &[u8]) {
         let Some([time_ns, file, first, count]) = words(event) else { return };
-        let pages = PageRange::new(first, first + count).overlap(self.bounds[to_usize(file)]);
+        let file = FileId::new(to_usize(file));
+        let pages = PageRange::new(first, first + count).overlap(self.bounds[file]);
         let at = Duration::from_nanos(time_ns).saturating_sub(self.started);
-        self.touches.push(Extent::touch(to_usize(file), pages, at));
+        self.touches.push(Extent::touch(file, pages, at));
     }
 }
 

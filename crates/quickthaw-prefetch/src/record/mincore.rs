@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use quickthaw_sys::{Ticker, procfs};
 
 use super::{Recorder, Trace};
-use crate::PageSet;
 use crate::cache::Residency;
 use crate::profile::Extent;
+use crate::{FileId, PageSet};
 
 const PERIOD: Duration = Duration::from_micros(500);
 
@@ -72,7 +72,7 @@ struct Scans {
 impl Scans {
     fn scan(&mut self) -> io::Result<()> {
         let at = self.started.elapsed();
-        for (file, (known, residency)) in self.files.iter_mut().enumerate() {
+        for (file, (known, residency)) in FileId::enumerate(&mut self.files) {
             let new = residency.all()?.difference(known);
             self.touches.extend(new.iter().map(|pages| Extent::touch(file, pages, at)));
             *known = known.union(&new);

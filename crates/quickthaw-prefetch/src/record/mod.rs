@@ -7,9 +7,6 @@ pub mod bpf;
 pub mod mincore;
 pub mod tracer;
 
-/// The compiled `bpf/launch.bpf.c`, which reports what a process tree uses, cached or not.
-pub static LAUNCH_PROGRAM: &[u8] = aya::include_bytes_aligned!("../../bpf/launch.bpf.o");
-
 use std::fs::File;
 use std::io;
 

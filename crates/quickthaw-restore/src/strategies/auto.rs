@@ -91,10 +91,10 @@ impl Definition for Auto {
 
         let mut shape = Shape::for_disk(&disk);
         shape.huge_from = shape.huge_from.filter(|_| settings.is_on(HUGE_FOLIOS));
-        let (budget, packed_index) = (memory_budget(), snapshot.packed_index());
-        let extents = placement::relocated(&profile, &in_place, pieces, packed_index);
+        let (budget, packed_id) = (memory_budget(), snapshot.packed_id());
+        let extents = placement::relocated(&profile, &in_place, pieces, packed_id);
         let mut plan = Plan::shaped(&extents, shape).within(budget);
-        placement::stream(&mut plan, packed_index);
+        placement::stream(&mut plan, packed_id);
 
         let (touched, written) = (profile.pages_of(MEMORY), &profile.files[MEMORY].written);
         let (mut huge, split_folios) = placement::huge_folios(&plan, &in_place.difference(written));
@@ -116,7 +116,7 @@ impl Definition for Auto {
                 split_folios,
                 allocated: in_touch_order(zeros, &profile),
                 written: copied,
-                packed: (packed_index, pieces.to_vec()),
+                packed: (packed_id, pieces.to_vec()),
             }
         });
 

@@ -89,7 +89,7 @@ impl Definition for FaaSnap {
         let source = match settings.is_on(PACKED) {
             true => open_packed(snapshot, &loading_set_path(snapshot, settings)).map(|packed| {
                 (
-                    Plan::listed(snapshot.packed_index(), packed.stored().iter(), Method::Read),
+                    Plan::listed(snapshot.packed_id(), packed.stored().iter(), Method::Read),
                     Some(packed),
                 )
             }),

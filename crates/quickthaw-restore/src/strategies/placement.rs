@@ -4,7 +4,7 @@ use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::plan::{Method, Plan, Shape, dense_chunks};
 use quickthaw_prefetch::profile::{Extent, Profile};
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet};
+use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, PageSet};
 use quickthaw_vm::layout::Piece;
 
 use crate::MEMORY;
@@ -36,7 +36,7 @@ pub fn relocated(
     profile: &Profile,
     in_place: &PageSet,
     pieces: &[Piece],
-    packed_index: usize,
+    packed_id: FileId,
 ) -> Vec<Extent> {
     let mut by_address = pieces.to_vec();
     by_address.sort_unstable_by_key(|piece| piece.pages);
@@ -51,7 +51,7 @@ pub fn relocated(
         let touched =
             by_address[first..].iter().take_while(|piece| piece.pages.start < extent.pages.end);
         extents.extend(touched.map(|piece| Extent {
-            file: packed_index,
+            file: packed_id,
             pages: piece.stored_at(),
             ..extent
         }));
@@ -60,9 +60,9 @@ pub fn relocated(
 }
 
 /// The packed file is wanted whole, so the kernel may read on ahead of the loader there.
-pub fn stream(plan: &mut Plan, packed_index: usize) {
+pub fn stream(plan: &mut Plan, packed_id: FileId) {
     for request in &mut plan.requests {
-        if (request.file, request.method) == (packed_index, Method::HugeFolio) {
+        if (request.file, request.method) == (packed_id, Method::HugeFolio) {
             request.method = Method::Stream;
         }
     }

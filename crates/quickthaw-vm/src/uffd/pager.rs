@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::profile::Extent;
 use quickthaw_prefetch::sys::AlignedBuffer;
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
+use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, PageSet, to_usize};
 use quickthaw_sys::{Lifeline, join, pidfd};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
@@ -191,7 +191,7 @@ impl Server {
     fn note_fault(&mut self, pages: PageRange) {
         self.report.demand_faults += 1;
         if let Some((started, touched)) = &self.recording {
-            touched.send(Extent::touch(0, pages, started.elapsed())).ok();
+            touched.send(Extent::touch(FileId::FIRST, pages, started.elapsed())).ok();
         }
     }
 

@@ -41,8 +41,14 @@ fn firecracker_stock_host_prefetches_exactly_the_profile_in_the_kernel() {
     home.deploy("f", &source, &["--event", &sample, "--timeout", "300"]).ok();
     let folder = home.version_folder("f", 1);
     let profile = Profile::load(&folder.join("derived/profile")).unwrap();
-    let (memory, pages) = (File::open(folder.join("memory")).unwrap(), profile.pages_of(0));
-    let plan = Plan::contiguous(&profile.extents_of(0).collect::<Vec<_>>(), 0);
+    let (memory, pages) = (
+        File::open(folder.join("memory")).unwrap(),
+        profile.pages_of(quickthaw_prefetch::FileId::FIRST),
+    );
+    let plan = Plan::contiguous(
+        &profile.extents_of(quickthaw_prefetch::FileId::FIRST).collect::<Vec<_>>(),
+        0,
+    );
     let ranges: Vec<_> = plan.requests.iter().map(|request| request.pages).collect();
     assert!(ranges.len() > 100);
     // Had KVM copied what the recorded guest only read, nearly every page would count as written.

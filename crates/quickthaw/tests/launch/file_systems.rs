@@ -24,7 +24,14 @@ mmap.mmap(os.open("mnt/{b}", 0), 0, prot=mmap.PROT_READ)[4096 * 1500]'
         let profile = Learned::load(&sandbox.path(recorder)).unwrap().profile;
         let [a, b] = [a, b].map(|name| {
             let path = sandbox.path("mnt").join(name);
-            profile.pages_of(profile.files.iter().position(|f| f.name() == path).expect(name))
+            profile.pages_of(
+                profile
+                    .files
+                    .iter()
+                    .position(|f| f.name() == path)
+                    .map(quickthaw_prefetch::FileId::new)
+                    .expect(name),
+            )
         });
         assert_eq!(profile.recorder, recorder);
         assert!(a.contains(3) && a.pages() == 1, "{recorder}: {a:?}");

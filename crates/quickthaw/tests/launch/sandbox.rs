@@ -119,7 +119,9 @@ impl Sandbox {
     pub fn recorded_pages(&self, name: impl AsRef<Path>) -> PageSet {
         let (profile, path) = (self.profile(), self.path(name));
         let number = profile.files.iter().position(|record| record.name() == path);
-        number.map(|number| profile.pages_of(number)).unwrap_or_default()
+        number
+            .map(|number| profile.pages_of(quickthaw_prefetch::FileId::new(number)))
+            .unwrap_or_default()
     }
 
     pub fn evict(&self, name: impl AsRef<Path>) {

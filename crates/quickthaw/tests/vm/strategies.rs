@@ -188,7 +188,7 @@ fn root_a_cgroup_limit_bounds_what_is_prefetched() {
     let path = home.version_folder("probe", 1).join("derived/profile");
     let mut profile = Profile::load(&path).unwrap();
     profile.extents.truncate(1);
-    profile.extents[0].file = 0;
+    profile.extents[0].file = quickthaw_prefetch::FileId::FIRST;
     profile.extents[0].pages = quickthaw_prefetch::PageRange::covering(0, 256 << 20);
     profile.save(&path).unwrap();
     home.run(&["inspect", "probe"]).ok();
