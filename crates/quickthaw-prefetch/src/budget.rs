@@ -5,14 +5,15 @@ use std::path::Path;
 
 use quickthaw_sys::procfs::field;
 
-/// Half of the memory that is free or reclaimable, on the host and in every enclosing cgroup.
-///
-/// The other half is left for what the starting process allocates.
+use crate::tuning::MEMORY_ONE_IN;
+
+/// A share of the memory that is free or reclaimable, on the host and in every enclosing cgroup.
 pub fn memory_budget() -> u64 {
     let meminfo = read_to_string("/proc/meminfo").unwrap_or_default();
     let host = field(&meminfo, "MemAvailable:").map_or(u64::MAX, |kib| kib * 1024);
     let membership = read_to_string("/proc/self/cgroup").unwrap_or_default();
-    membership.lines().filter_map(|line| cgroup_room(line, host)).fold(host, u64::min) / 2
+    membership.lines().filter_map(|line| cgroup_room(line, host)).fold(host, u64::min)
+        / MEMORY_ONE_IN
 }
 
 struct Controller {

@@ -11,14 +11,13 @@ use quickthaw_sys::envelope::Format;
 use serde::{Deserialize, Serialize};
 
 use crate::sys::AlignedBuffer;
+use crate::tuning::SMALL_PAGE_BYTES_PER_SECOND;
 use crate::{PAGE_SIZE, PageRange, sparse, to_usize};
 
 const TRIES: usize = 3;
 const TIME_PER_TEST: Duration = Duration::from_millis(25);
 const LARGE_READ_PAGES: u64 = 256;
 const QUEUE_DEPTH: usize = 8;
-/// Single pages reach the page cache no faster than about this, whatever the disk can do.
-const SMALL_PAGE_BYTES_PER_SECOND: u64 = 600_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Disk {

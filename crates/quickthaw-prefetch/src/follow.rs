@@ -15,16 +15,7 @@ use crate::cache::Residency;
 use crate::disk::Disk;
 use crate::loader::{Loader, Pace, Source};
 use crate::plan::{Method, Plan, Shape};
-use crate::{FileId, PAGE_SIZE, PageRange, PageSet};
-
-const MAX_WINDOW_PAGES: u64 = 1024;
-/// Looking for misses costs about as much as a few dozen of them on a fast disk, and reading around
-/// stray ones gains nothing. So the follower starts once the process has waited this long in all.
-const PATIENCE_US: u64 = 10_000;
-const PATIENT_PERIOD: Duration = Duration::from_millis(2);
-const BUSY_PERIOD: Duration = Duration::from_micros(500);
-const IDLE_PERIOD: Duration = Duration::from_millis(8);
-const MAX_SLOWDOWN: u32 = 32;
+use crate::{FileId, PAGE_SIZE, PageRange, PageSet, tuning};
 
 /// What a follower watches.
 #[derive(Debug)]
@@ -52,13 +43,14 @@ impl Follower {
             source: Arc::new(Source::new(target.file.try_clone()?)?),
             read_bytes: procfs::read_bytes(target.pid),
             is_following: false,
-            period: BUSY_PERIOD,
+            period: *tuning::FOLLOW_PERIOD.start(),
             loaders: Vec::new(),
             target,
         };
         // In a burst, other processes use the time that one stalls for, and polling only slows them.
         let cores = rustix::thread::sched_getaffinity(None)?.count().max(1);
-        let crowding = move || (procfs::runnable_threads() / cores).clamp(1, MAX_SLOWDOWN);
+        let crowding =
+            move || (procfs::runnable_threads() / cores).clamp(1, tuning::FOLLOW_MAX_SLOWDOWN);
         let tick = move |state: &mut State| Some(state.tick()? * crowding());
         Ok(Self { _ticker: Ticker::start("follower", state, tick)? })
     }
@@ -69,13 +61,15 @@ impl Follower {
 /// At least what the disk streams during one stall. Beyond that, the widest aligned window in which
 /// more has been read than is left: a scan is soon read far ahead, and a stray access is not.
 fn window(page: u64, unplanned: &PageSet, unread: &PageSet, disk: &Disk) -> PageRange {
-    let per_stall = (disk.bytes_per_latency() / PAGE_SIZE).clamp(16, 256).next_power_of_two();
+    let per_stall =
+        tuning::clamp(disk.bytes_per_latency() / PAGE_SIZE, tuning::FOLLOW_LEAST_WINDOW_PAGES)
+            .next_power_of_two();
     let least = PageRange::single(page).widened(per_stall);
     let count = |set: &PageSet, pages| set.within(pages).map(PageRange::len).sum::<u64>();
     let is_mostly_read = |&wide: &PageRange| {
         2 * (count(unread, wide) - count(unread, least)) < count(unplanned, wide)
     };
-    let widths = (per_stall.ilog2()..=MAX_WINDOW_PAGES.ilog2()).rev();
+    let widths = (per_stall.ilog2()..=tuning::FOLLOW_MAX_WINDOW_PAGES.ilog2()).rev();
     widths.map(|log| least.widened(1 << log)).find(is_mostly_read).unwrap_or(least)
 }
 
@@ -96,15 +90,17 @@ impl State {
     fn tick(&mut self) -> Option<Duration> {
         let read_bytes = procfs::read_bytes(self.target.pid);
         let demanded = read_bytes.saturating_sub(self.read_bytes) / PAGE_SIZE;
-        self.is_following |= demanded.saturating_mul(self.target.disk.latency_us) >= PATIENCE_US;
+        self.is_following |=
+            Duration::from_micros(demanded.saturating_mul(self.target.disk.latency_us))
+                >= tuning::FOLLOW_AFTER_STALLS;
         if !self.is_following {
-            return Some(PATIENT_PERIOD);
+            return Some(tuning::FOLLOW_WAITING_PERIOD);
         }
         self.read_bytes = read_bytes;
         self.period = if demanded > 0 && self.read_around_misses(demanded).ok()? {
-            BUSY_PERIOD
+            *tuning::FOLLOW_PERIOD.start()
         } else {
-            (self.period * 2).min(IDLE_PERIOD)
+            (self.period * 2).min(*tuning::FOLLOW_PERIOD.end())
         };
         (!self.unread.is_empty() && self.target.budget > 0).then_some(self.period)
     }

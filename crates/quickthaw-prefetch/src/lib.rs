@@ -23,6 +23,7 @@ pub mod record;
 pub mod seals;
 pub mod sparse;
 pub mod sys;
+pub mod tuning;
 
 pub use file_id::FileId;
 pub use pages::{PAGE_SIZE, PageRange, PageSet};

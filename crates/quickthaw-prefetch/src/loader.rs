@@ -20,7 +20,7 @@ use crate::cache::Residency;
 use crate::disk::Disk;
 use crate::plan::{Method, Plan, Request};
 use crate::sys::Mapping;
-use crate::{FileId, PAGE_SIZE, PageRange, sparse};
+use crate::{FileId, PAGE_SIZE, PageRange, sparse, to_usize, tuning};
 
 /// The kernel cuts one readahead call to the device's limit, which is never below this.
 const SAFE_READAHEAD_PAGES: u64 = 32;
@@ -34,15 +34,17 @@ pub struct Pace {
 }
 
 impl Pace {
-    const MAX_THREADS: usize = 8;
-
     /// One thread that queues everything at once.
     pub const UNPACED: Self = Self { threads: 1, in_flight: u64::MAX };
 
     pub fn for_disk(disk: &Disk) -> Self {
-        let in_flight = (disk.bytes_per_latency() * 8).clamp(4 << 20, 16 << 20);
+        let wanted = disk.bytes_per_latency() * tuning::IN_FLIGHT_LATENCIES;
+        let in_flight = tuning::clamp(wanted, tuning::IN_FLIGHT_BYTES);
         // A huge folio occupies its thread until it has arrived.
-        Self { threads: crate::to_usize(in_flight >> 21).clamp(4, Self::MAX_THREADS), in_flight }
+        Self {
+            threads: tuning::clamp(to_usize(in_flight >> 21), tuning::LOADER_THREADS),
+            in_flight,
+        }
     }
 
     /// The same with threads to suit `plan`. Few are enough to queue readahead, and more would
@@ -50,8 +52,9 @@ impl Pace {
     pub fn for_plan(disk: &Disk, plan: &Plan) -> Self {
         let pace = Self::for_disk(disk);
         let threads = match plan.requests.iter().filter(|r| r.method != Method::Readahead).count() {
-            0..4 => 2,
-            folios => (folios / 8).clamp(pace.threads, Self::MAX_THREADS),
+            0..tuning::FEW_FOLIOS => tuning::READAHEAD_THREADS,
+            folios => (folios / tuning::FOLIOS_PER_THREAD)
+                .clamp(pace.threads, *tuning::LOADER_THREADS.end()),
         };
         Self { threads, ..pace }
     }

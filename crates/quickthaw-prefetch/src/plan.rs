@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::disk::Disk;
 use crate::pages::PAGES_PER_HUGE;
 use crate::profile::Extent;
-use crate::{FileId, PAGE_SIZE, PageRange, PageSet};
+use crate::{FileId, PAGE_SIZE, PageRange, PageSet, tuning};
 
 /// How a request reaches the page cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,13 +40,12 @@ pub struct Shape {
 }
 
 impl Shape {
-    pub const HUGE_FROM: u64 = PAGES_PER_HUGE * 3 / 4;
-
     pub fn for_disk(disk: &Disk) -> Self {
+        let per_latency = (disk.bytes_per_latency() / PAGE_SIZE).next_power_of_two();
         Self {
-            bridge: (disk.bytes_per_request_slot() / PAGE_SIZE).clamp(4, 64),
-            max_request: (disk.bytes_per_latency() / PAGE_SIZE).next_power_of_two().clamp(64, 512),
-            huge_from: Some(Self::HUGE_FROM),
+            bridge: tuning::clamp(disk.bytes_per_request_slot() / PAGE_SIZE, tuning::BRIDGE_PAGES),
+            max_request: tuning::clamp(per_latency, tuning::REQUEST_PAGES),
+            huge_from: Some(tuning::HUGE_FOLIO_FROM_PAGES),
         }
     }
 }

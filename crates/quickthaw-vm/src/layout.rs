@@ -5,7 +5,7 @@
 use std::fs::File;
 use std::sync::Arc;
 
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, tuning};
 use serde::{Deserialize, Serialize};
 
 /// The most ranges that one layer has. The kernel's default limit is 65,530 mappings a process.
@@ -13,7 +13,7 @@ pub const MAX_RANGES_PER_LAYER: usize = 4096;
 
 /// A [`Layout::file_backed`] of few ranges, since each costs a restore some microseconds.
 pub fn file_backed(nonzero: &PageSet) -> PageSet {
-    nonzero.bridged(32).bounded(96)
+    nonzero.bridged(tuning::FILE_MAPPING_BRIDGE_PAGES).bounded(tuning::MAX_FILE_MAPPINGS)
 }
 
 /// A part of the memory file, and where the VMM has it in its address space.

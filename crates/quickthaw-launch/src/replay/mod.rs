@@ -10,10 +10,9 @@ use std::time::Duration;
 use quickthaw_prefetch::budget::memory_budget;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::{Loader, Pace};
-use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::plan::{Plan, Shape};
 use quickthaw_prefetch::profile::{Extent, Profile};
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize, tuning};
 use quickthaw_sys::procfs;
 
 use self::lookups::Lookups;
@@ -48,11 +47,13 @@ pub fn beside(known: &Learned, program: &Process) {
 /// Where the kernel reads megabytes around each miss, a hole in the plan costs the program more than
 /// it saves the disk. So a fast disk then gets whole 2 MiB folios, and all of them at once.
 fn approach(disk: &Disk, readahead_bytes: Option<u64>) -> (Shape, Pace) {
-    const FAST_BYTES_PER_SECOND: u64 = 400_000_000;
     let (shape, pace) = (Shape::for_disk(disk), Pace::for_disk(disk));
-    let misses_are_dear = readahead_bytes >= Some(PAGES_PER_HUGE * PAGE_SIZE);
-    match misses_are_dear && disk.bytes_per_second >= FAST_BYTES_PER_SECOND {
-        true => (Shape { huge_from: Some(1), ..shape }, Pace { threads: 12, ..Pace::UNPACED }),
+    let misses_are_dear = readahead_bytes >= Some(tuning::LAUNCH_WHOLE_FOLIOS_READAHEAD_BYTES);
+    match misses_are_dear && disk.bytes_per_second >= tuning::LAUNCH_WHOLE_FOLIOS_BYTES_PER_SECOND {
+        true => (
+            Shape { huge_from: Some(1), ..shape },
+            Pace { threads: tuning::LAUNCH_WHOLE_FOLIOS_THREADS, ..Pace::UNPACED },
+        ),
         false => (shape, pace),
     }
 }
@@ -69,7 +70,7 @@ pub fn sorted(known: &Learned, program: &Process) {
     thread::scope(|scope| lookups.start(scope, program));
     let shape = Shape { huge_from: None, ..Shape::for_disk(&disk) };
     let plan = Plan::shaped(&earliest(profile, budget), shape).within(budget);
-    let sweep = Pace { threads: 1, in_flight: 16 << 20 };
+    let sweep = Pace { threads: 1, in_flight: tuning::LAUNCH_SORTED_IN_FLIGHT_BYTES };
     load(profile, in_physical_order(plan, profile), sweep, program);
 }
 

@@ -8,6 +8,9 @@ use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::Pace;
 use quickthaw_prefetch::plan::{Method, Shape};
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_prefetch::tuning::{
+    PACK_ALWAYS_FROM_BYTES, PACK_MIN_SAVING, PACK_SLOW_DISK_US, PACK_SPACE_ONE_IN,
+};
 use quickthaw_sys::envelope::Format;
 use quickthaw_sys::path_of;
 use quickthaw_vm::inject;
@@ -21,14 +24,6 @@ use crate::settings::Settings;
 use crate::{Result, Snapshot};
 
 const FILE: &str = "auto.choice";
-
-/// A packed copy takes space and mappings, so it has to save this much reading time.
-const WORTH_PACKING: Duration = Duration::from_millis(5);
-/// It may add one part in this many to the snapshot, or more on a disk whose reads take this long.
-const SPARE_ONE_IN: u64 = 11;
-const SLOW_DISK_US: u64 = 400;
-/// It is always made for this many scattered bytes, which then load as huge folios.
-const MUCH_SCATTERED_BYTES: u64 = 16_000_000;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Choice {
@@ -86,10 +81,10 @@ impl Choice {
         let packed_bytes =
             ranges_to_pack(nonzero, profile, &disk).iter().map(|range| range.bytes()).sum();
         let time_packed = disk.time_to_read(1, packed_bytes);
-        let has_room =
-            packed_bytes <= nonzero.bytes() / SPARE_ONE_IN || disk.latency_us >= SLOW_DISK_US;
-        let packed = has_room && time_in_place > time_packed + WORTH_PACKING
-            || wanted.bytes() >= MUCH_SCATTERED_BYTES;
+        let has_room = packed_bytes <= nonzero.bytes() / PACK_SPACE_ONE_IN
+            || disk.latency_us >= PACK_SLOW_DISK_US;
+        let packed = has_room && time_in_place > time_packed + PACK_MIN_SAVING
+            || wanted.bytes() >= PACK_ALWAYS_FROM_BYTES;
         let device = snapshot.files.memory.metadata()?.dev();
         Ok(Self { device, disk, measured: measured.is_some(), packed, time_in_place, time_packed })
     }
@@ -119,8 +114,8 @@ impl Choice {
                 self.time_packed,
             ),
             format!(
-                "a copy must save {WORTH_PACKING:?} and add at most 1/{SPARE_ONE_IN} to the snapshot, unless reads take {SLOW_DISK_US} us or {} MB are scattered",
-                MUCH_SCATTERED_BYTES / 1_000_000,
+                "a copy must save {PACK_MIN_SAVING:?} and add at most 1/{PACK_SPACE_ONE_IN} to the snapshot, unless reads take {PACK_SLOW_DISK_US} us or {} MB are scattered",
+                PACK_ALWAYS_FROM_BYTES / 1_000_000,
             ),
             format!(
                 "requests are up to {} KiB and read through gaps of {} KiB, which cost less than another request",

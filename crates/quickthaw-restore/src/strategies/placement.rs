@@ -2,32 +2,31 @@
 
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
-use quickthaw_prefetch::plan::{Method, Plan, Shape, dense_chunks};
+use quickthaw_prefetch::plan::{Method, Plan, dense_chunks};
 use quickthaw_prefetch::profile::{Extent, Profile};
-use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, PageSet};
+use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, PageSet, tuning};
 use quickthaw_vm::layout::Piece;
 
 use crate::MEMORY;
 use crate::sets::in_touch_order;
 
-/// Each mapping costs a restore a few microseconds, so their number is kept small.
-const MAX_PIECES: usize = 384;
-/// A packed copy is padded with what the disk could stream during this many misses.
-const PADDING_MISSES: u64 = 20;
-const MAX_PADDING_BYTES: u64 = 32 << 20;
-
 /// The touched, non-zero pages outside the runs that are read as huge folios.
 pub fn scattered_pages(nonzero: &PageSet, profile: &Profile) -> PageSet {
     let wanted = profile.pages_of(MEMORY).intersection(nonzero);
-    wanted.difference(&dense_chunks(&wanted, Shape::HUGE_FROM))
+    wanted.difference(&dense_chunks(&wanted, tuning::HUGE_FOLIO_FROM_PAGES))
 }
 
 /// The scattered pages and the narrowest gaps between them, where most misses of other events fall.
 pub fn ranges_to_pack(nonzero: &PageSet, profile: &Profile, disk: &Disk) -> Vec<PageRange> {
     let per_miss = disk.bytes_per_second.saturating_mul(disk.latency_us) / 1_000_000;
-    let padding = per_miss.saturating_mul(PADDING_MISSES).min(MAX_PADDING_BYTES) / PAGE_SIZE;
+    let padding =
+        per_miss.saturating_mul(tuning::PACK_PADDING_MISSES).min(tuning::PACK_MAX_PADDING_BYTES)
+            / PAGE_SIZE;
     let scattered = scattered_pages(nonzero, profile);
-    let pieces = scattered.bridged(2).union(&scattered.padded(padding)).bounded(MAX_PIECES);
+    let pieces = scattered
+        .bridged(tuning::PACK_BRIDGE_PAGES)
+        .union(&scattered.padded(padding))
+        .bounded(tuning::PACK_MAX_PIECES);
     in_touch_order(pieces.iter(), profile)
 }
 
@@ -80,8 +79,10 @@ pub fn huge_folios(plan: &Plan, never_written: &PageSet) -> (PageSet, PageSet) {
 
 /// The long runs in `cold`. A guest that enters one is likely to read on, as through a table.
 pub fn bulk(cold: &PageSet) -> PageSet {
-    const MIN_BYTES: u64 = 4 << 20;
-    dense_chunks(cold, PAGES_PER_HUGE).iter().filter(|run| run.bytes() >= MIN_BYTES).collect()
+    dense_chunks(cold, PAGES_PER_HUGE)
+        .iter()
+        .filter(|run| run.bytes() >= tuning::STREAMED_RUN_BYTES)
+        .collect()
 }
 
 /// The anonymous memory that gets huge pages: all but where the guest is known to touch little.
@@ -89,6 +90,6 @@ pub fn bulk(cold: &PageSet) -> PageSet {
 /// Its allocator uses one free 2 MiB up before it splits the next, so little is wasted.
 pub fn huge_zeros(anonymous: &PageSet, touched: &PageSet) -> PageSet {
     let thinly_used =
-        dense_chunks(touched, 1).difference(&dense_chunks(touched, PAGES_PER_HUGE / 4));
+        dense_chunks(touched, 1).difference(&dense_chunks(touched, tuning::HUGE_ZEROS_FROM_PAGES));
     dense_chunks(anonymous, PAGES_PER_HUGE).difference(&thinly_used)
 }

@@ -1,0 +1,144 @@
+//! Every number that trades one cost of a start against another, each with its evidence.
+//!
+//! None of them can change what a process reads, only how soon. What was measured comes from one
+//! machine: two cores, ext4 and 8 MiB of readahead, with a local disk of about 45 µs a read and a
+//! slow one of 1.3 ms. A *judgement* is a value that no recorded measurement compares with others.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use crate::pages::PAGES_PER_HUGE;
+
+// The size of requests.
+
+/// Single pages reach the page cache no faster than this, whatever the disk can do. It caps each
+/// size that follows from a disk's figures, so all fast disks get about the same requests.
+/// A judgement.
+pub const SMALL_PAGE_BYTES_PER_SECOND: u64 = 600_000_000;
+
+/// The bounds of the widest gap that is read through to save a request. A judgement.
+pub const BRIDGE_PAGES: RangeInclusive<u64> = 4..=64;
+
+/// The bounds of the largest request: 256 KiB to one huge folio. A judgement.
+pub const REQUEST_PAGES: RangeInclusive<u64> = 64..=512;
+
+/// An aligned 2 MiB with this many wanted pages is read as one folio. A judgement.
+pub const HUGE_FOLIO_FROM_PAGES: u64 = PAGES_PER_HUGE * 3 / 4;
+
+// The loader's pace.
+
+/// The loader has in flight what the disk streams during this many lone reads. A judgement.
+pub const IN_FLIGHT_LATENCIES: u64 = 8;
+
+/// The bounds of that. A miss may have to wait behind all of it. A judgement.
+pub const IN_FLIGHT_BYTES: RangeInclusive<u64> = 4 << 20..=16 << 20;
+
+/// The bounds of the loader's threads where there are huge folios, each of which occupies a thread
+/// until it has arrived. A judgement.
+pub const LOADER_THREADS: RangeInclusive<usize> = 4..=8;
+
+/// Within those bounds, there is a thread for this many huge folios. A judgement.
+pub const FOLIOS_PER_THREAD: usize = 8;
+
+/// A plan with fewer huge folios than this gets [`READAHEAD_THREADS`]. A judgement.
+pub const FEW_FOLIOS: usize = 4;
+
+/// Threads that only queue readahead. More would take cores from the starting process. A judgement.
+pub const READAHEAD_THREADS: usize = 2;
+
+/// One part in this many of the available memory may be prefetched. The rest is left for what the
+/// starting process allocates. A judgement.
+pub const MEMORY_ONE_IN: u64 = 2;
+
+// Following misses.
+
+/// The follower starts to read once the process has waited this long for misses in all. Reading
+/// around a few stray misses slowed a restore from the local disk. The value is a judgement.
+pub const FOLLOW_AFTER_STALLS: Duration = Duration::from_millis(10);
+
+/// How often it checks for that. A judgement.
+pub const FOLLOW_WAITING_PERIOD: Duration = Duration::from_millis(2);
+
+/// How often it then looks for misses: from while it finds some, to after it has long found none.
+/// A judgement.
+pub const FOLLOW_PERIOD: RangeInclusive<Duration> =
+    Duration::from_micros(500)..=Duration::from_millis(8);
+
+/// On crowded cores those periods are up to this many times longer. Without that, polling took a
+/// third of the time of a burst of sixteen clones. The limit is a judgement.
+pub const FOLLOW_MAX_SLOWDOWN: u32 = 32;
+
+/// The bounds of the narrowest window that is read around a miss. A judgement.
+pub const FOLLOW_LEAST_WINDOW_PAGES: RangeInclusive<u64> = 16..=256;
+
+/// The widest window. With it and [`STREAMED_RUN_BYTES`], a guest that read 200 MB outside its
+/// profile took 1.05 times as long as under the kernel's readahead. The value is a judgement.
+pub const FOLLOW_MAX_WINDOW_PAGES: u64 = 1024;
+
+/// An untouched run of this size keeps the kernel's readahead. A guest that entered a large table
+/// paid for many single reads before the follower caught up. The size is a judgement.
+pub const STREAMED_RUN_BYTES: u64 = 4 << 20;
+
+// The packed copy.
+
+/// A packed copy takes space and mappings, so it must save this much reading time. A judgement,
+/// and a doubtful one: a set of 6 MB replayed in 9.7 ms in place, and in 6.1 ms from REAP's copy.
+pub const PACK_MIN_SAVING: Duration = Duration::from_millis(5);
+
+/// It may add one part in this many to the snapshot. A judgement.
+pub const PACK_SPACE_ONE_IN: u64 = 11;
+
+/// That limit does not hold where a read takes this long. A judgement: it lies between the two
+/// disks that were measured.
+pub const PACK_SLOW_DISK_US: u64 = 400;
+
+/// A copy is always made of this many scattered bytes, which then load as huge folios. A judgement.
+pub const PACK_ALWAYS_FROM_BYTES: u64 = 16_000_000;
+
+/// Gaps of up to this many pages are always packed too, to save a mapping. A judgement.
+pub const PACK_BRIDGE_PAGES: u64 = 2;
+
+/// The most pieces of a copy, each of which is a mapping to inject. A judgement.
+pub const PACK_MAX_PIECES: usize = 384;
+
+/// A copy is padded with what the disk streams during this many misses. On the slow disk, the gaps
+/// between recorded pages caught most misses. The value is a judgement.
+pub const PACK_PADDING_MISSES: u64 = 20;
+
+/// The most padding. A judgement.
+pub const PACK_MAX_PADDING_BYTES: u64 = 32 << 20;
+
+// Mappings.
+
+/// Non-zero regions up to this many pages apart share a mapping. FaaSnap (section 4.6) merges its
+/// loading set at this distance, which took hello-world from over 1,000 regions to under 100, for
+/// 5% more data. It was not measured again for this layer.
+pub const FILE_MAPPING_BRIDGE_PAGES: u64 = 32;
+
+/// The most mappings of the memory file that `auto` injects. A judgement.
+pub const MAX_FILE_MAPPINGS: usize = 96;
+
+/// A zero 2 MiB of which the guest touches some pages, but fewer than this, gets no huge page.
+/// A judgement.
+pub const HUGE_ZEROS_FROM_PAGES: u64 = PAGES_PER_HUGE / 4;
+
+// Programs.
+
+/// From this much kernel readahead on, a launch loads each 2 MiB that holds a recorded page. With
+/// 8 MiB of readahead, loading only the recorded pages was no faster. The threshold is a judgement.
+pub const LAUNCH_WHOLE_FOLIOS_READAHEAD_BYTES: u64 = 2 << 20;
+
+/// The disk must also be this fast. A judgement: both measured disks were over twice as fast.
+pub const LAUNCH_WHOLE_FOLIOS_BYTES_PER_SECOND: u64 = 400_000_000;
+
+/// The loader's threads in that case. Up to 32 were no faster.
+pub const LAUNCH_WHOLE_FOLIOS_THREADS: usize = 12;
+
+/// What a sorted prefetch has in flight. A judgement; no rotating disk was measured.
+pub const LAUNCH_SORTED_IN_FLIGHT_BYTES: u64 = 16 << 20;
+
+/// `value`, or the nearer of `bounds`.
+pub(crate) fn clamp<T: Ord>(value: T, bounds: RangeInclusive<T>) -> T {
+    let (least, most) = bounds.into_inner();
+    value.clamp(least, most)
+}
