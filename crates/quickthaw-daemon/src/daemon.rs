@@ -2,16 +2,15 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use quickthaw_functions::pool::{Pool, Served};
 use quickthaw_functions::{Phase, Store};
 use quickthaw_sys::create_private_dir;
-use tokio::sync::watch;
 
 use crate::access::Access;
 use crate::builds::Builds;
 use crate::call::{Call, Completed};
+use crate::drain::Drain;
 use crate::events::Events;
 use crate::failure::{Failure, Outcome};
 use crate::gate::{Gate, Permit, Ticket};
@@ -33,9 +32,7 @@ pub struct Daemon {
     pub telemetry: Arc<Telemetry>,
     /// Where archives wait for their deploy.
     pub uploads: PathBuf,
-    draining: AtomicBool,
-    /// Each piece of work that a drain waits for holds a receiver.
-    work: watch::Sender<()>,
+    pub drain: Drain,
 }
 
 impl Daemon {
@@ -52,8 +49,7 @@ impl Daemon {
             events: Events::open(folder)?,
             builds: Builds::default(),
             vms: Vms::default(),
-            draining: AtomicBool::new(false),
-            work: watch::Sender::new(()),
+            drain: Drain::default(),
             settings,
             store,
             telemetry,
@@ -66,7 +62,7 @@ impl Daemon {
         self: &Arc<Self>,
         work: impl FnOnce(&Arc<Self>) -> Outcome<T> + Send + 'static,
     ) -> Outcome<T> {
-        let (daemon, busy) = (self.clone(), self.busy());
+        let (daemon, busy) = (self.clone(), self.drain.work());
         let task = tokio::task::spawn_blocking(move || {
             let _busy = busy;
             work(&daemon)
@@ -105,21 +101,6 @@ impl Daemon {
         let (whole, log) = (Phase::since("invoke", call.received), capture.into_log());
         self.telemetry.record(&Record { call, served: &served, whole, log: &log });
         Completed { served, log }
-    }
-
-    /// A drain waits until the result is dropped.
-    pub fn busy(&self) -> watch::Receiver<()> {
-        self.work.subscribe()
-    }
-
-    pub fn is_draining(&self) -> bool {
-        self.draining.load(Ordering::SeqCst)
-    }
-
-    /// Refuses new work, and waits for what has begun.
-    pub async fn drain(&self) {
-        self.draining.store(true, Ordering::SeqCst);
-        self.work.closed().await;
     }
 
     pub fn close(&self) {

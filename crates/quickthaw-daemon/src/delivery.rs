@@ -47,8 +47,8 @@ async fn deliver(daemon: Arc<Daemon>, path: PathBuf, header: Header) {
     while let Some(turn) = daemon.gate.enter(ticket.clone()) {
         let received = Instant::now();
         let Ok(permit) = turn.await else { return };
-        let (busy, file) = (daemon.busy(), path.clone());
-        if daemon.is_draining() {
+        let (busy, file) = (daemon.drain.work(), path.clone());
+        if daemon.drain.is_refusing() {
             return;
         }
         let attempted = daemon.blocking(move |daemon| attempt(daemon, &file, received, permit));

@@ -10,6 +10,7 @@ mod call;
 pub mod client;
 mod daemon;
 mod delivery;
+mod drain;
 mod events;
 mod failure;
 mod gate;

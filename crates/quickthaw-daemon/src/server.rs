@@ -1,16 +1,28 @@
 //! Connections: how many, how slow, and how they end.
 
+use std::convert::Infallible;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::Router;
+use axum::extract::Request;
+use axum::http::{HeaderValue, header};
+use axum::response::Response;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use quickthaw_sys::OrLog;
+use socket2::{SockFilter, SockRef};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{sleep, timeout};
 
 use crate::daemon::Daemon;
@@ -23,10 +35,20 @@ const MAX_HEAD_BYTES: usize = 64 << 10;
 
 /// How long a connection that is closing gets for its last bytes.
 const LINGER: Duration = Duration::from_secs(2);
+/// How long packets that are on their way get to arrive. Far more than a data centre needs.
+const ROUND_TRIP: Duration = Duration::from_millis(100);
+
+/// A classic BPF program that drops the packets which open a connection.
+const DROP_SYN: [SockFilter; 4] = [
+    SockFilter::new(0x30, 0, 0, 13),       // ldb [13], the TCP flags
+    SockFilter::new(0x45, 0, 1, 0x02),     // jset #SYN
+    SockFilter::new(0x06, 0, 0, 0),        // ret #0
+    SockFilter::new(0x06, 0, 0, u32::MAX), // ret #-1
+];
 
 pub async fn run(daemon: &Arc<Daemon>) -> Result<()> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let mut signalled = async || {
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
     };
@@ -39,73 +61,179 @@ pub async fn run(daemon: &Arc<Daemon>) -> Result<()> {
     }
     delivery::resume(daemon);
 
-    let closing = watch::Sender::new(());
-    let stopped = async {
-        signalled().await;
-        tracing::info!("draining");
-        tokio::select! {
-            () = daemon.drain() => {}
-            () = signalled() => tracing::warn!("stopping at once, on a second signal"),
-            () = sleep(seconds(daemon.settings.drain_seconds)) => {
-                tracing::warn!("stopping with work unfinished, since the time to drain is over");
-            }
-        }
+    let server = Server::new(daemon);
+    server.accept_during(&listener, signalled()).await;
+    tracing::info!("draining");
+    let limit = seconds(daemon.settings.drain_seconds);
+    let drained = async {
+        // The other half is for the work that came last.
+        server.accept_during(&listener, daemon.drain.run(limit / 2)).await;
+        server.close_listener(listener).await;
+        server.close_connections().await;
+        daemon.drain.finish().await;
     };
-    tokio::select! { () = accept(listener, daemon, &closing) => {}, () = stopped => {} }
-    closing.send_replace(());
-    timeout(LINGER, closing.closed()).await.ok();
+    tokio::select! {
+        () = drained => return Ok(()),
+        () = signalled() => tracing::warn!("stopping at once, on a second signal"),
+        () = sleep(limit) => {
+            tracing::warn!("stopping with work unfinished, since the time to drain is over");
+        }
+    }
+    timeout(LINGER, server.close_connections()).await.or_log("close every connection");
     Ok(())
 }
 
-async fn accept(listener: TcpListener, daemon: &Arc<Daemon>, closing: &watch::Sender<()>) {
-    let (router, places) = (routes::router(daemon), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
-    while let Ok(place) = places.clone().acquire_owned().await {
-        match listener.accept().await {
-            Ok((stream, _)) => {
-                let patience = daemon.settings.patience();
-                let conversation = converse(stream, router.clone(), patience, closing.subscribe());
-                tokio::spawn(async move {
-                    conversation.await;
-                    drop(place);
-                });
-            }
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept a connection");
-                sleep(Duration::from_millis(100)).await;
-            }
+struct Server {
+    daemon: Arc<Daemon>,
+    router: Router,
+    places: Arc<Semaphore>,
+    /// Turns true at the end. Each connection holds a receiver.
+    closing: watch::Sender<bool>,
+}
+
+impl Server {
+    fn new(daemon: &Arc<Daemon>) -> Self {
+        Self {
+            daemon: daemon.clone(),
+            router: routes::router(daemon),
+            places: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            closing: watch::Sender::new(false),
         }
+    }
+
+    async fn accept_during(&self, listener: &TcpListener, period: impl Future<Output = ()>) {
+        let accept = async {
+            while let Ok(place) = self.places.clone().acquire_owned().await {
+                match listener.accept().await {
+                    Ok((stream, peer)) => self.serve(stream, peer, Some(place)),
+                    Err(error) => {
+                        tracing::warn!(%error, "cannot accept a connection");
+                        sleep(Duration::from_millis(100)).await;
+                    }
+                }
+            }
+        };
+        tokio::select! { () = accept => {}, () = period => {} }
+    }
+
+    /// Closing a listener resets the connections in its backlog, whose clients cannot tell whether
+    /// their request ran. So new ones are kept out first; they try again, and are plainly refused.
+    async fn close_listener(&self, listener: TcpListener) {
+        SockRef::from(&listener).attach_filter(&DROP_SYN).or_log("keep new connections out");
+        self.accept_during(&listener, sleep(ROUND_TRIP)).await;
+        self.accept_backlog(listener).or_log("empty the listener's backlog");
+    }
+
+    /// Goes past [`MAX_CONNECTIONS`], by at most as many again.
+    fn accept_backlog(&self, listener: TcpListener) -> io::Result<()> {
+        let listener = listener.into_std()?;
+        for _ in 0..MAX_CONNECTIONS {
+            let (stream, peer) = match listener.accept() {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                accepted => accepted?,
+            };
+            stream.set_nonblocking(true)?;
+            self.serve(TcpStream::from_std(stream)?, peer, None);
+        }
+        Ok(())
+    }
+
+    async fn close_connections(&self) {
+        tracing::info!("closing connections");
+        self.closing.send_replace(true);
+        self.closing.closed().await;
+    }
+
+    fn serve(&self, mut stream: TcpStream, peer: SocketAddr, place: Option<OwnedSemaphorePermit>) {
+        let connection = Connection {
+            daemon: self.daemon.clone(),
+            router: TowerToHyperService::new(self.router.clone()),
+            peer,
+            closing: self.closing.subscribe(),
+            is_used: AtomicBool::new(false),
+        };
+        tokio::spawn(async move {
+            connection.converse(&mut stream).await;
+            connection.linger(stream).await;
+            drop(place);
+        });
     }
 }
 
-async fn converse(
-    mut stream: TcpStream,
-    router: Router,
-    patience: Duration,
-    mut closing: watch::Receiver<()>,
-) {
-    stream.set_nodelay(true).ok();
-    // Ends the connection of a client that has stopped reading its answer.
-    let milliseconds = patience.as_millis().try_into().unwrap_or(u32::MAX);
-    rustix::net::sockopt::set_tcp_user_timeout(&stream, milliseconds).ok();
-    {
-        let connection = http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(patience)
-            .max_buf_size(MAX_HEAD_BYTES)
-            .serve_connection(TokioIo::new(&mut stream), TowerToHyperService::new(router));
-        tokio::pin!(connection);
-        tokio::select! {
-            _ = &mut connection => {}
-            _ = closing.changed() => {
-                connection.as_mut().graceful_shutdown();
-                connection.await.ok();
+struct Connection {
+    daemon: Arc<Daemon>,
+    router: TowerToHyperService<Router>,
+    peer: SocketAddr,
+    closing: watch::Receiver<bool>,
+    /// Whether a request has come.
+    is_used: AtomicBool,
+}
+
+impl Connection {
+    async fn converse(&self, stream: &mut TcpStream) {
+        let patience = self.daemon.settings.patience();
+        stream.set_nodelay(true).or_log("set TCP_NODELAY");
+        // Ends the connection of a client that has stopped reading its answer.
+        let milliseconds = patience.as_millis().try_into().unwrap_or(u32::MAX);
+        rustix::net::sockopt::set_tcp_user_timeout(&*stream, milliseconds)
+            .or_log("set TCP_USER_TIMEOUT");
+        let mut http = pin!(
+            http1::Builder::new()
+                .timer(TokioTimer::new())
+                .header_read_timeout(patience)
+                .max_buf_size(MAX_HEAD_BYTES)
+                .serve_connection(TokioIo::new(stream), service_fn(|request| self.answer(request)))
+        );
+        let ended = tokio::select! {
+            biased;
+            ended = &mut http => ended,
+            () = self.last_call() => {
+                // Hyper would wait for the rest of a first head, however slowly it comes.
+                if !self.is_used.load(Ordering::Relaxed) {
+                    return;
+                }
+                http.as_mut().graceful_shutdown();
+                http.await
             }
-        }
+        };
+        ended.or_log("finish a connection");
     }
-    drop(closing);
-    // Closing with a refused body unread would reset the connection, and the refusal would be lost.
-    stream.shutdown().await.ok();
-    let mut discarded = vec![0; 16 << 10];
-    let discard = async { while stream.read(&mut discarded).await.is_ok_and(|count| count > 0) {} };
-    timeout(LINGER, discard).await.ok();
+
+    async fn answer(
+        &self,
+        mut request: Request<Incoming>,
+    ) -> std::result::Result<Response, Infallible> {
+        self.is_used.store(true, Ordering::Relaxed);
+        request.extensions_mut().insert(self.peer);
+        let mut response = self.router.call(request).await?;
+        // Closing an idle connection races with its next request. Closing with an answer does not.
+        if self.daemon.drain.has_begun() {
+            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        Ok(response)
+    }
+
+    /// Closing with a refused body unread would reset the connection, and the refusal would be lost.
+    async fn linger(&self, mut stream: TcpStream) {
+        // This fails only if the client is gone.
+        _ = stream.shutdown().await;
+        let mut discarded = vec![0; 16 << 10];
+        let discard = async {
+            loop {
+                tokio::select! {
+                    biased;
+                    read = stream.read(&mut discarded) => if !matches!(read, Ok(1..)) { break },
+                    () = self.last_call() => break,
+                }
+            }
+        };
+        timeout(LINGER, discard).await.or_log("wait for a client to hang up");
+    }
+
+    /// Ends a round trip after the server has begun to close.
+    async fn last_call(&self) {
+        // This fails only if the server is gone, which means the same.
+        _ = self.closing.clone().wait_for(|&is_closing| is_closing).await;
+        sleep(ROUND_TRIP).await;
+    }
 }

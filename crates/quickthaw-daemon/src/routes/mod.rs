@@ -64,12 +64,13 @@ pub fn router(daemon: &Arc<Daemon>) -> Router {
 /// Stands before every route but health.
 async fn guard(State(daemon): Shared, request: Request, next: Next) -> Outcome<Response> {
     let (head, body) = request.into_parts();
+    // A request is work from its head on, while its body is still arriving.
+    let _work = match head.method {
+        Method::GET => daemon.drain.work(),
+        _ => daemon.drain.admit().ok_or_else(Failure::draining)?,
+    };
     let body = daemon.access.admit(&head, body, daemon.settings.patience()).await;
     let body = body.inspect_err(|_| daemon.telemetry.metrics.count_refusal())?;
-    let _busy = daemon.busy();
-    if daemon.is_draining() && head.method != Method::GET {
-        return Err(Failure::draining());
-    }
     Ok(next.run(Request::from_parts(head, body)).await)
 }
 

@@ -1,10 +1,11 @@
 //! What operators look at: the status page, memory maps, metrics and readiness.
 
 use std::fmt::{self, Write};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use axum::extract::State;
-use axum::http::header;
+use axum::extract::{Extension, State};
+use axum::http::{Version, header};
 use axum::response::{Html, IntoResponse};
 use quickthaw_functions::invoke::Start;
 use quickthaw_html::STYLE;
@@ -13,6 +14,7 @@ use quickthaw_sys::procfs;
 
 use super::{Named, Segment, Shared};
 use crate::daemon::Daemon;
+use crate::drain::Checker;
 use crate::failure::{Failure, Outcome};
 
 const STARTS: [Start; 3] = [Start::Warm, Start::Restore, Start::Boot];
@@ -23,8 +25,13 @@ fn secured(page: String) -> impl IntoResponse {
     ([(header::CONTENT_SECURITY_POLICY, policy), (header::CACHE_CONTROL, "no-store")], Html(page))
 }
 
-pub async fn ready(State(daemon): Shared) -> Outcome<&'static str> {
-    if daemon.is_draining() { Err(Failure::draining()) } else { Ok("ready\n") }
+pub async fn ready(
+    State(daemon): Shared,
+    Extension(peer): Extension<SocketAddr>,
+    version: Version,
+) -> Outcome<&'static str> {
+    let is_ready = daemon.drain.check(Checker { address: peer.ip(), version });
+    if is_ready { Ok("ready\n") } else { Err(Failure::draining()) }
 }
 
 pub async fn memory_map(State(daemon): Shared, Segment(name): Named) -> Outcome<impl IntoResponse> {

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import json
+import os
 import signal
 import threading
 import time
@@ -13,6 +14,9 @@ from botocore.exceptions import BotoCoreError, ClientError
 from cluster import EVERYTHING, INTACT, Balancer, boto_answer
 from harness import FLAGS, ROOT, eventually
 
+DRAINS = int(os.environ.get("QUICKTHAW_TEST_DRAINS", 1))
+LARGEST_PAYLOAD = 6 << 20
+
 
 def served(hosts):
     return [len(host.logged("invoked")) for host in hosts]
@@ -21,7 +25,8 @@ def served(hosts):
 class Load:
     """Callers who never try again. Each call is noted as (start, end, whether it succeeded)."""
 
-    def __init__(self, balancer, callers, sleep):
+    def __init__(self, balancer, callers, sleep, size=0):
+        self.size, self.errors = size, []
         self.calls, self.numbers, self.ending = [], itertools.count(), threading.Event()
         self.threads = ThreadPoolExecutor(callers)
         clients = [balancer.boto() for _ in range(callers)]
@@ -29,11 +34,14 @@ class Load:
 
     def call(self, client, sleep):
         while not self.ending.is_set() and (number := next(self.numbers)) < 5000:
+            event = {"echo": number, "sleep": sleep, "padding": ""}
+            event["padding"] = "x" * (self.size - len(json.dumps(event)))
             start = time.monotonic()
             try:
-                assert boto_answer(client, {"echo": number, "sleep": sleep})["echo"] == number
+                assert boto_answer(client, event)["echo"] == number
                 self.calls.append((start, time.monotonic(), True))
-            except (BotoCoreError, ClientError):
+            except (BotoCoreError, ClientError) as error:
+                self.errors.append(str(error))
                 self.calls.append((start, time.monotonic(), False))
 
     def more(self, count):
@@ -115,15 +123,27 @@ def test_a_function_has_one_host_until_that_is_busy(fleet):
 
 
 def test_a_drain_fails_nothing(fleet):
+    """QUICKTHAW_TEST_DRAINS says how often the function's own host is stopped."""
     balancer, hosts = fleet
-    with Load(balancer, callers=4, sleep=0.3) as load:
-        load.more(12)
-        first, second, last = sorted(hosts, key=lambda host: -len(host.logged("invoked")))
-        assert first.stop() == 0
-        load.more(12)
-        balancer.command(f"set server hosts/host{hosts.index(second) + 1} state drain")
-        eventually(lambda: balancer.column("scur")[hosts.index(second)] == "0")
-        before = served([second, last])
-        load.more(12)
-    assert all(is_good for _, _, is_good in load.calls)
-    assert served([second]) == before[:1] and served([last]) > before[1:]
+    boto_answer(balancer.boto(), {})
+    home = max(hosts, key=lambda host: len(host.logged("invoked")))
+    with (
+        Load(balancer, callers=2, sleep=0.2) as small,
+        Load(balancer, callers=2, sleep=0, size=LARGEST_PAYLOAD) as large,
+    ):
+        for drain in range(1, DRAINS + 1):
+            eventually(lambda: len(home.logged("invoked")) >= 4)
+            assert home.stop() == 0 and not home.logged("work unfinished")
+            small.more(2)
+            large.more(2)
+            assert (small.errors, large.errors) == ([], []), f"in drain {drain}"
+            home.start()
+            eventually(lambda: balancer.column("status") == ["UP"] * 3)
+
+        place = hosts.index(home)
+        balancer.command(f"set server hosts/host{place + 1} state drain")
+        eventually(lambda: balancer.column("scur")[place] == "0")
+        before = served([home])
+        small.more(8)
+    assert (small.errors, large.errors) == ([], [])
+    assert served([home]) == before

@@ -1,12 +1,17 @@
 """Bursts, killed VMMs, redeploys under load, crashes and drains."""
 
 import contextlib
+import http.client
 import itertools
+import json
 import os
 import signal
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
-from harness import eventually, is_alive, worker_zip
+import pytest
+from harness import TOKEN, eventually, is_alive, worker_zip
+from test_drain import check_as_haproxy
 
 EVENT = {"headers": {"X-Amz-Invocation-Type": "Event"}}
 
@@ -96,6 +101,30 @@ def test_a_drain_finishes_what_has_begun_and_refuses_the_rest(serve):
         assert running.result().json()["echo"] == "finished"
     assert daemon.process.wait(60) == 0
     assert len(os.listdir(daemon.home / "daemon/events")) == 1
+
+
+def test_a_drain_behind_a_balancer_loses_no_event_and_no_answer(serve):
+    daemon = serve(concurrency=1)
+    slow_reader = http.client.HTTPConnection(daemon.address)
+    large = {"echo": "x" * (5 << 20)}
+    path = "/2015-03-31/functions/worker/invocations"
+    slow_reader.request("POST", path, json.dumps(large), {"Authorization": f"Bearer {TOKEN}"})
+    unread = slow_reader.getresponse()
+
+    assert check_as_haproxy(daemon) == 200
+    daemon.process.terminate()
+    eventually(lambda: check_as_haproxy(daemon) == 503)
+    accepted = [daemon.invoke({"sleep": 1}, **EVENT) for _ in range(8)]
+    assert {response.status_code for response in accepted} == {202}
+    eventually(lambda: daemon.logged("closing connections"))
+    with pytest.raises(subprocess.TimeoutExpired):
+        daemon.process.wait(3)
+    assert json.load(unread)["echo"] == large["echo"]
+    assert daemon.process.wait(60) == 0
+
+    ran = [entry["request_id"] for entry in daemon.logged("invoked")[1:]]
+    stored = [path.stem.partition("-")[2] for path in (daemon.home / "daemon/events").iterdir()]
+    assert sorted(ran + stored) == sorted(r.headers["X-Amzn-RequestId"] for r in accepted)
 
 
 def test_a_drain_has_a_limit(serve):
