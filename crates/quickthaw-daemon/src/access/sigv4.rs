@@ -72,18 +72,16 @@ impl<'a> Claim<'a> {
         let text = format!("{SCHEME}\n{}\n{}\n{request:x}", self.time, self.scope);
         let sign = |key: &[u8], text: &str| {
             let mac = Hmac::<Sha256>::new_from_slice(key).expect("HMAC takes keys of any length");
-            mac.chain_update(text).finalize().into_bytes()
+            mac.chain_update(text)
         };
         let root = format!("AWS4{}", secret.reveal()).into_bytes();
-        let key = self.scope.split('/').fold(root, |key, part| sign(&key, part).to_vec());
-        // This type compares in constant time.
-        let expected = blake3::Hash::from_bytes(sign(&key, &text).into());
-        match blake3::Hash::from_hex(self.signature) {
-            Ok(given) if given == expected => Ok(()),
-            _ => {
-                Err(denied("InvalidSignatureException", "the signature does not match the secret"))
-            }
+        let derive = |key: Vec<u8>, part| sign(&key, part).finalize().into_bytes().to_vec();
+        let key = self.scope.split('/').fold(root, derive);
+        let expected = sign(&key, &text);
+        if hex::decode(self.signature).is_ok_and(|given| expected.verify_slice(&given).is_ok()) {
+            return Ok(());
         }
+        Err(denied("InvalidSignatureException", "the signature does not match the secret"))
     }
 
     fn canonical_request(&self, body: &[u8]) -> String {
