@@ -56,7 +56,7 @@ impl Client {
             url: url.trim_end_matches('/').into(),
             secret,
             home: home.into(),
-            agent: quickthaw_http::client().build().into(),
+            agent: quickthaw_http::agent(|config| config),
         })
     }
 

@@ -75,7 +75,7 @@ impl Exporter {
 }
 
 fn run(url: &str, messages: &Receiver<Message>) {
-    let agent = quickthaw_http::client().timeout_global(Some(SEND_TIMEOUT)).build().new_agent();
+    let agent = quickthaw_http::agent(|config| config.timeout_global(Some(SEND_TIMEOUT)));
     while let Ok(first) = messages.recv() {
         let (mut batch, deadline) = (vec![first], Instant::now() + BATCH_PERIOD);
         while batch.len() < MAX_BATCH && !matches!(batch.last(), Some(Message::Flush(_))) {

@@ -60,8 +60,8 @@ pub struct Entry {
 
 fn wait<T>(key: &str, request: impl Future<Output = object_store::Result<T>>) -> Result<T> {
     use object_store::Error::{NotFound, PermissionDenied, Unauthenticated};
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
-    runtime.block_on(request).map_err(|error| {
+    // No runtime is needed: the transport blocks, and only retries, which are off, would sleep.
+    pollster::block_on(request).map_err(|error| {
         let text = error.to_string().replace(char::is_control, " ");
         match error {
             _ if text.contains("NoSuchBucket") => Error::Invalid(

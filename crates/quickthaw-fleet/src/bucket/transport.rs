@@ -38,11 +38,13 @@ pub struct Transport {
 
 impl Transport {
     pub fn new(timeout: Duration, traffic: Arc<Traffic>) -> Self {
-        let config = quickthaw_http::client()
-            .accept_encoding("identity")
-            .max_idle_connections(IDLE_CONNECTIONS)
-            .max_idle_connections_per_host(IDLE_CONNECTIONS);
-        Self { agent: config.build().into(), timeout, traffic }
+        let agent = quickthaw_http::agent(|config| {
+            config
+                .accept_encoding("identity")
+                .max_idle_connections(IDLE_CONNECTIONS)
+                .max_idle_connections_per_host(IDLE_CONNECTIONS)
+        });
+        Self { agent, timeout, traffic }
     }
 
     fn exchange(
