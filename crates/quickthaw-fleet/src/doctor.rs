@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use quickthaw_functions::doctor::{Check, Finding, check};
-use quickthaw_sys::create_private_dir;
+use quickthaw_sys::{Hinted, create_private_dir};
 
 use crate::bucket::Bucket;
 use crate::host::{Mount, obstacle};
@@ -28,11 +28,8 @@ fn on_demand(home: &Path, settings: &Settings) -> Finding {
     if let Some(obstacle) = obstacle(settings) {
         return Err(format!("{whole}, because {obstacle}"));
     }
-    match create_private_dir(home).and_then(|()| Mount::new(home)) {
+    match create_private_dir(home).map_err(Into::into).and_then(|()| Mount::new(home)) {
         Ok(_) => Ok("guests start after their loading set, and fetch the rest through FUSE".into()),
-        Err(error) => Err(format!(
-            "{whole}, because FUSE failed: {error}\n\
-             hint: sudo apt-get install fuse3; in a container, add /dev/fuse and CAP_SYS_ADMIN"
-        )),
+        Err(error) => Err(format!("{whole}, because FUSE failed: {}", error.with_hint())),
     }
 }

@@ -79,8 +79,12 @@ impl Host {
     }
 
     fn mount(&self) -> Option<&Mount> {
-        let warn = |error: &io::Error| {
-            tracing::warn!(%error, "FUSE is unusable, so versions are fetched whole before they start");
+        let warn = |error: &_| {
+            let error = quickthaw_sys::Hinted::with_hint(error);
+            tracing::warn!(
+                error,
+                "FUSE is unusable, so versions are fetched whole before they start"
+            );
         };
         let mount =
             || self.on_demand.then(|| Mount::new(&self.cache.root).inspect_err(warn).ok())?;

@@ -20,15 +20,71 @@ use fuser::{
     LockOwner, MountOption, OpenFlags, ReplyAttr, ReplyData, ReplyEntry, ReplyOpen, Request,
 };
 use quickthaw_prefetch::PageRange;
-use quickthaw_sys::{lock, path_of};
+use quickthaw_sys::{Hint, Hinted, OrLog, explain, lock, path_of};
 use rustix::fs::{Mode, OFlags};
 use rustix::mount::{UnmountFlags, unmount};
+use rustix::thread::{CapabilitySet, capability_is_in_bounding_set, no_new_privs};
 
 use super::Reader;
 
 const FOREVER: Duration = Duration::from_secs(1 << 31);
 const THREADS: usize = 4;
 const QUEUED_READS: u16 = 128;
+
+/// Since Ubuntu 25.04, AppArmor lets `fusermount3` mount only in a few directories, such as this.
+const PERMITTED_DIR: &str = "/tmp";
+
+#[derive(Debug, thiserror::Error)]
+pub enum MountError {
+    #[error("cannot open /dev/fuse")]
+    Device(#[source] io::Error),
+    #[error("nothing that this process starts may mount a file system")]
+    NoCapability(#[source] io::Error),
+    #[error("fusermount3 may not gain the privilege to mount")]
+    NoNewPrivileges(#[source] io::Error),
+    #[error("fusermount3 is not installed")]
+    NoHelper,
+    #[error("the mount was refused")]
+    Refused(#[source] io::Error),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+impl MountError {
+    /// Finds out why a mount failed. `fusermount3` says much the same for every cause.
+    fn diagnose(cause: io::Error) -> Self {
+        if capability_is_in_bounding_set(CapabilitySet::SYS_ADMIN) == Ok(false) {
+            Self::NoCapability(cause)
+        } else if no_new_privs() == Ok(true) && !rustix::process::geteuid().is_root() {
+            Self::NoNewPrivileges(cause)
+        } else if cause.kind() == io::ErrorKind::NotFound {
+            Self::NoHelper
+        } else {
+            Self::Refused(cause)
+        }
+    }
+}
+
+impl Hinted for MountError {
+    fn hint(&self) -> Option<Hint> {
+        Some(Hint::new(match self {
+            Self::Device(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {
+                "sudo chmod 666 /dev/fuse, as distributions have it; in a container, allow that device"
+            }
+            Self::Device(_) => "sudo modprobe fuse; in a container, add the device /dev/fuse",
+            Self::NoCapability(_) => "give the container or the service CAP_SYS_ADMIN",
+            Self::NoNewPrivileges(_) => {
+                "run without NoNewPrivileges; for the systemd unit, override it with DynamicUser=no"
+            }
+            Self::NoHelper => "sudo apt-get install fuse3",
+            Self::Refused(_) => {
+                "`sudo dmesg` shows what AppArmor or SELinux denied; AppArmor takes further rules \
+                 in /etc/apparmor.d/local/fusermount3"
+            }
+            Self::Io(_) => return None,
+        }))
+    }
+}
 
 #[derive(Clone, Debug)]
 pub(super) struct Node {
@@ -65,18 +121,37 @@ fn run(command: &mut Command) -> io::Result<()> {
 }
 
 impl Mount {
-    /// It is mounted in `scratch` for a moment, and served until the last of its files is closed.
-    pub fn new(scratch: &Path) -> io::Result<Self> {
-        let (point, table) = (tempfile::tempdir_in(scratch)?, Table::default());
+    /// Mounts the file system in `scratch` for a moment, or failing that in [`PERMITTED_DIR`]. It is
+    /// served until the last of its files is closed.
+    pub fn new(scratch: &Path) -> Result<Self, MountError> {
+        File::options().read(true).write(true).open("/dev/fuse").map_err(MountError::Device)?;
+        match Self::mount_in(scratch) {
+            Err(MountError::Refused(cause)) => {
+                tracing::debug!(%cause, ?scratch, "cannot mount FUSE; trying {PERMITTED_DIR}");
+                Self::mount_in(Path::new(PERMITTED_DIR)).map_err(|second| {
+                    tracing::debug!(cause = explain(&second), "cannot mount FUSE there either");
+                    MountError::Refused(cause)
+                })
+            }
+            result => result,
+        }
+    }
+
+    fn mount_in(dir: &Path) -> Result<Self, MountError> {
+        let point = tempfile::tempdir_in(dir)?;
+        let table = Table::default();
         let mut config = fuser::Config::default();
-        config.mount_options = vec![MountOption::FSName("quickthaw".into()), MountOption::NoAtime];
+        // AppArmor also limits the flags. FUSE keeps no access times even without `noatime`.
+        config.mount_options = vec![MountOption::FSName("quickthaw".into())];
         config.n_threads = Some(THREADS);
-        let session = fuser::Session::new(Server(table.clone()), point.path(), &config)?;
+        let session = fuser::Session::new(Server(table.clone()), point.path(), &config)
+            .map_err(MountError::diagnose)?;
         std::thread::Builder::new().name("fuse".into()).spawn(move || session.run())?;
         let root = rustix::fs::open(point.path(), OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
         unmount(point.path(), UnmountFlags::DETACH)
             .or_else(|_| run(Command::new("fusermount3").args(["-uz", "--"]).arg(point.path())))?;
-        Ok(Self { root: root?, table, next_inode: (INodeNo::ROOT.0 + 1).into() })
+        let root = root.map_err(io::Error::from)?;
+        Ok(Self { root, table, next_inode: (INodeNo::ROOT.0 + 1).into() })
     }
 
     pub(super) fn open(&self, nodes: impl Iterator<Item = Node>) -> io::Result<(Nodes, Vec<File>)> {
@@ -158,8 +233,8 @@ impl Server {
 impl Filesystem for Server {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         // Less than a page: the kernel asks only for what is touched, or is advised.
-        config.set_max_readahead(1).ok();
-        config.set_max_background(QUEUED_READS).ok();
+        config.set_max_readahead(1).or_log("turn FUSE's readahead off");
+        config.set_max_background(QUEUED_READS).or_log("lengthen FUSE's queue");
         Ok(())
     }
 
@@ -204,6 +279,6 @@ impl Filesystem for Server {
         std::thread::Builder::new()
             .name("miss".into())
             .spawn(move || read.answer(offset, length))
-            .ok();
+            .or_log("start a thread for a read");
     }
 }
