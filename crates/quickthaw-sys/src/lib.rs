@@ -9,6 +9,7 @@
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
+pub mod capabilities;
 mod clock;
 pub mod envelope;
 mod error;
@@ -17,6 +18,7 @@ mod lifeline;
 mod observer;
 mod process;
 pub mod procfs;
+pub mod ptrace;
 mod random;
 mod replace;
 pub mod stored;

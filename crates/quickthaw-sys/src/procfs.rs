@@ -1,7 +1,13 @@
-//! Counters that the kernel keeps for a process.
+//! What the kernel tells about a process: its counters and its mappings.
 
-use std::fs::read_to_string;
+use std::ffi::OsStr;
+use std::fs::{self, read_to_string};
 use std::io;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use crate::capabilities::own_read_bytes;
 
 /// The number after `key` in a file of `key value` lines.
 pub fn field(text: &str, key: &str) -> Option<u64> {
@@ -38,6 +44,9 @@ impl Usage {
 
 /// Bytes that the process fetched from storage; 0 if the kernel does not tell.
 pub fn read_bytes(pid: u32) -> u64 {
+    if pid == std::process::id() {
+        return own_read_bytes();
+    }
     let io = read_to_string(format!("/proc/{pid}/io")).unwrap_or_default();
     field(&io, "read_bytes:").unwrap_or(0)
 }
@@ -50,4 +59,78 @@ pub fn runnable_threads() -> u32 {
 
 pub fn resident_pages(pid: u32) -> Option<u64> {
     read_to_string(format!("/proc/{pid}/statm")).ok()?.split(' ').nth(1)?.parse().ok()
+}
+
+/// A range of a process's address space that is backed by a file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mapping {
+    pub addresses: Range<u64>,
+    /// Whether writes are allowed, and stay with the process.
+    pub is_copy_on_write: bool,
+    pub is_executable: bool,
+    /// In the file, in bytes.
+    pub offset: u64,
+    pub inode: u64,
+    /// It ends in ` (deleted)` if the file has no name any more.
+    pub path: PathBuf,
+}
+
+/// The mappings of files in a process or thread, in order of address.
+pub fn file_mappings(pid: u32) -> io::Result<Vec<Mapping>> {
+    let maps = fs::read(format!("/proc/{pid}/maps"))?;
+    let with_true_path = |mut mapping: Mapping| {
+        // A newline is shown as "\012", and so are those four characters themselves.
+        if mapping.path.as_os_str().as_bytes().contains(&b'\\') {
+            let Range { start, end } = mapping.addresses;
+            let link = fs::read_link(format!("/proc/{pid}/map_files/{start:x}-{end:x}"));
+            mapping.path = link.unwrap_or(mapping.path);
+        }
+        mapping
+    };
+    Ok(maps.split(|&byte| byte == b'\n').filter_map(parse_mapping).map(with_true_path).collect())
+}
+
+/// Reads `start-end permissions offset device inode   path`.
+fn parse_mapping(line: &[u8]) -> Option<Mapping> {
+    let mut fields = line.splitn(6, |&byte| byte == b' ');
+    let mut field = || str::from_utf8(fields.next()?).ok();
+    let hex = |digits| u64::from_str_radix(digits, 16).ok();
+    let (start, end) = field()?.split_once('-')?;
+    let permissions = field()?;
+    let offset = hex(field()?)?;
+    let _device = field()?;
+    let inode = field()?.parse().ok()?;
+    let path = Some(fields.next()?.trim_ascii_start()).filter(|path| path.starts_with(b"/"))?;
+    Some(Mapping {
+        addresses: hex(start)?..hex(end)?,
+        is_copy_on_write: permissions.contains('w') && permissions.contains('p'),
+        is_executable: permissions.contains('x'),
+        offset,
+        inode,
+        path: OsStr::from_bytes(path).into(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mapping_keeps_its_whole_path_and_anonymous_memory_is_left_out() {
+        let expected = Mapping {
+            addresses: 0x7f00..0x9f00,
+            is_copy_on_write: true,
+            is_executable: false,
+            offset: 0x2000,
+            inode: 77,
+            path: OsStr::from_bytes(b"/a b/\xff ").into(),
+        };
+        assert_eq!(
+            parse_mapping(b"7f00-9f00 rw-p 00002000 fe:00 77    /a b/\xff "),
+            Some(expected)
+        );
+        for name in ["", "   [heap]", "   [anon:a/b]"] {
+            assert_eq!(parse_mapping(format!("1-2 rw-p 0 00:00 0 {name}").as_bytes()), None);
+        }
+    }
 }

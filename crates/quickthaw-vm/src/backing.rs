@@ -3,7 +3,7 @@
 use std::io;
 
 use crate::inject::{Cost, FileMapping, Tracee};
-use crate::layout::Region;
+use crate::layout::{Layout, Region};
 use crate::process::Process;
 use crate::uffd::{FaultSource, Pager, Paging, Userfaultfd};
 use crate::{Error, Memory, Restored, Result, Vm};
@@ -41,10 +41,24 @@ impl Memory<'_> {
         let Some((mut tracee, layout)) = self.attach(process)? else {
             return Ok(Backed::default());
         };
-        let (mapping, mut layering) = (find().map_err(failed)?, Cost::default());
+        let mapping = find().map_err(failed)?;
+        let mut layering = Cost::default();
         tracee.apply(layout, mapping, &mut layering).map_err(failed)?;
         layering.attached = tracee.detach().map_err(failed)?;
         Ok(Backed { regions: vec![mapping.region], layering, pager: None })
+    }
+
+    /// Attaches to `process` if there is a layout to apply.
+    pub(crate) fn attach(&self, process: &Process) -> Result<Option<(Tracee, &Layout)>> {
+        let (Self::Layered(layout) | Self::PreferLayered(layout)) = self else { return Ok(None) };
+        match Tracee::attach(process.id()) {
+            Ok(tracee) => Ok(Some((tracee, layout))),
+            Err(cause) if matches!(self, Self::PreferLayered(_)) => {
+                tracing::debug!(%cause, "ptrace is refused, so the VMM keeps its own mapping");
+                Ok(None)
+            }
+            Err(cause) => Err(Error::PtraceForbidden(cause)),
+        }
     }
 }
 

@@ -1,25 +1,30 @@
 //! Takes page faults on behalf of another process, on our CPU time. No byte of it changes.
 #![allow(unsafe_code)]
 
-use std::io::{self, IoSliceMut};
+use std::io;
 use std::ops::Range;
 use std::sync::LazyLock;
 
-use nix::errno::Errno;
-use nix::sys::uio::{RemoteIoVec, process_vm_readv};
-use nix::unistd::Pid;
 use quickthaw_prefetch::to_usize;
+use rustix::io::Errno;
 
 /// The kernel pins at most this many pages before it starts to copy.
 pub const MAX_PAGES_TO_UNSHARE: u64 = 512;
 
 /// Enters the pages at `addresses`, and their cached neighbours, into the page tables of `pid`.
 pub fn map(pid: u32, addresses: &[u64]) -> io::Result<()> {
-    for batch in addresses.chunks(64) {
-        let one_byte = |&address: &u64| RemoteIoVec { base: to_usize(address), len: 1 };
-        let bytes: Vec<_> = batch.iter().map(one_byte).collect();
-        let pid = Pid::from_raw(pid.cast_signed());
-        process_vm_readv(pid, &mut [IoSliceMut::new(&mut [0; 64])], &bytes)?;
+    let mut sink = [0u8; 64];
+    let local = libc::iovec { iov_base: sink.as_mut_ptr().cast(), iov_len: sink.len() };
+    for batch in addresses.chunks(local.iov_len) {
+        let bytes: Vec<_> = batch.iter().map(|&at| remote_span(at..at + 1)).collect();
+        let count = bytes.len() as u64;
+        // SAFETY: the kernel writes only to `sink`, and checks the remote addresses itself.
+        let read = unsafe {
+            libc::process_vm_readv(pid.cast_signed(), &local, 1, bytes.as_ptr(), count, 0)
+        };
+        if read == -1 {
+            return Err(io::Error::last_os_error());
+        }
     }
     Ok(())
 }
@@ -33,26 +38,35 @@ pub fn unshare(pid: u32, addresses: Range<u64>) -> io::Result<()> {
         let mut canary = [u8::MAX; 8];
         let start = canary.as_mut_ptr().expose_provenance() as u64;
         let outcome = write_nothing(std::process::id(), start..start + 8);
-        outcome == Errno::EFAULT && std::hint::black_box(canary) == [u8::MAX; 8]
+        let is_harmless = outcome == Errno::FAULT && std::hint::black_box(canary) == [u8::MAX; 8];
+        if !is_harmless {
+            tracing::debug!(%outcome, "pages cannot be copied ahead of a guest's writes here");
+        }
+        is_harmless
     });
     if !*FAILED_COPIES_CHANGE_NOTHING {
         return Ok(());
     }
     match write_nothing(pid, addresses) {
-        Errno::EFAULT => Ok(()),
+        Errno::FAULT => Ok(()),
         errno => Err(errno.into()),
     }
 }
 
 fn write_nothing(pid: u32, addresses: Range<u64>) -> Errno {
     let source = libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 1 };
-    let target = libc::iovec {
-        iov_base: std::ptr::without_provenance_mut(to_usize(addresses.start)),
-        iov_len: to_usize(addresses.end - addresses.start),
-    };
+    let target = remote_span(addresses);
     // SAFETY: both vectors outlive the call. Address 0 is never mapped, so no byte is written.
     let written = unsafe { libc::process_vm_writev(pid.cast_signed(), &source, 1, &target, 1, 0) };
-    Errno::result(written).err().unwrap_or(Errno::UnknownErrno)
+    let failure = (written == -1).then(io::Error::last_os_error);
+    failure.as_ref().and_then(Errno::from_io_error).unwrap_or(Errno::IO)
+}
+
+fn remote_span(addresses: Range<u64>) -> libc::iovec {
+    libc::iovec {
+        iov_base: std::ptr::without_provenance_mut(to_usize(addresses.start)),
+        iov_len: to_usize(addresses.end - addresses.start),
+    }
 }
 
 #[cfg(test)]

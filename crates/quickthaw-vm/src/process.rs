@@ -9,10 +9,17 @@ use std::process::{Command, Stdio};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use quickthaw_sys::capabilities::restore_environment;
 use quickthaw_sys::{Lifeline, Ticker, lock, pidfd};
 use rustix::process::{self, Signal, WaitId, WaitIdOptions};
 
 use crate::Error;
+
+/// How long a VMM may take to answer a command.
+pub(crate) const COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// The same for writing a snapshot, which copies all of memory.
+pub(crate) const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(1200);
 
 /// A guest can write to its console without end, so only this much is kept.
 const OUTPUT_BYTES: usize = 4096;
@@ -50,10 +57,12 @@ impl Process {
         let (reader, writer) = io::pipe()?;
         // Its own group keeps Ctrl-C for us, so that we decide how it ends.
         command.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer).process_group(0);
+        restore_environment(&mut command);
         let inherited = inherited.iter().map(AsRawFd::as_raw_fd).collect();
         let (child, lifeline) = Lifeline::spawn(&mut command, inherited).map_err(|error| {
             io::Error::new(error.kind(), format!("cannot start {name}: {error}"))
         })?;
+        tracing::debug!(pid = child.id(), program = ?command.get_program(), "started {name}");
         let handle = Arc::new(pidfd(child.id())?);
         let process =
             Self { name, id: child.id(), handle, console: Arc::default(), _lifeline: lifeline };
@@ -71,7 +80,8 @@ impl Process {
     }
 
     pub fn kill(&self) {
-        process::pidfd_send_signal(&*self.handle, Signal::KILL).ok();
+        // This fails only if the process has ended.
+        _ = process::pidfd_send_signal(&*self.handle, Signal::KILL);
     }
 
     /// Kills the process after `timeout`, unless the result is dropped first.
@@ -79,7 +89,8 @@ impl Process {
         let handle = self.handle.clone();
         Ticker::start("watchdog", false, move |overdue| {
             if std::mem::replace(overdue, true) {
-                process::pidfd_send_signal(&*handle, Signal::KILL).ok();
+                tracing::debug!(?timeout, "killing a VMM that is overdue");
+                _ = process::pidfd_send_signal(&*handle, Signal::KILL);
             }
             Some(timeout)
         })
@@ -121,7 +132,8 @@ impl Drop for Process {
     fn drop(&mut self) {
         self.kill();
         let wait = || process::waitid(WaitId::PidFd(self.handle.as_fd()), WaitIdOptions::EXITED);
-        rustix::io::retry_on_intr(wait).ok();
+        // A tracer that saw the process end has reaped it already.
+        _ = rustix::io::retry_on_intr(wait);
     }
 }
 

@@ -9,6 +9,8 @@ use quickthaw_protocol::read_once;
 use rustix::event::{PollFd, PollFlags, poll};
 use serde_json::Value;
 
+use crate::process::COMMAND_TIMEOUT;
+
 const MAX_RESPONSE_BYTES: usize = 1 << 20;
 
 #[derive(Debug)]
@@ -17,7 +19,7 @@ pub struct Api(UnixStream);
 impl Api {
     pub fn new(stream: UnixStream) -> io::Result<Self> {
         let api = Self(stream);
-        api.set_timeout(crate::COMMAND_TIMEOUT)?;
+        api.set_timeout(COMMAND_TIMEOUT)?;
         Ok(api)
     }
 
@@ -40,7 +42,7 @@ impl Api {
     /// Waits until `other` can be read. Fails if the pending request is answered first.
     pub fn wait_unless_answered(&self, other: impl AsFd) -> io::Result<()> {
         let mut polled = [PollFd::new(&other, PollFlags::IN), PollFd::new(&self.0, PollFlags::IN)];
-        let timeout = crate::COMMAND_TIMEOUT.try_into().map_err(io::Error::other)?;
+        let timeout = COMMAND_TIMEOUT.try_into().map_err(io::Error::other)?;
         rustix::io::retry_on_intr(|| poll(&mut polled, Some(&timeout)))?;
         if polled[0].revents().is_empty() {
             self.receive()?;

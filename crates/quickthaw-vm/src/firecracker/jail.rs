@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{fs, io};
 
-use quickthaw_sys::path_of;
+use quickthaw_sys::{OrLog, path_of};
 use rustix::fs::{AtFlags, CWD, linkat};
 
 use crate::{Error, Result, platform};
@@ -97,7 +97,10 @@ impl Jail {
     pub fn remove_cgroups(id: &str) {
         let controllers = fs::read_dir(CGROUP_ROOT).into_iter().flatten().flatten();
         for tree in controllers.map(|entry| entry.path()).chain([CGROUP_ROOT.into()]) {
-            fs::remove_dir(tree.join(PARENT_CGROUP).join(id)).ok();
+            let cgroup = tree.join(PARENT_CGROUP).join(id);
+            if cgroup.exists() {
+                fs::remove_dir(cgroup).or_log("remove a jail's cgroup");
+            }
         }
     }
 }

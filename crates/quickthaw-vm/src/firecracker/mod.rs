@@ -25,11 +25,10 @@ use crate::inject::{Cost, Tracee};
 use crate::layout::{Layout, Region};
 use crate::network::{self, GUEST_MAC, TAP};
 use crate::platform::{self, Platform};
-use crate::process::Process;
+use crate::process::{COMMAND_TIMEOUT, Process, SNAPSHOT_TIMEOUT};
 use crate::uffd::{Pager, Paging, receive_handshake};
 use crate::{
-    COMMAND_TIMEOUT, Error, IdleVmm, Kernel, Kind, Machine, Memory, Restored, Result,
-    SnapshotFiles, Vm, Vmm,
+    Error, IdleVmm, Kernel, Kind, Machine, Memory, Restored, Result, SnapshotFiles, Vm, Vmm,
 };
 
 /// Earlier releases can lose vsock connections after a restore; later ones are untested.
@@ -65,7 +64,7 @@ impl Firecracker {
         Ok(Self { binary, jail: Jail::from_environment()?, scratch: scratch.to_owned(), platform })
     }
 
-    fn start(&self, machine: &Machine, files: [(&str, &File); 2]) -> Result<Instance> {
+    fn start(&self, machine: &Machine, files: [(&str, &File); 2]) -> Result<FirecrackerVm> {
         let workdir = Workdir::create(&self.scratch, &self.binary, self.jail.clone())?;
         let names: Vec<_> = (0..machine.drives.len()).map(drive_name).collect();
         let drives =
@@ -73,8 +72,8 @@ impl Firecracker {
         let (mut command, inherited) =
             workdir.command(&self.binary, &drives.chain(files).collect::<Vec<_>>())?;
         command.args(["--api-sock", API_SOCKET]);
-        let process = network::spawn(machine, "Firecracker", command, &inherited)?;
-        Ok(Instance {
+        let process = network::spawn(machine.network.as_ref(), "Firecracker", command, &inherited)?;
+        Ok(FirecrackerVm {
             process,
             api: None,
             vsock: None,
@@ -94,10 +93,10 @@ impl Vmm for Firecracker {
     }
 
     fn boot(&self, machine: &Machine, kernel: &Kernel<'_>) -> Result<Box<dyn Vm>> {
-        let mut instance =
+        let mut vm =
             self.start(machine, [("kernel", kernel.image), ("initramfs", kernel.initramfs)])?;
-        instance.attempt(|instance| {
-            let api = instance.api()?;
+        vm.attempt(|vm| {
+            let api = vm.api()?;
             let put = |path: &str, body: Value| api.call("PUT", path, &body);
             put("/machine-config", json!({ "vcpu_count": machine.vcpus, "mem_size_mib": machine.memory_mib }))?;
             let arguments = format!("{} reboot=k", kernel.arguments);
@@ -115,7 +114,7 @@ impl Vmm for Firecracker {
             put("/vsock", json!({ "guest_cid": 3, "uds_path": VSOCK_SOCKET }))?;
             put("/actions", json!({ "action_type": "InstanceStart" }))
         })?;
-        Ok(Box::new(instance))
+        Ok(Box::new(vm))
     }
 
     fn spawn(&self, machine: &Machine, snapshot: &SnapshotFiles) -> Result<Box<dyn IdleVmm>> {
@@ -127,7 +126,7 @@ impl Vmm for Firecracker {
 
 /// Each socket is unlinked once it is connected, so that even `kill -9` leaves none behind.
 #[derive(Debug)]
-struct Instance {
+struct FirecrackerVm {
     process: Process,
     api: Option<Api>,
     /// Names the unlinked socket, because a snapshot resets the connection through it.
@@ -137,7 +136,7 @@ struct Instance {
     workdir: Workdir,
 }
 
-impl Instance {
+impl FirecrackerVm {
     fn attempt<T>(&mut self, work: impl FnOnce(&mut Self) -> io::Result<T>) -> Result<T> {
         work(self).map_err(|error| self.process.failure(error))
     }
@@ -167,7 +166,8 @@ impl Instance {
     /// Follows the load to each mapping of the memory file, before anything is written to it.
     fn layer(&self, mut tracee: Tracee, layout: &Layout) -> io::Result<(Vec<Region>, Cost)> {
         let _watchdog = self.process.watchdog(COMMAND_TIMEOUT)?;
-        let (mut regions, mut cost) = (Vec::<Region>::new(), Cost::default());
+        let mut regions = Vec::<Region>::new();
+        let mut cost = Cost::default();
         while regions.iter().map(|region| region.pages.bytes()).sum::<u64>() < self.memory_bytes {
             let mapping = tracee.run_to_memory_mapping()?;
             let mapping =
@@ -195,7 +195,7 @@ impl Instance {
     }
 }
 
-impl IdleVmm for Instance {
+impl IdleVmm for FirecrackerVm {
     fn process(&self) -> &Process {
         &self.process
     }
@@ -227,7 +227,7 @@ impl IdleVmm for Instance {
     }
 }
 
-impl Vm for Instance {
+impl Vm for FirecrackerVm {
     fn process(&self) -> &Process {
         &self.process
     }
@@ -248,7 +248,7 @@ impl Vm for Instance {
     fn snapshot(&mut self, files: &SnapshotFiles) -> Result<()> {
         self.attempt(|this| {
             let api = this.api()?;
-            api.set_timeout(crate::SNAPSHOT_TIMEOUT)?;
+            api.set_timeout(SNAPSHOT_TIMEOUT)?;
             api.call("PATCH", "/vm", &json!({ "state": "Paused" }))?;
             api.call(
                 "PUT",

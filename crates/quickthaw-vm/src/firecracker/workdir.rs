@@ -9,7 +9,7 @@ use std::os::unix::fs::{OpenOptionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use quickthaw_sys::{create_private_dir, path_of};
+use quickthaw_sys::{OrLog, create_private_dir, path_of};
 
 use super::jail::Jail;
 
@@ -78,7 +78,7 @@ impl Workdir {
 
 impl Drop for Workdir {
     fn drop(&mut self) {
-        fs::remove_dir_all(&self.base).ok();
+        fs::remove_dir_all(&self.base).or_log("remove a VM's directory");
         if self.jail.is_some() {
             Jail::remove_cgroups(&self.id);
         }
@@ -88,11 +88,12 @@ impl Drop for Workdir {
 
 /// Removes the folders whose owners died.
 fn sweep(scratch: &Path) -> Option<()> {
-    let guard = File::open(scratch).ok()?;
+    let guard = File::open(scratch).or_log("open the directory of running VMs")?;
+    // Whoever holds it is making a VM, and sweeps when that one ends.
     guard.try_lock().ok()?;
-    for entry in fs::read_dir(scratch).ok()?.flatten() {
+    for entry in fs::read_dir(scratch).or_log("list the running VMs")?.flatten() {
         if File::open(entry.path()).is_ok_and(|folder| folder.try_lock().is_ok()) {
-            fs::remove_dir_all(entry.path()).ok();
+            fs::remove_dir_all(entry.path()).or_log("remove a dead VM's directory");
             Jail::remove_cgroups(&entry.file_name().to_string_lossy());
         }
     }

@@ -9,13 +9,16 @@ mod tracee;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::{PAGE_SIZE, PageRange};
+use quickthaw_sys::procfs::{Mapping, file_mappings};
+use quickthaw_sys::{OrLog, ptrace};
 
 use self::remote::Remote;
-use self::tracee::Call;
-pub use self::tracee::{Stop, Tracee};
+pub use self::tracee::Tracee;
+use self::tracee::{Call, CallStop, word};
 use crate::layout::{Layout, Region, Step};
 
 /// What applying a layout took.
@@ -44,7 +47,7 @@ impl Tracee {
         let guest_flags = (libc::MAP_PRIVATE | libc::MAP_NORESERVE) as u64;
         loop {
             match self.next_stop()? {
-                Stop::Leaving(Call { number: libc::SYS_mmap, arguments }, Ok(address))
+                CallStop::Leaving(Call { number: libc::SYS_mmap, arguments }, Ok(address))
                     if arguments[3] == guest_flags =>
                 {
                     let [_, length, _, _, descriptor, offset] = arguments;
@@ -52,9 +55,10 @@ impl Tracee {
                     let descriptor = descriptor.try_into().map_err(io::Error::other)?;
                     return Ok(Some(FileMapping { region, descriptor }));
                 }
-                Stop::Entering(Call { number: libc::SYS_ioctl, arguments })
+                CallStop::Entering(Call { number: libc::SYS_ioctl, arguments })
                     if arguments[1] & 0xffff_ffff == KVM_CREATE_VM =>
                 {
+                    tracing::debug!("the VMM makes its VM, and maps no more of a memory file");
                     return Ok(None);
                 }
                 _ => {}
@@ -78,7 +82,14 @@ impl Tracee {
         calls.extend(packed.map(Call::close));
         let started = Instant::now();
         remote.run(&calls)?;
-        cost.mapping += started.elapsed();
+        let took = started.elapsed();
+        tracing::debug!(
+            steps = steps.len(),
+            packed = packed.is_some(),
+            ?took,
+            "applied the layers"
+        );
+        cost.mapping += took;
         cost.steps += steps.len();
         remote.leave()
     }
@@ -88,7 +99,10 @@ impl Tracee {
         let flags = (libc::O_CLOEXEC | libc::O_NONBLOCK) as u64;
         let device = crate::uffd::open_device();
         let mut remote = Remote::enter(self, 4)?;
-        let device = device.ok().map(|device| remote.give(device.as_fd())).transpose()?;
+        let device = device
+            .or_log("open /dev/userfaultfd, so the system call is used")
+            .map(|device| remote.give(device.as_fd()))
+            .transpose()?;
         let create = match device {
             Some(fd) => Call::new(libc::SYS_ioctl, [word(fd), crate::uffd::IOCTL_NEW, flags]),
             None => Call::new(libc::SYS_userfaultfd, [flags]),
@@ -106,7 +120,6 @@ impl Tracee {
 ///
 /// It is a prediction from Yama's setting and from the calls that a seccomp filter lets through.
 pub fn is_allowed() -> bool {
-    use nix::errno::Errno;
     use rustix::process::{PidfdFlags, PidfdGetfdFlags, geteuid, getpid, pidfd_getfd, pidfd_open};
     let scope = std::fs::read_to_string("/proc/sys/kernel/yama/ptrace_scope").unwrap_or_default();
     let yama_allows = match scope.trim() {
@@ -116,16 +129,44 @@ pub fn is_allowed() -> bool {
     };
     // No process has id 0, so only a filter makes this fail in another way.
     let may_trace =
-        || nix::sys::ptrace::interrupt(nix::unistd::Pid::from_raw(0)) == Err(Errno::ESRCH);
+        || ptrace::interrupt(0).is_err_and(|error| error.raw_os_error() == Some(libc::ESRCH));
     let may_take = || {
         let own = pidfd_open(getpid(), PidfdFlags::empty());
         own.is_ok_and(|own| pidfd_getfd(&own, own.as_raw_fd(), PidfdGetfdFlags::empty()).is_ok())
     };
-    yama_allows && may_trace() && may_take()
+    let allowed = yama_allows && may_trace() && may_take();
+    if !allowed {
+        tracing::debug!(yama_allows, "Yama or a seccomp filter forbids changing a VMM's mappings");
+    }
+    allowed
 }
 
-fn word(fd: RawFd) -> u64 {
-    i64::from(fd).cast_unsigned()
+/// Where a Firecracker that has made its VM gets the guest's memory from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum MemorySource {
+    /// The guest boots.
+    Anonymous,
+    File(PathBuf),
+    Userfaultfd,
+}
+
+impl MemorySource {
+    /// Judges by what the process holds, so it does not matter by which calls it came to that.
+    pub fn of(pid: u32) -> io::Result<Self> {
+        let mappings = file_mappings(pid)?;
+        let is_program = |path: &Path| mappings.iter().any(|m| m.is_executable && m.path == path);
+        let memory = mappings.iter().find(|Mapping { is_copy_on_write, path, .. }| {
+            // Anonymous huge pages are shown as a file.
+            *is_copy_on_write && path != Path::new("/anon_hugepage (deleted)") && !is_program(path)
+        });
+        if let Some(memory) = memory {
+            return Ok(Self::File(memory.path.clone()));
+        }
+        let descriptors = std::fs::read_dir(format!("/proc/{pid}/fd"))?.flatten();
+        let mut targets = descriptors.filter_map(|entry| entry.path().read_link().ok());
+        let has_userfaultfd = targets.any(|target| target == Path::new(crate::uffd::LINK_TARGET));
+        Ok(if has_userfaultfd { Self::Userfaultfd } else { Self::Anonymous })
+    }
 }
 
 /// Maps `pages` privately over what was there: from a descriptor and page, or as zeros.
@@ -146,7 +187,7 @@ fn calls(step: Step, mapping: FileMapping, packed: Option<RawFd>) -> Vec<Call> {
         Call::new(libc::SYS_madvise, [region.address_of(pages.start), pages.bytes(), word(advice)])
     };
     // A kernel without huge pages refuses advice about them.
-    let has_huge_pages = || std::path::Path::new("/sys/kernel/mm/transparent_hugepage").exists();
+    let has_huge_pages = || Path::new("/sys/kernel/mm/transparent_hugepage").exists();
     match step {
         Step::MapZeros(pages) => vec![map(region, pages, None)],
         Step::MapMemoryFile(pages) => vec![map(region, pages, Some((descriptor, pages.start)))],

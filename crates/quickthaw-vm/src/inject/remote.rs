@@ -3,17 +3,15 @@
 //! Stopping for each call costs tens of microseconds. So a short loop is placed in a scratch
 //! mapping, walks a table of calls, and stops once.
 
-use std::io::{self, IoSlice, IoSliceMut};
+use std::io;
 use std::mem::offset_of;
 use std::os::fd::{BorrowedFd, OwnedFd, RawFd};
 
-use nix::sys::uio::{RemoteIoVec, process_vm_readv, process_vm_writev};
 use quickthaw_prefetch::{PAGE_SIZE, to_usize};
-use quickthaw_sys::pidfd;
+use quickthaw_sys::{pidfd, ptrace};
 use rustix::process::{PidfdGetfdFlags, pidfd_getfd};
 
-use super::tracee::{Borrowed, Call, Tracee};
-use super::word;
+use super::tracee::{Borrowed, Call, Tracee, word};
 
 /// Makes the calls from `rbx` up to `rbp`, stores each result over its number, and stops at the
 /// first failure.
@@ -102,7 +100,7 @@ impl<'a> Remote<'a> {
 
     /// A copy of one of the tracee's descriptors.
     pub fn take(&self, fd: RawFd) -> io::Result<OwnedFd> {
-        let process = pidfd(self.tracee.pid().as_raw().cast_unsigned())?;
+        let process = pidfd(self.tracee.pid().cast_unsigned())?;
         Ok(pidfd_getfd(process, fd, PidfdGetfdFlags::empty())?)
     }
 
@@ -141,16 +139,12 @@ impl<'a> Remote<'a> {
     }
 
     fn write(&self, at: u64, bytes: &[u8]) -> io::Result<()> {
-        let target = [RemoteIoVec { base: to_usize(self.scratch + at), len: bytes.len() }];
-        whole(process_vm_writev(self.tracee.pid(), &[IoSlice::new(bytes)], &target)?, bytes.len())
+        whole(ptrace::write_memory(self.tracee.pid(), self.scratch + at, bytes)?, bytes.len())
     }
 
     fn read(&self, at: u64, bytes: &mut [u8]) -> io::Result<()> {
-        let source = [RemoteIoVec { base: to_usize(self.scratch + at), len: bytes.len() }];
-        whole(
-            process_vm_readv(self.tracee.pid(), &mut [IoSliceMut::new(bytes)], &source)?,
-            source[0].len,
-        )
+        let wanted = bytes.len();
+        whole(ptrace::read_memory(self.tracee.pid(), self.scratch + at, bytes)?.len(), wanted)
     }
 }
 

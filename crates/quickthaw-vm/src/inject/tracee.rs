@@ -3,17 +3,19 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use libc::user_regs_struct as Registers;
-use nix::errno::Errno;
-use nix::sys::ptrace::{self, Options};
-use nix::sys::signal::{Signal, kill};
-use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
-use nix::unistd::Pid;
+use quickthaw_sys::OrLog;
+use quickthaw_sys::ptrace::{self, Registers, Stop, Tid, Until};
+use rustix::io::Errno;
 
 const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
 
 /// In `orig_rax`, this skips a call that is being entered, and keeps one from being restarted.
 const NO_CALL: u64 = u64::MAX;
+
+/// A C `int` as a register holds it.
+pub fn word(value: i32) -> u64 {
+    i64::from(value).cast_unsigned()
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Call {
@@ -27,20 +29,21 @@ impl Call {
     }
 
     pub fn close(fd: i32) -> Self {
-        Self::new(libc::SYS_close, [super::word(fd)])
+        Self::new(libc::SYS_close, [word(fd)])
     }
 
     /// Splits a raw return value into a result and an error number.
     pub fn outcome(raw: u64) -> Result<u64, Errno> {
         match i32::try_from(raw.wrapping_neg()) {
-            Ok(errno @ 1..4096) => Err(Errno::from_raw(errno)),
+            Ok(errno @ 1..4096) => Err(Errno::from_raw_os_error(errno)),
             _ => Ok(raw),
         }
     }
 }
 
+/// A stop at one of the thread's own system calls.
 #[derive(Clone, Copy, Debug)]
-pub enum Stop {
+pub enum CallStop {
     Entering(Call),
     Leaving(Call, Result<u64, Errno>),
 }
@@ -48,65 +51,64 @@ pub enum Stop {
 /// Dropping it without [`Self::detach`] kills the process, whose memory may be half changed.
 #[derive(Debug)]
 pub struct Tracee {
-    pid: Pid,
+    pid: Tid,
     attached_at: Option<Instant>,
     /// The call that the thread has entered and not yet left.
     inside: Option<Call>,
     stopped_at_call: bool,
     /// Signals that arrived while the thread ran our code.
-    withheld: Vec<Signal>,
+    withheld: Vec<i32>,
 }
 
 impl Tracee {
     /// Attaches to the main thread of `pid`, and stops it.
     pub fn attach(pid: u32) -> io::Result<Self> {
-        let (pid, attached_at) = (Pid::from_raw(pid.cast_signed()), Some(Instant::now()));
-        let options = Options::PTRACE_O_TRACESYSGOOD
-            | Options::PTRACE_O_TRACEEXEC
-            | Options::PTRACE_O_EXITKILL;
-        ptrace::seize(pid, options)?;
+        let pid = pid.cast_signed();
+        let attached_at = Some(Instant::now());
+        ptrace::seize(pid, libc::PTRACE_O_TRACEEXEC | libc::PTRACE_O_EXITKILL)?;
         let tracee =
             Self { pid, attached_at, inside: None, stopped_at_call: false, withheld: Vec::new() };
         ptrace::interrupt(pid)?;
-        while let WaitStatus::Stopped(_, signal) = tracee.wait()? {
-            ptrace::cont(pid, signal)?;
+        while let Stop::Signal(signal) = tracee.wait()? {
+            ptrace::run(pid, Until::Signal, Some(signal))?;
         }
         Ok(tracee)
     }
 
-    pub fn pid(&self) -> Pid {
+    pub fn pid(&self) -> Tid {
         self.pid
     }
 
     /// Lets the process go on by itself. Returns how long we were attached.
     pub fn detach(mut self) -> io::Result<Duration> {
-        ptrace::detach(self.pid, None)?;
+        ptrace::detach(self.pid)?;
         let attached_at = self.attached_at.take();
-        self.withheld.iter().try_for_each(|&signal| kill(self.pid, signal))?;
-        Ok(attached_at.map(|at| at.elapsed()).unwrap_or_default())
+        self.withheld.iter().try_for_each(|&signal| ptrace::signal(self.pid, signal))?;
+        let attached = attached_at.map(|at| at.elapsed()).unwrap_or_default();
+        tracing::debug!(pid = self.pid, ?attached, "detached from the VMM");
+        Ok(attached)
     }
 
     /// Runs the thread's own code until it enters or leaves a system call.
-    pub fn next_stop(&mut self) -> io::Result<Stop> {
+    pub(super) fn next_stop(&mut self) -> io::Result<CallStop> {
         let mut deliver = None;
-        loop {
-            ptrace::syscall(self.pid, deliver.take())?;
+        let stop = loop {
+            ptrace::run(self.pid, Until::SystemCall, deliver.take())?;
             match self.wait()? {
-                WaitStatus::PtraceSyscall(_) => break,
-                WaitStatus::Stopped(_, signal) => deliver = Some(signal),
+                Stop::Entering { number, arguments } => {
+                    break CallStop::Entering(*self.inside.insert(Call { number, arguments }));
+                }
+                Stop::Returning { result } => {
+                    if let Some(call) = self.inside.take() {
+                        break CallStop::Leaving(call, Call::outcome(result.cast_unsigned()));
+                    }
+                }
+                Stop::Signal(signal) => deliver = Some(signal),
                 _ => {}
             }
-        }
+        };
         self.stopped_at_call = true;
-        let r = ptrace::getregs(self.pid)?;
-        Ok(match self.inside.take() {
-            Some(call) => Stop::Leaving(call, Call::outcome(r.rax)),
-            None => {
-                let call =
-                    Call::new(r.orig_rax.cast_signed(), [r.rdi, r.rsi, r.rdx, r.r10, r.r8, r.r9]);
-                Stop::Entering(*self.inside.insert(call))
-            }
-        })
+        Ok(stop)
     }
 
     /// Brings the thread to rest between two calls, so that it can run ours.
@@ -114,14 +116,12 @@ impl Tracee {
         if !self.stopped_at_call {
             self.next_stop()?;
         }
-        let mut resume = ptrace::getregs(self.pid)?;
+        let mut resume = ptrace::registers(self.pid)?;
         let instruction = resume.rip - SYSCALL_INSTRUCTION_BYTES;
         if self.inside.take().is_some() {
             // Skip the call for now. The thread makes it again when it is given back.
-            ptrace::setregs(self.pid, Registers { orig_rax: NO_CALL, ..resume })?;
-            self.run_until(ptrace::syscall, |status| {
-                matches!(status, WaitStatus::PtraceSyscall(_))
-            })?;
+            ptrace::set_registers(self.pid, Registers { orig_rax: NO_CALL, ..resume })?;
+            self.run_injected(Until::SystemCall)?;
             resume =
                 Registers { rip: instruction, rax: resume.orig_rax, orig_rax: NO_CALL, ..resume };
         }
@@ -134,13 +134,11 @@ impl Tracee {
         let (rip, rax) = (thread.instruction, call.number.cast_unsigned());
         let registers =
             Registers { rip, rax, orig_rax: NO_CALL, rdi, rsi, rdx, r10, r8, r9, ..thread.resume };
-        ptrace::setregs(self.pid, registers)?;
+        ptrace::set_registers(self.pid, registers)?;
         for _entry_and_exit in 0..2 {
-            self.run_until(ptrace::syscall, |status| {
-                matches!(status, WaitStatus::PtraceSyscall(_))
-            })?;
+            self.run_injected(Until::SystemCall)?;
         }
-        Ok(Call::outcome(ptrace::getregs(self.pid)?.rax)?)
+        Ok(Call::outcome(ptrace::registers(self.pid)?.rax)?)
     }
 
     /// Runs the code at `rip`, with two arguments, up to its breakpoint. Returns `rbx` and `rax`.
@@ -150,48 +148,41 @@ impl Tracee {
         rip: u64,
         [rbx, rbp]: [u64; 2],
     ) -> io::Result<[u64; 2]> {
-        ptrace::setregs(self.pid, Registers { rip, rbx, rbp, orig_rax: NO_CALL, ..thread.resume })?;
-        self.run_until(ptrace::cont, |status| {
-            matches!(status, WaitStatus::Stopped(_, Signal::SIGTRAP))
-        })?;
-        let registers = ptrace::getregs(self.pid)?;
+        ptrace::set_registers(
+            self.pid,
+            Registers { rip, rbx, rbp, orig_rax: NO_CALL, ..thread.resume },
+        )?;
+        self.run_injected(Until::Signal)?;
+        let registers = ptrace::registers(self.pid)?;
         Ok([registers.rbx, registers.rax])
     }
 
     pub(super) fn give_back(&mut self, thread: Borrowed) -> io::Result<()> {
-        Ok(ptrace::setregs(self.pid, thread.resume)?)
+        ptrace::set_registers(self.pid, thread.resume)
     }
 
-    fn run_until(
-        &mut self,
-        resume: fn(Pid, Option<Signal>) -> nix::Result<()>,
-        arrived: fn(&WaitStatus) -> bool,
-    ) -> io::Result<()> {
+    /// Runs our code to its next system-call stop, or to its breakpoint.
+    fn run_injected(&mut self, until: Until) -> io::Result<()> {
         loop {
-            resume(self.pid, None)?;
+            ptrace::run(self.pid, until, None)?;
             match self.wait()? {
-                status if arrived(&status) => return Ok(()),
-                WaitStatus::Stopped(
-                    _,
-                    fault @ (Signal::SIGSEGV | Signal::SIGILL | Signal::SIGSYS),
-                ) => {
-                    return Err(io::Error::other(format!("an injected call raised {fault}")));
+                Stop::Entering { .. } | Stop::Returning { .. } => return Ok(()),
+                Stop::Signal(libc::SIGTRAP) if until == Until::Signal => return Ok(()),
+                Stop::Signal(fault @ (libc::SIGSEGV | libc::SIGILL | libc::SIGSYS)) => {
+                    return Err(io::Error::other(format!(
+                        "an injected call raised signal {fault}"
+                    )));
                 }
-                WaitStatus::Stopped(_, signal) => self.withheld.push(signal),
+                Stop::Signal(signal) => self.withheld.push(signal),
                 _ => {}
             }
         }
     }
 
-    fn wait(&self) -> io::Result<WaitStatus> {
-        loop {
-            match waitpid(self.pid, Some(WaitPidFlag::__WALL)) {
-                Ok(WaitStatus::Exited(..) | WaitStatus::Signaled(..)) => {
-                    return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the process ended"));
-                }
-                Err(Errno::EINTR) => {}
-                result => return Ok(result?),
-            }
+    fn wait(&self) -> io::Result<Stop> {
+        match ptrace::wait(self.pid)? {
+            Stop::Ended => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the process ended")),
+            stop => Ok(stop),
         }
     }
 }
@@ -200,7 +191,8 @@ impl Drop for Tracee {
     fn drop(&mut self) {
         // While it is still our tracee, its id cannot have passed to another process.
         if self.attached_at.is_some() && ptrace::interrupt(self.pid).is_ok() {
-            kill(self.pid, Signal::SIGKILL).ok();
+            tracing::debug!(pid = self.pid, "killing a VMM whose memory may be half changed");
+            ptrace::signal(self.pid, libc::SIGKILL).or_log("kill it");
         }
     }
 }

@@ -16,10 +16,18 @@ pub struct Destination {
     pub(super) port: Option<NonZeroU16>,
 }
 
-impl FromStr for Destination {
-    type Err = String;
+#[derive(Debug, thiserror::Error)]
+pub enum DestinationError {
+    #[error("{0:?} is not IPv4[/PREFIX][:PORT]")]
+    Malformed(String),
+    #[error("{0} would be the guest's own loopback; name another address of the host")]
+    Loopback(String),
+}
 
-    fn from_str(text: &str) -> Result<Self, String> {
+impl FromStr for Destination {
+    type Err = DestinationError;
+
+    fn from_str(text: &str) -> Result<Self, DestinationError> {
         let parse = || {
             let (addresses, port) = match text.split_once(':') {
                 Some((addresses, port)) => (addresses, Some(port.parse().ok()?)),
@@ -29,10 +37,10 @@ impl FromStr for Destination {
             Some(Self { addresses: addresses.parse().ok().or_else(single)?.trunc(), port })
         };
         match parse() {
-            Some(Self { addresses, .. }) if addresses.addr().is_loopback() => Err(format!(
-                "{text} would be the guest's own loopback; name another address of the host"
-            )),
-            parsed => parsed.ok_or_else(|| format!("{text:?} is not IPv4[/PREFIX][:PORT]")),
+            Some(Self { addresses, .. }) if addresses.addr().is_loopback() => {
+                Err(DestinationError::Loopback(text.into()))
+            }
+            parsed => parsed.ok_or_else(|| DestinationError::Malformed(text.into())),
         }
     }
 }
@@ -45,9 +53,9 @@ impl fmt::Display for Destination {
 }
 
 impl TryFrom<String> for Destination {
-    type Error = String;
+    type Error = DestinationError;
 
-    fn try_from(text: String) -> Result<Self, String> {
+    fn try_from(text: String) -> Result<Self, DestinationError> {
         text.parse()
     }
 }

@@ -8,7 +8,11 @@ use std::net::Ipv4Addr;
 
 use quickthaw_protocol::{GATEWAY_ADDRESS, GUEST_ADDRESS};
 
-use super::{Destination, TAP};
+use super::destination::Destination;
+
+pub const TAP: &str = "tap0";
+/// The guest's namespace's end of its link to the host.
+pub const UPLINK: &str = "uplink";
 
 /// Reserved for benchmarks by RFC 2544, so rarely in use. Slots fill its lower half.
 const OURS: &str = "198.18.0.0/15";
@@ -121,7 +125,7 @@ pub fn for_guest(slot: Slot, allow: &[Destination], resolver: Option<Ipv4Addr>) 
             chain postrouting {{
                 type nat hook postrouting priority srcnat
                 ct mark 1 snat to {allowed} fully-random
-                oifname uplink snat to {plain} fully-random
+                oifname {UPLINK} snat to {plain} fully-random
             }}
         }}\n"
     )

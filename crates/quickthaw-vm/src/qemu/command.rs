@@ -45,7 +45,8 @@ impl<'a> Launch<'a> {
         option("-cpu", if self.emulated { "Nehalem-v1" } else { "host" });
         option("-smp", &vcpus.to_string());
         option("-m", &format!("{memory_mib}M"));
-        let (file, share) = (path(self.memory), if self.shared { "on" } else { "off" });
+        let file = path(self.memory);
+        let share = if self.shared { "on" } else { "off" };
         option(
             "-object",
             &format!(
@@ -83,7 +84,7 @@ impl<'a> Launch<'a> {
                 // against the emulated timer, and then hangs. QEMU 7.2 can also leave garbage in the
                 // flags after `cmpxchg16b`, which crashes the kernel's allocator under load.
                 let emulation = (self.emulated)
-                    .then(|| format!(" tsc_early_khz={} clearcpuid=cx16", crate::cpu::tsc_khz()));
+                    .then(|| format!(" tsc_early_khz={} clearcpuid=cx16", crate::tsc::host_khz()));
                 option(
                     "-append",
                     &format!("{} reboot=t{}", kernel.arguments, emulation.unwrap_or_default()),

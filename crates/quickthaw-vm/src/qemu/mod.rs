@@ -15,6 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quickthaw_prefetch::{PageRange, sparse};
+use quickthaw_sys::procfs::{Mapping, file_mappings};
 use rustix::fs::{AtFlags, MemfdFlags, StatxFlags, memfd_create, statx};
 use serde_json::json;
 
@@ -23,7 +24,7 @@ use self::qmp::Qmp;
 use crate::inject::FileMapping;
 use crate::layout::Region;
 use crate::platform::{self, Platform};
-use crate::process::Process;
+use crate::process::{COMMAND_TIMEOUT, Process, SNAPSHOT_TIMEOUT};
 use crate::{IdleVmm, Kernel, Kind, Machine, Memory, Restored, Result, SnapshotFiles, Vm, Vmm};
 
 #[derive(Clone, Debug)]
@@ -48,7 +49,7 @@ impl Qemu {
         machine: &Machine,
         memory: Option<&Arc<File>>,
         kernel: Option<&Kernel<'_>>,
-    ) -> Result<Instance> {
+    ) -> Result<QemuVm> {
         let shared = memory.is_none();
         let memory = match memory {
             Some(memory) => memory.clone(),
@@ -60,7 +61,8 @@ impl Qemu {
                 Arc::new(memory)
             }
         };
-        let (control, agent) = (UnixStream::pair()?, UnixStream::pair()?);
+        let (control, their_control) = UnixStream::pair()?;
+        let (agent, their_agent) = UnixStream::pair()?;
         let launch = Launch {
             binary: &self.binary,
             emulated: self.platform.kind.is_emulated(),
@@ -68,15 +70,15 @@ impl Qemu {
             memory: &memory,
             shared,
             kernel,
-            control: &control.1,
-            agent: &agent.1,
+            control: &their_control,
+            agent: &their_agent,
         };
         let (command, inherited) = launch.command();
-        let process = crate::network::spawn(machine, "QEMU", command, &inherited)?;
+        let process = crate::network::spawn(machine.network.as_ref(), "QEMU", command, &inherited)?;
 
-        Ok(Instance {
-            qmp: Qmp::new(control.0).map_err(|error| process.failure(error))?,
-            agent: agent.0,
+        Ok(QemuVm {
+            qmp: Qmp::new(control).map_err(|error| process.failure(error))?,
+            agent,
             process,
             qemu: self.clone(),
             machine: machine.clone(),
@@ -96,14 +98,14 @@ impl Vmm for Qemu {
     }
 
     fn spawn(&self, machine: &Machine, snapshot: &SnapshotFiles) -> Result<Box<dyn IdleVmm>> {
-        let mut instance = self.start(machine, Some(&snapshot.memory), None)?;
-        instance.attempt(|instance| instance.leave_memory_out(true))?;
-        Ok(Box::new(Waiting { instance, state: snapshot.state.clone() }))
+        let mut vm = self.start(machine, Some(&snapshot.memory), None)?;
+        vm.attempt(|vm| vm.leave_memory_out(true))?;
+        Ok(Box::new(IdleQemu { vm, state: snapshot.state.clone() }))
     }
 }
 
 #[derive(Debug)]
-struct Instance {
+struct QemuVm {
     process: Process,
     qmp: Qmp,
     agent: UnixStream,
@@ -113,7 +115,7 @@ struct Instance {
     shared: bool,
 }
 
-impl Instance {
+impl QemuVm {
     fn attempt<T>(&mut self, work: impl FnOnce(&mut Self) -> io::Result<T>) -> Result<T> {
         work(self).map_err(|error| self.process.failure(error))
     }
@@ -129,8 +131,8 @@ impl Instance {
     /// Starts a migration in or out. Returns our end of the socket that carries it.
     fn migrate(&mut self, command: &str) -> io::Result<UnixStream> {
         let (ours, theirs) = UnixStream::pair()?;
-        ours.set_read_timeout(Some(crate::SNAPSHOT_TIMEOUT))?;
-        ours.set_write_timeout(Some(crate::COMMAND_TIMEOUT))?;
+        ours.set_read_timeout(Some(SNAPSHOT_TIMEOUT))?;
+        ours.set_write_timeout(Some(COMMAND_TIMEOUT))?;
         self.qmp.send_descriptor("state", theirs.as_fd())?;
         self.qmp.send(command, json!({ "uri": "fd:state" }))?;
         Ok(ours)
@@ -138,39 +140,34 @@ impl Instance {
 
     /// The guest is not paused first, so that its state says "running" and a restore starts it.
     fn send_state(&mut self, mut target: impl Write) -> io::Result<()> {
-        self.qmp.set_timeout(crate::SNAPSHOT_TIMEOUT)?;
+        self.qmp.set_timeout(SNAPSHOT_TIMEOUT)?;
         self.qmp.send("migrate-set-parameters", json!({ "max-bandwidth": 1u64 << 40 }))?;
         let mut stream = self.migrate("migrate")?;
-        self.qmp.settle()?;
+        self.qmp.wait_for_answers()?;
         io::copy(&mut stream, &mut target)?;
         self.qmp.wait_for("completed")
     }
 
     /// QEMU maps all of the memory file in one piece.
     fn find_memory(&self) -> io::Result<FileMapping> {
-        let maps = std::fs::read(format!("/proc/{}/maps", self.process.id()))?;
         // This process may be serving the file itself, and must never wait for its own answer.
         let cached = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
         let inode = statx(&*self.memory, "", cached, StatxFlags::INO)?.stx_ino;
         let size = self.machine.memory_bytes();
-        let address = |line: &str| {
-            let mut fields = line.split_whitespace();
-            let (start, end) = fields.next()?.split_once('-')?;
-            let (start, end) =
-                (u64::from_str_radix(start, 16).ok()?, u64::from_str_radix(end, 16).ok()?);
+        let is_memory = |Mapping { addresses, inode: mapped, .. }: &Mapping| {
             // Overlayfs may add its own high bits.
-            (end - start == size && (fields.nth(3)?.parse::<u64>().ok()? ^ inode) << 32 == 0)
-                .then_some(start)
+            addresses.end - addresses.start == size && (mapped ^ inode) << 32 == 0
         };
-        let address = String::from_utf8_lossy(&maps).lines().find_map(address);
-        let address =
-            address.ok_or_else(|| io::Error::other("it has not mapped the memory file"))?;
+        let mapping = file_mappings(self.process.id())?.into_iter().find(is_memory);
+        let mapping =
+            mapping.ok_or_else(|| io::Error::other("it has not mapped the memory file"))?;
+        let address = mapping.addresses.start;
         let region = Region { address, pages: PageRange::covering(0, size) };
         Ok(FileMapping { region, descriptor: self.memory.as_raw_fd() })
     }
 }
 
-impl Vm for Instance {
+impl Vm for QemuVm {
     fn process(&self) -> &Process {
         &self.process
     }
@@ -207,7 +204,7 @@ impl Vm for Instance {
                 std::thread::sleep(Duration::from_millis(1));
             }
             this.qmp.send("cont", json!({}))?;
-            this.qmp.settle()?;
+            this.qmp.wait_for_answers()?;
             this.qmp.forget_events();
             Ok(())
         })
@@ -215,18 +212,18 @@ impl Vm for Instance {
 }
 
 #[derive(Debug)]
-struct Waiting {
-    instance: Instance,
+struct IdleQemu {
+    vm: QemuVm,
     state: Arc<File>,
 }
 
-impl IdleVmm for Waiting {
+impl IdleVmm for IdleQemu {
     fn process(&self) -> &Process {
-        &self.instance.process
+        &self.vm.process
     }
 
     fn wait_until_idle(&mut self) -> Result<()> {
-        self.instance.attempt(|instance| instance.qmp.settle())
+        self.vm.attempt(|vm| vm.qmp.wait_for_answers())
     }
 
     fn restore(mut self: Box<Self>, memory: Memory<'_>) -> Result<Restored> {
@@ -234,14 +231,14 @@ impl IdleVmm for Waiting {
         if !matches!(memory, Memory::Mapped) {
             self.wait_until_idle()?;
         }
-        let Self { mut instance, state } = *self;
-        let backed = memory.back(&instance.process, || instance.find_memory())?;
-        instance.attempt(|instance| {
-            let mut stream = instance.migrate("migrate-incoming")?;
+        let Self { mut vm, state } = *self;
+        let backed = memory.back(&vm.process, || vm.find_memory())?;
+        vm.attempt(|vm| {
+            let mut stream = vm.migrate("migrate-incoming")?;
             let all = PageRange::covering(0, state.metadata()?.len());
             sparse::for_each_chunk(&state, [all], |_, bytes| stream.write_all(bytes))?;
-            instance.qmp.wait_for("RESUME")
+            vm.qmp.wait_for("RESUME")
         })?;
-        Ok(backed.running(Box::new(instance)))
+        Ok(backed.running(Box::new(vm)))
     }
 }

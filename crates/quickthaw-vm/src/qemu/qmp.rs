@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use crate::process::COMMAND_TIMEOUT;
+
 const MAX_LINE_BYTES: u64 = 1 << 20;
 
 /// Commands are written without waiting, so that several share one round trip.
@@ -21,7 +23,7 @@ pub struct Qmp {
 impl Qmp {
     pub fn new(stream: UnixStream) -> io::Result<Self> {
         let mut qmp = Self { stream: BufReader::new(stream), unanswered: 0, events: Vec::new() };
-        qmp.set_timeout(crate::COMMAND_TIMEOUT)?;
+        qmp.set_timeout(COMMAND_TIMEOUT)?;
         qmp.send("qmp_capabilities", json!({}))?;
         Ok(qmp)
     }
@@ -43,8 +45,7 @@ impl Qmp {
         self.send("getfd", json!({ "fdname": name }))
     }
 
-    /// Waits for the answers to all commands.
-    pub fn settle(&mut self) -> io::Result<()> {
+    pub fn wait_for_answers(&mut self) -> io::Result<()> {
         while self.unanswered > 0 {
             self.read_message()?;
         }
@@ -70,7 +71,7 @@ impl Qmp {
 
     /// Such as `running` or `postmigrate`.
     pub fn run_state(&mut self) -> io::Result<String> {
-        self.settle()?;
+        self.wait_for_answers()?;
         self.send("query-status", json!({}))?;
         loop {
             if let Some(state) = self.read_message()?["return"]["status"].as_str() {

@@ -53,15 +53,16 @@ impl Feed {
     /// A piece that is one aligned 2 MiB always stays within one batch.
     pub fn start(file: Arc<File>, pieces: Vec<Piece>) -> io::Result<Self> {
         let bell = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
-        let ((filled, batches), (spent, empty)) = (mpsc::channel(), mpsc::channel());
+        let (filled, batches) = mpsc::channel();
+        let (spent, empty) = mpsc::channel();
         for _ in 0..BUFFERS {
-            spent.send(AlignedBuffer::new(BATCH_PAGES)).ok();
+            _ = spent.send(AlignedBuffer::new(BATCH_PAGES));
         }
         let feed = Self { batches, spent, bell: bell.clone() };
-        let ring = move || rustix::io::write(&*bell, &1u64.to_ne_bytes()).ok();
+        let ring = move || _ = rustix::io::write(&*bell, &1u64.to_ne_bytes());
         std::thread::Builder::new().name("feed".into()).spawn(move || {
             for (pieces, buffer) in batched(&pieces).into_iter().zip(empty) {
-                filled.send(read(&file, &pieces, buffer)).ok();
+                _ = filled.send(read(&file, &pieces, buffer));
                 ring();
             }
             drop(filled);
@@ -71,7 +72,8 @@ impl Feed {
     }
 
     pub(super) fn next(&self) -> io::Result<Next> {
-        rustix::io::read(&*self.bell, &mut [0; 8]).ok();
+        // This fails if the bell has not rung.
+        _ = rustix::io::read(&*self.bell, &mut [0; 8]);
         match self.batches.try_recv() {
             Ok(batch) => batch.map(Next::Batch),
             Err(TryRecvError::Empty) => Ok(Next::NotYet),
@@ -80,7 +82,7 @@ impl Feed {
     }
 
     pub(super) fn recycle(&self, batch: Batch) {
-        self.spent.send(batch.buffer).ok();
+        _ = self.spent.send(batch.buffer);
     }
 }
 

@@ -6,18 +6,19 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use quickthaw_prefetch::{PAGE_SIZE, PageRange};
-use quickthaw_sys::Lifeline;
+use quickthaw_sys::{Lifeline, OrLog};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg, sockopt};
 use serde::Deserialize;
 
-use super::{FaultSource, Userfaultfd};
+use super::pager::FaultSource;
+use super::sys::Userfaultfd;
 use crate::layout::Region;
 
 const MAX_BYTES: usize = 64 << 10;
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Deserialize)]
-struct Mapping {
+struct RegionMessage {
     base_host_virt_addr: u64,
     size: u64,
     offset: u64,
@@ -33,7 +34,9 @@ fn malformed(reason: impl std::fmt::Display) -> io::Error {
 /// Reads the greeting of a VMM whose memory file has `memory_bytes` bytes.
 pub fn receive_handshake(stream: &UnixStream, memory_bytes: u64) -> io::Result<FaultSource> {
     stream.set_read_timeout(Some(TIMEOUT))?;
-    let (mut text, mut length, mut descriptor) = (vec![0; MAX_BYTES], 0, None);
+    let mut text = vec![0; MAX_BYTES];
+    let mut length = 0;
+    let mut descriptor = None;
     loop {
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut rights = RecvAncillaryBuffer::new(&mut space);
@@ -57,7 +60,7 @@ pub fn receive_handshake(stream: &UnixStream, memory_bytes: u64) -> io::Result<F
     let (regions, granule) = parse_regions(&text[..length], memory_bytes).inspect_err(|_| {
         // A real VMM would wait for ever for its first page.
         if descriptor.is_ok() {
-            drop(Lifeline::to(pid));
+            drop(Lifeline::to(pid).or_log("end a VMM that cannot be served"));
         }
     })?;
     Ok(FaultSource { pid, descriptor: descriptor.map_err(malformed)?, regions, granule })
@@ -65,9 +68,9 @@ pub fn receive_handshake(stream: &UnixStream, memory_bytes: u64) -> io::Result<F
 
 /// The regions in a greeting, and the 4 KiB pages in each of their pages.
 pub fn parse_regions(text: &[u8], memory_bytes: u64) -> io::Result<(Vec<Region>, u64)> {
-    let mappings: Vec<Mapping> = serde_json::from_slice(text).map_err(malformed)?;
+    let mappings: Vec<RegionMessage> = serde_json::from_slice(text).map_err(malformed)?;
     let page_size_of =
-        |mapping: &Mapping| mapping.page_size.or(mapping.page_size_kib).unwrap_or(PAGE_SIZE);
+        |mapping: &RegionMessage| mapping.page_size.or(mapping.page_size_kib).unwrap_or(PAGE_SIZE);
     let page_size =
         mappings.first().map(page_size_of).ok_or_else(|| malformed("it lists no memory"))?;
     if ![PAGE_SIZE, 2 << 20].contains(&page_size) {
@@ -75,9 +78,10 @@ pub fn parse_regions(text: &[u8], memory_bytes: u64) -> io::Result<(Vec<Region>,
             "the page size is {page_size} bytes, not 4 KiB or 2 MiB"
         )));
     }
-    let (mut regions, mut total) = (Vec::new(), 0);
+    let mut regions = Vec::new();
+    let mut total = 0;
     for mapping in &mappings {
-        let &Mapping { base_host_virt_addr: address, size, offset, .. } = mapping;
+        let &RegionMessage { base_host_virt_addr: address, size, offset, .. } = mapping;
         let aligned = [address, size, offset].iter().all(|value| value % page_size == 0);
         let sane = size > 0 && address.max(size) < 1 << 56 && offset == total && total < 1 << 56;
         if !aligned || !sane || page_size_of(mapping) != page_size {

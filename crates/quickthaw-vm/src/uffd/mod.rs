@@ -7,33 +7,12 @@ mod sys;
 
 use std::fs::File;
 use std::io;
-use std::sync::Arc;
 
 pub use self::feed::Feed;
 pub use self::handshake::{parse_regions, receive_handshake};
-pub use self::pager::{Pager, Report};
-pub(crate) use self::sys::IOCTL_NEW;
+pub use self::pager::{FaultSource, Pager, Paging, Report};
 pub use self::sys::Userfaultfd;
-use crate::layout::Region;
-
-/// What a [`Pager`] serves.
-#[derive(Debug)]
-pub struct Paging {
-    pub memory: Arc<File>,
-    pub working_set: Option<Feed>,
-    /// Whether to list the faults for [`Pager::recording_after`].
-    pub record: bool,
-}
-
-/// A process's guest memory, registered with a userfaultfd.
-#[derive(Debug)]
-pub struct FaultSource {
-    pub pid: u32,
-    pub descriptor: Userfaultfd,
-    pub regions: Vec<Region>,
-    /// 4 KiB pages in each page of the guest's: 1, or 512 on hugetlbfs.
-    pub granule: u64,
-}
+pub(crate) use self::sys::{IOCTL_NEW, LINK_TARGET};
 
 pub(crate) fn open_device() -> io::Result<File> {
     File::options().read(true).write(true).open("/dev/userfaultfd")

@@ -21,8 +21,27 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 
 use super::feed::{Feed, Next};
-use super::sys::Event;
-use super::{FaultSource, Paging};
+use super::sys::{Event, Userfaultfd};
+use crate::layout::Region;
+
+/// What a [`Pager`] serves.
+#[derive(Debug)]
+pub struct Paging {
+    pub memory: Arc<File>,
+    pub working_set: Option<Feed>,
+    /// Whether to list the faults for [`Pager::recording_after`].
+    pub record: bool,
+}
+
+/// A process's guest memory, registered with a userfaultfd.
+#[derive(Debug)]
+pub struct FaultSource {
+    pub pid: u32,
+    pub descriptor: Userfaultfd,
+    pub regions: Vec<Region>,
+    /// 4 KiB pages in each page of the guest's: 1, or 512 on hugetlbfs.
+    pub granule: u64,
+}
 
 /// What a pager did.
 #[derive(Debug, Default)]
@@ -47,9 +66,12 @@ pub struct Pager {
 
 impl Pager {
     pub fn start(source: FaultSource, paging: Paging) -> io::Result<Self> {
-        let (exited, lifeline) = (pidfd(source.pid)?, Lifeline::to(source.pid)?);
-        let ((stop, stopped), (done, installing)) = (UnixStream::pair()?, mpsc::channel());
-        let ((alive, running), (touched, touches)) = (mpsc::channel(), mpsc::channel());
+        let exited = pidfd(source.pid)?;
+        let lifeline = Lifeline::to(source.pid)?;
+        let (stop, stopped) = UnixStream::pair()?;
+        let (done, installing) = mpsc::channel();
+        let (alive, running) = mpsc::channel();
+        let (touched, touches) = mpsc::channel();
         let mut server = Server {
             page: AlignedBuffer::new(source.granule),
             source,
@@ -64,6 +86,7 @@ impl Pager {
             let result = server.run(feed, [exited, stopped.into()]);
             // Before the descriptor closes, after which missing pages would read as zeros.
             drop((lifeline, alive));
+            tracing::debug!(pid = server.source.pid, ?result, ?server.report, "a pager has ended");
             match result {
                 Err(error) if error.raw_os_error() != Some(libc::ESRCH) => Err(error),
                 _ => Ok(server.report),
@@ -74,12 +97,12 @@ impl Pager {
 
     /// Blocks until the whole working set is installed, or the pager has failed.
     pub(crate) fn wait_until_installed(&self) {
-        self.installing.recv().ok();
+        _ = self.installing.recv();
     }
 
     /// Waits this long, or until the VMM exits, and ends the recording. Returns the faults so far.
     pub fn recording_after(&mut self, time: Duration) -> Vec<Extent> {
-        self.running.recv_timeout(time).ok();
+        _ = self.running.recv_timeout(time);
         std::mem::replace(&mut self.touches, mpsc::channel().1).try_iter().collect()
     }
 
@@ -118,7 +141,11 @@ impl Server {
                         continue;
                     }
                     Next::NotYet => {}
-                    Next::End => feed = None,
+                    Next::End => {
+                        let pages = self.report.prefetched_pages;
+                        tracing::debug!(pid = self.source.pid, pages, "installed the working set");
+                        feed = None;
+                    }
                 }
             }
             let work = [self.source.descriptor.as_fd()]
@@ -154,7 +181,7 @@ impl Server {
     fn answer_faults(&mut self) -> io::Result<()> {
         self.read_events()?;
         while let Some(&address) = self.faults.front() {
-            let at = |region: &crate::layout::Region| {
+            let at = |region: &Region| {
                 let pages = region.pages_at(address, address.saturating_add(PAGE_SIZE));
                 (!pages.is_empty()).then_some((*region, pages.widened(self.source.granule)))
             };
@@ -191,7 +218,7 @@ impl Server {
     fn note_fault(&mut self, pages: PageRange) {
         self.report.demand_faults += 1;
         if let Some((started, touched)) = &self.recording {
-            touched.send(Extent::touch(FileId::FIRST, pages, started.elapsed())).ok();
+            _ = touched.send(Extent::touch(FileId::FIRST, pages, started.elapsed()));
         }
     }
 

@@ -14,6 +14,9 @@ use crate::layout::Region;
 /// `USERFAULTFD_IOC_NEW`, on `/dev/userfaultfd`.
 pub const IOCTL_NEW: u64 = 0xaa00;
 
+/// How `/proc/PID/fd` shows a userfaultfd.
+pub const LINK_TARGET: &str = "anon_inode:[userfaultfd]";
+
 #[derive(Clone, Copy, Debug)]
 pub enum Event {
     Fault {
@@ -42,7 +45,7 @@ impl Userfaultfd {
     /// Takes over a descriptor that its process has set up.
     pub fn adopt(fd: OwnedFd) -> io::Result<Self> {
         let kind = std::fs::read_link(quickthaw_sys::path_of(&fd))?;
-        if kind.as_os_str() != "anon_inode:[userfaultfd]" {
+        if kind.as_os_str() != LINK_TARGET {
             return Err(io::Error::new(
                 io::ErrorKind::InvalidData,
                 "the descriptor is not a userfaultfd",
