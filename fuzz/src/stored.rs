@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use quickthaw_functions::manifest::Manifest;
-use quickthaw_launch::learned::Learned;
+use quickthaw_launch::profile::ProgramProfile;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::Pace;
 use quickthaw_prefetch::lookup::{Lookup, LookupKind};
@@ -60,9 +60,9 @@ pub const PROGRAM_PROFILE: Target = Target {
         postcard::to_stdvec(&fields).expect("a profile can be encoded")
     },
     check: |body| {
-        let Some(learned) = decode::<Learned>(body) else { return false };
+        let Some(learned) = decode::<ProgramProfile>(body) else { return false };
         use_profile(&learned.profile, &learned.disk.unwrap_or(Disk::ASSUMED));
-        let name = learned.subject.name();
+        let name = learned.key.name();
         assert!(!name.contains('/') && name != "..", "{name:?} would leave the store");
         true
     },

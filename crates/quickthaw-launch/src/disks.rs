@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_sys::OrLog;
 use quickthaw_sys::envelope::Format;
 
 use crate::store::Store;
@@ -24,9 +25,10 @@ pub(crate) fn measure_once(store: &Store, profile: &Profile) -> Option<Disk> {
         // A small file would measure the disk's own cache.
         let is_large = |file: &&Path| file.metadata().is_ok_and(|status| status.len() >= 4 << 20);
         let file = largest_file(profile).filter(is_large)?;
-        store.create().ok()?;
-        let disk = Disk::measure(file).ok()?;
-        disk.save(&record_path(store, file)?).ok();
+        store.create().or_log("make the store")?;
+        let disk = Disk::measure(file).or_log("measure the disk")?;
+        tracing::debug!(%disk, "measured the disk");
+        disk.save(&record_path(store, file)?).or_log("save the disk's measurement");
         Some(disk)
     })
 }

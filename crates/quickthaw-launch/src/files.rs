@@ -1,12 +1,15 @@
 //! Opening recorded paths, which may since have become anything.
 
-use std::ffi::{CStr, OsStr};
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::IoSliceMut;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use object::elf::FileHeader64;
+use object::read::elf::{FileHeader, ProgramHeader};
+use object::{LittleEndian, ReadCache};
 use quickthaw_prefetch::PAGE_SIZE;
 use quickthaw_sys::path_of;
 use rustix::fs::{self, Advice, FileType, Mode, OFlags, ResolveFlags};
@@ -68,23 +71,49 @@ pub fn is_cached(file: &File, page: u64) -> Option<bool> {
     }
 }
 
+/// What the kernel runs for `executable`: at most a script, its interpreter, and that one's loader.
+pub fn with_interpreters(executable: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    std::iter::successors(Some(executable.to_owned()), |path| interpreter_of(path)).take(3)
+}
+
 /// The loader or `#!` interpreter that the kernel opens, with no system call, to run `executable`.
-pub fn interpreter_of(executable: &Path) -> Option<PathBuf> {
-    const PT_INTERP: u64 = 3;
+fn interpreter_of(executable: &Path) -> Option<PathBuf> {
     let (file, _) = open_stored(executable)?;
-    let read = |offset: u64| {
-        let mut bytes = [0; 256];
-        file.read_at(&mut bytes, offset).ok().map(|_| bytes)
+    // The kernel reads no more of a script than this.
+    let mut head = [0; 256];
+    file.read_at(&mut head, 0).ok()?;
+    let elf = ReadCache::new(file);
+    let name = match head.strip_prefix(b"#!") {
+        Some(line) => line.split(|byte| b" \t\n\0".contains(byte)).find(|word| !word.is_empty())?,
+        None => elf_interpreter(&elf)?,
     };
-    let number = |bytes: &[u8]| bytes.iter().rfold(0, |sum, &byte| sum << 8 | u64::from(byte));
-    let head = read(0)?;
-    if let Some(line) = head.strip_prefix(b"#!") {
-        let name = line.split(|byte| b" \t\n\0".contains(byte)).find(|word| !word.is_empty())?;
-        return Some(OsStr::from_bytes(name).into());
+    Some(OsStr::from_bytes(name).into())
+}
+
+fn elf_interpreter(elf: &ReadCache<File>) -> Option<&[u8]> {
+    let header = FileHeader64::<LittleEndian>::parse(elf).ok()?;
+    let endian = header.endian().ok()?;
+    let segments = header.program_headers(endian, elf).ok()?.iter();
+    // A longer one is no path, and must not be read into memory.
+    let mut short = segments.filter(|segment| segment.p_filesz(endian) <= PAGE_SIZE);
+    short.find_map(|segment| segment.interpreter(endian, elf).ok()?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn scripts_and_whole_programs_name_their_interpreter() {
+        let beside_the_tests = std::env::current_exe().unwrap().with_file_name("");
+        let file = tempfile::NamedTempFile::new_in(beside_the_tests).unwrap();
+        let interpreter = |bytes: &[u8]| {
+            std::fs::write(&file, bytes).unwrap();
+            interpreter_of(file.path())
+        };
+        let shell = std::fs::read("/bin/sh").unwrap();
+        assert_eq!(interpreter(&shell), Some("/lib64/ld-linux-x86-64.so.2".into()));
+        assert_eq!(interpreter(b"#! /bin/sh -e\n"), Some("/bin/sh".into()));
+        assert_eq!([&shell[..100], b"text", b""].map(interpreter), [None, None, None]);
     }
-    head.strip_prefix(b"\x7fELF\x02\x01")?;
-    let (table, stride, count) = (number(&head[32..40]), number(&head[54..56]), head[56]);
-    let mut segments = (0..count.into()).map_while(|n: u64| read(table.checked_add(n * stride)?));
-    let name = read(number(&segments.find(|segment| number(&segment[..4]) == PT_INTERP)?[8..16]))?;
-    Some(OsStr::from_bytes(CStr::from_bytes_until_nul(&name).ok()?.to_bytes()).into())
 }

@@ -1,18 +1,27 @@
 //! Cold program launches at warm speed, after FAST (Joo et al., 2011).
 //!
-//! [`launch::prepare`] forks a helper, and [`program::Program::exec`] then replaces this process
-//! with the program. The helper [`record`]s a program's first launches and merges them
-//! ([`learned`]); beside every later one it `replay`s the profile.
+//! A [`program::Program`] is a command line. Its [`program::ProgramKey`] names the
+//! [`profile::ProgramProfile`] that it shares with like commands, in a [`store::Store`].
+//!
+//! [`launch::prepare`] reads that profile and forks a helper, and [`program::Program::exec`] then
+//! replaces this process with the program. The helper [`record`]s a program's first launches, with
+//! eBPF or else ptrace, and merges them while it holds the [`lock::ProfileLock`]. Beside every later
+//! launch it replays the profile: the lookups on some threads, and the pages on others.
+//!
+//! Nothing here may keep a program from starting. A failure before the `exec` is one
+//! [`launch::Warning`], and the helper's own are debug events.
+//!
+//! [`measure`] times what a program gains, and [`wrapper`] accelerates one by name.
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
-pub mod claim;
 pub mod disks;
 mod files;
 pub mod launch;
-pub mod learned;
+pub mod lock;
 pub mod measure;
 mod process;
+pub mod profile;
 pub mod program;
 pub mod ready;
 pub mod record;

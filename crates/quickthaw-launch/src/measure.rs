@@ -7,12 +7,14 @@ use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::cache;
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_sys::capabilities::restore_environment;
 use quickthaw_sys::envelope::Format;
+use quickthaw_sys::{Hint, Hinted, OrLog};
 use tempfile::TempDir;
 
-use crate::claim::Claim;
 use crate::files::{is_cached, open_stored};
-use crate::learned::{LAUNCHES_TO_LEARN, Learned};
+use crate::lock::ProfileLock;
+use crate::profile::{LAUNCHES_TO_LEARN, ProgramProfile};
 use crate::program::Program;
 use crate::timeline::Timeline;
 
@@ -22,17 +24,27 @@ const DROP_CACHES: &str = "/proc/sys/vm/drop_caches";
 pub enum Error {
     #[error("cannot run {}", .0.display())]
     Start(PathBuf, #[source] io::Error),
-    #[error("the program failed ({0})\nhint: run it by itself to see its output")]
+    #[error("the program failed ({0})")]
     Failed(ExitStatus),
-    #[error("the launch could not be recorded\nhint: `quickthaw run --record` tells why")]
+    #[error("the launch could not be recorded")]
     NotRecorded,
-    #[error(
-        "none of the program's files can be evicted from the page cache\n\
-         hint: stop other processes that use them; files on tmpfs are always warm"
-    )]
+    #[error("none of the program's files can be evicted from the page cache")]
     AlwaysWarm,
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+impl Hinted for Error {
+    fn hint(&self) -> Option<Hint> {
+        Some(Hint::new(match self {
+            Self::Failed(_) => "run it by itself to see its output",
+            Self::NotRecorded => "`quickthaw -v run --record` tells why",
+            Self::AlwaysWarm => {
+                "stop other processes that use them; files on tmpfs are always warm"
+            }
+            Self::Start(..) | Self::Io(_) => return None,
+        }))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,10 +85,13 @@ impl Experiment {
         experiment.launch(Start::Warm)?;
         for _ in 0..LAUNCHES_TO_LEARN {
             experiment.launch(Start::Accelerated)?;
-            Claim::wait_for(&experiment.profile_path(), Instant::now() + Duration::from_secs(30));
+            ProfileLock::wait_for(
+                &experiment.profile_path(),
+                Instant::now() + Duration::from_secs(30),
+            );
         }
-        let learned = Learned::load(&experiment.profile_path()).map_err(|_| Error::NotRecorded)?;
-        experiment.profile = learned.profile;
+        let stored = ProgramProfile::load(&experiment.profile_path()).or_log("read the profile");
+        experiment.profile = stored.ok_or(Error::NotRecorded)?.profile;
         experiment.evict()?;
         experiment.evicted_share = experiment.uncached_share();
         if experiment.evicted_share > 0.0 { Ok(experiment) } else { Err(Error::AlwaysWarm) }
@@ -105,11 +120,13 @@ impl Experiment {
     fn launch(&self, start: Start) -> Result<Duration, Error> {
         let mut words = self.program.command.clone();
         if start == Start::Accelerated {
-            let (quickthaw, profile) = (self.quickthaw.clone().into(), self.profile_path().into());
+            let quickthaw = self.quickthaw.clone().into();
+            let profile = self.profile_path().into();
             words.splice(..0, [quickthaw, "run".into(), "--profile".into(), profile, "--".into()]);
         }
         let mut command = Command::new(&words[0]);
         command.args(&words[1..]).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+        restore_environment(&mut command);
         let started = Instant::now();
         let status = command.status().map_err(|cause| Error::Start((&words[0]).into(), cause))?;
         if status.success() { Ok(started.elapsed()) } else { Err(Error::Failed(status)) }

@@ -1,11 +1,11 @@
 //! The command to launch, and which commands share a profile.
 
+use std::env;
 use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{self, Path, PathBuf};
 
-use rustix::fs::Access;
 use serde::{Deserialize, Serialize};
 
 /// Programs whose launch depends on their first operand more than on themselves.
@@ -26,7 +26,7 @@ pub struct Program {
 
 impl Program {
     /// `None` if there is no such executable.
-    pub fn subject(&self) -> Option<Subject> {
+    pub fn key(&self) -> Option<ProgramKey> {
         let (name, arguments) = self.command.split_first()?;
         let executable = candidates(name).next()?;
         let script = is_interpreter(&executable).then(|| first_operand(arguments)).flatten();
@@ -34,7 +34,7 @@ impl Program {
             Ok(file) if file.is_file() => file.into(),
             _ => operand.clone(),
         });
-        Some(Subject {
+        Some(ProgramKey {
             executable: executable.into_os_string().into_vec(),
             script: script.unwrap_or_default().into_vec(),
         })
@@ -46,9 +46,9 @@ impl Program {
     }
 }
 
-/// What a profile is about.
+/// What a profile is about: an executable, and the script if that is an interpreter.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Subject {
+pub struct ProgramKey {
     /// Symlinks are not resolved: two virtual environments share a Python, and little else.
     #[serde(with = "serde_bytes")]
     executable: Vec<u8>,
@@ -56,7 +56,7 @@ pub struct Subject {
     script: Vec<u8>,
 }
 
-impl Subject {
+impl ProgramKey {
     pub fn executable(&self) -> &Path {
         Path::new(OsStr::from_bytes(&self.executable))
     }
@@ -78,14 +78,15 @@ impl Subject {
 
 /// The executables that `name` can stand for, in the order of `PATH`.
 pub(crate) fn candidates(name: &OsStr) -> impl Iterator<Item = PathBuf> {
-    let folders: Vec<PathBuf> = if name.as_bytes().contains(&b'/') {
-        vec![PathBuf::new()]
-    } else {
-        std::env::split_paths(&std::env::var_os("PATH").unwrap_or("/bin:/usr/bin".into())).collect()
-    };
-    (folders.into_iter().map(move |folder| folder.join(name)))
-        .filter(|path| path.is_file() && rustix::fs::access(path, Access::EXEC_OK).is_ok())
-        .filter_map(|path| path::absolute(path).ok())
+    let dirs = env::var_os("PATH").unwrap_or("/bin:/usr/bin".into());
+    search(name, &dirs)
+}
+
+/// Finds what `execvp` would, which unlike `which` takes `~` for an ordinary name.
+fn search<'a>(name: &'a OsStr, dirs: &OsStr) -> impl Iterator<Item = PathBuf> + use<'a> {
+    let literal = env::join_paths(env::split_paths(dirs).map(|dir| Path::new(".").join(dir)));
+    let found = which::which_in_all(name, literal.ok(), ".").into_iter().flatten();
+    found.filter_map(|path| path::absolute(path).ok())
 }
 
 fn is_interpreter(executable: &Path) -> bool {
@@ -110,7 +111,7 @@ mod tests {
     use super::*;
 
     fn name(command: &str) -> String {
-        Program { command: command.split(' ').map(Into::into).collect() }.subject().unwrap().name()
+        Program { command: command.split(' ').map(Into::into).collect() }.key().unwrap().name()
     }
 
     #[test]

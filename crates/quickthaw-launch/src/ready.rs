@@ -17,7 +17,7 @@ pub fn announce(pid: u32) -> io::Result<bool> {
     };
     recorder.set_read_timeout(Some(Duration::from_secs(30)))?;
     // The recorder sends nothing, and hangs up when it is done. A reset means the same.
-    recorder.read_exact(&mut [0]).ok();
+    _ = recorder.read_exact(&mut [0]);
     Ok(true)
 }
 

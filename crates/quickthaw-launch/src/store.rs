@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use quickthaw_sys::create_private_dir;
 
-use crate::claim::{self, Claim};
+use crate::lock::{self, ProfileLock};
 
 const PROFILE: &str = "profile";
 
@@ -36,8 +36,8 @@ impl Store {
     /// Sorted. Gives a recording that has just ended a moment to be saved.
     pub fn names(&self) -> io::Result<Vec<String>> {
         let deadline = Instant::now() + Duration::from_secs(1);
-        for claim in self.files_ending(claim::EXTENSION)? {
-            Claim::wait_for_release(&claim, deadline);
+        for lock in self.files_ending(lock::EXTENSION)? {
+            ProfileLock::wait_for_release(&lock, deadline);
         }
         let stem = |path: &PathBuf| Some(path.file_stem()?.to_str()?.to_owned());
         let mut names: Vec<_> = self.files_ending(PROFILE)?.iter().filter_map(stem).collect();

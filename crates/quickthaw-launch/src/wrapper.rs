@@ -10,7 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use quickthaw_sys::{open_regular, replace_file};
+use quickthaw_sys::{Hint, Hinted, open_regular, replace_file};
 
 use crate::program::candidates;
 
@@ -20,12 +20,18 @@ const HEADER: &[u8] = b"#!/bin/sh\n# Quickthaw wrapper, version ";
 pub enum Error {
     #[error("there is no program named {}", .0.display())]
     NoProgram(PathBuf),
-    #[error("{} exists and is not a Quickthaw wrapper\nhint: choose another folder with --dir", .0.display())]
+    #[error("{} exists and is not a Quickthaw wrapper", .0.display())]
     Occupied(PathBuf),
     #[error("{} is not a Quickthaw wrapper", .0.display())]
     NotWrapped(PathBuf),
     #[error("cannot change {}", .0.display())]
     Io(PathBuf, #[source] io::Error),
+}
+
+impl Hinted for Error {
+    fn hint(&self) -> Option<Hint> {
+        matches!(self, Self::Occupied(_)).then(|| Hint::new("choose another directory with --dir"))
+    }
 }
 
 /// A folder that usual settings put ahead of the system's programs on `PATH`.

@@ -61,3 +61,7 @@ pub fn note(text: impl Display) {
 pub fn warning(text: impl Display) {
     note(format_args!("warning: {text}"));
 }
+
+pub fn hint(text: impl Display) {
+    note(format_args!("hint: {text}"));
+}

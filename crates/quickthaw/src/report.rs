@@ -22,6 +22,8 @@ fn hint(error: &(dyn Error + 'static)) -> Option<Hint> {
     }
     of::<Problem>(error)
         .or_else(|| of::<quickthaw_image::Error>(error))
+        .or_else(|| of::<quickthaw_launch::measure::Error>(error))
+        .or_else(|| of::<quickthaw_launch::wrapper::Error>(error))
         .or_else(|| of::<quickthaw_restore::Error>(error))
         .or_else(|| of::<quickthaw_vm::Error>(error))
 }

@@ -17,11 +17,14 @@ use quickthaw_prefetch::PageRange;
 use quickthaw_prefetch::lookup::{LookupKind, MAX_LOOKUPS};
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::record::tracer::{Collector, Tracer, words};
+use quickthaw_sys::ptrace::{self, Stop, Tid, Until};
+use quickthaw_sys::{OrLog, capabilities};
+use rustix::thread::CapabilitySet;
 
 use super::calls::{Effect, PATH_CALLS, PathCall};
 use super::log::Log;
-use super::{Ending, Recorder, TICK};
-use crate::sys::ptrace::{self, Tid};
+use super::recorder::{Ending, Recorder, TICK};
+use super::traced::runs_privileged_program;
 
 /// Reports what a process tree uses, cached or not.
 static PROGRAM: &[u8] = aya::include_bytes_aligned!("../../bpf/launch.bpf.o");
@@ -38,6 +41,8 @@ const HEADER_BYTES: usize = 64;
 pub struct Ebpf {
     collector: Collector<Events>,
     progress: Arc<AtomicUsize>,
+    /// How far the main thread runs, if it is traced to hold its exit.
+    until: Until,
 }
 
 impl Ebpf {
@@ -56,15 +61,20 @@ impl Ebpf {
             log: Log::new(),
             started: None,
             names: HashMap::new(),
-            looks: HashMap::new(),
+            stamps: HashMap::new(),
             progress: progress.clone(),
         };
         let collector = tracer.collect(events, |events, event| _ = events.add(event))?;
+        // A tracer without this capability must see each exec coming, in case it is of a setuid file.
+        let is_privileged = capabilities::holds(CapabilitySet::SYS_PTRACE);
+        let until = if is_privileged { Until::Signal } else { Until::SystemCall };
         if hold_exit {
-            // Where ptrace is forbidden, the profile appears a moment after the exit.
-            ptrace::seize(pid).ok();
+            let seized = ptrace::seize(pid, libc::PTRACE_O_TRACEEXEC | libc::PTRACE_O_TRACEEXIT);
+            seized
+                .and_then(|()| ptrace::interrupt(pid))
+                .or_log("hold the program's exit until the profile is saved");
         }
-        Ok(Self { collector, progress })
+        Ok(Self { collector, progress, until })
     }
 }
 
@@ -75,7 +85,14 @@ impl Recorder for Ebpf {
             if stop.is_last_of(tid) {
                 return Some(Ending::Exited);
             }
-            ptrace::resume(tid, stop, false);
+            match stop {
+                Stop::Entering { number, arguments }
+                    if runs_privileged_program(tid, number, arguments) =>
+                {
+                    ptrace::detach(tid).or_log("let a privileged program go");
+                }
+                _ => ptrace::resume(tid, stop, self.until),
+            }
             if Instant::now() > deadline {
                 break;
             }
@@ -88,9 +105,12 @@ impl Recorder for Ebpf {
     }
 
     fn finish(self: Box<Self>) -> Option<Profile> {
+        let (Events { log, names, stamps, .. }, lost) =
+            self.collector.finish().or_log("collect the eBPF events")?;
         // Lost events only make the profile less complete, and the next launches fill it in.
-        let (Events { log, names, looks, .. }, _lost) = self.collector.finish().ok()?;
-        let path_of = |inode| clues(inode, *looks.get(&inode)?).iter().find_map(|c| names.get(c));
+        tracing::debug!(lost, "collected the eBPF events");
+        let path_of =
+            |inode| match_keys(inode, *stamps.get(&inode)?).iter().find_map(|key| names.get(key));
         Some(log.into_profile("ebpf", |inode| path_of(inode).cloned()))
     }
 }
@@ -119,32 +139,36 @@ struct Inode {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Look {
+struct SizeAndTime {
     size: u64,
     modified_ns: u64,
 }
 
 /// Ways to recognize a file, from the surest down.
 #[derive(PartialEq, Eq, Hash)]
-enum Clue {
+enum MatchKey {
     /// Tells even btrfs snapshots apart, whose files agree in all else.
     Inode(Inode),
     /// On overlayfs, pages belong to an inode beneath the one that was opened.
-    Number(u64, Look),
+    Number(u64, SizeAndTime),
     /// A file that overlayfs copied up has another number beneath, too.
-    Look(Look),
+    SizeAndTime(SizeAndTime),
 }
 
-fn clues(inode: Inode, look: Look) -> [Clue; 3] {
-    [Clue::Inode(inode), Clue::Number(inode.number & 0xffff_ffff, look), Clue::Look(look)]
+fn match_keys(inode: Inode, stamp: SizeAndTime) -> [MatchKey; 3] {
+    [
+        MatchKey::Inode(inode),
+        MatchKey::Number(inode.number & 0xffff_ffff, stamp),
+        MatchKey::SizeAndTime(stamp),
+    ]
 }
 
 struct Events {
     log: Log<Inode>,
     started: Option<u64>,
-    names: HashMap<Clue, PathBuf>,
+    names: HashMap<MatchKey, PathBuf>,
     /// Of each touched file, when it was first touched.
-    looks: HashMap<Inode, Look>,
+    stamps: HashMap<Inode, SizeAndTime>,
     progress: Arc<AtomicUsize>,
 }
 
@@ -152,18 +176,19 @@ impl Events {
     fn add(&mut self, event: &[u8]) -> Option<()> {
         let [time_ns, kind, address, number, size, modified_ns, start, end] = words(event)?;
         let at = Duration::from_nanos(time_ns.saturating_sub(*self.started.get_or_insert(time_ns)));
-        let (inode, look) = (Inode { address, number }, Look { size, modified_ns });
+        let inode = Inode { address, number };
+        let stamp = SizeAndTime { size, modified_ns };
         let path = || join(event.get(HEADER_BYTES..)?, start.try_into().ok()?);
         match kind.try_into().ok()? {
-            TOUCH if self.looks.len() < MAX_LOOKUPS => {
-                self.looks.entry(inode).or_insert(look);
+            TOUCH if self.stamps.len() < MAX_LOOKUPS => {
+                self.stamps.entry(inode).or_insert(stamp);
                 let pages = PageRange::new(start, end).overlap(PageRange::covering(0, size));
                 self.log.touch(&inode, pages, at);
                 self.progress.store(self.log.touches(), Relaxed);
             }
-            NAME => self.name(inode, look, path()?),
+            NAME => self.name(inode, stamp, path()?),
             EXECUTABLE => {
-                self.name(inode, look, path()?);
+                self.name(inode, stamp, path()?);
                 for loader in self.log.execute(&path()?, at).into_iter().skip(1) {
                     self.name_unopened(loader.canonicalize().ok()?);
                 }
@@ -176,9 +201,9 @@ impl Events {
         Some(())
     }
 
-    fn name(&mut self, inode: Inode, look: Look, path: PathBuf) {
+    fn name(&mut self, inode: Inode, stamp: SizeAndTime, path: PathBuf) {
         if self.names.len() < 3 * MAX_LOOKUPS {
-            self.names.extend(clues(inode, look).map(|clue| (clue, path.clone())));
+            self.names.extend(match_keys(inode, stamp).map(|key| (key, path.clone())));
         }
     }
 
@@ -186,8 +211,8 @@ impl Events {
     fn name_unopened(&mut self, path: PathBuf) {
         let Ok(status) = path.metadata() else { return };
         let modified_ns = status.mtime().wrapping_mul(1_000_000_000) + status.mtime_nsec();
-        let look = Look { size: status.len(), modified_ns: modified_ns.cast_unsigned() };
-        self.name(Inode { address: 0, number: status.ino() }, look, path);
+        let stamp = SizeAndTime { size: status.len(), modified_ns: modified_ns.cast_unsigned() };
+        self.name(Inode { address: 0, number: status.ino() }, stamp, path);
     }
 }
 

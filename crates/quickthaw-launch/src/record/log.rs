@@ -11,7 +11,7 @@ use quickthaw_prefetch::pages::MAX_PAGE;
 use quickthaw_prefetch::profile::{Extent, FileRecord, MAX_EXTENTS, Profile};
 use quickthaw_prefetch::{FileId, PageRange, PageSet};
 
-use crate::files::{interpreter_of, is_worth_recording};
+use crate::files::{is_worth_recording, with_interpreters};
 
 const MAX_FILES: usize = 1 << 16;
 
@@ -26,8 +26,12 @@ pub struct Log<K> {
 
 impl<K: Hash + Eq> Log<K> {
     pub fn new() -> Self {
-        let (files, looked_up) = Default::default();
-        Self { files, touches: Vec::new(), looked_up, lookups: Vec::new() }
+        Self {
+            files: HashMap::new(),
+            touches: Vec::new(),
+            looked_up: HashSet::new(),
+            lookups: Vec::new(),
+        }
     }
 
     pub fn touch<Q>(&mut self, key: &Q, pages: PageRange, at: Duration)
@@ -63,20 +67,25 @@ impl<K: Hash + Eq> Log<K> {
 
     /// Notes the lookups that the kernel makes by itself to run `path`, and returns their paths.
     pub fn execute(&mut self, path: &Path, at: Duration) -> Vec<PathBuf> {
-        // A script, its interpreter, and that one's loader.
-        let chain = std::iter::successors(Some(path.to_owned()), |path| interpreter_of(path));
-        chain.take(3).inspect(|path| self.look_up(path, LookupKind::Resolve, at)).collect()
+        with_interpreters(path)
+            .inspect(|path| self.look_up(path, LookupKind::Resolve, at))
+            .collect()
     }
 
     /// Files that `path_of` cannot name are left out.
     pub fn into_profile(self, recorder: &str, path_of: impl Fn(K) -> Option<PathBuf>) -> Profile {
         let Self { files, mut touches, mut lookups, .. } = self;
+        if files.len() >= MAX_FILES || touches.len() >= MAX_EXTENTS || lookups.len() >= MAX_LOOKUPS
+        {
+            tracing::debug!("the launch used more than a profile holds, so only its start is kept");
+        }
         let mut paths = vec![None; files.len()];
         for (key, (file, _)) in files {
             paths[file] = path_of(key).filter(|path| is_worth_recording(path));
         }
         // Several keys may turn out to be one path.
-        let (mut records, mut numbers) = (Vec::new(), HashMap::new());
+        let mut records = Vec::new();
+        let mut numbers = HashMap::new();
         touches.retain_mut(|touch| {
             let Some(path) = &paths[touch.file] else { return false };
             touch.file = *numbers.entry(path).or_insert_with(|| {

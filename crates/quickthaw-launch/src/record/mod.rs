@@ -4,20 +4,23 @@ mod calls;
 mod ebpf;
 mod log;
 mod mappings;
+mod recorder;
 mod traced;
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_sys::OrLog;
+use tracing::debug;
 
+use self::ebpf::Ebpf;
+use self::recorder::{Ending, Recorder};
+use self::traced::Traced;
 use crate::process::Process;
 use crate::ready;
-
-/// How often the end of a launch is looked for.
-const TICK: Duration = Duration::from_millis(5);
 
 /// When a launch is over, if the program neither exits nor announces that it is ready.
 #[derive(Clone, Copy, Debug)]
@@ -27,19 +30,12 @@ pub struct Limits {
     pub quiet: Duration,
 }
 
-/// Why a recording ends.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Ending {
-    Exited,
-    RunsOn,
-}
-
-trait Recorder {
-    /// Records for about one [`TICK`].
-    fn advance(&mut self) -> Option<Ending>;
-    /// Grows with each page that is new to this launch.
-    fn progress(&self) -> usize;
-    fn finish(self: Box<Self>) -> Option<Profile>;
+#[derive(Debug, thiserror::Error)]
+// The verifier's refusal runs to many lines.
+#[error("cannot use eBPF ({}) or ptrace ({ptrace})", .ebpf.to_string().lines().next().unwrap_or(""))]
+struct NoRecorder {
+    ebpf: io::Error,
+    ptrace: io::Error,
 }
 
 /// Records `program` until its launch is over, and hands the result to `save`.
@@ -53,14 +49,19 @@ pub(crate) fn session(
     mut gate: UnixStream,
     save: impl Fn(Profile) + Sync,
 ) {
-    let mut listener = ready::Listener::bind(program.pid.as_raw_pid().unsigned_abs()).ok();
+    let mut listener = ready::Listener::bind(program.pid.as_raw_pid().unsigned_abs())
+        .or_log("listen for `program ready`");
     let record = || {
         let mut recorder = match start_best(program, hold_exit) {
             Ok(recorder) => recorder,
-            Err(reason) => return gate.write_all(reason.as_bytes()).ok().and(None),
+            Err(reason) => {
+                write!(gate, "{reason}").or_log("tell the program why it is not recorded");
+                return None;
+            }
         };
         drop(gate);
         let ending = watch(&mut *recorder, program, limits, listener.as_mut());
+        debug!(?ending, "the recording ends");
         let profile = recorder.finish()?;
         if ending == Ending::Exited {
             save(profile);
@@ -70,7 +71,11 @@ pub(crate) fn session(
     };
     // Tracees are let go when this thread ends, so a program that runs on never waits for `save`.
     let unsaved = thread::scope(|scope| {
-        thread::Builder::new().spawn_scoped(scope, record).ok()?.join().ok()?
+        thread::Builder::new()
+            .spawn_scoped(scope, record)
+            .or_log("start the recorder")?
+            .join()
+            .ok()?
     });
     unsaved.map(&save);
 }
@@ -82,36 +87,43 @@ fn watch(
     mut listener: Option<&mut ready::Listener>,
 ) -> Ending {
     let started = Instant::now();
-    let (mut progress, mut progressed) = (0, started);
+    let mut progress = 0;
+    let mut progressed = started;
     loop {
         if let Some(ending) = recorder.advance() {
             return ending;
         }
         if recorder.progress() != progress {
-            (progress, progressed) = (recorder.progress(), Instant::now());
+            progress = recorder.progress();
+            progressed = Instant::now();
         }
         if program.ends_within(Duration::ZERO) {
             return Ending::Exited;
         }
-        if listener.as_mut().is_some_and(|listener| listener.was_told())
-            || started.elapsed() >= limits.longest
-            || progressed.elapsed() >= limits.quiet
-        {
-            return Ending::RunsOn;
+        if listener.as_mut().is_some_and(|listener| listener.was_told()) {
+            return Ending::Ready;
+        }
+        if started.elapsed() >= limits.longest {
+            return Ending::TimeLimit;
+        }
+        if progressed.elapsed() >= limits.quiet {
+            return Ending::Quiet;
         }
     }
 }
 
-fn start_best(program: &Process, hold_exit: bool) -> Result<Box<dyn Recorder>, String> {
+fn start_best(program: &Process, hold_exit: bool) -> Result<Box<dyn Recorder>, NoRecorder> {
     let pid = program.pid.as_raw_pid();
-    let no_ebpf = match ebpf::Ebpf::start(pid, hold_exit) {
-        Ok(recorder) => return Ok(Box::new(recorder)),
-        Err(error) => error.to_string(),
+    let ebpf = match Ebpf::start(pid, hold_exit) {
+        Ok(recorder) => {
+            debug!("recording with eBPF");
+            return Ok(Box::new(recorder));
+        }
+        Err(cause) => cause,
     };
-    // The verifier's refusal runs to many lines.
-    let no_ebpf = no_ebpf.lines().next().unwrap_or_default();
-    match traced::Traced::start(pid) {
+    debug!(cause = %ebpf, "cannot use eBPF, so recording with ptrace, which slows this launch");
+    match Traced::start(pid) {
         Ok(recorder) => Ok(Box::new(recorder)),
-        Err(no_ptrace) => Err(format!("cannot use eBPF ({no_ebpf}) or ptrace ({no_ptrace})")),
+        Err(ptrace) => Err(NoRecorder { ebpf, ptrace }),
     }
 }

@@ -11,13 +11,14 @@ use std::{fs, io};
 use quickthaw_prefetch::PageRange;
 use quickthaw_prefetch::lookup::LookupKind;
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_sys::procfs;
+use quickthaw_sys::ptrace::{self, Stop, Tid, Until};
+use quickthaw_sys::{OrLog, procfs};
 
 use super::calls::{Effect, PATH_CALLS, PathCall};
 use super::log::Log;
-use super::{Ending, Recorder, TICK, mappings};
-use crate::files::is_worth_recording;
-use crate::sys::ptrace::{self, Stop, Tid};
+use super::mappings;
+use super::recorder::{Ending, Recorder, TICK};
+use crate::files::{is_worth_recording, with_interpreters};
 
 /// Tracees wait while page tables are scanned, so scans get at most one part in this many.
 const SCAN_SHARE: u32 = 8;
@@ -45,10 +46,20 @@ enum Verdict {
 
 impl Traced {
     pub fn start(first: Tid) -> io::Result<Self> {
-        ptrace::seize_tree(first)?;
-        let (log, started) = (Log::new(), Instant::now());
-        let (threads, processes) = (HashMap::from([(first, None)]), HashSet::new());
-        Ok(Self { first, log, started, threads, processes, next_scan: started })
+        let descendants =
+            libc::PTRACE_O_TRACEFORK | libc::PTRACE_O_TRACEVFORK | libc::PTRACE_O_TRACECLONE;
+        ptrace::seize(first, descendants | libc::PTRACE_O_TRACEEXEC | libc::PTRACE_O_TRACEEXIT)?;
+        // Only a stopped tracee can be told to stop at system calls.
+        ptrace::interrupt(first)?;
+        let started = Instant::now();
+        Ok(Self {
+            first,
+            log: Log::new(),
+            started,
+            threads: HashMap::from([(first, None)]),
+            processes: HashSet::new(),
+            next_scan: started,
+        })
     }
 
     fn observe(&mut self, tid: Tid, stop: Stop) -> Verdict {
@@ -89,7 +100,6 @@ impl Traced {
         let at = self.started.elapsed();
         if call.effect == Effect::Executes {
             self.scan(tid);
-            // Under a tracer, the kernel would withhold the privilege.
             if self.log.execute(&path, at).iter().any(|path| grants_privilege(path)) {
                 return Verdict::Detach;
             }
@@ -123,19 +133,20 @@ impl Traced {
 impl Recorder for Traced {
     fn advance(&mut self) -> Option<Ending> {
         let deadline = Instant::now() + TICK;
-        while let Some(patience) = deadline.checked_duration_since(Instant::now()) {
-            let Some((tid, stop)) = ptrace::next_stop(patience) else { continue };
+        while let Some(timeout) = deadline.checked_duration_since(Instant::now()) {
+            let Some((tid, stop)) = ptrace::next_stop(timeout) else { continue };
             let verdict = self.observe(tid, stop);
             if tid == self.first && stop.is_last_of(tid) {
                 return Some(Ending::Exited);
             }
             match verdict {
-                Verdict::Resume => ptrace::resume(tid, stop, true),
+                Verdict::Resume => ptrace::resume(tid, stop, Until::SystemCall),
                 Verdict::Detach => {
-                    ptrace::detach(tid);
+                    tracing::debug!(tid, "a privileged program is let go, and not recorded");
+                    ptrace::detach(tid).or_log("let it go");
                     self.forget(tid);
                 }
-                Verdict::EndRecording => return Some(Ending::RunsOn),
+                Verdict::EndRecording => return Some(Ending::OtherTracer),
             }
         }
         if Instant::now() >= self.next_scan {
@@ -191,9 +202,9 @@ impl Read {
         let end = match offset {
             Offset::Given(start) => start.checked_add(length)?,
             Offset::OfDescriptor => number_in(tid, &format!("fdinfo/{descriptor}"), "pos:")?,
-            Offset::Behind(address) => {
-                u64::from_ne_bytes(*ptrace::read_memory(tid, address, &mut [0; 8])?.first_chunk()?)
-            }
+            Offset::Behind(address) => u64::from_ne_bytes(
+                *ptrace::read_memory(tid, address, &mut [0; 8]).ok()?.first_chunk()?,
+            ),
         };
         Some((path, PageRange::covering(end.checked_sub(length)?, length)))
     }
@@ -221,7 +232,7 @@ fn path_in(tid: Tid, call: &PathCall, arguments: Arguments) -> Option<PathBuf> {
     let Some(index) = call.path else { return directory() };
     let mut buffer = [0; 4096];
     let string =
-        CStr::from_bytes_until_nul(ptrace::read_memory(tid, argument(index), &mut buffer)?);
+        CStr::from_bytes_until_nul(ptrace::read_memory(tid, argument(index), &mut buffer).ok()?);
     match string.ok()?.to_bytes() {
         [] if call.effect == Effect::Executes => directory(),
         [] => None,
@@ -230,6 +241,14 @@ fn path_in(tid: Tid, call: &PathCall, arguments: Arguments) -> Option<PathBuf> {
     }
 }
 
+/// Whether the call that `tid` enters runs a setuid or setcap program.
+pub fn runs_privileged_program(tid: Tid, number: i64, arguments: Arguments) -> bool {
+    let call = PATH_CALLS.iter().find(|c| c.number == number && c.effect == Effect::Executes);
+    let path = call.and_then(|call| path_in(tid, call, arguments));
+    path.is_some_and(|path| with_interpreters(&path).any(|path| grants_privilege(&path)))
+}
+
+/// Under an ordinary user's tracer, the kernel would withhold the privilege.
 fn grants_privilege(executable: &Path) -> bool {
     executable.metadata().is_ok_and(|status| status.mode() & (libc::S_ISUID | libc::S_ISGID) != 0)
         || rustix::fs::getxattr(executable, "security.capability", &mut [0u8; 0]).is_ok()

@@ -12,6 +12,7 @@ use std::time::Duration;
 use quickthaw_prefetch::lookup::{Lookup, LookupKind};
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::to_usize;
+use quickthaw_sys::OrLog;
 use rustix::fs::{self, AtFlags, CWD, Mode, OFlags, RawDir};
 
 use crate::process::Process;
@@ -36,9 +37,10 @@ impl<'a> Lookups<'a> {
     }
 
     pub fn start<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>, program: &'scope Process) {
+        tracing::debug!(count = self.all.len(), "repeating the lookups");
         for _ in 0..THREADS.min(self.all.len().div_ceil(BATCH)) {
-            // Fewer threads are only slower.
-            Builder::new().name("lookups".into()).spawn_scoped(scope, || self.work(program)).ok();
+            let thread = Builder::new().name("lookups".into());
+            thread.spawn_scoped(scope, || self.work(program)).or_log("start a thread for lookups");
         }
     }
 

@@ -5,7 +5,7 @@ mod sources;
 
 use std::os::unix::fs::MetadataExt;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::budget::memory_budget;
 use quickthaw_prefetch::disk::Disk;
@@ -13,22 +13,24 @@ use quickthaw_prefetch::loader::{Loader, Pace};
 use quickthaw_prefetch::plan::{Plan, Shape};
 use quickthaw_prefetch::profile::{Extent, Profile};
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize, tuning};
-use quickthaw_sys::procfs;
+use quickthaw_sys::{OrLog, procfs};
+use tracing::debug;
 
 use self::lookups::Lookups;
 use self::sources::LazyFiles;
 use crate::disks;
 use crate::files::{is_cached, lookup_is_cold, open_stored};
-use crate::learned::Learned;
 use crate::process::Process;
+use crate::profile::ProgramProfile;
 use crate::sys::{fiemap, spawn};
 
 /// How many pages are probed to tell a warm launch from a cold one.
 const PROBES: usize = 64;
 
 /// FAST's application prefetcher: first-use order, while the program runs.
-pub fn beside(known: &Learned, program: &Process) {
-    let (profile, disk) = (&known.profile, known.disk.unwrap_or(Disk::ASSUMED));
+pub fn beside(known: &ProgramProfile, program: &Process) {
+    let profile = &known.profile;
+    let disk = known.disk.unwrap_or(Disk::ASSUMED);
     spawn::stop_preempting();
     if looks_warm(profile) {
         return only_lookups(profile, program);
@@ -38,7 +40,7 @@ pub fn beside(known: &Learned, program: &Process) {
     sources::make_room_for_descriptors();
     thread::scope(|scope| {
         lookups.start(scope, program);
-        let (shape, pace) = approach(&disk, disks::readahead_bytes(known.subject.executable()));
+        let (shape, pace) = approach(&disk, disks::readahead_bytes(known.key.executable()));
         let plan = Plan::shaped(&earliest(profile, budget), shape);
         load(profile, plan.within(budget), pace, program);
     });
@@ -59,8 +61,9 @@ fn approach(disk: &Disk, readahead_bytes: Option<u64>) -> (Shape, Pace) {
 }
 
 /// FAST's sorted prefetch: one sweep over the disk, in physical order. The program waits for it.
-pub fn sorted(known: &Learned, program: &Process) {
-    let (profile, disk) = (&known.profile, known.disk.unwrap_or(Disk::ASSUMED));
+pub fn sorted(known: &ProgramProfile, program: &Process) {
+    let profile = &known.profile;
+    let disk = known.disk.unwrap_or(Disk::ASSUMED);
     if looks_warm(profile) {
         return only_lookups(profile, program);
     }
@@ -76,6 +79,7 @@ pub fn sorted(known: &Learned, program: &Process) {
 
 /// Dentries and inodes are reclaimed apart from pages, so they may be cold on their own.
 fn only_lookups(profile: &Profile, program: &Process) {
+    debug!("the program's pages are cached, so none are loaded");
     let mut probed = profile.lookups.iter().rev().step_by(profile.lookups.len() / PROBES + 1);
     if probed.any(|lookup| lookup_is_cold(lookup.path())) {
         let lookups = Lookups::new(profile, memory_budget());
@@ -85,13 +89,27 @@ fn only_lookups(profile: &Profile, program: &Process) {
 
 /// Returns when the plan is loaded or the program has ended.
 fn load(profile: &Profile, plan: Plan, pace: Pace, program: &Process) {
-    let Ok(loader) = Loader::start(LazyFiles::new(profile), plan, pace) else { return };
+    let started = Instant::now();
+    debug!(bytes = plan.bytes(), requests = plan.requests.len(), ?pace, "loading the pages");
+    let loader = Loader::start(LazyFiles::new(profile), plan, pace);
+    let Some(loader) = loader.or_log("start the loader") else { return };
     while !loader.is_done() && !program.ends_within(Duration::from_millis(2)) {}
+    if loader.is_done() {
+        debug!(took = ?started.elapsed(), "loaded the pages");
+    } else {
+        debug!(after = ?started.elapsed(), "the program ended before its pages were loaded");
+    }
 }
 
 /// The first extents, up to `budget` bytes. This also bounds the work of planning.
 fn earliest(profile: &Profile, budget: u64) -> Vec<Extent> {
     const MAX_BYTES: u64 = 64 << 30;
+    if profile.bytes() > budget {
+        debug!(
+            budget,
+            "the profile is larger than the memory to spare, so only its start is loaded"
+        );
+    }
     let mut pages_left = budget.min(MAX_BYTES) / PAGE_SIZE;
     let fit = |extent: &Extent| {
         let PageRange { start, end } = extent.pages;

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use quickthaw_prefetch::FileId;
 use quickthaw_prefetch::loader::{Source, Sources};
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_sys::raise_descriptor_limit;
+use quickthaw_sys::{OrLog, raise_descriptor_limit};
 use rustix::process::{Resource, getrlimit};
 
 use crate::files::open_stored;
@@ -26,7 +26,8 @@ const MAX_OPEN: u16 = 1000;
 /// grace period each time that the descriptor table grows.
 pub fn make_room_for_descriptors() {
     raise_descriptor_limit();
-    rustix::io::fcntl_dupfd_cloexec(std::io::stdin(), MAX_OPEN.into()).ok();
+    rustix::io::fcntl_dupfd_cloexec(std::io::stdin(), MAX_OPEN.into())
+        .or_log("grow the descriptor table");
 }
 
 pub struct LazyFiles {
@@ -46,11 +47,15 @@ impl Sources for LazyFiles {
         if let Some((_, source)) = self.recent.lock().ok()?.iter().find(|(n, _)| *n == number) {
             return Some(source.clone());
         }
-        let (file, size) = open_stored(self.paths.get(number.index())?)?;
+        let path = self.paths.get(number.index())?;
+        let Some((file, size)) = open_stored(path) else {
+            tracing::debug!(?path, "a recorded file is gone, unreadable or no regular file now");
+            return None;
+        };
         if size < LARGE_BYTES {
             return Some(Arc::new(Source::unchecked(file, size)));
         }
-        let source = Arc::new(Source::new(file).ok()?);
+        let source = Arc::new(Source::new(file).or_log("map a recorded file")?);
         let mut recent = self.recent.lock().ok()?;
         recent.truncate(RECENT - 1);
         recent.push_front((number, source.clone()));

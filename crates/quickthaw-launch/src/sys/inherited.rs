@@ -4,10 +4,12 @@
 //! descriptors. Both would outlive `exec`, so the state before that is noted and put back.
 #![allow(unsafe_code)]
 
-use std::ffi::{CString, OsString};
+use std::ffi::{CString, OsString, c_char};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{io, ptr};
+
+use quickthaw_sys::capabilities::original_environment;
 
 static SIGPIPE_IGNORED: AtomicBool = AtomicBool::new(false);
 static CLOSED: [AtomicBool; 3] = [const { AtomicBool::new(false) }; 3];
@@ -35,9 +37,10 @@ pub fn exec(command: &[OsString]) -> io::Error {
     let Some(words) = words.ok().filter(|words| !words.is_empty()) else {
         return io::ErrorKind::InvalidInput.into();
     };
-    let pointers: Vec<_> = words.iter().map(|word| word.as_ptr()).chain([ptr::null()]).collect();
+    let arguments = null_terminated(&words);
+    let environment = original_environment().map(null_terminated);
     // SAFETY: no handler is installed, and no descriptor is closed unless the exec succeeds.
-    // `pointers` ends in null, and `words` outlives the call.
+    // Both lists end in null, and their strings outlive the call.
     unsafe {
         if !SIGPIPE_IGNORED.load(Relaxed) {
             libc::signal(libc::SIGPIPE, libc::SIG_DFL);
@@ -45,7 +48,16 @@ pub fn exec(command: &[OsString]) -> io::Error {
         for (descriptor, _) in (0..).zip(&CLOSED).filter(|(_, closed)| closed.load(Relaxed)) {
             libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC);
         }
-        libc::execvp(pointers[0], pointers.as_ptr());
+        match environment {
+            Some(environment) => {
+                libc::execvpe(arguments[0], arguments.as_ptr(), environment.as_ptr())
+            }
+            None => libc::execvp(arguments[0], arguments.as_ptr()),
+        };
     }
     io::Error::last_os_error()
+}
+
+fn null_terminated(strings: &[CString]) -> Vec<*const c_char> {
+    strings.iter().map(|string| string.as_ptr()).chain([ptr::null()]).collect()
 }

@@ -56,7 +56,8 @@ struct Times {
 impl Times {
     fn of(mut times: Vec<Duration>) -> Self {
         times.sort();
-        let (ms, last) = (|index: usize| times[index].as_secs_f64() * 1e3, times.len() - 1);
+        let ms = |index: usize| times[index].as_secs_f64() * 1e3;
+        let last = times.len() - 1;
         let median_ms = ms(last / 2).midpoint(ms(last.div_ceil(2)));
         Self { median_ms, min_ms: ms(0), max_ms: ms(last) }
     }
@@ -65,7 +66,8 @@ impl Times {
 impl Measure {
     pub fn run(self) -> anyhow::Result<()> {
         output::note("Learning the launch");
-        let (program, quickthaw) = (Program { command: self.command }, std::env::current_exe()?);
+        let program = Program { command: self.command };
+        let quickthaw = std::env::current_exe()?;
         let experiment = Experiment::prepare(program, &quickthaw, self.drop_caches)?;
         let mut times = [const { Vec::new() }; 3];
         for round in 1..=self.rounds {
@@ -117,7 +119,8 @@ fn draw(timelines: &[Timeline]) -> io::Result<()> {
     let launches: Vec<_> = timelines.iter().map(|timeline| timeline.slices(step)).collect();
     let cores = std::thread::available_parallelism()?.get() as f64;
     let peak = |value: fn(&Slice) -> f64| launches.iter().flatten().map(value).fold(1.0, f64::max);
-    let (cpu, disk) = (peak(|s| s.busy_cores).min(cores), peak(|s| s.bytes_per_second));
+    let cpu = peak(|slice| slice.busy_cores).min(cores);
+    let disk = peak(|slice| slice.bytes_per_second);
     for (label, slices) in LABELS.iter().zip(&launches) {
         let cpu: String = slices.iter().map(|slice| bar(slice.busy_cores / cpu)).collect();
         let disk: String = slices.iter().map(|slice| bar(slice.bytes_per_second / disk)).collect();

@@ -12,6 +12,7 @@ use std::process::ExitCode;
 use anyhow::Context;
 use clap::{Args, Subcommand};
 use quickthaw_launch::{ready, wrapper};
+use quickthaw_sys::Problem;
 
 use crate::output;
 
@@ -80,7 +81,7 @@ impl ProgramCommand {
 impl Wrapper {
     fn folder(&self) -> anyhow::Result<PathBuf> {
         let folder = self.dir.clone().or_else(wrapper::default_folder);
-        folder.context("there is no home folder\nhint: pass --dir")
+        Ok(folder.ok_or_else(|| Problem::new("there is no home directory").advise("pass --dir"))?)
     }
 
     fn wrap(&self) -> anyhow::Result<()> {
@@ -88,7 +89,7 @@ impl Wrapper {
         let written = wrapper::wrap(&self.program, &folder, &env::current_exe()?)?;
         output::note(format_args!("Wrote {}", written.display()));
         if !wrapper::is_first_on_path(&written) {
-            output::note(format_args!("hint: put {} at the front of PATH", folder.display()));
+            output::hint(format_args!("put {} at the front of PATH", folder.display()));
         }
         Ok(())
     }

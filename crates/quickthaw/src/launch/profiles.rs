@@ -6,11 +6,12 @@ use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use quickthaw_launch::disks;
-use quickthaw_launch::learned::Learned;
+use quickthaw_launch::profile::ProgramProfile;
 use quickthaw_launch::store::Store;
 use quickthaw_prefetch::lookup::LookupKind;
+use quickthaw_sys::Problem;
 use quickthaw_sys::envelope::Format;
 use serde::Serialize;
 
@@ -51,19 +52,19 @@ struct LookupRow {
 }
 
 impl Summary {
-    fn of(name: String, learned: &Learned) -> Self {
+    fn of(name: String, stored: &ProgramProfile) -> Self {
         Self {
             name,
-            program: text(learned.subject.executable()),
-            script: learned.subject.script().map(text),
-            state: match (learned.outdated, learned.wants_recording()) {
+            program: text(stored.key.executable()),
+            script: stored.key.script().map(text),
+            state: match (stored.outdated, stored.wants_recording()) {
                 (true, _) => "outdated",
                 (false, true) => "learning",
                 (false, false) => "learned",
             },
-            recorder: learned.profile.recorder.clone(),
-            launches: learned.profile.runs,
-            bytes: learned.profile.bytes(),
+            recorder: stored.profile.recorder.clone(),
+            launches: stored.profile.runs,
+            bytes: stored.profile.bytes(),
         }
     }
 
@@ -77,8 +78,8 @@ pub fn list(json: bool) -> anyhow::Result<()> {
     let store = Store::in_home(&home::locate()?);
     let mut summaries = Vec::new();
     for name in names(&store)? {
-        match Learned::load(&store.path_of(&name)) {
-            Ok(learned) => summaries.push(Summary::of(name, &learned)),
+        match ProgramProfile::load(&store.path_of(&name)) {
+            Ok(stored) => summaries.push(Summary::of(name, &stored)),
             Err(cause) => output::warning(format_args!("cannot read the profile {name}: {cause}")),
         }
     }
@@ -101,9 +102,10 @@ pub fn inspect(wanted: &Path, json: bool) -> anyhow::Result<()> {
         }
         Err(error) => return Err(error),
     };
-    let learned =
-        Learned::load(&path).with_context(|| format!("cannot read the profile {name}"))?;
-    let (profile, changed) = (&learned.profile, learned.changed_files());
+    let stored =
+        ProgramProfile::load(&path).with_context(|| format!("cannot read the profile {name}"))?;
+    let profile = &stored.profile;
+    let changed = stored.changed_files();
     let files = profile.files.iter().zip(profile.pages_by_file()).enumerate();
     let files = files.map(|(number, (record, pages))| FileRow {
         path: text(record.name()),
@@ -118,7 +120,7 @@ pub fn inspect(wanted: &Path, json: bool) -> anyhow::Result<()> {
             LookupKind::List => "list",
         },
     });
-    let summary = Summary::of(name, &learned);
+    let summary = Summary::of(name, &stored);
     let details = Details { summary, files: files.collect(), lookups: lookups.collect() };
     if json {
         return Ok(output::json(&details)?);
@@ -126,7 +128,7 @@ pub fn inspect(wanted: &Path, json: bool) -> anyhow::Result<()> {
     let disk = disks::measured(&store, profile);
     show(details, disk.map_or("not measured".into(), |disk| disk.to_string()))?;
     if disk.is_some_and(|disk| disks::spins(profile, &disk)) {
-        output::note("hint: this disk behaves like a spinning one; try `quickthaw run --sorted`");
+        output::hint("this disk behaves like a spinning one; try `quickthaw run --sorted`");
     }
     Ok(())
 }
@@ -165,11 +167,14 @@ fn names(store: &Store) -> anyhow::Result<Vec<String>> {
 fn find(store: &Store, wanted: &str) -> anyhow::Result<String> {
     let mut names = names(store)?;
     names.retain(|name| name == wanted || name.rsplit_once('-').is_some_and(|n| n.0 == wanted));
-    match &names[..] {
-        [name] => Ok(name.clone()),
-        [] => bail!("there is no profile named {wanted}\nhint: see `quickthaw program list`"),
-        _ => bail!("{wanted} has several profiles\nhint: name one of {}", names.join(", ")),
-    }
+    let problem = match &names[..] {
+        [name] => return Ok(name.clone()),
+        [] => Problem::new(format_args!("there is no profile named {wanted}"))
+            .advise("see `quickthaw program list`"),
+        _ => Problem::new(format_args!("{wanted} has several profiles"))
+            .advise(format!("name one of {}", names.join(", "))),
+    };
+    Err(problem.into())
 }
 
 /// Reversible text: a backslash is doubled, and a byte that is not UTF-8 becomes `\xNN`.

@@ -12,6 +12,7 @@ use quickthaw_launch::launch::{self, Options};
 use quickthaw_launch::program::Program;
 use quickthaw_launch::record::Limits;
 use quickthaw_launch::store::Store;
+use quickthaw_sys::OrLog;
 
 use crate::{home, output};
 
@@ -40,20 +41,26 @@ pub struct Run {
 
 impl Run {
     /// Returns only if the program cannot be started, with the status that a shell would give.
+    #[allow(unsafe_code)]
     pub fn run(self) -> ExitCode {
         let program = Program { command: self.command };
         let options = Options {
-            store: home::locate().ok().map(|home| Store::in_home(&home)),
+            store: home::locate().or_log("find the store").map(|home| Store::in_home(&home)),
             profile: self.profile,
             record_afresh: self.record,
             sorted: self.sorted,
             limits: Limits { longest: self.record_for, quiet: self.quiet_for },
         };
+        let prepare = || {
+            let key = program.key()?;
+            // SAFETY: neither binary starts a thread before it comes here.
+            unsafe { launch::prepare(key, options) }.err()
+        };
         // Not even a bug of ours may stop the launch.
-        let prepare = AssertUnwindSafe(|| launch::prepare(program.subject()?, options).err());
-        if let Ok(Some(setback)) = panic::catch_unwind(prepare) {
-            output::warning(format!("quickthaw: {setback}").replace('\n', "\\n"));
+        if let Ok(Some(warning)) = panic::catch_unwind(AssertUnwindSafe(prepare)) {
+            output::warning(format!("quickthaw: {warning}").replace('\n', "\\n"));
         }
+        tracing::debug!(program = ?program.command[0], "becoming the program");
         let error = program.exec();
         output::note(format_args!("error: cannot run {}: {error}", program.command[0].display()));
         ExitCode::from(if error.kind() == ErrorKind::NotFound { 127 } else { 126 })

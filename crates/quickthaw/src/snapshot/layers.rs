@@ -8,11 +8,15 @@ use std::process::{Command, Stdio};
 
 use anyhow::Context;
 use quickthaw_snapshot::{Attachment, Snapshot};
-use quickthaw_sys::pidfd;
+use quickthaw_sys::capabilities::{drop_file_capabilities, restore_environment};
+use quickthaw_sys::{OrLog, pidfd};
+use quickthaw_vm::inject::MemorySource;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::{self, PTracer, Pid};
+use tracing::{Level, debug};
 
-use super::Files;
+use super::files::Files;
+use super::summary::wait_for;
 use crate::output;
 
 /// The snapshot that will be loaded. Only a jailed Firecracker needs it to be named.
@@ -60,12 +64,14 @@ impl Attach {
         if !self.for_parent {
             return layer(self.pid, self.expected);
         }
+        // Running the binary again has brought them back.
+        drop_file_capabilities();
         let parent = pidfd(self.pid)?;
         std::io::stdin().read_exact(&mut [0])?;
         if let Err(error) = layer(self.pid, self.expected) {
             output::warning(format_args!("quickthaw: {error}"));
             // The parent is still waiting for a line if the failure came before the attach.
-            output::line("failed").ok();
+            _ = output::line("failed");
         }
         // Firecracker reaps no children, so ending first would leave it a zombie.
         poll(&mut [PollFd::new(&parent, PollFlags::IN)], None)?;
@@ -76,11 +82,29 @@ impl Attach {
 fn layer(pid: u32, expected: Expected) -> anyhow::Result<()> {
     let snapshot = expected.open()?;
     let attachment = Attachment::new(pid)?;
-    output::line("attached").ok();
-    if let Some(loading) = attachment.finish(snapshot.as_ref())? {
-        loading.wait();
+    debug!(pid, "attached; waiting for the memory file to be mapped");
+    output::line("attached").or_log("say that the load call may be sent");
+    match attachment.finish(snapshot.as_ref())? {
+        Some(loading) => wait_for(loading),
+        None => explain_no_layers(pid),
     }
     Ok(())
+}
+
+/// A boot needs no layers. A restore that gets none is worth a warning.
+fn explain_no_layers(pid: u32) {
+    let reason = match MemorySource::of(pid).or_log("tell whether Firecracker loads a snapshot") {
+        None => return,
+        Some(MemorySource::Anonymous) => return debug!("Firecracker boots a guest"),
+        Some(MemorySource::File(path)) => {
+            format!("this Firecracker maps {} in a way that is not supported", path.display())
+        }
+        Some(MemorySource::Userfaultfd) => {
+            "Firecracker uses the Uffd back end, which `quickthaw snapshot serve-uffd` can serve"
+                .into()
+        }
+    };
+    output::warning(format_args!("quickthaw: no layers and no prefetching: {reason}"));
 }
 
 /// Become Firecracker or its jailer, with layered mappings and prefetching when it loads a snapshot
@@ -98,10 +122,14 @@ pub struct Exec {
 
 impl Exec {
     pub fn run(self) -> anyhow::Result<()> {
+        // Firecracker would lose them anyway, and nobody may trace this process until it has.
+        drop_file_capabilities();
         if let Err(error) = self.start_tracer() {
             output::warning(format_args!("quickthaw: cannot start the tracer: {error}"));
         }
-        let error = Command::new(&self.command[0]).args(&self.command[1..]).exec();
+        let error = restore_environment(&mut Command::new(&self.command[0]))
+            .args(&self.command[1..])
+            .exec();
         Err(error).with_context(|| format!("cannot run {}", self.command[0].display()))
     }
 
@@ -114,6 +142,7 @@ impl Exec {
             "--pid",
             &std::process::id().to_string(),
         ]);
+        command.args(tracing::enabled!(Level::DEBUG).then_some("--verbose"));
         let Expected { state, memory, data } = &self.expected;
         for (flag, path) in [("--state=", state), ("--memory=", memory), ("--data=", data)] {
             command.args(
@@ -123,7 +152,7 @@ impl Exec {
         let mut tracer =
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).process_group(0).spawn()?;
         // Yama lets a child trace its parent only when told to. Without Yama, this call fails.
-        process::set_ptracer(PTracer::ProcessID(Pid::from_child(&tracer))).ok();
+        _ = process::set_ptracer(PTracer::ProcessID(Pid::from_child(&tracer)));
         tracer.stdin.take().context("it has no input")?.write_all(b"\n")?;
         Ok(tracer.stdout.take().context("it has no output")?.read_exact(&mut [0])?)
     }

@@ -6,10 +6,12 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use quickthaw_sys::capabilities::restore_environment;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::Files;
+use super::files::Files;
+use super::summary::summarize;
 use crate::output;
 
 /// Learn a profile while the snapshot is restored and used; several runs are merged
@@ -31,7 +33,7 @@ impl Record {
     pub fn run(self) -> anyhow::Result<()> {
         let recording = self.files.open()?.record()?;
         if let [program, arguments @ ..] = &self.command[..] {
-            let status = Command::new(program).args(arguments).status();
+            let status = restore_environment(&mut Command::new(program)).args(arguments).status();
             let status = status.with_context(|| format!("cannot run {}", program.display()))?;
             ensure!(
                 status.success(),
@@ -39,15 +41,14 @@ impl Record {
                 program.display()
             );
         } else {
-            let (mut signals, (stop, stopped)) =
-                (Signals::new([SIGINT, SIGTERM])?, mpsc::channel());
+            let mut signals = Signals::new([SIGINT, SIGTERM])?;
+            let (stop, stopped) = mpsc::channel();
             std::thread::spawn(move || stop.send(signals.forever().next()));
             output::note("Recording; restore the snapshot now");
-            stopped
-                .recv_timeout(self.seconds.map_or(Duration::MAX, |s| Duration::from_secs(s.into())))
-                .ok();
+            let timeout = self.seconds.map_or(Duration::MAX, |s| Duration::from_secs(s.into()));
+            _ = stopped.recv_timeout(timeout);
         }
-        super::summarize(&recording.finish()?);
+        summarize(&recording.finish()?);
         Ok(())
     }
 }

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use anyhow::Context;
 use quickthaw_snapshot::{FaultMode, Snapshot};
-use quickthaw_sys::raise_descriptor_limit;
+use quickthaw_sys::{OrLog, raise_descriptor_limit};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::Files;
+use super::files::Files;
 use crate::output;
 
 const MAX_VMS: usize = 1024;
@@ -91,7 +91,8 @@ fn serve(snapshot: &Snapshot, connection: &UnixStream, mode: FaultMode) {
     match snapshot.serve_faults(connection, mode) {
         Ok(served) => {
             served.warnings.iter().for_each(output::warning);
-            serde_json::to_string(&served).map(output::line).ok();
+            let line = serde_json::to_string(&served).map_err(std::io::Error::from);
+            line.and_then(output::line).or_log("report on a VM");
         }
         Err(error) => _ = crate::report::failure(&error.into()),
     }

@@ -3,6 +3,7 @@
 //! `scripts/test firecracker` provides KVM and the plain guest, and runs these one at a time.
 #![allow(clippy::unwrap_used)]
 
+mod exec;
 mod jailer;
 mod orchestrator;
 #[path = "../support/mod.rs"]

@@ -46,6 +46,19 @@ fn a_wrapper_accelerates_by_name_and_outlives_quickthaw() {
 }
 
 #[test]
+fn a_profile_is_named_after_the_file_that_exec_finds() {
+    let sandbox = Sandbox::new();
+    sandbox.run("mkdir '~' user; for dir in '~' user .; do cp /usr/bin/true $dir/tool; done");
+    // Only a shell expands a tilde, and an empty entry is the working directory.
+    for (path, found) in [("~", "~/tool"), ("/missing:", "tool"), ("./user/", "user/tool")] {
+        sandbox.run(&format!(
+            r#"HOME=$PWD/user $AS env PATH='{path}' "$Q" run --profile p --record -- tool"#
+        ));
+        assert_eq!(sandbox.learned().key.executable().as_os_str(), sandbox.path(found));
+    }
+}
+
+#[test]
 fn a_wrapper_takes_the_small_launcher_which_shares_the_profiles() {
     let shown = Sandbox::new().run(&format!(
         r#"mkdir both; cp "$Q" both/q; cp '{}' both/quickthaw-run
@@ -76,7 +89,5 @@ fn measure_evicts_times_and_draws() {
     assert!(disks.len() == 3 && chart.contains('█'), "{chart}");
 
     let failed = sandbox.output(r#""$Q" program measure false"#);
-    assert!(
-        String::from_utf8_lossy(&failed.stderr).contains("the program failed (exit status: 1)")
-    );
+    assert!(String::from_utf8_lossy(&failed.stderr).contains("(exit status: 1)\nhint: run it"));
 }

@@ -1,6 +1,6 @@
 //! Pages are credited to the right path where device and inode numbers mislead.
 
-use quickthaw_launch::learned::Learned;
+use quickthaw_launch::profile::ProgramProfile;
 use quickthaw_sys::envelope::Format;
 
 use crate::sandbox::{Recorder, Sandbox};
@@ -21,7 +21,7 @@ mmap.mmap(os.open("mnt/{b}", 0), 0, prot=mmap.PROT_READ)[4096 * 1500]'
     // The mounts and their loop devices end with the namespace.
     sandbox.run("unshare --mount sh -e script");
     for recorder in ["ebpf", "ptrace"] {
-        let profile = Learned::load(&sandbox.path(recorder)).unwrap().profile;
+        let profile = ProgramProfile::load(&sandbox.path(recorder)).unwrap().profile;
         let [a, b] = [a, b].map(|name| {
             let path = sandbox.path("mnt").join(name);
             profile.pages_of(

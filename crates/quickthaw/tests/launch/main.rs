@@ -1,6 +1,7 @@
 //! `quickthaw run` and `quickthaw program`, with real programs and the real page cache.
 #![allow(clippy::unwrap_used)]
 
+mod capabilities;
 mod commands;
 mod faults;
 mod file_systems;
@@ -8,3 +9,4 @@ mod recording;
 mod replay;
 mod sandbox;
 mod transparency;
+mod verbose;

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
-use quickthaw_launch::claim::Claim;
-use quickthaw_launch::learned::Learned;
+use quickthaw_launch::lock::ProfileLock;
+use quickthaw_launch::profile::ProgramProfile;
 use quickthaw_prefetch::PageSet;
 use quickthaw_prefetch::cache::{self, Residency};
 use quickthaw_prefetch::profile::Profile;
@@ -15,7 +15,7 @@ use tempfile::TempDir;
 
 pub const QUICKTHAW: &str = env!("CARGO_BIN_EXE_quickthaw");
 pub const MIB: usize = 1 << 20;
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Recorder {
@@ -96,7 +96,7 @@ impl Sandbox {
     #[track_caller]
     pub fn launch(&self, command: &str) -> String {
         let stdout = self.run(&format!(r#"$AS "$Q" run --profile p {command}"#));
-        Claim::wait_for(&self.path("p"), Instant::now() + PATIENCE);
+        ProfileLock::wait_for(&self.path("p"), Instant::now() + TIMEOUT);
         stdout
     }
 
@@ -106,8 +106,8 @@ impl Sandbox {
         assert!(!self.learned().wants_recording());
     }
 
-    pub fn learned(&self) -> Learned {
-        Learned::load(&self.path("p")).unwrap()
+    pub fn learned(&self) -> ProgramProfile {
+        ProgramProfile::load(&self.path("p")).unwrap()
     }
 
     pub fn profile(&self) -> Profile {
@@ -144,9 +144,9 @@ impl Sandbox {
 
 #[track_caller]
 pub fn eventually(mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while !holds() {
-        assert!(Instant::now() < deadline, "it did not happen in {PATIENCE:?}");
+        assert!(Instant::now() < deadline, "it did not happen in {TIMEOUT:?}");
         std::thread::sleep(Duration::from_millis(10));
     }
 }

@@ -8,21 +8,21 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use quickthaw_sys::envelope::{self, Format};
-use quickthaw_sys::replace_file;
+use quickthaw_sys::{OrLog, replace_file};
 
-use crate::learned::Learned;
+use crate::profile::ProgramProfile;
 
 pub const EXTENSION: &str = "recording";
 
-/// It keeps a hundred parallel launches from all being recorded. A forked child shares it, so it
+/// The lock keeps a hundred parallel launches from all being recorded. A forked child shares it, so it
 /// is given up with [`Self::release`] and not by dropping.
 #[derive(Debug)]
-pub struct Claim {
+pub struct ProfileLock {
     profile: PathBuf,
     lock: File,
 }
 
-impl Claim {
+impl ProfileLock {
     /// `None` if another launch holds it.
     pub fn take(profile: &Path) -> io::Result<Option<Self>> {
         let lock = Self::open(&Self::lock_path(profile), true)?;
@@ -39,8 +39,8 @@ impl Claim {
     }
 
     /// Replaces the profile atomically. Others may read it, as they must in a shipped image.
-    pub fn save(&self, learned: &Learned) -> Result<(), envelope::Error> {
-        let bytes = learned.encode()?;
+    pub fn save(&self, profile: &ProgramProfile) -> Result<(), envelope::Error> {
+        let bytes = profile.encode()?;
         // The lock file shows what the umask allows.
         let mode = self.lock.metadata()?.permissions().mode() & 0o644;
         Ok(replace_file(&self.profile, |file| {
@@ -50,8 +50,8 @@ impl Claim {
     }
 
     pub fn release(&self) {
-        fs::remove_file(Self::lock_path(&self.profile)).ok();
-        self.lock.unlock().ok();
+        fs::remove_file(Self::lock_path(&self.profile)).or_log("remove the profile's lock file");
+        self.lock.unlock().or_log("unlock the profile");
     }
 
     pub fn descriptor(&self) -> RawFd {

@@ -12,7 +12,7 @@ use quickthaw_sys::envelope::Format;
 use serde::{Deserialize, Serialize};
 
 use crate::files::open_stored;
-use crate::program::Subject;
+use crate::program::ProgramKey;
 
 /// This many launches are recorded and merged.
 pub(crate) const LAUNCHES_TO_LEARN: u32 = 3;
@@ -20,11 +20,12 @@ pub(crate) const LAUNCHES_TO_LEARN: u32 = 3;
 /// A profile is outdated when this share of its files, or of its bytes, has changed.
 const OUTDATED_ONE_IN: u64 = 100;
 
-const LONGEST_REST: Duration = Duration::from_secs(24 * 60 * 60);
+const LONGEST_REFRESH_INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Learned {
-    pub subject: Subject,
+pub struct ProgramProfile {
+    #[serde(rename = "subject")]
+    pub key: ProgramKey,
     pub profile: Profile,
     /// The disk that it was recorded on. Kept here, since a second cold file would delay the replay.
     pub disk: Option<Disk>,
@@ -40,15 +41,15 @@ pub struct Learned {
 /// One recorded launch.
 #[derive(Debug)]
 pub(crate) struct Launch {
-    pub subject: Subject,
+    pub key: ProgramKey,
     pub profile: Profile,
     pub started: SystemTime,
 }
 
-impl Learned {
+impl ProgramProfile {
     /// Adds `launch` to what was known, or starts over if that is outdated.
     pub(crate) fn from_launch(launch: Launch, known: Option<&Self>) -> Self {
-        let Launch { subject, profile, started } = launch;
+        let Launch { key, profile, started } = launch;
         let (mut profile, refreshes, begun_at) = match known {
             None => (profile, 0, seconds(started)),
             Some(old) if old.outdated || old.needs_refresh() => {
@@ -66,7 +67,7 @@ impl Learned {
                 profile.files[n].identity.modified_ns >= started_ns.as_nanos().cast_signed()
             })
             .collect();
-        Self { subject, profile, disk: None, outdated: false, rewritten, refreshes, begun_at }
+        Self { key, profile, disk: None, outdated: false, rewritten, refreshes, begun_at }
     }
 
     pub fn wants_recording(&self) -> bool {
@@ -94,7 +95,7 @@ impl Learned {
 
     /// Whether enough has changed to learn the launch again, and it is not too soon for that.
     pub fn needs_refresh(&self) -> bool {
-        if seconds(SystemTime::now()).abs_diff(self.begun_at) < self.rest().as_secs() {
+        if seconds(SystemTime::now()).abs_diff(self.begun_at) < self.refresh_interval().as_secs() {
             return false;
         }
         let changed = self.changed_files();
@@ -102,25 +103,26 @@ impl Learned {
             return false;
         }
         let Profile { files, extents, .. } = &self.profile;
-        let script = self.subject.script().map(Path::new);
-        let own = [Some(self.subject.executable()), script].map(|path| path?.canonicalize().ok());
+        let script = self.key.script().map(Path::new);
+        let own = [Some(self.key.executable()), script].map(|path| path?.canonicalize().ok());
         let is_own = |&n: &usize| own.iter().flatten().any(|path| path == files[n].name());
         let lost =
             extents.iter().filter(|extent| changed.binary_search(&extent.file.index()).is_ok());
         let lost_bytes = lost.fold(0u64, |sum, extent| sum.saturating_add(extent.pages.bytes()));
+        tracing::debug!(changed = changed.len(), lost_bytes, "some recorded files have changed");
         changed.iter().any(is_own)
             || changed.len() as u64 * OUTDATED_ONE_IN >= files.len() as u64
             || lost_bytes >= self.profile.bytes() / OUTDATED_ONE_IN
     }
 
     /// Grows with each refresh, so that files which always change do not cause endless recording.
-    fn rest(&self) -> Duration {
+    fn refresh_interval(&self) -> Duration {
         let minutes = 4u32.saturating_pow(self.refreshes) / 4;
-        (Duration::from_secs(60) * minutes).min(LONGEST_REST)
+        (Duration::from_secs(60) * minutes).min(LONGEST_REFRESH_INTERVAL)
     }
 }
 
-impl Format for Learned {
+impl Format for ProgramProfile {
     const NAME: &'static str = "program profile";
     const MAGIC: [u8; 8] = *b"QTLAUNCH";
     const VERSION: u32 = 1;
@@ -172,8 +174,8 @@ mod tests {
 
     #[test]
     fn version_1_opens_and_is_found_under_its_name() {
-        let learned =
-            assert_whole("v1/program-profile", Learned::load(&path("v1/program-profile")));
-        assert_eq!(learned.subject.name(), "python3-4b79921396");
+        let stored =
+            assert_whole("v1/program-profile", ProgramProfile::load(&path("v1/program-profile")));
+        assert_eq!(stored.key.name(), "python3-4b79921396");
     }
 }
