@@ -1,6 +1,6 @@
 //! What guests, VMMs and callers send.
 
-use quickthaw_functions::input::Event;
+use quickthaw_functions::Event;
 use quickthaw_prefetch::PAGE_SIZE;
 use quickthaw_protocol::{Decoder, ToHost, encode};
 use quickthaw_vm::uffd::parse_regions;

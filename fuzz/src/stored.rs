@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use quickthaw_functions::manifest::Manifest;
 use quickthaw_launch::profile::ProgramProfile;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::Pace;
@@ -10,6 +9,7 @@ use quickthaw_prefetch::lookup::{Lookup, LookupKind};
 use quickthaw_prefetch::plan::{Plan, Shape};
 use quickthaw_prefetch::profile::{Extent, FileRecord, Profile};
 use quickthaw_prefetch::{FileId, PageRange};
+use quickthaw_store::Manifest;
 use quickthaw_sys::envelope::Format;
 
 use crate::Target;

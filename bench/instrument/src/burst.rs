@@ -7,8 +7,11 @@ use std::sync::{Barrier, OnceLock};
 use std::time::Instant;
 
 use anyhow::Context;
-use quickthaw_functions::bench::{Series, turns};
-use quickthaw_functions::{Function, Instance, Request, Store, Strategy};
+use quickthaw::bench::{Series, turns};
+use quickthaw_functions::start::{Options, start};
+use quickthaw_functions::{Instance, Request, record};
+use quickthaw_restore::Strategy;
+use quickthaw_store::{Local, Registry, Version};
 use quickthaw_sys::{join_scoped, procfs};
 use serde::Serialize;
 
@@ -35,20 +38,20 @@ struct Answered {
     total_ms: f64,
 }
 
-pub fn compare(stores: &[Store], clones: usize, trial: &Trial) -> anyhow::Result<Bursts> {
-    let functions = stores.iter().take(clones).map(|store| store.function(&trial.name));
+pub fn compare(stores: &[Local], clones: usize, trial: &Trial) -> anyhow::Result<Bursts> {
+    let functions = stores.iter().take(clones).map(|store| store.open(&trial.name, None));
     let functions = functions.collect::<Result<Vec<_>, _>>()?;
     for function in &functions {
         for strategy in &trial.strategies {
-            function.prepare(strategy, &Warnings)?;
+            record::prepare(function, strategy, &Warnings)?;
         }
     }
     let mut series: Vec<_> = trial.strategies.iter().map(Series::empty).collect();
     for (_, index) in turns(trial.rounds, series.len()) {
         let strategy = &trial.strategies[index];
-        functions.iter().try_for_each(Function::evict)?;
+        functions.iter().try_for_each(Version::evict)?;
         for function in functions.iter().filter(|_| strategy.starts_cached()) {
-            function.restorable()?.snapshot.preload()?;
+            function.snapshot()?.preload()?;
         }
         let (burst, results) = burst(&functions, clones, strategy, trial)
             .with_context(|| format!("a burst failed under {strategy}"))?;
@@ -58,20 +61,22 @@ pub fn compare(stores: &[Store], clones: usize, trial: &Trial) -> anyhow::Result
 }
 
 fn burst(
-    functions: &[Function],
+    functions: &[Version],
     clones: usize,
     strategy: &Strategy,
     trial: &Trial,
 ) -> anyhow::Result<(Burst, Vec<String>)> {
     let read_before = procfs::read_bytes(std::process::id());
     let (ready, requested) = (Barrier::new(clones), OnceLock::new());
-    let clone = |function: &Function| {
+    let clone = |function: &Version| {
         ready.wait();
         let requested = requested.get_or_init(Instant::now);
-        let mut instance = function.restorable()?.restore(strategy, None, &Warnings)?;
-        let answer = instance.invoke(&Request::new(trial.event.clone()), &())?;
+        let options =
+            Options { strategy: strategy.clone(), is_prepared: true, ..Options::default() };
+        let (mut instance, mut timing) = start(function, options, &Warnings)?;
+        let answer = instance.invoke(&Request::new(trial.event.clone()), &mut timing, &())?;
         let total_ms = milliseconds(requested.elapsed());
-        instance.settle();
+        instance.stop_prefetch();
         let result = String::from_utf8(answer.map_err(|error| anyhow::anyhow!("{error}"))?)?;
         anyhow::Ok(Answered { instance, result, total_ms })
     };

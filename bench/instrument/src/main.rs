@@ -8,8 +8,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Parser;
-use quickthaw_functions::input::Event;
-use quickthaw_functions::{Name, Observer, Store, Strategy};
+use quickthaw_functions::Event;
+use quickthaw_restore::Strategy;
+use quickthaw_store::{Home, Local, Name};
+use quickthaw_sys::Observer;
 
 #[derive(Debug, Parser)]
 enum Command {
@@ -61,10 +63,10 @@ fn milliseconds(time: Duration) -> f64 {
 fn main() -> anyhow::Result<()> {
     let json = match Command::parse() {
         Command::Replay { home, trial } => {
-            serde_json::to_string(&replay::compare(&Store::at(home), &trial)?)
+            serde_json::to_string(&replay::compare(&Local::new(Home::new(home)), &trial)?)
         }
         Command::Burst { homes, clones, trial } => {
-            let stores: Vec<_> = homes.into_iter().map(Store::at).collect();
+            let stores: Vec<_> = homes.into_iter().map(Home::new).map(Local::new).collect();
             serde_json::to_string(&burst::compare(&stores, clones, &trial)?)
         }
         Command::Toucher(toucher) => return toucher.run(),

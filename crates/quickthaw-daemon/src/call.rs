@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use quickthaw_functions::Request;
 use quickthaw_functions::pool::Served;
-use quickthaw_functions::{Function, Request};
+use quickthaw_store::Version;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug)]
 pub struct Call {
-    pub function: Arc<Function>,
+    pub version: Arc<Version>,
     pub request: Request,
     pub received: Instant,
     pub parent: Option<Parent>,

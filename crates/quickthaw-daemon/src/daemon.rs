@@ -3,32 +3,34 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use quickthaw_functions::Phase;
 use quickthaw_functions::pool::{Pool, Served};
-use quickthaw_functions::{Phase, Store};
-use quickthaw_sys::create_private_dir;
+use quickthaw_store::Registry;
+use quickthaw_sys::{OrLog, create_private_dir};
 
 use crate::access::Access;
 use crate::builds::Builds;
 use crate::call::{Call, Completed};
 use crate::drain::Drain;
+use crate::error::Result;
 use crate::events::Events;
 use crate::failure::{Failure, Outcome};
 use crate::gate::{Gate, Permit, Ticket};
-use crate::settings::seconds;
-use crate::telemetry::{Capture, Record, Telemetry};
+use crate::settings::{Settings, seconds};
+use crate::telemetry::{Capture, Measures, Record, Telemetry};
 use crate::vms::Vms;
-use crate::{Result, Settings};
 
 #[derive(Debug)]
 pub struct Daemon {
     pub settings: Settings,
     pub access: Access,
-    pub store: Store,
+    pub registry: Arc<dyn Registry>,
     pub pool: Pool,
     pub gate: Arc<Gate>,
     pub events: Events,
     pub builds: Builds,
     pub vms: Vms,
+    pub measures: Measures,
     pub telemetry: Arc<Telemetry>,
     /// Where archives wait for their deploy.
     pub uploads: PathBuf,
@@ -37,21 +39,29 @@ pub struct Daemon {
 
 impl Daemon {
     /// `folder` is for the daemon's own files. The caller has locked it.
-    pub fn open(store: Store, folder: &Path, settings: Settings) -> Result<Self> {
+    pub fn open(
+        registry: Arc<dyn Registry>,
+        folder: &Path,
+        settings: Settings,
+        measures: Measures,
+    ) -> Result<Self> {
         let uploads = folder.join("uploads");
-        std::fs::remove_dir_all(&uploads).ok();
+        if uploads.exists() {
+            fs_err::remove_dir_all(&uploads).or_log("remove unfinished uploads");
+        }
         create_private_dir(&uploads)?;
         let telemetry = Arc::new(Telemetry::start(settings.otlp_endpoint.as_deref())?);
         Ok(Self {
-            access: Access::new(store.home())?,
-            pool: Pool::new(store.clone(), settings.limits(), telemetry.clone())?,
+            access: Access::new(registry.home().path())?,
+            pool: Pool::new(registry.clone(), settings.limits(), telemetry.clone())?,
             gate: Gate::new(settings.concurrency.get(), settings.queue),
             events: Events::open(folder)?,
             builds: Builds::default(),
             vms: Vms::default(),
             drain: Drain::default(),
             settings,
-            store,
+            registry,
+            measures,
             telemetry,
             uploads,
         })
@@ -62,7 +72,8 @@ impl Daemon {
         self: &Arc<Self>,
         work: impl FnOnce(&Arc<Self>) -> Outcome<T> + Send + 'static,
     ) -> Outcome<T> {
-        let (daemon, busy) = (self.clone(), self.drain.work());
+        let daemon = self.clone();
+        let busy = self.drain.work();
         let task = tokio::task::spawn_blocking(move || {
             let _busy = busy;
             work(&daemon)
@@ -72,7 +83,8 @@ impl Daemon {
 
     /// Waits in the queue, and then runs the call.
     pub async fn invoke(self: &Arc<Self>, call: Call) -> Outcome<Completed> {
-        let (name, limit) = (call.function.name(), call.function.manifest.config.concurrency);
+        let name = call.version.name();
+        let limit = call.version.manifest.config.concurrency;
         let throttled = |message: &str| {
             self.telemetry.metrics.count(name, "throttled");
             Failure::throttled(message)
@@ -87,18 +99,20 @@ impl Daemon {
 
     /// Blocks until the function has answered.
     pub fn run(&self, call: &Call, permit: Permit) -> Outcome<Completed> {
-        let (queued, capture) = (Phase::since("queue", call.received), Capture::of(&call.function));
-        let served = self.pool.invoke(&call.function, &call.request, &capture);
+        let queued = Phase::since("queue", call.received);
+        let capture = Capture::of(&call.version);
+        let served = self.pool.invoke(&call.version, &call.request, &capture);
         drop(permit);
         let mut served = served.inspect_err(|_| {
-            self.telemetry.metrics.count(call.function.name(), "not_started");
+            self.telemetry.metrics.count(call.version.name(), "not_started");
         })?;
-        served.phases.insert(0, queued);
+        served.timing.phases.insert(0, queued);
         Ok(self.complete(call, served, capture))
     }
 
     pub fn complete(&self, call: &Call, served: Served, capture: Capture) -> Completed {
-        let (whole, log) = (Phase::since("invoke", call.received), capture.into_log());
+        let whole = Phase::since("invoke", call.received);
+        let log = capture.into_log();
         self.telemetry.record(&Record { call, served: &served, whole, log: &log });
         Completed { served, log }
     }

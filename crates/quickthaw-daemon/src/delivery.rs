@@ -1,12 +1,13 @@
 //! Runs each stored event until its function has answered, or until it is time to give up.
 
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axum::http::StatusCode;
-use quickthaw_functions::Request;
-use quickthaw_functions::input::Event;
+use quickthaw_functions::{Event, MAX_PAYLOAD_BYTES, Request};
+use quickthaw_sys::{explain, stored};
 
 use crate::call::Call;
 use crate::daemon::Daemon;
@@ -33,17 +34,41 @@ pub fn resume(daemon: &Arc<Daemon>) {
     let daemon = daemon.clone();
     tokio::task::spawn_blocking(move || {
         for path in daemon.events.take_inherited() {
-            match open(&path) {
-                Ok((header, _)) => drop(tokio::spawn(deliver(daemon.clone(), path, header))),
-                Err(error) => daemon.events.give_up(&path, &format!("it is unreadable: {error}")),
-            }
+            let header = open(&path).map(|(header, _)| header);
+            tokio::spawn(deliver_inherited(daemon.clone(), path, header));
         }
     });
 }
 
+/// Only damage gives an event up here. A file that cannot be read now is tried again.
+async fn deliver_inherited(
+    daemon: Arc<Daemon>,
+    path: PathBuf,
+    mut header: Result<Header, stored::Error>,
+) {
+    let mut pause = FIRST_PAUSE;
+    loop {
+        match header {
+            Ok(header) => return deliver(daemon, path, header).await,
+            Err(error @ stored::Error::Unreadable { .. }) => {
+                tracing::warn!(cause = explain(&error), "an event will be tried again");
+            }
+            Err(error) => {
+                let cause = explain(&error);
+                return tokio::task::block_in_place(|| daemon.events.give_up(&path, &cause));
+            }
+        }
+        tokio::time::sleep(pause).await;
+        pause = (pause * 4).min(LONGEST_PAUSE);
+        header = tokio::task::block_in_place(|| open(&path).map(|(header, _)| header));
+    }
+}
+
 async fn deliver(daemon: Arc<Daemon>, path: PathBuf, header: Header) {
     let ticket = Ticket { function: header.function, limit: header.concurrency, is_event: true };
-    let (began, mut tries, mut pause) = (Instant::now(), 0, FIRST_PAUSE);
+    let began = Instant::now();
+    let mut tries = 0;
+    let mut pause = FIRST_PAUSE;
     while let Some(turn) = daemon.gate.enter(ticket.clone()) {
         let received = Instant::now();
         let Ok(permit) = turn.await else { return };
@@ -80,10 +105,15 @@ fn attempt(
     received: Instant,
     permit: Permit,
 ) -> Outcome<Option<String>> {
-    let (Header { request_id: id, function, version, parent, .. }, payload) = open(path)?;
-    let request = Request { id, event: Event::read("the event", payload)?, client_context: None };
+    let (Header { request_id: id, function, version, parent, .. }, payload) =
+        open(path).map_err(quickthaw_store::Error::from)?;
+    // Read apart from parsing, so that a read that fails once does not give the event up.
+    let mut bytes = Vec::new();
+    payload.take(MAX_PAYLOAD_BYTES as u64).read_to_end(&mut bytes)?;
+    let event = Event::read("the event", &bytes[..]).map_err(Failure::invalid)?;
+    let request = Request { id, event, client_context: None };
     let call =
-        Call { function: daemon.pool.resolve(&function, version)?, request, received, parent };
+        Call { version: daemon.pool.resolve(&function, version)?, request, received, parent };
     let error = daemon.run(&call, permit)?.served.answer.err();
     if error.is_none() {
         daemon.events.finish(path);

@@ -8,9 +8,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use quickthaw_functions::input::Event;
-use quickthaw_functions::{Name, json};
-use quickthaw_sys::{create_private_dir, lock, open_regular, replace_file, unix_time};
+use quickthaw_functions::Event;
+use quickthaw_store::Name;
+use quickthaw_sys::{
+    OrLog, create_private_dir, lock, open_regular, replace_file, stored, unix_time,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::call::{Call, Parent};
@@ -38,9 +40,9 @@ impl Header {
         Self {
             format: FORMAT,
             request_id: call.request.id.clone(),
-            function: call.function.name().clone(),
+            function: call.version.name().clone(),
             version,
-            concurrency: call.function.manifest.config.concurrency,
+            concurrency: call.version.manifest.config.concurrency,
             parent: call.parent.clone(),
         }
     }
@@ -57,7 +59,8 @@ pub struct Events {
 
 impl Events {
     pub fn open(home: &Path) -> io::Result<Self> {
-        let (folder, failed) = (home.join("events"), home.join("failed-events"));
+        let folder = home.join("events");
+        let failed = home.join("failed-events");
         create_private_dir(&folder)?;
         create_private_dir(&failed)?;
         for made in home.ancestors().take(2) {
@@ -104,9 +107,16 @@ impl Events {
 
     pub fn give_up(&self, path: &Path, cause: &str) {
         let kept = self.failed.join(path.file_name().unwrap_or_default());
-        let earlier = oldest_first(&self.failed).unwrap_or_default();
-        earlier.iter().rev().skip(MAX_FAILED - 1).for_each(|old| drop(fs_err::remove_file(old)));
-        let file = if fs_err::rename(path, &kept).is_ok() { &kept } else { path };
+        let earlier =
+            oldest_first(&self.failed).or_log("list the failed events").unwrap_or_default();
+        for old in earlier.iter().rev().skip(MAX_FAILED - 1) {
+            fs_err::remove_file(old).or_log("remove an old failed event");
+        }
+        let file = if fs_err::rename(path, &kept).or_log("move a failed event").is_some() {
+            &kept
+        } else {
+            path
+        };
         tracing::error!(file = %file.display(), cause, "giving up on an event");
         self.count_down();
     }
@@ -120,10 +130,12 @@ fn oldest_first(folder: &Path) -> io::Result<Vec<PathBuf>> {
 }
 
 /// The header, and the rest of the file.
-pub fn open(path: &Path) -> io::Result<(Header, impl Read + use<>)> {
-    let (mut file, mut line) = (BufReader::new(open_regular(path)?), String::new());
-    file.by_ref().take(4096).read_line(&mut line)?;
-    Ok((json::parse(line.as_bytes(), FORMAT).map_err(io::Error::other)?, file))
+pub fn open(path: &Path) -> Result<(Header, impl Read + use<>), stored::Error> {
+    let unreadable = |error| stored::Error::from_io(path, error);
+    let mut file = BufReader::new(open_regular(path).map_err(unreadable)?);
+    let mut line = Vec::new();
+    file.by_ref().take(4096).read_until(b'\n', &mut line).map_err(unreadable)?;
+    Ok((stored::parse_json(path, &line, FORMAT)?, file))
 }
 
 #[cfg(test)]

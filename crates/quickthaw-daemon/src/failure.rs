@@ -6,6 +6,7 @@ use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use quickthaw_functions::Error;
+use quickthaw_sys::{Hint, Hinted, explain};
 use serde_json::json;
 
 #[derive(Debug)]
@@ -14,13 +15,19 @@ pub struct Failure {
     /// The exception that an AWS client raises.
     kind: &'static str,
     pub message: String,
+    hint: Option<Hint>,
 }
 
 pub type Outcome<T> = Result<T, Failure>;
 
 impl Failure {
     pub fn new(status: StatusCode, kind: &'static str, message: impl Display) -> Self {
-        Self { status, kind, message: message.to_string() }
+        Self { status, kind, message: message.to_string(), hint: None }
+    }
+
+    #[must_use]
+    pub fn with_hint(self, hint: Option<Hint>) -> Self {
+        Self { hint, ..self }
     }
 
     pub fn invalid(message: impl Display) -> Self {
@@ -62,36 +69,47 @@ impl Failure {
     }
 }
 
-/// An error with its causes.
-pub fn explain(error: &dyn std::error::Error) -> String {
-    let chain = std::iter::successors(Some(error), |error| error.source());
-    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
-}
-
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        let message = explain(&error);
-        match error {
-            Error::NotFound(_) | Error::NoSuchVersion(..) => Self::not_found(message),
-            Error::Invalid(_) | Error::Function { .. } | Error::Tool { .. } => {
-                Self::invalid(message)
-            }
-            Error::Incompatible { .. } => Self::conflict(message),
-            _ if error.is_unavailable() => Self::conflict(message),
-            _ => Self::internal(message),
+        kind_of(&error)(explain(&error)).with_hint(error.hint())
+    }
+}
+
+fn kind_of(error: &Error) -> fn(String) -> Failure {
+    use quickthaw_store::Error::{NoSuchVersion, NotFound, Vmm};
+    use quickthaw_vm::Error::Unavailable;
+    match error {
+        Error::Store(NotFound(_) | NoSuchVersion(..)) => Failure::not_found,
+        Error::Config(_) | Error::TooManySamples(_) | Error::Event(_) | Error::Function { .. } => {
+            Failure::invalid
         }
+        Error::Image(error) if error.is_users_fault() => Failure::invalid,
+        Error::Image(error) if error.is_unavailable() => Failure::conflict,
+        Error::Incompatible { .. }
+        | Error::Vm(Unavailable { .. })
+        | Error::Store(Vmm(Unavailable { .. })) => Failure::conflict,
+        Error::OnlyInSnapshot { source, .. } => kind_of(source),
+        _ => Failure::internal,
+    }
+}
+
+impl From<quickthaw_store::Error> for Failure {
+    fn from(error: quickthaw_store::Error) -> Self {
+        Error::from(error).into()
     }
 }
 
 impl From<std::io::Error> for Failure {
     fn from(error: std::io::Error) -> Self {
-        Self::internal(error)
+        Self::internal(explain(&error))
     }
 }
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let Self { status, kind, message } = self;
+        let Self { status, kind, mut message, hint } = self;
+        // Lambda's errors have no field for it.
+        message.extend(hint.map(|hint| format!("\nhint: {hint}")));
         if status == StatusCode::INTERNAL_SERVER_ERROR {
             tracing::error!(cause = message, "a request failed");
         }

@@ -6,7 +6,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex};
 
-use quickthaw_functions::Name;
+use quickthaw_store::Name;
 use quickthaw_sys::lock;
 use tokio::sync::oneshot;
 
@@ -64,7 +64,7 @@ impl Gate {
         if self.has_room(&state.running, &ticket) {
             let permit = self.admit(&mut state.running, ticket);
             drop(state);
-            sender.send(permit).ok();
+            _ = sender.send(permit);
         } else if ticket.is_event {
             state.events.push_back((ticket, sender));
         } else if state.callers.len() < self.queue {
@@ -98,7 +98,8 @@ impl Gate {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        let (gate, mut admitted) = (&self.gate, Vec::new());
+        let gate = &self.gate;
+        let mut admitted = Vec::new();
         let mut state = lock(&gate.state);
         let State { running, callers, events } = &mut *state;
         running.all -= 1;

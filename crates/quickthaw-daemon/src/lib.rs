@@ -1,16 +1,22 @@
-//! The daemon: Lambda's Invoke API and a management API over a pool of guests, and a client for it.
+//! The daemon: Lambda's Invoke API and a management API over a pool of guests.
 //!
-//! Requests wait in async code, and guests are driven from blocking threads.
+//! [`serve`] takes a registry and [`Settings`]. `server` accepts connections, `access` lets through
+//! those who know the [`Secret`], and `routes` turns each request into a call on the one `Daemon`.
+//! An invocation waits at its `gate` in async code, and then drives a guest of the pool from a
+//! blocking thread. An `Event` is stored by `events` first, and run later by `delivery`.
+//!
+//! Whatever is refused becomes a `Failure`, which has the shape of Lambda's errors on every route.
+//! `telemetry` hears of every invocation, and `drain` knows what a stop must wait for.
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
 mod access;
 mod builds;
 mod call;
-pub mod client;
 mod daemon;
 mod delivery;
 mod drain;
+mod error;
 mod events;
 mod failure;
 mod gate;
@@ -24,49 +30,29 @@ mod telemetry;
 mod vms;
 
 use std::fs::File;
-use std::io;
-use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
 
-use quickthaw_functions::Store;
+use quickthaw_store::Registry;
 use quickthaw_sys::{create_private_dir, raise_descriptor_limit};
 
+pub use self::access::secret::Secret;
 use self::daemon::Daemon;
+pub use self::error::{Error, Result};
+pub use self::options::Options;
 pub use self::settings::Settings;
+pub use self::telemetry::Measures;
 
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("another daemon is serving {}", .0.display())]
-    AlreadyServing(PathBuf),
-    #[error("cannot listen on {0}")]
-    Listen(SocketAddr, #[source] io::Error),
-    /// The user's input is at fault.
-    #[error("{0}")]
-    Invalid(String),
-    #[error("cannot reach the daemon at {0}")]
-    Unreachable(String, #[source] ureq::Error),
-    /// In the daemon's own words.
-    #[error("{0}")]
-    Refused(String),
-    #[error(transparent)]
-    Functions(#[from] quickthaw_functions::Error),
-    #[error(transparent)]
-    Text(#[from] quickthaw_sys::text::Error),
-    #[error(transparent)]
-    Image(#[from] quickthaw_image::Error),
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
-
-pub type Result<T> = std::result::Result<T, Error>;
-
-/// Serves `store` until SIGTERM or SIGINT, and then drains.
-pub fn serve(store: &Store, settings: Settings) -> Result<()> {
+/// Serves `registry` until SIGTERM or SIGINT, and then drains.
+pub fn serve(
+    registry: Arc<dyn Registry>,
+    settings: Settings,
+    measures: Measures,
+    is_verbose: bool,
+) -> Result<()> {
     #[cfg(target_env = "gnu")]
     let _trimmer = heap::keep_lean()?;
-    telemetry::log_to_stderr();
-    let home = store.home();
+    telemetry::log_to_stderr(is_verbose);
+    let home = registry.home().path();
     let folder = home.join("daemon");
     create_private_dir(&folder)?;
     let lock = File::open(&folder)?;
@@ -78,7 +64,7 @@ pub fn serve(store: &Store, settings: Settings) -> Result<()> {
         .max_blocking_threads(settings.concurrency.get() + server::MAX_CONNECTIONS)
         .enable_all()
         .build()?;
-    let daemon = Arc::new(Daemon::open(store.clone(), &folder, settings)?);
+    let daemon = Arc::new(Daemon::open(registry, &folder, settings, measures)?);
     let served = runtime.block_on(server::run(&daemon));
     daemon.close();
     // Guests that outlasted the drain end with this process.

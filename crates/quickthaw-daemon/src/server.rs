@@ -26,8 +26,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{sleep, timeout};
 
 use crate::daemon::Daemon;
+use crate::error::{Error, Result};
 use crate::settings::seconds;
-use crate::{Error, Result, delivery, routes};
+use crate::{delivery, routes};
 
 /// Further clients wait in the kernel's backlog.
 pub const MAX_CONNECTIONS: usize = 1024;
@@ -171,16 +172,16 @@ struct Connection {
 
 impl Connection {
     async fn converse(&self, stream: &mut TcpStream) {
-        let patience = self.daemon.settings.patience();
+        let client_timeout = self.daemon.settings.client_timeout();
         stream.set_nodelay(true).or_log("set TCP_NODELAY");
         // Ends the connection of a client that has stopped reading its answer.
-        let milliseconds = patience.as_millis().try_into().unwrap_or(u32::MAX);
+        let milliseconds = client_timeout.as_millis().try_into().unwrap_or(u32::MAX);
         rustix::net::sockopt::set_tcp_user_timeout(&*stream, milliseconds)
             .or_log("set TCP_USER_TIMEOUT");
         let mut http = pin!(
             http1::Builder::new()
                 .timer(TokioTimer::new())
-                .header_read_timeout(patience)
+                .header_read_timeout(client_timeout)
                 .max_buf_size(MAX_HEAD_BYTES)
                 .serve_connection(TokioIo::new(stream), service_fn(|request| self.answer(request)))
         );

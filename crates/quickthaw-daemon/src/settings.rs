@@ -5,12 +5,12 @@ use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::Path;
 use std::time::Duration;
 
-use quickthaw_functions::DEFAULT_KEEP;
 use quickthaw_functions::pool::Limits;
+use quickthaw_store::DEFAULT_KEEP;
 use quickthaw_sys::text::read_text_file;
 use serde::Deserialize;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 const MAX_BYTES: usize = 64 << 10;
 const MAX_CONCURRENCY: usize = 4096;
@@ -57,30 +57,33 @@ pub(crate) fn seconds(count: u32) -> Duration {
 
 impl Settings {
     pub fn read(path: &Path) -> Result<Self> {
-        Self::parse(&read_text_file(path, MAX_BYTES)?)
-            .map_err(|cause| Error::Invalid(format!("{}{cause}", path.display())))
+        Self::parse(path, &read_text_file(path, MAX_BYTES)?)
     }
 
-    /// The error follows the file's name.
-    fn parse(text: &str) -> std::result::Result<Self, String> {
+    fn parse(path: &Path, text: &str) -> Result<Self> {
+        let invalid = |line, cause| Error::Settings { path: path.into(), line, cause };
         let settings: Self = toml::from_str(text).map_err(|error| {
             let before = text.bytes().take(error.span().map_or(0, |span| span.start));
             let line = before.filter(|&byte| byte == b'\n').count() + 1;
-            format!(", line {line}: {}", error.message())
+            invalid(Some(line), error.message().into())
         })?;
         if settings.concurrency.get() > MAX_CONCURRENCY {
-            return Err(format!(": concurrency is over the limit of {MAX_CONCURRENCY}"));
+            return Err(invalid(
+                None,
+                format!("concurrency is over the limit of {MAX_CONCURRENCY}"),
+            ));
         }
         match &settings.otlp_endpoint {
-            Some(url) if !quickthaw_http::is_url(url) => {
-                Err(format!(": otlp_endpoint is {url:?}, which is not an http or https URL"))
-            }
+            Some(url) if !quickthaw_http::is_url(url) => Err(invalid(
+                None,
+                format!("otlp_endpoint is {url:?}, which is not an http or https URL"),
+            )),
             _ => Ok(settings),
         }
     }
 
     /// How long a client may take over each part of a request.
-    pub(crate) fn patience(&self) -> Duration {
+    pub(crate) fn client_timeout(&self) -> Duration {
         seconds(self.client_seconds.get().into())
     }
 
@@ -103,6 +106,6 @@ mod tests {
     fn the_manual_shows_the_defaults() {
         let manual = include_str!("../../../docs/daemon.md");
         let example = manual.split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
-        assert_eq!(Settings::parse(example).unwrap(), Settings::default());
+        assert_eq!(Settings::parse("manual".as_ref(), example).unwrap(), Settings::default());
     }
 }

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use quickthaw_functions::invoke::Start;
-use quickthaw_functions::{Function, Instance, Name};
+use quickthaw_functions::{Instance, Start};
+use quickthaw_store::{Name, Version};
 use quickthaw_sys::{lock, random_hex};
 use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -24,9 +24,9 @@ pub struct Description {
 #[derive(Debug)]
 pub struct Vm {
     description: Description,
-    /// Empty once a snapshot has taken it.
-    instance: Mutex<Option<Instance>>,
-    pub function: Arc<Function>,
+    instance: Mutex<Instance>,
+    /// Declared after the guest, which must end before its files may go.
+    pub version: Arc<Version>,
     _place: OwnedSemaphorePermit,
 }
 
@@ -46,16 +46,18 @@ impl Vms {
     /// Calls `start` only if there is room for one more.
     pub fn add(
         &self,
-        function: Arc<Function>,
-        start: impl FnOnce(&Function) -> Outcome<(Start, Instance)>,
+        version: Arc<Version>,
+        start: impl FnOnce(&Version) -> Outcome<(Start, Instance)>,
     ) -> Outcome<Description> {
         let full = |_| Failure::throttled(format!("{MAX_VMS} single VMs are running already"));
         let _place = self.places.clone().try_acquire_owned().map_err(full)?;
-        let ((start, instance), id) = (start(&function)?, random_hex::<8>());
-        let (name, version) = (function.name().clone(), function.manifest.version);
-        let description = Description { id: id.clone(), function: name, version, start };
-        let instance = Mutex::new(Some(instance));
-        let vm = Vm { description: description.clone(), instance, function, _place };
+        let (start, instance) = start(&version)?;
+        let id = random_hex::<8>();
+        let function = version.name().clone();
+        let description =
+            Description { id: id.clone(), function, version: version.number(), start };
+        let vm =
+            Vm { description: description.clone(), instance: instance.into(), version, _place };
         lock(&self.by_id).insert(id, Arc::new(vm));
         Ok(description)
     }
@@ -79,7 +81,7 @@ impl Vms {
 }
 
 impl Vm {
-    pub fn claim(&self) -> Outcome<MutexGuard<'_, Option<Instance>>> {
+    pub fn claim(&self) -> Outcome<MutexGuard<'_, Instance>> {
         self.instance.try_lock().map_err(|_| Failure::conflict("the VM is busy"))
     }
 }

@@ -1,245 +1,98 @@
-//! The bucket and this host's cache of it, as a store of functions.
+//! The bucket and this host's cache of it, as a registry of functions.
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use quickthaw_functions as functions;
-use quickthaw_functions::catalog::Listing;
-use quickthaw_functions::shared::{Measure, Shared, Supply, Terms};
-use quickthaw_functions::vmms::{VmmChoice, best_platform};
-use quickthaw_functions::{Function, Name, Observer, Store, rebuild};
+use quickthaw_restore::STATE;
+use quickthaw_store as store;
+use quickthaw_store::{
+    Built, Draft, Home, Listed, Listing, Local, Name, Numbered, Origin, PublishOptions, Published,
+    Rebuild, Registry, RemoteVersion, Version, transfer,
+};
 use quickthaw_sys::envelope::Format;
-use quickthaw_sys::lock;
+use quickthaw_sys::{Hinted, Logged, Observer, OrLog, lock};
+use quickthaw_vm::choice::VmmChoice;
 use quickthaw_vm::platform::Platform;
 
-use crate::bucket::head::{HEADS, Head, Version};
-use crate::bucket::index::{IndexId, Papers};
+use crate::bucket::Bucket;
+use crate::bucket::gc::{self, Collected};
+use crate::bucket::head::{self, HEADS, Head, HeadEntry, OnDamage};
+use crate::bucket::index::{IndexId, Metadata};
 use crate::bucket::pack::Packed;
 use crate::bucket::upload::upload;
-use crate::bucket::{Bucket, gc};
+use crate::error::{Error, Result};
 use crate::host::heads::Heads;
 use crate::host::replica::Replica;
-use crate::host::{Host, STATE};
+use crate::host::{Host, Replicas};
+use crate::settings::Settings;
 use crate::threads::{Flights, in_parallel};
-use crate::{Collected, Error, Result, Settings};
+
+const MAX_FALLBACKS: usize = 10_000;
 
 #[derive(Debug)]
 pub struct Fleet {
-    home: PathBuf,
+    /// Where versions are built before they go into the bucket.
+    drafts: Local,
     host: Arc<Host>,
+    replicas: Replicas,
     heads: Arc<Heads>,
-    is_store_checked: AtomicBool,
+    is_bucket_checked: AtomicBool,
+    /// What a deploy on this host would try first.
     platforms: Mutex<HashMap<VmmChoice, Platform>>,
+    /// The versions for which that failed here, each with the class of what was built instead.
+    fallbacks: Mutex<HashMap<(Name, u64), String>>,
+    rebuild: Rebuild,
     rebuilds: Flights<(Name, u64), Arc<Replica>>,
     /// A rebuild is as heavy as a deploy, and a request is all that it takes to start one.
     rebuilding: Mutex<()>,
 }
 
-fn is_published(head: &Head, wanted: Option<u64>) -> bool {
-    wanted.or(head.current).is_some_and(|number| head.version(number).is_some())
+/// One number for the daemon's metrics.
+#[derive(Clone, Copy, Debug)]
+pub struct Measure {
+    /// A counter's ends in `_total`.
+    pub name: &'static str,
+    pub help: &'static str,
+    pub value: u64,
 }
 
 impl Fleet {
-    /// Does not reach for the store, so that a host can start while that is down.
-    pub fn open(home: &Path, settings: Settings) -> Result<Self> {
-        let host = Host::open(home, &settings, Bucket::open(&settings)?)?;
-        let heads = Heads::new(host.bucket.clone(), host.cache.clone(), settings.staleness);
-        let (is_store_checked, platforms, rebuilds, rebuilding) = Default::default();
+    /// Does not reach for the bucket, so that a host can start while that is down.
+    pub fn new(home: Home, settings: &Settings, rebuild: Rebuild) -> Result<Self> {
+        Self::with_bucket(home, settings, Bucket::open(settings)?, rebuild)
+    }
+
+    pub(crate) fn with_bucket(
+        home: Home,
+        settings: &Settings,
+        bucket: Bucket,
+        rebuild: Rebuild,
+    ) -> Result<Self> {
+        let host = Host::open(home.path(), settings, bucket)?;
         Ok(Self {
-            home: home.to_owned(),
+            drafts: Local::new(home),
+            heads: Heads::new(host.bucket.clone(), host.cache.clone(), settings.staleness),
+            replicas: Replicas::new(host.clone()),
             host,
-            heads,
-            is_store_checked,
-            platforms,
-            rebuilds,
-            rebuilding,
+            is_bucket_checked: AtomicBool::new(false),
+            platforms: Mutex::default(),
+            fallbacks: Mutex::default(),
+            rebuild,
+            rebuilds: Flights::default(),
+            rebuilding: Mutex::default(),
         })
     }
 
-    pub fn into_store(self) -> Store {
-        Store::sharing(self.home.clone(), Arc::new(self))
-    }
-
-    pub fn collect_garbage(&self, grace: Duration) -> Result<Collected> {
+    /// Removes from the bucket what no version needs, and what was withdrawn over `grace` ago.
+    pub fn collect_bucket(&self, grace: Duration) -> Result<Collected> {
         gc::collect(&self.host.bucket, grace)
     }
 
-    /// Equal for hosts that would build the same kind of snapshot.
-    fn class(&self, store: &Store, vmm: VmmChoice) -> functions::Result<String> {
-        let known = lock(&self.platforms).get(&vmm).cloned();
-        let platform = best_platform(store, vmm, known.as_ref())?;
-        let class = platform.class();
-        lock(&self.platforms).insert(vmm, platform);
-        Ok(class)
-    }
-
-    /// Uploads `built` and moves it into the cache. `enter` then names it in the head.
-    fn store(
-        &self,
-        built: &Function,
-        vmm: VmmChoice,
-        enter: impl Fn(&mut Head, IndexId),
-    ) -> Result<Arc<Replica>> {
-        let (files, profile) = built.export()?;
-        let papers = Papers {
-            manifest: serde_json::to_string(&*built.manifest).map_err(std::io::Error::from)?,
-            details: serde_json::to_string(&built.details()?).map_err(std::io::Error::from)?,
-            profile: profile.encode().map_err(functions::Error::from)?,
-        };
-        let touched = profile.extents.iter().map(|extent| (extent.file.index(), extent.pages));
-        let touched = [(STATE, files[STATE].seal.all_pages())].into_iter().chain(touched);
-        let spool = tempfile::tempfile_in(&self.host.cache.root)?;
-        let mut packed = Packed::new(papers, &files, touched, spool)?;
-        let uploaded = upload(&self.host.bucket, &mut packed)?;
-        let _slot = self.host.adopt(built, &packed, &uploaded)?;
-        self.heads.update(built.name(), |head| enter(head, uploaded.id))?;
-        uploaded.withdraw_notice(&self.host.bucket);
-        self.host.cache.make_room(0);
-        self.host.replica(built.name(), uploaded.id, vmm)
-    }
-
-    /// Builds and publishes a snapshot of `version` for hosts of this `class`.
-    fn rebuild(
-        &self,
-        store: &Store,
-        name: &Name,
-        version: &Version,
-        class: &str,
-    ) -> Result<Arc<Replica>> {
-        let (_one_at_a_time, number, vmm) = (lock(&self.rebuilding), version.number(), version.vmm);
-        let own = |head: &Head| head.version(number)?.snapshots.get(class).copied();
-        if let Some(id) = own(&*self.heads.get(name, |head| own(head).is_some())?) {
-            return self.host.replica(name, id, vmm);
-        }
-        tracing::info!(
-            function = name.as_str(),
-            version = number,
-            class,
-            "building a snapshot for this kind of host"
-        );
-        let foreign = version.snapshots.values().next().expect("a head's versions have snapshots");
-        let source = self.host.replica(name, *foreign, vmm)?;
-        source.fetch_ingredients()?;
-        let built = rebuild::rebuild(store, &source.manifest, &source.folder(), vmm, &()).map_err(
-            |error| {
-                Error::Local(format!("cannot build a snapshot of {name} for this host: {error}"))
-            },
-        )?;
-        // If another host of this kind was first, its snapshot stays, and this one serves only now.
-        self.store(&built, vmm, |head, id| {
-            if let Some(version) = head.versions.iter_mut().find(|v| v.number() == number) {
-                version.snapshots.entry(class.to_owned()).or_insert(id);
-            }
-        })
-    }
-}
-
-impl Shared for Fleet {
-    fn names(&self) -> Vec<Name> {
-        let mut names = self.host.cache.names();
-        names.retain(|name| self.known_versions(name).is_some());
-        names
-    }
-
-    fn catalog(&self, from: Option<&Name>, limit: usize) -> functions::Result<Vec<Listing>> {
-        let (bucket, mut listings) = (&self.host.bucket, Vec::new());
-        let (mut after, mut names) = (from.map(Name::to_string), Vec::from_iter(from.cloned()));
-        // The heads of deleted functions stay, so a page of heads may give less than a page.
-        while listings.len() < limit {
-            let entries = bucket.list(HEADS, after.as_deref(), limit)?;
-            names.extend(entries.iter().filter_map(|entry| entry.name.parse().ok()));
-            let read = |name: &Name| match bucket.head(name) {
-                Err(Error::Unusable { .. }) => Ok(None),
-                head => Ok(head?.listing()),
-            };
-            listings.extend(in_parallel(&std::mem::take(&mut names), read)?.into_iter().flatten());
-            let Some(last) = entries.last().filter(|_| entries.len() == limit) else { break };
-            after = Some(last.name.clone());
-        }
-        listings.truncate(limit);
-        Ok(listings)
-    }
-
-    fn versions(&self, name: &Name) -> functions::Result<(u64, Vec<u64>)> {
-        let head = self.heads.get(name, |head| is_published(head, None))?;
-        head.numbers().ok_or_else(|| functions::Error::NotFound(name.clone()))
-    }
-
-    fn known_versions(&self, name: &Name) -> Option<(u64, Vec<u64>)> {
-        self.heads.known(name)?.0.numbers()
-    }
-
-    fn version(
-        &self,
-        store: &Store,
-        name: &Name,
-        wanted: Option<u64>,
-    ) -> functions::Result<Function> {
-        let head = self.heads.get(name, |head| is_published(head, wanted))?;
-        let current = head.current.ok_or_else(|| functions::Error::NotFound(name.clone()))?;
-        let number = wanted.unwrap_or(current);
-        let version = head
-            .version(number)
-            .ok_or_else(|| functions::Error::NoSuchVersion(name.clone(), number))?;
-        let class = self.class(store, version.vmm)?;
-        let replica = match version.snapshots.get(&class) {
-            Some(&id) => self.host.replica(name, id, version.vmm)?,
-            None => self
-                .rebuilds
-                .join((name.clone(), number), || self.rebuild(store, name, version, &class))?,
-        };
-        Ok(Function::supplied(store, replica.manifest.clone(), replica))
-    }
-
-    fn delete(&self, name: &Name) -> functions::Result<()> {
-        let mut existed = false;
-        self.heads.update(name, |head| {
-            existed |= head.current.take().is_some();
-            head.versions.clear();
-        })?;
-        self.host.cache.make_room(0);
-        existed.then_some(()).ok_or_else(|| functions::Error::NotFound(name.clone()))
-    }
-
-    fn make_current(&self, name: &Name, version: u64) -> functions::Result<()> {
-        let (head, ()) = self.heads.update(name, |head| {
-            head.current = head.version(version).map(Version::number).or(head.current);
-        })?;
-        match head.current {
-            None => Err(functions::Error::NotFound(name.clone())),
-            Some(current) if current == version => Ok(()),
-            Some(_) => Err(functions::Error::NoSuchVersion(name.clone(), version)),
-        }
-    }
-
-    fn reserve(&self, name: &Name) -> functions::Result<u64> {
-        if !self.is_store_checked.load(Ordering::Relaxed) {
-            self.host.bucket.check_conditional_writes()?;
-            self.is_store_checked.store(true, Ordering::Relaxed);
-        }
-        Ok(self.heads.update(name, Head::reserve)?.1)
-    }
-
-    fn publish(
-        &self,
-        built: Function,
-        terms: Terms,
-        observer: &dyn Observer,
-    ) -> functions::Result<Function> {
-        observer.step("Publishing to the store");
-        let (Terms { vmm, keep }, class) = (terms, self.class(built.store(), terms.vmm)?);
-        let replica = self.store(&built, vmm, |head, id| {
-            let snapshots = [(class.clone(), id)].into();
-            head.publish(&Version { listed: built.listed(), vmm, snapshots }, keep);
-        })?;
-        Ok(Function::supplied(built.store(), replica.manifest.clone(), replica))
-    }
-
-    fn measures(&self) -> Vec<Measure> {
-        let (traffic, cache) = (&self.host.bucket.traffic, &self.host.cache);
+    pub fn measures(&self) -> Vec<Measure> {
+        let traffic = &self.host.bucket.traffic;
         let measure = |name, help, value: &AtomicU64| Measure {
             name,
             help,
@@ -253,7 +106,259 @@ impl Shared for Fleet {
                 "Bytes from the bucket.",
                 &traffic.received_bytes,
             ),
-            measure("cache_bytes", "The disk space of the bucket's local cache.", &cache.bytes),
+            measure(
+                "cache_bytes",
+                "The disk space of the bucket's local cache.",
+                &self.host.cache.bytes,
+            ),
         ]
+    }
+
+    fn platform(&self, vmm: VmmChoice) -> quickthaw_vm::Result<Platform> {
+        let scratch = self.home().scratch();
+        // What was found before spares asking the VMM for its version.
+        let known = lock(&self.platforms).get(&vmm).cloned();
+        let again =
+            |known: Platform| known.kind.locate(&scratch, Some(&known)).or_log("find the VMM");
+        let best = match known.and_then(again) {
+            Some(located) => located,
+            None => {
+                let mut candidates = vmm.candidates(&scratch)?;
+                for reason in &candidates.passed_over {
+                    tracing::warn!("{}", reason.with_hint());
+                }
+                candidates.vmms.remove(0)
+            }
+        };
+        lock(&self.platforms).insert(vmm, best.platform().clone());
+        Ok(best.platform().clone())
+    }
+
+    /// The snapshot in `entry` that was made on `platform`, or on what this host fell back to.
+    fn own_snapshot(
+        &self,
+        name: &Name,
+        entry: &HeadEntry,
+        platform: &Platform,
+    ) -> Result<Option<Arc<Replica>>> {
+        for (_, &id) in entry.snapshots.iter().filter(|(class, _)| platform.is_of_class(class)) {
+            let replica = self.replicas.get(name, id, entry.vmm)?;
+            // The first release filed an emulated snapshot under the KVM that had failed.
+            if replica.manifest.platform.kind == platform.kind {
+                return Ok(Some(replica));
+            }
+        }
+        let fallback = lock(&self.fallbacks).get(&(name.clone(), entry.number())).cloned();
+        let id = fallback.and_then(|class| entry.snapshots.get(&class));
+        id.map(|&id| self.replicas.get(name, id, entry.vmm)).transpose()
+    }
+
+    /// This host's replica of `entry`, for which it may have to build a snapshot first.
+    fn replica(&self, name: &Name, entry: &HeadEntry, platform: &Platform) -> Result<Arc<Replica>> {
+        if let Some(own) = self.own_snapshot(name, entry, platform)? {
+            return Ok(own);
+        }
+        let foreign = entry.snapshots.values().next().expect("a head's versions have snapshots");
+        let foreign = self.replicas.get(name, *foreign, entry.vmm)?;
+        if foreign.manifest.origin == Some(Origin::Vm) {
+            // A boot would lose the VM's state. A restore names the difference, if it matters.
+            return Ok(foreign);
+        }
+        self.rebuilds.join((name.clone(), entry.number()), || {
+            let _one_at_a_time = lock(&self.rebuilding);
+            let head = self.heads.get(name, |_| false)?;
+            let entry = head.version(entry.number()).unwrap_or(entry);
+            match self.own_snapshot(name, entry, platform)? {
+                Some(own) => Ok(own),
+                None => self.rebuild(&foreign, entry, platform),
+            }
+        })
+    }
+
+    /// Builds a snapshot from the images of `foreign`, and publishes it for all hosts like this.
+    fn rebuild(
+        &self,
+        foreign: &Replica,
+        entry: &HeadEntry,
+        platform: &Platform,
+    ) -> Result<Arc<Replica>> {
+        let manifest = &foreign.manifest;
+        let name = &manifest.name;
+        tracing::info!(
+            function = name.as_str(),
+            version = manifest.version,
+            class = platform.class(),
+            "building a snapshot for this kind of host"
+        );
+        foreign.fetch_images()?;
+        let mut draft = self.drafts.begin(name)?;
+        draft.link_unsealed_images(manifest, &foreign.dir())?;
+        let built = (self.rebuild)(draft, manifest, entry.vmm, &Logged)
+            .map_err(|cause| Error::Rebuild { name: name.clone(), cause })?;
+        let class = built.version.manifest.platform.class();
+        // One that is filed under this host's class is emulated, or it would have been used.
+        let misfiled =
+            entry.snapshots.get(&class).copied().filter(|_| platform.is_of_class(&class));
+        let (replica, _) = self.store(&built, entry.vmm, OnDamage::Fail, |head, id| {
+            // If another host of this kind was first, its snapshot stays, and this one serves only now.
+            if let Some(entry) = head.version_mut(manifest.version)
+                && entry.snapshots.get(&class).is_none_or(|&filed| Some(filed) == misfiled)
+            {
+                entry.snapshots.insert(class.clone(), id);
+            }
+        })?;
+        Ok(replica)
+    }
+
+    /// Uploads `built` and moves it into the cache. `enter` then names it in the head.
+    fn store<T>(
+        &self,
+        Built { version, details }: &Built,
+        vmm: VmmChoice,
+        on_damage: OnDamage,
+        enter: impl Fn(&mut Head, IndexId) -> T,
+    ) -> Result<(Arc<Replica>, T)> {
+        let (files, profile) = transfer::export(version)?;
+        let metadata = Metadata {
+            manifest: serde_json::to_string(&*version.manifest).map_err(io::Error::from)?,
+            details: details.clone(),
+            profile: profile.encode().map_err(io::Error::from)?,
+        };
+        let touched = profile.extents.iter().map(|extent| (extent.file, extent.pages));
+        let touched = [(STATE, files[STATE].seal.all_pages())].into_iter().chain(touched);
+        let spool = tempfile::tempfile_in(&self.host.cache.root)?;
+        let mut packed = Packed::new(metadata, &files, touched, spool)?;
+        let uploaded = upload(&self.host.bucket, &mut packed)?;
+        let _slot = self.host.adopt(version, &packed, &uploaded)?;
+        let (_, entered) =
+            self.heads.update(version.name(), on_damage, |head| enter(head, uploaded.id))?;
+        uploaded.withdraw_notice(&self.host.bucket);
+        self.note_fallback(version, vmm);
+        self.host.cache.make_room(0);
+        Ok((self.replicas.get(version.name(), uploaded.id, vmm)?, entered))
+    }
+
+    /// A snapshot is filed under the platform that made it. If that is not this host's best, other
+    /// hosts like it build their own, and this process goes on with what it has.
+    fn note_fallback(&self, version: &Version, vmm: VmmChoice) {
+        let class = version.manifest.platform.class();
+        if self.platform(vmm).is_ok_and(|best| !best.is_of_class(&class)) {
+            let mut fallbacks = lock(&self.fallbacks);
+            if fallbacks.len() >= MAX_FALLBACKS {
+                fallbacks.clear();
+            }
+            fallbacks.insert((version.name().clone(), version.number()), class);
+        }
+    }
+
+    fn version(&self, replica: Arc<Replica>) -> Version {
+        Version::from_remote(self.home(), replica.manifest.clone(), replica)
+    }
+}
+
+impl Registry for Fleet {
+    fn home(&self) -> &Home {
+        self.drafts.home()
+    }
+
+    fn names(&self) -> store::Result<Vec<Name>> {
+        let mut names = self.host.cache.names();
+        names.retain(|name| !matches!(self.last_seen(name), Ok(None)));
+        Ok(names)
+    }
+
+    fn catalog(
+        &self,
+        from: Option<&Name>,
+        limit: usize,
+        observer: &dyn Observer,
+    ) -> store::Result<Vec<Listing>> {
+        let bucket = &self.host.bucket;
+        let read = |name: &Name| match bucket.head(name) {
+            Err(error @ (Error::Damaged { .. } | Error::Unusable { .. })) => {
+                observer.warn(&format!("{name}: {}", error.with_hint()));
+                Ok(None)
+            }
+            head => Ok(head::listing(&head?)),
+        };
+        let mut listings = Vec::new();
+        let mut names = Vec::from_iter(from.cloned());
+        let mut after = from.map(Name::to_string);
+        // The heads of deleted functions stay, so a page of heads may give less than a page.
+        while listings.len() < limit {
+            let entries = bucket.list(HEADS, after.as_deref(), limit)?;
+            names.extend(entries.iter().filter_map(|entry| entry.name.parse().ok()));
+            listings.extend(in_parallel(&std::mem::take(&mut names), read)?.into_iter().flatten());
+            let Some(last) = entries.last().filter(|_| entries.len() == limit) else { break };
+            after = Some(last.name.clone());
+        }
+        listings.truncate(limit);
+        Ok(listings)
+    }
+
+    fn published(&self, name: &Name) -> store::Result<Published> {
+        let head = self.heads.get(name, |head| head.current().is_some())?;
+        head.published().ok_or_else(|| store::Error::NotFound(name.clone()))
+    }
+
+    fn last_seen(&self, name: &Name) -> store::Result<Option<Published>> {
+        Ok(self.heads.known(name).and_then(|(head, _)| head.published()))
+    }
+
+    fn open(&self, name: &Name, wanted: Option<u64>) -> store::Result<Version> {
+        let head = self.heads.get(name, |head| head.resolve(name, wanted).is_ok())?;
+        let entry = head.resolve(name, wanted)?;
+        Ok(self.version(self.replica(name, entry, &self.platform(entry.vmm)?)?))
+    }
+
+    fn begin(&self, name: &Name) -> store::Result<Draft> {
+        if !self.is_bucket_checked.load(Ordering::Relaxed) {
+            self.host.bucket.check_conditional_writes()?;
+            self.is_bucket_checked.store(true, Ordering::Relaxed);
+        }
+        let number = match self.heads.update(name, OnDamage::Fail, Head::reserve) {
+            // Only a publish may replace it, because only then is there a current version again.
+            Err(Error::Damaged { .. }) => self.host.bucket.recover_head(name)?.reserve(),
+            reserved => reserved?.1,
+        };
+        let mut draft = self.drafts.begin(name)?;
+        draft.number = number;
+        Ok(draft)
+    }
+
+    fn publish(
+        &self,
+        built: &Built,
+        PublishOptions { vmm, keep }: PublishOptions,
+        observer: &dyn Observer,
+    ) -> store::Result<Version> {
+        observer.step("Publishing to the store");
+        let manifest = &built.version.manifest;
+        let enter = |head: &mut Head, id| {
+            let snapshots = [(manifest.platform.class(), id)].into();
+            head.publish(HeadEntry { listed: Listed::of(manifest), vmm, snapshots }, keep);
+            (head::indexes(head).any(|named| named == id), head.recovery_notice())
+        };
+        let (replica, (is_named, recovery)) = self.store(built, vmm, OnDamage::Recover, enter)?;
+        if !is_named {
+            return Err(Error::NumberTaken(manifest.name.clone(), manifest.version).into());
+        }
+        recovery.iter().for_each(|notice| observer.warn(notice));
+        Ok(self.version(replica))
+    }
+
+    fn make_current(&self, name: &Name, number: u64) -> store::Result<()> {
+        self.heads.update(name, OnDamage::Fail, |head| head.make_current(name, number))?.1
+    }
+
+    fn delete(&self, name: &Name) -> store::Result<()> {
+        let mut existed = false;
+        self.heads.update(name, OnDamage::Recover, |head| existed |= head.withdraw())?;
+        self.host.cache.make_room(0);
+        existed.then_some(()).ok_or_else(|| store::Error::NotFound(name.clone()))
+    }
+
+    fn collect_garbage(&self) {
+        self.drafts.collect_garbage();
     }
 }

@@ -1,20 +1,26 @@
 //! Functions in an S3 bucket that many hosts share.
 //!
-//! `bucket` is all that hosts have in common: its formats, and the protocols that change it. `host`
-//! is one host's cache of it. [`Fleet`] joins the two behind a [`quickthaw_functions::Store`].
+//! [`Fleet`] is the [`quickthaw_store::Registry`] of such a bucket. Its heads name an index for each
+//! version and class of host, and an index says which blobs hold which pages. The module `bucket` has
+//! those formats and the protocols that change them, the collector's among them.
+//!
+//! The module `host` is one host's cache, all of which may be lost at any moment. Opening a version
+//! makes a replica there, which fills the version's directory page by page. Until that is whole,
+//! guests read it through FUSE views that fetch what is missing.
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
 mod bucket;
-mod doctor;
+pub mod doctor;
 mod error;
 mod fleet;
 mod host;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod threads;
 
 pub use self::bucket::gc::Collected;
-pub use self::doctor::examine;
 pub use self::error::{Error, Result};
-pub use self::fleet::Fleet;
+pub use self::fleet::{Fleet, Measure};
 pub use self::settings::Settings;

@@ -3,7 +3,9 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use crate::{Error, Result};
+use quickthaw_sys::Problem;
+
+use crate::error::Result;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -28,7 +30,8 @@ fn number(name: &str, default: u64, range: RangeInclusive<u64>) -> Result<u64> {
     let Some(text) = variable(name) else { return Ok(default) };
     text.parse().ok().filter(|number| range.contains(number)).ok_or_else(|| {
         let (least, most) = range.into_inner();
-        Error::Invalid(format!("{name} is {text:?}, and must be a number from {least} to {most}"))
+        Problem::new(format!("{name} is {text:?}, and must be a number from {least} to {most}"))
+            .into()
     })
 }
 
@@ -48,10 +51,11 @@ impl Settings {
     pub fn from_environment() -> Result<Option<Self>> {
         let Some(url) = variable("QUICKTHAW_STORE") else { return Ok(None) };
         let (bucket, prefix) = parse_url(&url).ok_or_else(|| {
-            Error::Invalid(format!(
+            Problem::new(format!(
                 "QUICKTHAW_STORE is {url:?}, which is not s3://BUCKET[/PREFIX] in letters, digits, \
-                 '-', '_' and '.'\nhint: a server's address goes into AWS_ENDPOINT_URL"
+                 '-', '_' and '.'"
             ))
+            .advise("a server's address goes into AWS_ENDPOINT_URL")
         })?;
         let seconds = |name, default, range| number(name, default, range).map(Duration::from_secs);
         Ok(Some(Self {

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use quickthaw_sys::{join_scoped, lock};
 
-use crate::Result;
+use crate::error::Result;
 
 /// Requests at once, for one job.
 const WIDTH: usize = 16;

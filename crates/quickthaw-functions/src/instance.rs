@@ -1,82 +1,76 @@
 //! One running guest of a function.
 
-use std::fs::File;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use quickthaw_prefetch::seals::Seals;
 use quickthaw_restore::Thawed;
+use quickthaw_store::{Draft, Manifest, StreamGuard};
+use quickthaw_sys::Observer;
+use quickthaw_vm::Vm;
 use quickthaw_vm::process::Process;
-use quickthaw_vm::{Kernel, Machine, SnapshotFiles, Vm, Vmm};
 
-use crate::guest::{Exchange, Guest};
-use crate::manifest::{MEMORY, Manifest, STATE};
-use crate::shared::Tether;
-use crate::{Answer, Error, Observer, Request, Result};
+use crate::agent::{Agent, GuestError, Reply};
+use crate::environment;
+use crate::error::{Error, Result};
+use crate::request::{Answer, FunctionError, Request};
+use crate::timing::{Phase, Timing};
 
-pub(crate) const BOOT_TIMEOUT: Duration = Duration::from_secs(120);
+/// How long a guest may take to boot, or to answer on its stream after a restore.
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// As on Lambda with SnapStart, start-up may take this long, or the function's timeout if longer.
 const INIT_TIMEOUT: Duration = Duration::from_secs(130);
 
-/// The function is root in its guest, so the guest kernel's own defences would protect nothing.
-const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet loglevel=3 panic=-1 pci=off mitigations=off \
-    init_on_alloc=0 transparent_hugepage=madvise audit=0 nowatchdog no_timer_check tsc=reliable \
-    cryptomgr.notests i8042.noaux i8042.nomux i8042.dumbkbd swiotlb=noforce lsm=capability";
+/// Zeroing free memory may take this much longer for each MiB.
+const ZEROING_PER_MIB: Duration = Duration::from_millis(200);
 
 #[derive(Debug)]
-enum Origin {
-    /// Booted, or restored with no loader beside it.
-    Plain(Box<dyn Vm>),
-    Thawed(Box<Thawed>),
+enum Running {
+    Booted(Box<dyn Vm>),
+    Restored(Box<Thawed>),
 }
 
-/// Dropping it ends the guest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    Ready,
+    /// For a snapshot.
+    Stopped,
+    Failed,
+}
+
+/// Dropping it ends the guest. Its version must stay open until then.
 #[derive(Debug)]
 pub struct Instance {
-    origin: Origin,
-    guest: Guest,
+    running: Running,
+    agent: Agent,
+    state: State,
     manifest: Arc<Manifest>,
-    usable: bool,
     /// Declared after the VM, which reads from it.
-    tether: Option<Box<dyn Tether>>,
+    pub(crate) stream: Option<Box<dyn StreamGuard>>,
 }
 
 impl Instance {
-    /// Boots the kernel, and waits for the agent. The function has not started yet.
-    pub(crate) fn boot(
-        vmm: &dyn Vmm,
-        machine: &Machine,
-        [image, initramfs]: [&File; 2],
+    /// Waits for the agent of a VM that is booting. The function has not started yet.
+    pub(crate) fn booted(
+        mut vm: Box<dyn Vm>,
         manifest: Arc<Manifest>,
         timeout: Duration,
     ) -> Result<Self> {
-        let mut vm =
-            vmm.boot(machine, &Kernel { image, initramfs, arguments: KERNEL_ARGUMENTS })?;
-        let mut guest = Guest::new(vm.connect(timeout)?)?;
-        guest.await_boot(Exchange { process: vm.process(), timeout, observer: &() })?;
-        Ok(Self { origin: Origin::Plain(vm), guest, manifest, usable: true, tether: None })
+        let mut agent = Agent::new(vm.connect(timeout)?)?;
+        agent.await_boot(timeout).map_err(|error| error.with_console_of(vm.process()))?;
+        Ok(Self {
+            running: Running::Booted(vm),
+            agent,
+            state: State::Ready,
+            manifest,
+            stream: None,
+        })
     }
 
-    pub(crate) fn resume(mut thawed: Thawed, manifest: Arc<Manifest>) -> Result<Self> {
-        let guest = Self::reconnect(&mut *thawed.restored.vm)?;
-        let origin = Origin::Thawed(thawed.into());
-        Ok(Self { origin, guest, manifest, usable: true, tether: None })
-    }
-
-    pub(crate) fn reconnect(restored: &mut dyn Vm) -> Result<Guest> {
-        let mut guest = Guest::new(restored.connect(BOOT_TIMEOUT)?)?;
-        guest.resume()?;
-        Ok(guest)
-    }
-
-    pub(crate) fn tethered(
-        vm: Box<dyn Vm>,
-        guest: Guest,
-        tether: Box<dyn Tether>,
-        manifest: Arc<Manifest>,
-    ) -> Self {
-        Self { origin: Origin::Plain(vm), guest, manifest, usable: true, tether: Some(tether) }
+    pub(crate) fn restored(mut thawed: Thawed, manifest: Arc<Manifest>) -> Result<Self> {
+        let agent = Agent::resuming(thawed.restored.vm.connect(CONNECT_TIMEOUT)?)?;
+        let running = Running::Restored(thawed.into());
+        Ok(Self { running, agent, state: State::Ready, manifest, stream: None })
     }
 
     /// Returns whether the runtime takes events before a snapshot.
@@ -85,84 +79,115 @@ impl Instance {
         will_snapshot: bool,
         observer: &dyn Observer,
     ) -> Result<bool> {
-        let timeout = self.manifest.config.timeout().max(INIT_TIMEOUT);
-        let exchange = Exchange { process: self.origin.vm().process(), timeout, observer };
-        let started = self.guest.start(self.manifest.runtime(will_snapshot), exchange)?;
-        started.map_err(|error| error.during("the function failed to start"))
+        let runtime = environment::runtime(&self.manifest, will_snapshot);
+        let reply = self.agent.start(runtime, self.init_timeout(), observer);
+        self.judge(reply)?.map_err(|error| Error::function("the function failed to start", error))
     }
 
-    pub fn invoke(&mut self, request: &Request, observer: &dyn Observer) -> Result<Answer> {
-        self.invoke_within(self.manifest.config.timeout(), request, observer)
-    }
-
-    pub(crate) fn invoke_within(
+    /// After an error the guest takes no more events.
+    pub fn invoke(
         &mut self,
-        timeout: Duration,
         request: &Request,
+        timing: &mut Timing,
         observer: &dyn Observer,
     ) -> Result<Answer> {
-        if let Origin::Thawed(thawed) = &mut self.origin {
+        let began = Instant::now();
+        if let Running::Restored(thawed) = &mut self.running {
             thawed.begin_request();
         }
-        let exchange = Exchange { process: self.origin.vm().process(), timeout, observer };
-        let answer = self.guest.invoke(&self.manifest.name, request, exchange);
-        self.usable =
-            answer.as_ref().is_ok_and(|answer| !answer.as_ref().is_err_and(|error| error.fatal));
-        let trouble = self.tether.as_ref().filter(|_| !self.usable).and_then(|t| t.trouble());
-        trouble.map_or(answer, |cause| Err(Error::Shared(cause)))
+        let timeout = self.manifest.config.timeout();
+        let reply = self.agent.invoke(&self.manifest.name, request, timeout, observer);
+        timing.push(Phase::since(Timing::EXECUTE, began));
+        if let Some(phase) = self.prefetch_phase(timing) {
+            timing.push(phase);
+        }
+        self.judge(reply)
     }
 
-    /// Whether the guest can take another event.
-    pub fn is_usable(&self) -> bool {
-        self.usable && self.process().is_running()
+    /// The loader starts together with the VMM, and works beside all that follows.
+    fn prefetch_phase(&self, timing: &Timing) -> Option<Phase> {
+        let start = timing.phase("vmm")?.start;
+        let arrivals = self.thawed()?.loader.as_ref()?.loaded();
+        Some(Phase { name: "prefetch", start, end: arrivals.into_iter().map(|(_, at)| at).max()? })
     }
 
-    pub fn process(&self) -> &Process {
-        self.origin.vm().process()
-    }
-
-    pub fn thawed(&self) -> Option<&Thawed> {
-        match &self.origin {
-            Origin::Thawed(thawed) => Some(thawed),
-            Origin::Plain(_) => None,
+    /// Notes whether the guest can go on, and finds the cause if it cannot.
+    fn judge<T>(&mut self, reply: Reply<T>) -> Result<std::result::Result<T, FunctionError>> {
+        if matches!(&reply, Ok(Ok(_))) || matches!(&reply, Ok(Err(error)) if !error.fatal) {
+            return Ok(reply?);
+        }
+        self.state = State::Failed;
+        match (reply, self.stream.as_ref().and_then(|stream| stream.failure())) {
+            (Err(error @ GuestError::FailedIdle(_)), _) => Err(error.into()),
+            (_, Some(failure)) => Err(failure.into()),
+            (reply, None) => Ok(reply.map_err(|error| error.with_console_of(self.process()))?),
         }
     }
 
-    /// Stops prefetching for a guest that is kept after its first answer.
-    pub fn settle(&mut self) {
-        if let Origin::Thawed(thawed) = &mut self.origin {
+    /// Stops prefetching, for a guest that is kept after an answer.
+    pub fn stop_prefetch(&mut self) {
+        if let Running::Restored(thawed) = &mut self.running {
             thawed.end_request();
         }
     }
 
-    /// Ends the guest with a snapshot in the folder of `seals`.
-    pub(crate) fn snapshot(mut self, seals: &mut Seals, observer: &dyn Observer) -> Result<()> {
-        // Zeroing takes time in proportion to the memory.
-        let zeroing = Duration::from_millis(u64::from(self.manifest.config.memory_mib) * 200);
-        let timeout = self.manifest.config.timeout().max(INIT_TIMEOUT) + zeroing;
-        let prepared = self.guest.prepare_snapshot(Exchange {
-            process: self.origin.vm().process(),
-            timeout,
-            observer,
-        })?;
-        prepared.map_err(|error| error.during("the function failed before the snapshot"))?;
-        let create =
-            |name| Result::Ok(Arc::new(fs_err::File::create_new(seals.path(name))?.into_file()));
-        let files = SnapshotFiles { state: create(STATE)?, memory: create(MEMORY)? };
-        match &mut self.origin {
-            Origin::Plain(vm) => vm.snapshot(&files)?,
-            Origin::Thawed(thawed) => thawed.restored.vm.snapshot(&files)?,
+    /// Writes a snapshot into `draft`. Until [`Self::resume`], the guest takes no events.
+    pub(crate) fn snapshot(&mut self, draft: &Draft, observer: &dyn Observer) -> Result<()> {
+        observer.step("Zeroing free memory and taking the snapshot");
+        let files = draft.create_snapshot_files()?;
+        let timeout = self.init_timeout() + ZEROING_PER_MIB * self.manifest.config.memory_mib;
+        let reply = self.agent.prepare_snapshot(timeout, observer);
+        let prepared = self.judge(reply)?;
+        prepared
+            .map_err(|error| Error::function("the function failed before the snapshot", error))?;
+        self.state = State::Stopped;
+        Ok(self.running.vm_mut().snapshot(&files)?)
+    }
+
+    /// Lets a guest that was stopped for a snapshot go on, as a clone of that snapshot would.
+    pub(crate) fn resume(&mut self) -> Result<()> {
+        if self.state == State::Stopped {
+            let vm = self.running.vm_mut();
+            vm.resume()?;
+            self.agent = Agent::resuming(vm.connect(CONNECT_TIMEOUT)?)?;
+            self.state = State::Ready;
         }
-        drop(self);
-        [STATE, MEMORY].into_iter().try_for_each(|name| Ok(seals.add(name)?))
+        Ok(())
+    }
+
+    /// Whether the guest can take another event, as far as is known without asking it.
+    pub fn is_usable(&self) -> bool {
+        self.state == State::Ready && self.process().is_running()
+    }
+
+    pub fn process(&self) -> &Process {
+        match &self.running {
+            Running::Booted(vm) => vm.process(),
+            Running::Restored(thawed) => thawed.restored.vm.process(),
+        }
+    }
+
+    pub fn thawed(&self) -> Option<&Thawed> {
+        match &self.running {
+            Running::Restored(thawed) => Some(thawed),
+            Running::Booted(_) => None,
+        }
+    }
+
+    pub(crate) fn manifest(&self) -> &Manifest {
+        &self.manifest
+    }
+
+    fn init_timeout(&self) -> Duration {
+        self.manifest.config.timeout().max(INIT_TIMEOUT)
     }
 }
 
-impl Origin {
-    fn vm(&self) -> &dyn Vm {
+impl Running {
+    fn vm_mut(&mut self) -> &mut dyn Vm {
         match self {
-            Self::Plain(vm) => &**vm,
-            Self::Thawed(thawed) => &*thawed.restored.vm,
+            Self::Booted(vm) => &mut **vm,
+            Self::Restored(thawed) => &mut *thawed.restored.vm,
         }
     }
 }

@@ -1,44 +1,36 @@
-//! Functions: building their images, storing their snapshots, and invoking them.
+//! Runs the functions that a [`quickthaw_store::Registry`] holds.
+//!
+//! [`deploy::deploy`] builds images, boots them, warms the guest up with sample events, snapshots it,
+//! records a profile, and publishes all that as a [`quickthaw_store::Version`].
+//!
+//! [`start::start`] is the one way from a version to a running guest, for the command line, the pool,
+//! single VMs and the fleet. It returns an [`Instance`], which takes a [`Request`] and gives an
+//! [`Answer`]. Both note their phases in one [`Timing`]. A [`pool::Pool`] keeps instances between
+//! requests, and calls `start` when none is idle.
+//!
+//! An [`Error`] is the host's or the user's. What the function itself does wrong is a
+//! [`FunctionError`] inside the answer.
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
-pub mod bench;
-pub mod catalog;
-mod config;
+mod agent;
 pub mod deploy;
-mod deployment;
-pub mod describe;
-pub mod doctor;
+mod environment;
 mod error;
-mod function;
-mod guest;
-pub mod input;
+pub mod inspect;
 mod instance;
-pub mod invoke;
-pub mod json;
-mod lease;
-pub mod manifest;
-mod name;
-mod phase;
 pub mod pool;
-pub mod rebuild;
+pub mod record;
+mod request;
 mod restorable;
-pub mod shared;
-mod store;
-pub mod vmms;
+pub mod start;
+mod timing;
 
 pub use quickthaw_protocol::MAX_PAYLOAD_BYTES;
-pub use quickthaw_restore::Strategy;
-pub use quickthaw_sys::Observer;
-pub use quickthaw_vm::network::{Destination, Network};
 
-pub use self::config::Config;
-pub use self::deployment::{DEFAULT_KEEP, Deployment};
-pub use self::error::{Error, FunctionError, Result};
-pub use self::function::Function;
-pub use self::guest::{Answer, Request};
+pub use self::agent::GuestError;
+pub use self::error::{Error, Result};
 pub use self::instance::Instance;
-pub use self::name::Name;
-pub use self::phase::Phase;
+pub use self::request::{Answer, Event, FunctionError, InvalidEvent, Request};
 pub use self::restorable::Restorable;
-pub use self::store::Store;
+pub use self::timing::{Phase, Start, Timing, milliseconds};

@@ -1,92 +1,47 @@
-//! A snapshot that is ready to restore, and recording its restores.
+//! Whether this host can restore a version's snapshot.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use quickthaw_prefetch::disk::Disk;
-use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::sparse;
-use quickthaw_restore::record::{self, Session};
-use quickthaw_restore::{Choice, Recording, Snapshot, Strategy, thaw};
-use quickthaw_vm::{IdleVmm, Machine, Vmm};
+use quickthaw_restore::Snapshot;
+use quickthaw_store::{Manifest, Version};
+use quickthaw_vm::{IdleVmm, Vmm};
 
-use crate::guest::{Exchange, Guest};
-use crate::input::Event;
-use crate::instance::BOOT_TIMEOUT;
-use crate::manifest::Manifest;
-use crate::{Instance, Observer, Request, Result};
+use crate::error::{Error, Result};
 
 /// A version whose snapshot is checked, and fits this host.
 #[derive(Clone, Debug)]
 pub struct Restorable {
     pub snapshot: Snapshot,
     pub(crate) manifest: Arc<Manifest>,
-    pub(crate) machine: Machine,
-    pub(crate) vmm: Arc<dyn Vmm>,
+    vmm: Arc<dyn Vmm>,
 }
 
 impl Restorable {
-    /// Starts a VMM process ahead of a restore.
-    pub fn spawn(&self) -> quickthaw_vm::Result<Box<dyn IdleVmm>> {
-        self.vmm.spawn(&self.machine, &self.snapshot.files)
+    pub fn check(version: &Version) -> Result<Self> {
+        let vmm = fitting_vmm(version)?;
+        Ok(Self { vmm, snapshot: version.snapshot()?, manifest: version.manifest.clone() })
     }
 
-    /// Restores a clone, in `blank` if there is one.
-    pub fn restore(
-        &self,
-        strategy: &Strategy,
-        blank: Option<Box<dyn IdleVmm>>,
-        observer: &dyn Observer,
-    ) -> Result<Instance> {
-        let thawed =
-            thaw(|| strategy.recipe(&self.snapshot), || blank.map_or_else(|| self.spawn(), Ok))
-                .map_err(|error| strategy.blame(error))?;
-        thawed.warnings.iter().for_each(|warning| observer.warn(warning));
-        Instance::resume(thawed, self.manifest.clone())
+    /// Starts a VMM process for one restore.
+    pub(crate) fn spawn(&self) -> quickthaw_vm::Result<Box<dyn IdleVmm>> {
+        let machine = self.manifest.machine(self.snapshot.drives.clone());
+        self.vmm.spawn(&machine, &self.snapshot.files)
     }
+}
 
-    /// The same with a private copy of the memory file, whose pages no other clone keeps cached.
-    pub(crate) fn isolated(&self) -> Result<Self> {
-        let copy = tempfile::tempfile_in(&self.snapshot.derived)?;
-        sparse::copy_sparse(&self.snapshot.files.memory, &copy)?;
-        let mut isolated = self.clone();
-        isolated.snapshot.files.memory = Arc::new(copy);
-        Ok(isolated)
-    }
+/// The kind of VMM that made the snapshot, as this host has it now.
+pub(crate) fn locate_vmm(version: &Version) -> Result<Arc<dyn Vmm>> {
+    let platform = &version.manifest.platform;
+    Ok(platform.kind.locate(&version.home().scratch(), Some(platform))?)
+}
 
-    /// One run for each event, or for `{}` if there are none. How the function fares is ignored.
-    pub(crate) fn record(
-        &self,
-        recording: Recording,
-        events: &[Event],
-        observer: &dyn Observer,
-    ) -> Result<Vec<Profile>> {
-        // Each page is read on its own while recording, which the function's timeout does not allow for.
-        let disk = Choice::of(&self.snapshot).map_or(Disk::ASSUMED, |choice| choice.disk);
-        let paging =
-            Duration::from_micros(self.snapshot.memory_seal.nonzero.pages() * disk.latency_us);
-        let timeout = self.manifest.config.timeout() + paging;
-        let run = |event: &Event| {
-            let mut session = Session::start(&self.snapshot, recording, || self.spawn())?;
-            let mut guest = Guest::new(session.vm().connect(BOOT_TIMEOUT)?)?;
-            guest.resume()?;
-            let exchange = Exchange { process: session.vm().process(), timeout, observer: &() };
-            let _answer = guest.invoke(&self.manifest.name, &Request::new(event.clone()), exchange);
-            let (profile, warnings) = session.finish()?;
-            warnings.iter().for_each(|warning| observer.warn(warning));
-            Ok(profile)
-        };
-        if events.is_empty() {
-            [Event::default()].iter().map(run).collect()
-        } else {
-            events.iter().map(run).collect()
-        }
-    }
-
-    /// Merges `runs` into the main profile, and lets `auto` choose anew.
-    pub(crate) fn adopt(&self, runs: impl IntoIterator<Item = Profile>) -> Result<()> {
-        let profile = record::save(&self.snapshot, Recording::Exact, runs)?;
-        Choice::make(&self.snapshot, &profile)?;
-        Ok(())
+pub(crate) fn fitting_vmm(version: &Version) -> Result<Arc<dyn Vmm>> {
+    let vmm = locate_vmm(version)?;
+    let manifest = &version.manifest;
+    let newer_agent = (manifest.protocol > quickthaw_protocol::VERSION)
+        .then(|| "a newer Quickthaw made it".into());
+    match manifest.platform.difference(vmm.platform()).or(newer_agent) {
+        Some(difference) => Err(Error::Incompatible { name: manifest.name.clone(), difference }),
+        None => Ok(vmm),
     }
 }

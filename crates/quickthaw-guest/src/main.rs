@@ -70,7 +70,8 @@ impl Agent {
                 self.conclude(outcome)?;
             }
             if let Some(crash) = ready[1].then(|| self.supervisor.reap()).flatten() {
-                self.conclude(Outcome::Tell(crash))?;
+                let outcome = self.api.crashed(crash);
+                self.conclude(outcome)?;
             }
             let outcome = self.api.advance();
             self.conclude(outcome)?;

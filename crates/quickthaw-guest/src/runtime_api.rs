@@ -4,7 +4,8 @@
 //! - It calls `restore/next` after its start-up, as on Lambda, and is snapshotted there.
 //! - It knows nothing of snapshots, and is snapshotted while it waits for an event.
 //! - It sends `Quickthaw-Snapshot: on-request` when it asks for an event. It then serves the
-//!   warm-up events, is answered `Quickthaw-Snapshot: now`, and calls `restore/next`.
+//!   warm-up events, is answered `Quickthaw-Snapshot: now`, and calls `restore/next`. Or it posts
+//!   to `snapshot/error`, and goes on without a snapshot.
 
 use quickthaw_protocol::{Invocation, MAX_PAYLOAD_BYTES, ToHost};
 
@@ -46,6 +47,17 @@ impl RuntimeApi {
 
     pub fn ask_for_snapshot(&mut self) {
         self.snapshot_wanted = true;
+    }
+
+    /// Says whether an event has died with the runtime. If not, the host may give it to another guest.
+    pub fn crashed(&mut self, crash: ToHost) -> Outcome {
+        self.waiting = Waiting::No;
+        Outcome::Tell(match crash {
+            ToHost::Crashed { error_type, message } if self.announced && self.running.is_none() => {
+                ToHost::CrashedIdle { error_type, message }
+            }
+            crash => crash,
+        })
     }
 
     pub fn restored(&mut self) {
@@ -99,6 +111,10 @@ impl RuntimeApi {
             }
             ("GET", ["restore", "next"]) => return self.wait(Waiting::ForRestore(reply)),
             ("POST", ["init" | "restore", "error"]) => ToHost::Failed { fatal: true, document },
+            ("POST", ["snapshot", "error"]) if self.snapshot_wanted => {
+                self.snapshot_wanted = false;
+                ToHost::Failed { fatal: false, document }
+            }
             ("POST", ["invocation", id, kind @ ("response" | "error")]) => {
                 if self.running.take_if(|running| running == id).is_none() {
                     return refuse(reply, "400 Bad Request", "InvalidRequestID");

@@ -131,11 +131,13 @@ def pass_through_snapshot(api: Api) -> None:
         for hook, args, kwargs in reversed(snapshot_restore_py.get_before_snapshot()):
             hook(*args, **kwargs)
     except Exception as error:
-        give_up(api, b"init/error", describe(error, "Runtime.BeforeSnapshotError"))
-    # Later collections then skip these objects, and do not fault all of them in.
-    gc.collect()
-    gc.freeze()
-    api.call(b"GET", b"restore/next")
+        # The process may hold the state of a VM, so it lives on, and reopens what was closed.
+        api.call(b"POST", b"snapshot/error", describe(error, "Runtime.BeforeSnapshotError"))
+    else:
+        # Later collections then skip these objects, and do not fault all of them in.
+        gc.collect()
+        gc.freeze()
+        api.call(b"GET", b"restore/next")
     try:
         for hook, args, kwargs in snapshot_restore_py.get_after_restore():
             hook(*args, **kwargs)

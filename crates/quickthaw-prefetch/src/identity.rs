@@ -47,7 +47,7 @@ impl Identity {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
     pub size: u64,
-    modified_ns: i128,
+    pub modified_ns: i128,
     created_ns: u128,
     inode: u64,
 }

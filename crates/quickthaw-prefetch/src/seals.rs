@@ -48,6 +48,11 @@ impl Seals {
         Ok(Self { dir: dir.to_owned(), stored })
     }
 
+    /// Whether `dir` was ever sealed, whatever has become of its files since.
+    pub fn exist_in(dir: &Path) -> io::Result<bool> {
+        dir.join(FILE).try_exists()
+    }
+
     pub fn save(&self) -> io::Result<()> {
         Ok(self.stored.save(&self.dir.join(FILE))?)
     }

@@ -35,7 +35,8 @@ pub enum ToGuest {
     Start(Freshness, Runtime),
     /// Answered by `Response` or `Failed`.
     Invoke(Invocation),
-    /// Runs the hooks, stops all processes and zeroes free memory. Answered by `SnapshotReady`.
+    /// Runs the hooks, stops all processes and zeroes free memory. Answered by `SnapshotReady`,
+    /// or by `Failed`.
     PrepareSnapshot,
     /// The first message after a restore. Not answered.
     Resume(Freshness),
@@ -87,6 +88,11 @@ pub enum ToHost {
         message: String,
     },
     SnapshotReady,
+    /// Like `Crashed`, from a runtime that had no event. Older agents send `Crashed` for that too.
+    CrashedIdle {
+        error_type: String,
+        message: String,
+    },
 }
 
 pub fn encode(message: &impl Serialize) -> io::Result<Vec<u8>> {

@@ -52,6 +52,12 @@ impl Problem {
         Self { message: explain(error), hint: error.hint() }
     }
 
+    /// Puts `context` and a colon in front.
+    #[must_use]
+    pub fn after(self, context: impl Display) -> Self {
+        Self { message: format!("{context}: {}", self.message), ..self }
+    }
+
     #[must_use]
     pub fn advise(self, hint: impl Into<Cow<'static, str>>) -> Self {
         Self { hint: Some(Hint::new(hint)), ..self }

@@ -11,3 +11,13 @@ pub trait Observer: Sync {
 
 /// Hears nothing.
 impl Observer for () {}
+
+/// For work that nobody watches: its warnings become `tracing` events.
+#[derive(Clone, Copy, Debug)]
+pub struct Logged;
+
+impl Observer for Logged {
+    fn warn(&self, warning: &str) {
+        tracing::warn!("{warning}");
+    }
+}

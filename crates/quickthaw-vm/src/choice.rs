@@ -27,6 +27,11 @@ pub struct Candidates {
 }
 
 impl VmmChoice {
+    /// The choice that allows the VMM of `kind` and no other.
+    pub fn narrowest(kind: Kind) -> Self {
+        if kind == Kind::Firecracker { Self::Firecracker } else { Self::Qemu }
+    }
+
     /// The VMMs that are worth trying here. They may keep files for running VMs in `scratch`.
     pub fn candidates(self, scratch: &Path) -> Result<Candidates> {
         let kinds = match self {
@@ -73,8 +78,7 @@ fn is_expected(kind: Kind) -> bool {
 
 fn passing_over(kind: Kind, lack: &Error) -> Problem {
     let name = if kind == Kind::Firecracker { "Firecracker" } else { "QEMU with KVM" };
-    let problem = Problem::new(format_args!("{name} is passed over: {lack}"));
-    lack.hint().map_or(problem.clone(), |hint| problem.advise(hint.to_string()))
+    Problem::of(lack).after(format_args!("{name} is passed over"))
 }
 
 /// Names every reason once. The fix is that of a VMM which the user expected, if there is one.

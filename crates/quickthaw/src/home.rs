@@ -3,7 +3,7 @@
 use std::env;
 use std::path::PathBuf;
 
-use anyhow::Context;
+use quickthaw_sys::Problem;
 
 /// `QUICKTHAW_HOME`, or a folder in the XDG data folder. It may not exist yet.
 pub fn locate() -> anyhow::Result<PathBuf> {
@@ -13,5 +13,6 @@ pub fn locate() -> anyhow::Result<PathBuf> {
         configured.or_else(|| Some(env::home_dir()?.join(".local/share")))
     };
     let home = variable("QUICKTHAW_HOME").or_else(|| Some(data()?.join("quickthaw")));
-    Ok(std::path::absolute(home.context("there is no home folder\nhint: set QUICKTHAW_HOME")?)?)
+    let lack = || Problem::new("there is no home folder").advise("set QUICKTHAW_HOME");
+    Ok(std::path::absolute(home.ok_or_else(lack)?)?)
 }

@@ -1,5 +1,6 @@
 //! The command line: parse, call, print.
 
+mod doctor;
 mod functions;
 mod home;
 mod launch;
@@ -47,7 +48,7 @@ struct Cli {
 
 #[derive(Debug, Subcommand)]
 enum Command {
-    Doctor(functions::doctor::Doctor),
+    Doctor(doctor::Doctor),
     Deploy(functions::deploy::Deploy),
     Invoke(functions::invoke::Invoke),
     List(functions::inspect::List),
@@ -68,14 +69,17 @@ enum Command {
 
 fn main() -> ExitCode {
     let Cli { command, verbose } = Cli::parse();
-    // The daemon has a log of its own, in JSON.
-    if !matches!(command, Command::Serve(_)) {
-        verbose.log_to_stderr();
+    match command {
+        // The daemon has a log of its own, in JSON.
+        Command::Serve(_) => {}
+        // A launch has no warnings of that kind, and no time to spare.
+        Command::Run(_) if !verbose.verbose => {}
+        _ => verbose.log_to_stderr(),
     }
-    run(command).unwrap_or_else(|error| report::failure(&error))
+    run(command, verbose.verbose).unwrap_or_else(|error| report::failure(&error))
 }
 
-fn run(command: Command) -> anyhow::Result<ExitCode> {
+fn run(command: Command, is_verbose: bool) -> anyhow::Result<ExitCode> {
     match command {
         Command::Doctor(command) => command.run(),
         Command::Deploy(command) => command.run(),
@@ -84,7 +88,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Inspect(command) => command.run(),
         Command::Delete(command) => command.run(),
         Command::Bench(command) => command.run(),
-        Command::Serve(command) => command.run(),
+        Command::Serve(command) => command.run(is_verbose),
         Command::Rollback(command) => command.run(),
         Command::Logs(command) => command.run(),
         Command::Gc(command) => command.run(),

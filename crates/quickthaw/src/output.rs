@@ -55,7 +55,7 @@ pub fn inert(text: &str) -> String {
 }
 
 pub fn note(text: impl Display) {
-    writeln!(io::stderr(), "{}", inert(&text.to_string())).ok();
+    _ = writeln!(io::stderr(), "{}", inert(&text.to_string()));
 }
 
 pub fn warning(text: impl Display) {

@@ -5,8 +5,7 @@ use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
-use quickthaw_functions::Observer;
-use quickthaw_sys::lock;
+use quickthaw_sys::{Observer, lock};
 
 use crate::output;
 

@@ -21,6 +21,11 @@ fn hint(error: &(dyn Error + 'static)) -> Option<Hint> {
         error.downcast_ref::<E>()?.hint()
     }
     of::<Problem>(error)
+        .or_else(|| of::<quickthaw_daemon::Error>(error))
+        .or_else(|| of::<quickthaw_fleet::Error>(error))
+        .or_else(|| of::<quickthaw_functions::Error>(error))
+        .or_else(|| of::<quickthaw_functions::InvalidEvent>(error))
+        .or_else(|| of::<quickthaw_store::Error>(error))
         .or_else(|| of::<quickthaw_image::Error>(error))
         .or_else(|| of::<quickthaw_launch::measure::Error>(error))
         .or_else(|| of::<quickthaw_launch::wrapper::Error>(error))

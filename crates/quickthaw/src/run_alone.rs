@@ -23,6 +23,8 @@ struct Cli {
 
 fn main() -> std::process::ExitCode {
     let Cli { run, verbose } = Cli::parse();
-    verbose.log_to_stderr();
+    if verbose.verbose {
+        verbose.log_to_stderr();
+    }
     run.run()
 }

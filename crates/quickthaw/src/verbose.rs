@@ -15,13 +15,11 @@ pub struct Verbose {
 }
 
 impl Verbose {
-    /// Without the flag, events go nowhere and cost a comparison each.
+    /// Without the flag only warnings are shown, and any other event costs one comparison.
     pub fn log_to_stderr(&self) {
-        if self.verbose {
-            let lines =
-                tracing_subscriber::fmt::layer().with_timer(uptime()).with_writer(io::stderr);
-            let ours = Targets::new().with_target("quickthaw", Level::DEBUG);
-            tracing_subscriber::registry().with(lines.log_internal_errors(false)).with(ours).init();
-        }
+        let level = if self.verbose { Level::DEBUG } else { Level::WARN };
+        let lines = tracing_subscriber::fmt::layer().with_timer(uptime()).with_writer(io::stderr);
+        let ours = Targets::new().with_target("quickthaw", level);
+        tracing_subscriber::registry().with(lines.log_internal_errors(false)).with(ours).init();
     }
 }

@@ -9,9 +9,9 @@ mod trace;
 use std::time::Instant;
 
 use anyhow::{Context, ensure};
-use quickthaw_functions::bench::{Comparison, Series, Subject, Variant, turns};
-use quickthaw_functions::{Store, Strategy};
-use quickthaw_restore::thaw;
+use quickthaw::bench::{Comparison, Series, Target, Variant, turns};
+use quickthaw_restore::{Strategy, thaw};
+use quickthaw_store::Local;
 use quickthaw_sys::procfs::{self, Usage};
 use quickthaw_vm::IdleVmm;
 use serde::Serialize;
@@ -29,28 +29,28 @@ pub struct Run {
     minor_faults: u64,
 }
 
-pub fn compare(store: &Store, trial: &Trial) -> anyhow::Result<Comparison<Run>> {
+pub fn compare(store: &Local, trial: &Trial) -> anyhow::Result<Comparison<Run>> {
     let variants: Vec<_> = trial.strategies.iter().cloned().map(Variant::Restore).collect();
-    let subject = Subject::prepare(store, &trial.name, &variants, &Warnings)?;
-    let trace = Trace::of(&subject.trace(&trial.event, &Warnings)?);
-    let expected = trace.checksum_from_files(subject.snapshot(&Strategy::default()))?;
+    let target = Target::prepare(store, &trial.name, &variants, &Warnings)?;
+    let trace = Trace::of(&target.trace(&trial.event, &Warnings)?);
+    let expected = trace.checksum_from_files(target.snapshot(&Strategy::default()))?;
     let mut series: Vec<_> = variants.iter().map(Series::empty).collect();
     for (_, index) in turns(trial.rounds, variants.len()) {
         let strategy = &trial.strategies[index];
-        let (run, checksum) = replay(&subject, strategy, &trace)
+        let (run, checksum) = replay(&target, strategy, &trace)
             .with_context(|| format!("the replay failed under {strategy}"))?;
         ensure!(checksum == expected, "under {strategy}, the pages differ from the snapshot's");
         series[index].add(run, [checksum.to_string()]);
     }
-    Ok(subject.comparison(series))
+    Ok(target.comparison(series))
 }
 
-fn replay(subject: &Subject, strategy: &Strategy, trace: &Trace) -> anyhow::Result<(Run, u64)> {
-    let snapshot = subject.snapshot(strategy);
+fn replay(target: &Target<'_>, strategy: &Strategy, trace: &Trace) -> anyhow::Result<(Run, u64)> {
+    let snapshot = target.snapshot(strategy);
     // It is started beforehand for every strategy, as the daemon starts its VMMs.
     let standin = Standin::start(snapshot, trace)?;
     let pid = standin.process().id();
-    subject.reset(strategy)?;
+    target.reset(strategy)?;
     let (before, own_before) = (Usage::of(pid)?, procfs::read_bytes(std::process::id()));
 
     let requested = Instant::now();

@@ -12,6 +12,7 @@ use axum::http::{Method, StatusCode, header};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use quickthaw_functions::MAX_PAYLOAD_BYTES;
+use quickthaw_sys::Hint;
 use tokio::sync::Semaphore;
 
 use self::secret::Secret;
@@ -29,12 +30,12 @@ pub struct Access {
 }
 
 impl Access {
-    pub fn new(home: &Path) -> crate::Result<Self> {
+    pub fn new(home: &Path) -> crate::error::Result<Self> {
         Ok(Self { secret: Secret::ensure(home)?, unverified: Semaphore::new(UNVERIFIED_BODIES) })
     }
 
     /// Returns the body in memory, unless it is a deploy's that needs no signature checked.
-    pub async fn admit(&self, head: &Parts, body: Body, patience: Duration) -> Outcome<Body> {
+    pub async fn admit(&self, head: &Parts, body: Body, client_timeout: Duration) -> Outcome<Body> {
         let authorization = head.headers.get(header::AUTHORIZATION);
         let authorization = authorization.and_then(|value| value.to_str().ok()).unwrap_or("");
         let (scheme, credentials) = authorization.split_once(' ').unwrap_or_default();
@@ -43,11 +44,12 @@ impl Access {
             let _place = match body.size_hint().upper() {
                 Some(..=SMALL_BODY_BYTES) => None,
                 _ => {
-                    let place = tokio::time::timeout(patience, self.unverified.acquire()).await;
+                    let place =
+                        tokio::time::timeout(client_timeout, self.unverified.acquire()).await;
                     Some(place.map_err(|_| Failure::throttled("too many large requests at once"))?)
                 }
             };
-            let bytes = read(body, patience).await?;
+            let bytes = read(body, client_timeout).await?;
             claim.verify(&self.secret, &bytes)?;
             return Ok(bytes.into());
         }
@@ -61,23 +63,31 @@ impl Access {
             _ => false,
         };
         if !is_known {
-            let message = "the secret is missing or wrong\nhint: it is the daemon's QUICKTHAW_TOKEN, or the file `token` in its home";
+            let message = "the secret is missing or wrong";
+            let hint = "it is the daemon's QUICKTHAW_TOKEN, or the file `token` in its home";
             return Err(Failure::new(
                 StatusCode::UNAUTHORIZED,
                 "UnrecognizedClientException",
                 message,
-            ));
+            )
+            .with_hint(Some(Hint::new(hint))));
         }
-        if head.method == Method::PUT { Ok(body) } else { Ok(read(body, patience).await?.into()) }
+        if head.method == Method::PUT {
+            Ok(body)
+        } else {
+            Ok(read(body, client_timeout).await?.into())
+        }
     }
 }
 
-async fn read(body: Body, patience: Duration) -> Outcome<Bytes> {
+async fn read(body: Body, client_timeout: Duration) -> Outcome<Bytes> {
     let too_large = || Failure::too_large("the request", MAX_PAYLOAD_BYTES);
     if body.size_hint().lower() > MAX_PAYLOAD_BYTES as u64 {
         return Err(too_large());
     }
-    match tokio::time::timeout(patience, Limited::new(body, MAX_PAYLOAD_BYTES).collect()).await {
+    match tokio::time::timeout(client_timeout, Limited::new(body, MAX_PAYLOAD_BYTES).collect())
+        .await
+    {
         Ok(Ok(collected)) => Ok(collected.to_bytes()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
         Ok(Err(error)) => Err(Failure::unreadable(error)),

@@ -8,7 +8,7 @@ use std::path::Path;
 use quickthaw_sys::random_hex;
 use quickthaw_sys::text::read_text_file;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 const VARIABLE: &str = "QUICKTHAW_TOKEN";
 const FILE: &str = "token";
@@ -27,9 +27,7 @@ impl Secret {
         let shown = path.display().to_string();
         match fs_err::metadata(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            Ok(metadata) if metadata.mode() & 0o077 != 0 => Err(Error::Invalid(format!(
-                "other users can open {shown}\nhint: delete it to get a new secret, or chmod 600 it"
-            ))),
+            Ok(metadata) if metadata.mode() & 0o077 != 0 => Err(Error::SecretExposed(path)),
             _ => Self::checked(&shown, &read_text_file(&path, MAX_BYTES)?).map(Some),
         }
     }
@@ -42,7 +40,8 @@ impl Secret {
         if let Some(secret) = Self::from_file(home)? {
             return Ok(secret);
         }
-        let (secret, path) = (Self(random_hex::<32>()), home.join(FILE));
+        let secret = Self(random_hex::<32>());
+        let path = home.join(FILE);
         quickthaw_sys::replace_file(&path, |file| writeln!(file, "{}", secret.0))?;
         tracing::info!(file = %path.display(), "generated the secret");
         Ok(secret)
@@ -51,7 +50,7 @@ impl Secret {
     fn checked(source: &str, text: &str) -> Result<Self> {
         let text = text.trim();
         if text.is_empty() || !text.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ') {
-            return Err(Error::Invalid(format!("{source} must be one line of printable ASCII")));
+            return Err(Error::SecretMalformed(source.into()));
         }
         Ok(Self(text.to_owned()))
     }

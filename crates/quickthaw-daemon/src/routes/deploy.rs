@@ -8,9 +8,9 @@ use axum::body::{Bytes, HttpBody};
 use axum::extract::multipart::{Field, MultipartError};
 use axum::extract::{FromRequest, Multipart, Request, State};
 use axum::http::StatusCode;
-use quickthaw_functions::input::Event;
-use quickthaw_functions::manifest::MAX_SAMPLES;
-use quickthaw_functions::{Deployment, MAX_PAYLOAD_BYTES};
+use quickthaw_functions::deploy::Deployment;
+use quickthaw_functions::{Event, MAX_PAYLOAD_BYTES};
+use quickthaw_store::manifest::MAX_SAMPLES;
 use tempfile::NamedTempFile;
 use tokio::task::block_in_place;
 
@@ -36,17 +36,16 @@ pub async fn deploy(
     let (archive, options, samples) = receive(&daemon, form).await?;
     let deployment = Deployment {
         name: name.clone(),
-        folder: archive.path().to_owned(),
+        source: archive.path().to_owned(),
         vmm: options.vmm,
-        config: options.config(),
+        config: options.config,
         samples,
         kernel: None,
         keep: daemon.settings.keep_versions,
     };
     let work = move |daemon: &Daemon, capture: &Capture| {
         let _archive = archive;
-        let function = quickthaw_functions::deploy::deploy(&daemon.store, &deployment, capture)?;
-        Ok(function.manifest.version)
+        Ok(quickthaw_functions::deploy::deploy(&*daemon.registry, &deployment, capture)?.number())
     };
     build(&daemon, place, name, work).await
 }
@@ -55,24 +54,33 @@ async fn receive(
     daemon: &Daemon,
     mut form: Multipart,
 ) -> Outcome<(NamedTempFile, Options, Vec<Event>)> {
-    let (mut archive, mut options, mut samples) = (None, Options::default(), Vec::new());
-    let patience = daemon.settings.patience();
-    while let Some(mut part) = within(patience, form.next_field()).await? {
+    let mut archive = None;
+    let mut options = Options::default();
+    let mut samples = Vec::new();
+    let client_timeout = daemon.settings.client_timeout();
+    while let Some(mut part) = within(client_timeout, form.next_field()).await? {
         match part.name().unwrap_or("") {
             "archive" => {
                 let mut file = block_in_place(|| NamedTempFile::new_in(&daemon.uploads))?;
-                while let Some(chunk) = within(patience, part.chunk()).await? {
+                while let Some(chunk) = within(client_timeout, part.chunk()).await? {
                     block_in_place(|| file.write_all(&chunk))?;
                 }
                 archive = Some(file);
             }
-            "options" => options = parse_object("options", &small(part, patience).await?)?,
+            "options" => {
+                options = parse_object("options", &small(part, client_timeout).await?)?;
+                if let Some(field) = options.unknown_field() {
+                    return Err(Failure::unreadable(format!(
+                        "options: unknown field `{field:.64}`"
+                    )));
+                }
+            }
             "event" if samples.len() == MAX_SAMPLES => {
                 return Err(Failure::invalid(format!("the limit is {MAX_SAMPLES} sample events")));
             }
             "event" => {
                 let name = format!("sample event {}", samples.len() + 1);
-                samples.push(parse_event(&name, &small(part, patience).await?)?);
+                samples.push(parse_event(&name, &small(part, client_timeout).await?)?);
             }
             other => {
                 let message =
@@ -88,9 +96,9 @@ async fn receive(
     ))
 }
 
-async fn small(mut part: Field<'_>, patience: Duration) -> Outcome<Bytes> {
+async fn small(mut part: Field<'_>, client_timeout: Duration) -> Outcome<Bytes> {
     let mut bytes = Vec::new();
-    while let Some(chunk) = within(patience, part.chunk()).await? {
+    while let Some(chunk) = within(client_timeout, part.chunk()).await? {
         if bytes.len() + chunk.len() > MAX_PAYLOAD_BYTES {
             return Err(Failure::too_large(part.name().unwrap_or(""), MAX_PAYLOAD_BYTES));
         }
@@ -100,10 +108,11 @@ async fn small(mut part: Field<'_>, patience: Duration) -> Outcome<Bytes> {
 }
 
 async fn within<T>(
-    patience: Duration,
+    client_timeout: Duration,
     next: impl Future<Output = Result<T, MultipartError>>,
 ) -> Outcome<T> {
-    let arrived = tokio::time::timeout(patience, next).await.map_err(|_| Failure::too_slow())?;
+    let arrived =
+        tokio::time::timeout(client_timeout, next).await.map_err(|_| Failure::too_slow())?;
     arrived.map_err(|error| match error.status() {
         StatusCode::PAYLOAD_TOO_LARGE => Failure::too_large("the upload", MAX_UPLOAD_BYTES),
         _ => Failure::unreadable(error.body_text()),

@@ -5,8 +5,10 @@ use axum::body::Bytes;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::IntoResponse;
-use quickthaw_functions::describe::Summary;
-use quickthaw_functions::manifest::MAX_SAMPLES;
+use quickthaw_functions::record;
+use quickthaw_store::manifest::MAX_SAMPLES;
+use quickthaw_store::{Published, Summary};
+use quickthaw_sys::{Logged, OrLog};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
@@ -17,22 +19,25 @@ use crate::failure::{Failure, Outcome};
 use crate::telemetry::Capture;
 
 pub async fn list(State(daemon): Shared) -> Outcome<Json<Vec<Summary>>> {
-    let catalog = daemon.blocking(|daemon| Ok(daemon.store.catalog(None, usize::MAX)?)).await?;
+    let catalog =
+        daemon.blocking(|daemon| Ok(daemon.registry.catalog(None, usize::MAX, &Logged)?)).await?;
     Ok(Json(catalog.into_iter().map(|listing| listing.current.summary).collect()))
 }
 
 pub async fn inspect(State(daemon): Shared, Segment(name): Named) -> Outcome<Json<Inspection>> {
     daemon
-        .blocking(move |daemon| inspection(daemon, &daemon.store.function(&name)?).map(Json))
+        .blocking(move |daemon| inspection(daemon, &daemon.registry.open(&name, None)?).map(Json))
         .await
 }
 
 pub async fn delete(State(daemon): Shared, Segment(name): Named) -> Outcome<StatusCode> {
     let deleted = daemon.blocking(move |daemon| {
-        daemon.store.delete(&name)?;
+        daemon.registry.delete(&name)?;
         daemon.pool.sweep();
         daemon.telemetry.logs.forget(&name);
-        daemon.telemetry.metrics.retain(&daemon.store.names());
+        if let Some(names) = daemon.registry.names().or_log("list the functions") {
+            daemon.telemetry.metrics.retain(&names);
+        }
         tracing::info!(function = name.as_str(), "deleted");
         Ok(StatusCode::NO_CONTENT)
     });
@@ -52,13 +57,13 @@ pub async fn roll_back(
 ) -> Outcome<Json<Inspection>> {
     let Rollback { version } = parse_object("the body", &body)?;
     let rolled_back = daemon.blocking(move |daemon| {
-        let (current, versions) = daemon.store.versions(&name)?;
+        let Published { current, versions } = daemon.registry.published(&name)?;
         let earlier = versions.into_iter().filter(|&version| version < current).max();
         let none = || Failure::conflict(format!("{name} has no version before {current}"));
         let version = version.or(earlier).ok_or_else(none)?;
-        daemon.store.make_current(&name, version)?;
+        daemon.registry.make_current(&name, version)?;
         tracing::info!(function = name.as_str(), version, "rolled back");
-        inspection(daemon, &daemon.store.version(&name, Some(version))?).map(Json)
+        inspection(daemon, &daemon.registry.open(&name, Some(version))?).map(Json)
     });
     rolled_back.await
 }
@@ -80,12 +85,13 @@ pub async fn record(
         return Err(Failure::invalid(format!("the limit is {MAX_SAMPLES} events")));
     }
     let events = events.iter().map(|event| parse_event("an event", event.get().as_bytes()));
-    let (events, wanted) = (events.collect::<Outcome<Vec<_>>>()?, name.clone());
+    let events = events.collect::<Outcome<Vec<_>>>()?;
+    let wanted = name.clone();
     let work = move |daemon: &Daemon, capture: &Capture| {
-        let function = daemon.store.function(&wanted)?;
-        let events = if events.is_empty() { function.samples()? } else { events };
-        function.record_again(&events, merge, capture)?;
-        Ok(function.manifest.version)
+        let version = daemon.registry.open(&wanted, None)?;
+        let events = if events.is_empty() { record::samples(&version)? } else { events };
+        record::again(&version, &events, merge, capture)?;
+        Ok(version.number())
     };
     build(&daemon, daemon.builds.admit()?, name, work).await
 }
@@ -105,7 +111,7 @@ pub async fn preload(State(daemon): Shared, Segment(name): Named) -> Outcome<Sta
 
 pub async fn logs(State(daemon): Shared, Segment(name): Named) -> Outcome<impl IntoResponse> {
     let entries = daemon.blocking(move |daemon| {
-        daemon.store.versions(&name)?;
+        daemon.registry.published(&name)?;
         Ok(Json(daemon.telemetry.logs.of(&name)))
     });
     entries.await

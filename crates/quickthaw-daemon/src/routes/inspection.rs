@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use axum::Json;
-use quickthaw_functions::describe::Details;
-use quickthaw_functions::{Function, Name};
+use quickthaw_functions::inspect::{Details, details};
+use quickthaw_store::{Name, Version};
 use serde::Serialize;
 
 use crate::builds::Place;
@@ -22,9 +22,10 @@ pub struct Inspection {
     spare_vmms: usize,
 }
 
-pub fn inspection(daemon: &Daemon, function: &Function) -> Outcome<Inspection> {
-    let held = daemon.pool.held().remove(function.name()).unwrap_or_default();
-    let (details, (_, versions)) = (function.details()?, daemon.store.versions(function.name())?);
+pub fn inspection(daemon: &Daemon, version: &Version) -> Outcome<Inspection> {
+    let held = daemon.pool.held().remove(version.name()).unwrap_or_default();
+    let details = details(version)?;
+    let versions = daemon.registry.published(version.name())?.versions;
     Ok(Inspection { details, versions, warm_vms: held.guests, spare_vmms: held.spares })
 }
 
@@ -37,25 +38,24 @@ pub async fn build(
 ) -> Outcome<Json<Inspection>> {
     let turn = daemon.builds.wait(place).await?;
     let built = daemon.blocking(move |daemon| {
-        let (_turn, capture) = (turn, Capture::new(name.clone()));
-        let version = match work(daemon, &capture) {
-            Ok(version) => version,
+        let _turn = turn;
+        let capture = Capture::new(name.clone());
+        let number = match work(daemon, &capture) {
+            Ok(number) => number,
             Err(failure) => return Err(with_output(failure, &capture.into_log())),
         };
-        let function = daemon.pool.resolve(&name, Some(version))?;
+        let version = daemon.pool.resolve(&name, Some(number))?;
         daemon.pool.sweep();
-        daemon.pool.expect(&function);
-        let mut inspection = inspection(daemon, &function)?;
+        daemon.pool.start_spare(&version);
+        let mut inspection = inspection(daemon, &version)?;
         inspection.details.warnings.extend(capture.warnings());
         Ok(Json(inspection))
     });
     built.await
 }
 
-/// Adds the function's last lines, in front of any hint.
+/// Adds the function's last lines.
 fn with_output(mut failure: Failure, log: &str) -> Failure {
-    let lines: String = tail(log, 4096).lines().flat_map(|line| ["\n  | ", line]).collect();
-    let end = failure.message.find("\nhint: ").unwrap_or(failure.message.len());
-    failure.message.insert_str(end, &lines);
+    failure.message.extend(tail(log, 4096).lines().flat_map(|line| ["\n  | ", line]));
     failure
 }

@@ -16,8 +16,9 @@ use axum::http::{Method, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::Response;
 use axum::routing::{delete, get, post, put};
-use quickthaw_functions::Name;
-use quickthaw_functions::input::Event;
+use quickthaw_functions::Event;
+use quickthaw_store::Name;
+use quickthaw_sys::explain;
 use quickthaw_sys::text::read_text;
 use serde::de::DeserializeOwned;
 
@@ -69,7 +70,7 @@ async fn guard(State(daemon): Shared, request: Request, next: Next) -> Outcome<R
         Method::GET => daemon.drain.work(),
         _ => daemon.drain.admit().ok_or_else(Failure::draining)?,
     };
-    let body = daemon.access.admit(&head, body, daemon.settings.patience()).await;
+    let body = daemon.access.admit(&head, body, daemon.settings.client_timeout()).await;
     let body = body.inspect_err(|_| daemon.telemetry.metrics.count_refusal())?;
     Ok(next.run(Request::from_parts(head, body)).await)
 }
@@ -110,7 +111,7 @@ fn parse_event(name: &str, body: &[u8]) -> Outcome<Event> {
 /// Reads a JSON object. No body at all is `{}`.
 fn parse_object<T: DeserializeOwned>(name: &str, body: &[u8]) -> Outcome<T> {
     let text = read_text(name, if body.is_empty() { b"{}" } else { body }, usize::MAX >> 1)
-        .map_err(Failure::invalid)?;
+        .map_err(|error| Failure::invalid(explain(&error)))?;
     // Serde would take an array for a struct too.
     if !text.trim_start().starts_with('{') {
         return Err(Failure::unreadable(format!("{name} is not a JSON object")));

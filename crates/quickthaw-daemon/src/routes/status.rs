@@ -7,9 +7,11 @@ use std::sync::Arc;
 use axum::extract::{Extension, State};
 use axum::http::{Version, header};
 use axum::response::{Html, IntoResponse};
-use quickthaw_functions::invoke::Start;
+use quickthaw_functions::Start;
+use quickthaw_functions::inspect::details;
 use quickthaw_html::STYLE;
 use quickthaw_prefetch::PAGE_SIZE;
+use quickthaw_store::Name;
 use quickthaw_sys::procfs;
 
 use super::{Named, Segment, Shared};
@@ -36,22 +38,25 @@ pub async fn ready(
 
 pub async fn memory_map(State(daemon): Shared, Segment(name): Named) -> Outcome<impl IntoResponse> {
     let page = daemon.blocking(move |daemon| {
-        let function = daemon.store.function(&name)?;
-        function.complete()?;
-        Ok(function.details()?.html())
+        let version = daemon.registry.open(&name, None)?;
+        version.complete()?;
+        Ok(details(&version)?.html())
     });
     page.await.map(secured)
 }
 
 pub async fn page(State(daemon): Shared) -> Outcome<impl IntoResponse> {
-    daemon.blocking(|daemon| overview(daemon).map_err(Failure::internal)).await.map(secured)
+    let page = daemon
+        .blocking(|daemon| overview(daemon, &daemon.registry.names()?).map_err(Failure::internal));
+    page.await.map(secured)
 }
 
 /// Only numbers and names go in, and a name holds nothing that HTML or a URL gives a meaning.
-fn overview(daemon: &Arc<Daemon>) -> Result<String, fmt::Error> {
-    let (names, held, metrics) =
-        (daemon.store.names(), daemon.pool.held(), &daemon.telemetry.metrics);
-    let ((running, waiting), events) = (daemon.gate.load(), daemon.events.pending());
+fn overview(daemon: &Arc<Daemon>, names: &[Name]) -> Result<String, fmt::Error> {
+    let held = daemon.pool.held();
+    let metrics = &daemon.telemetry.metrics;
+    let (running, waiting) = daemon.gate.load();
+    let events = daemon.events.pending();
     let mut page = format!(
         "<!doctype html><html lang=en><meta charset=utf-8>\
          <meta name=viewport content='width=device-width'><meta http-equiv=refresh content=10>\
@@ -67,9 +72,11 @@ fn overview(daemon: &Arc<Daemon>) -> Result<String, fmt::Error> {
         write!(page, "<th colspan=3 style='text-align:center'>{}", start.name())?;
     }
     write!(page, "<tr>{}<tbody>", "<th class=n>calls<th class=n>p50<th class=n>p95".repeat(3))?;
-    for name in &names {
-        let version =
-            daemon.store.known_versions(name).map_or("damaged".into(), |head| head.0.to_string());
+    for name in names {
+        let version = match daemon.registry.last_seen(name) {
+            Ok(Some(published)) => published.current.to_string(),
+            _ => "damaged".into(),
+        };
         let (warm, failed) = (held.get(name).map_or(0, |held| held.guests), metrics.failures(name));
         write!(
             page,
@@ -97,7 +104,7 @@ fn overview(daemon: &Arc<Daemon>) -> Result<String, fmt::Error> {
 pub async fn metrics(State(daemon): Shared) -> Outcome<impl IntoResponse> {
     let text = daemon.blocking(|daemon| {
         let (names, held, metrics) =
-            (daemon.store.names(), daemon.pool.held(), &daemon.telemetry.metrics);
+            (daemon.registry.names()?, daemon.pool.held(), &daemon.telemetry.metrics);
         let (running, waiting) = daemon.gate.load();
         let total = |of: fn(&quickthaw_functions::pool::Held) -> u64| held.values().map(of).sum();
         let resident = procfs::resident_pages(std::process::id()).unwrap_or(0) * PAGE_SIZE;
@@ -116,8 +123,7 @@ pub async fn metrics(State(daemon): Shared) -> Outcome<impl IntoResponse> {
             ("spare_vmms", "VMMs started ahead of need.", total(|held| held.spares as u64)),
             ("resident_bytes", "The daemon's own memory.", resident),
         ];
-        let shared = daemon.store.shared().map(|shared| shared.measures()).unwrap_or_default();
-        measures.extend(shared.iter().map(|measure| (measure.name, measure.help, measure.value)));
+        measures.extend(daemon.measures.0());
         metrics.render(&measures).map_err(Failure::internal)
     });
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text.await?))

@@ -1,5 +1,6 @@
 //! The routes of single VMs.
 
+use std::sync::MutexGuard;
 use std::time::Instant;
 
 use axum::Json;
@@ -7,10 +8,11 @@ use axum::body::Bytes;
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
-use quickthaw_functions::deploy::snapshot_instance;
-use quickthaw_functions::invoke::Start;
-use quickthaw_functions::pool::{Served, execute};
-use quickthaw_functions::{Function, Name, Phase, Strategy};
+use quickthaw_functions::deploy::snapshot_vm;
+use quickthaw_functions::pool::Served;
+use quickthaw_functions::start::{self, Mode, Options};
+use quickthaw_functions::{Error, FunctionError, GuestError, Instance, Timing};
+use quickthaw_store::{Name, Version};
 use serde::Deserialize;
 
 use super::inspection::{Inspection, build};
@@ -19,10 +21,11 @@ use crate::call::Call;
 use crate::daemon::Daemon;
 use crate::failure::{Failure, Outcome};
 use crate::telemetry::Capture;
-use crate::vms::Description;
+use crate::vms::{Description, Vm};
 
-fn ended() -> Failure {
-    Failure::conflict("the VM has failed or ended, and can only be stopped")
+fn usable(vm: &Vm) -> Outcome<MutexGuard<'_, Instance>> {
+    let ended = || Failure::conflict("the VM has failed or ended, and can only be stopped");
+    Some(vm.claim()?).filter(|instance| instance.is_usable()).ok_or_else(ended)
 }
 
 pub async fn list(State(daemon): Shared) -> Json<Vec<Description>> {
@@ -40,13 +43,12 @@ struct Order {
 
 pub async fn start(State(daemon): Shared, body: Bytes) -> Outcome<(StatusCode, Json<Description>)> {
     let Order { function: name, version, boot } = parse_object("the body", &body)?;
-    let start = move |function: &Function| {
-        let (capture, strategy) = (Capture::of(function), Strategy::default());
-        if boot {
-            return Ok((Start::Boot, function.boot(&capture)?));
-        }
-        let restorable = function.prepare(&strategy, &capture)?;
-        Ok((Start::Restore, restorable.restore(&strategy, None, &capture)?))
+    let mode = if boot { Mode::Boot } else { Mode::Restore };
+    // It does not stream, because its state must not depend on a bucket.
+    let start = move |version: &Version| {
+        let options = Options { mode, ..Options::default() };
+        let (instance, timing) = start::start(version, options, &Capture::of(version))?;
+        Ok((timing.start, instance))
     };
     let started =
         daemon.blocking(move |daemon| daemon.vms.add(daemon.pool.resolve(&name, version)?, start));
@@ -59,38 +61,41 @@ pub async fn invoke(
     headers: HeaderMap,
     body: Bytes,
 ) -> Outcome<Response> {
-    let (received, wants_log) = (Instant::now(), lambda::wants_log(&headers)?);
-    let ((request, parent), vm) = (lambda::request(&headers, &body)?, daemon.vms.get(&id)?);
+    let received = Instant::now();
+    let wants_log = lambda::wants_log(&headers)?;
+    let (request, parent) = lambda::request(&headers, &body)?;
+    let vm = daemon.vms.get(&id)?;
     let invoked = daemon.blocking(move |daemon| {
-        let mut claimed = vm.claim()?;
-        let instance =
-            claimed.as_mut().filter(|instance| instance.is_usable()).ok_or_else(ended)?;
-        let capture = Capture::of(&vm.function);
-        let answer = execute(instance, &request, &capture);
-        let phases = vec![Phase::since("execute", received)];
-        instance.settle();
-        let call = Call { function: vm.function.clone(), request, received, parent };
-        let served = Served { answer, start: Start::Warm, phases };
-        let completed = daemon.complete(&call, served, capture);
-        Ok(lambda::respond(completed, call.request.id, vm.function.manifest.version, wants_log))
+        let mut instance = usable(&vm)?;
+        let capture = Capture::of(&vm.version);
+        let mut timing = Timing::default();
+        let answer = match instance.invoke(&request, &mut timing, &capture) {
+            Err(error @ Error::Guest(GuestError::FailedIdle(_))) => {
+                return Err(Failure::conflict(error));
+            }
+            answer => answer.unwrap_or_else(|error| Err(FunctionError::sandbox(&error))),
+        };
+        instance.stop_prefetch();
+        let call = Call { version: vm.version.clone(), request, received, parent };
+        let completed = daemon.complete(&call, Served { answer, timing }, capture);
+        Ok(lambda::respond(completed, call.request.id, vm.version.number(), wants_log))
     });
     invoked.await
 }
 
-/// Publishes the VM's state as the function's new version. That ends the VM.
+/// Publishes the VM's state as the function's new version. That ends the VM; a failure does not.
 pub async fn snapshot(
     State(daemon): Shared,
     Segment(id): Segment<String>,
 ) -> Outcome<Json<Inspection>> {
     let vm = daemon.vms.get(&id)?;
-    let name = vm.function.name().clone();
+    let name = vm.version.name().clone();
     let work = move |daemon: &Daemon, capture: &Capture| {
-        // A snapshot must not bring back a function that was deleted.
-        daemon.store.versions(vm.function.name())?;
-        let instance = vm.claim()?.take_if(|instance| instance.is_usable()).ok_or_else(ended)?;
-        daemon.vms.forget(&vm);
+        let mut instance = usable(&vm)?;
         let keep = daemon.settings.keep_versions;
-        Ok(snapshot_instance(&vm.function, instance, keep, capture)?.manifest.version)
+        let version = snapshot_vm(&*daemon.registry, &vm.version, &mut instance, keep, capture)?;
+        daemon.vms.forget(&vm);
+        Ok(version.number())
     };
     build(&daemon, daemon.builds.admit()?, name, work).await
 }

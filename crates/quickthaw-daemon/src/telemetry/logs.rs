@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::sync::Mutex;
 use std::time::SystemTime;
 
-use quickthaw_functions::{Function, Name, Observer};
-use quickthaw_sys::lock;
+use quickthaw_store::{Name, Version};
+use quickthaw_sys::{Observer, lock};
 use serde::Serialize;
 
 use super::Record;
@@ -31,8 +31,8 @@ impl Capture {
         Self { function, output: Mutex::default(), warnings: Mutex::default() }
     }
 
-    pub fn of(function: &Function) -> Self {
-        Self::new(function.name().clone())
+    pub fn of(version: &Version) -> Self {
+        Self::new(version.name().clone())
     }
 
     pub fn warnings(&self) -> Vec<String> {
@@ -93,10 +93,10 @@ impl Logs {
             return;
         }
         let entry = Entry {
-            function: call.function.name().clone(),
+            function: call.version.name().clone(),
             time: humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
             request_id: call.request.id.clone(),
-            version: call.function.manifest.version,
+            version: call.version.number(),
             text: tail(log, ENTRY_BYTES).to_owned(),
         };
         let mut kept = lock(&self.0);

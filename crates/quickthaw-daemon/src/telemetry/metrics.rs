@@ -7,8 +7,8 @@ use std::fmt::{self, Display, Write};
 use std::sync::Mutex;
 use std::time::Duration;
 
-use quickthaw_functions::Name;
-use quickthaw_functions::invoke::Start;
+use quickthaw_functions::Start;
+use quickthaw_store::Name;
 use quickthaw_sys::lock;
 
 use super::Record;
@@ -56,11 +56,11 @@ pub struct Latency {
 
 impl Metrics {
     pub fn observe(&self, Record { call, served, whole, .. }: &Record<'_>) {
-        self.count(call.function.name(), if served.answer.is_ok() { "ok" } else { "error" });
+        self.count(call.version.name(), if served.answer.is_ok() { "ok" } else { "error" });
         let mut counts = lock(&self.0);
-        let function = counts.functions.entry(call.function.name().clone()).or_default();
-        function.latencies.entry(served.start).or_default().add(whole.duration());
-        for phase in served.phases.iter().filter(|_| served.start == Start::Restore) {
+        let function = counts.functions.entry(call.version.name().clone()).or_default();
+        function.latencies.entry(served.timing.start).or_default().add(whole.duration());
+        for phase in served.timing.phases.iter().filter(|_| served.timing.start == Start::Restore) {
             counts.phases.entry(phase.name).or_default().add(phase.duration());
         }
     }

@@ -7,19 +7,36 @@ mod traces;
 use std::io;
 
 use quickthaw_functions::pool::{Listener, Served};
-use quickthaw_functions::{Error, Name, Phase};
+use quickthaw_functions::{Error, Phase};
+use quickthaw_store::Name;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 use self::logs::Logs;
 pub use self::logs::{Capture, tail};
 pub use self::metrics::Metrics;
+use quickthaw_sys::Hinted;
+
 use self::traces::Exporter;
 use crate::call::Call;
-use crate::failure::explain;
 
 /// One line of JSON for each thing that happens.
-pub fn log_to_stderr() {
-    let format = tracing_subscriber::fmt().json().flatten_event(true).with_target(false);
-    format.with_writer(io::stderr).log_internal_errors(false).init();
+pub fn log_to_stderr(is_verbose: bool) {
+    let format = tracing_subscriber::fmt::layer().json().flatten_event(true).with_target(false);
+    let ours = if is_verbose { Level::DEBUG } else { Level::INFO };
+    let levels = Targets::new().with_default(Level::INFO).with_target("quickthaw", ours);
+    let lines = format.with_writer(io::stderr).log_internal_errors(false);
+    tracing_subscriber::registry().with(lines).with(levels).init();
+}
+
+/// Further metrics, each with a name, a description and a value.
+pub struct Measures(pub Box<dyn Fn() -> Vec<(&'static str, &'static str, u64)> + Send + Sync>);
+
+impl std::fmt::Debug for Measures {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Measures")
+    }
 }
 
 /// One invocation that reached a guest.
@@ -47,10 +64,10 @@ impl Telemetry {
     pub fn record(&self, record: &Record<'_>) {
         let Record { call, served, whole, log } = record;
         tracing::info!(
-            function = call.function.name().as_str(),
-            version = call.function.manifest.version,
+            function = call.version.name().as_str(),
+            version = call.version.number(),
             request_id = call.request.id,
-            start = served.start.name(),
+            start = served.timing.start.name(),
             ms = whole.milliseconds(),
             error = served.answer.as_ref().err().map(tracing::field::display),
             log = Some(*log).filter(|log| !log.is_empty()),
@@ -75,6 +92,6 @@ impl Listener for Telemetry {
     }
 
     fn failed(&self, function: &Name, doing: &str, error: &Error) {
-        tracing::warn!(function = function.as_str(), cause = explain(error), "failed {doing}");
+        tracing::warn!(function = function.as_str(), cause = error.with_hint(), "failed {doing}");
     }
 }

@@ -6,7 +6,7 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::{Duration, Instant};
 
 use quickthaw_functions::Phase;
-use quickthaw_sys::{random_hex, unix_time};
+use quickthaw_sys::{OrLog, random_hex, unix_time};
 use serde_json::{Value, json};
 
 use super::Record;
@@ -54,23 +54,23 @@ impl Exporter {
         }
         let trace = Trace {
             parent: call.parent.clone(),
-            function: call.function.name().to_string(),
+            function: call.version.name().to_string(),
             attributes: [
-                ("faas.version", call.function.manifest.version.to_string()),
+                ("faas.version", call.version.number().to_string()),
                 ("faas.invocation_id", call.request.id.clone()),
-                ("quickthaw.start", served.start.name().into()),
+                ("quickthaw.start", served.timing.start.name().into()),
             ],
             failed: served.answer.is_err(),
             whole: *whole,
-            phases: served.phases.clone(),
+            phases: served.timing.phases.clone(),
         };
-        self.0.try_send(Message::Trace(Box::new(trace))).ok();
+        self.0.try_send(Message::Trace(Box::new(trace))).or_log("queue a trace");
     }
 
     pub fn flush(&self) {
         let (signal, done) = mpsc::channel();
-        self.0.try_send(Message::Flush(signal)).ok();
-        done.recv_timeout(SEND_TIMEOUT).ok();
+        self.0.try_send(Message::Flush(signal)).or_log("flush the traces");
+        _ = done.recv_timeout(SEND_TIMEOUT);
     }
 }
 

@@ -6,40 +6,24 @@
 //! waits for the other. Time matters only for clearing the notices of processes that have died.
 
 use std::collections::{HashMap, HashSet};
+use std::io;
 use std::time::{Duration, SystemTime};
 
-use quickthaw_functions::Name;
+use quickthaw_store::Name;
 use quickthaw_sys::envelope::Format;
 use quickthaw_sys::random_hex;
-use serde::{Deserialize, Serialize};
 
-use super::head::HEADS;
+use super::client::{Bucket, Entry, found};
+use super::head::{self, HEADS};
 use super::index::{BLOBS, BlobId, INDEXES, IndexId};
-use super::{Bucket, Entry, found};
+use super::notices::{self, DEPLOYS, MAX_WORK, RETIRED, SWEEPS, Sweep};
+use crate::error::{Error, Result};
 use crate::threads::in_parallel;
-use crate::{Error, Result};
-
-pub(super) const DEPLOYS: &str = "deploys";
-const RETIRED: &str = "retired";
-const SWEEPS: &str = "sweeps";
-
-/// A deploy or a collection that has worked under its notice for this long gives up.
-pub(super) const MAX_WORK: Duration = Duration::from_secs(6 * 3600);
-const NOTICE_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
 const BLOBS_PER_SWEEP: usize = 30_000;
 /// S3's limit for one request.
 const KEYS_PER_DELETE: usize = 1000;
 const INDEXES_AT_ONCE: usize = 256;
-
-#[derive(Debug, Serialize, Deserialize)]
-struct Sweep(Vec<BlobId>);
-
-impl Format for Sweep {
-    const NAME: &'static str = "list of condemned blobs";
-    const MAGIC: [u8; 8] = *b"QTSWEEP\0";
-    const VERSION: u32 = 1;
-}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Collected {
@@ -48,27 +32,9 @@ pub struct Collected {
     pub kept: usize,
 }
 
-/// Starts the grace of a snapshot that is about to leave its head.
-pub(super) fn retire(bucket: &Bucket, id: IndexId) -> Result<()> {
-    bucket.put(&format!("{RETIRED}/{id}"), &[])
-}
-
-/// The blobs that a collector may remove at any moment.
-pub(super) fn condemned(bucket: &Bucket) -> Result<HashSet<BlobId>> {
-    let sweeps = in_parallel(&bucket.list_all(SWEEPS)?, |entry| {
-        let key = format!("{SWEEPS}/{}", entry.name);
-        let unusable = |error| {
-            let cause = format!("{error}\nhint: remove it while no collection runs");
-            Error::Unusable { key: key.clone(), cause }
-        };
-        bucket.find(&key, |object| Sweep::decode(&*object.bytes).map_err(unusable))
-    })?;
-    Ok(sweeps.into_iter().flatten().flat_map(|sweep| sweep.0).collect())
-}
-
 /// What is needed. It only grows.
-struct Marks<'a> {
-    bucket: &'a Bucket,
+#[derive(Default)]
+struct Marks {
     /// The tags of the heads that have been read.
     heads: HashMap<String, String>,
     indexes: HashSet<IndexId>,
@@ -81,16 +47,16 @@ fn index_id(entry: &Entry) -> Option<IndexId> {
     entry.name.clone().try_into().ok()
 }
 
-impl Marks<'_> {
+impl Marks {
     /// A snapshot is named by a deploy, then a head, then as retired, with overlaps. Looking in
     /// that order cannot miss it.
-    fn extend(&mut self) -> Result<()> {
-        let bucket = self.bucket;
+    fn extend(&mut self, bucket: &Bucket) -> Result<()> {
         self.indexes.extend(bucket.list_all(DEPLOYS)?.iter().filter_map(index_id));
         let mut heads = bucket.list_all(HEADS)?;
         heads.retain(|head| head.tag.is_none() || self.heads.get(&head.name) != head.tag.as_ref());
         let names: Vec<Name> = heads.iter().filter_map(|head| head.name.parse().ok()).collect();
-        let named = in_parallel(&names, |name| Ok(Vec::from_iter(bucket.head(name)?.indexes())))?;
+        let named =
+            in_parallel(&names, |name| Ok(Vec::from_iter(head::indexes(&bucket.head(name)?))))?;
         self.indexes.extend(named.into_iter().flatten());
         self.heads.extend(heads.into_iter().filter_map(|head| Some((head.name, head.tag?))));
         self.indexes.extend(bucket.list_all(RETIRED)?.iter().filter_map(index_id));
@@ -111,40 +77,27 @@ impl Marks<'_> {
     }
 }
 
-fn expire_notices(bucket: &Bucket, grace: Duration) -> Result<()> {
-    let now = bucket.now()?;
-    for (folder, lifetime) in
-        [(RETIRED, grace), (DEPLOYS, NOTICE_LIFETIME), (SWEEPS, NOTICE_LIFETIME)]
-    {
-        let is_old =
-            |entry: &Entry| now.duration_since(entry.modified).unwrap_or_default() >= lifetime;
-        let old = bucket.list_all(folder)?.into_iter().filter(is_old);
-        bucket.delete(&Vec::from_iter(old.map(|entry| format!("{folder}/{}", entry.name))))?;
-    }
-    Ok(())
-}
-
 /// Versions that were withdrawn less than `grace` ago stay.
 pub fn collect(bucket: &Bucket, grace: Duration) -> Result<Collected> {
-    expire_notices(bucket, grace)?;
+    notices::expire(bucket, grace)?;
     // Listed before the marking, so that whatever is stored meanwhile is no candidate.
     let (indexes, blobs) = (bucket.list_all(INDEXES)?, bucket.list_all(BLOBS)?);
     let stored = indexes.len() + blobs.len();
-    let (heads, marked, followed, needed) = Default::default();
-    let mut marks = Marks { bucket, heads, indexes: marked, followed, blobs: needed };
-    marks.extend()?;
+    let mut marks = Marks::default();
+    marks.extend(bucket)?;
     let blobs =
         blobs.into_iter().filter_map(|entry| Some((BlobId::parse(&entry.name)?, entry.size)));
     let mut blobs: Vec<_> = blobs.filter(|(id, _)| !marks.blobs.contains(id)).collect();
 
-    let (began, mut sweeps) = (SystemTime::now(), Vec::new());
+    let began = SystemTime::now();
+    let mut sweeps = Vec::new();
     for batch in blobs.chunks(BLOBS_PER_SWEEP) {
         let key = format!("{SWEEPS}/{}", random_hex::<8>());
         let sweep = Sweep(batch.iter().map(|&(id, _)| id).collect());
-        bucket.put(&key, &sweep.encode().map_err(|error| Error::Local(error.to_string()))?)?;
+        bucket.put(&key, &sweep.encode().map_err(io::Error::from)?)?;
         sweeps.push(key);
     }
-    marks.extend()?;
+    marks.extend(bucket)?;
     blobs.retain(|(id, _)| !marks.blobs.contains(id));
     let indexes = indexes.iter().filter_map(|entry| Some((index_id(entry)?, entry.size)));
     let indexes = indexes.filter(|(id, _)| !marks.indexes.contains(id));
@@ -167,16 +120,4 @@ pub fn collect(bucket: &Bucket, grace: Duration) -> Result<Collected> {
         removed_bytes: sizes.iter().sum(),
         kept: stored - keys.len(),
     })
-}
-
-#[cfg(test)]
-mod tests {
-    use quickthaw_formats::{assert_whole, path};
-
-    use super::*;
-
-    #[test]
-    fn version_1_opens() {
-        assert_whole("v1/sweep", Sweep::load(&path("v1/sweep")));
-    }
 }

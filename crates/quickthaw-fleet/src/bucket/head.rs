@@ -1,121 +1,119 @@
-//! A function's published versions: the one object that changes, and only by conditional write.
+//! A function's head in the bucket: the one object that changes, and only by conditional write.
 
 use std::collections::BTreeMap;
 
-use quickthaw_functions::Name;
-use quickthaw_functions::catalog::{Listed, Listing};
-use quickthaw_functions::json::{self, Unreadable};
-use quickthaw_functions::vmms::VmmChoice;
+use quickthaw_store::{Listed, Listing, Name, Numbered};
+use quickthaw_sys::{Problem, stored};
+use quickthaw_vm::choice::VmmChoice;
 use serde::{Deserialize, Serialize};
 
-use super::index::IndexId;
-use super::{Bucket, Object, gc, retry};
-use crate::{Error, Result};
+use super::client::{Bucket, Object, found};
+use super::index::{INDEXES, IndexId};
+use super::{notices, retry};
+use crate::error::{Error, Result};
+use crate::threads::in_parallel;
 
 pub const HEADS: &str = "heads";
-const FORMAT: u32 = 1;
 
 /// Each lost race is another writer's progress, so this many are lost only in a stampede.
 const MAX_RACES: u32 = 32;
 
 /// It outlives a delete, so that no version number is ever used twice.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Head {
-    format: u32,
-    /// The highest number that a deploy has taken.
-    reserved: u64,
-    pub current: Option<u64>,
-    /// Oldest first.
-    pub versions: Vec<Version>,
-}
+pub type Head = quickthaw_store::Head<HeadEntry>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Version {
+pub struct HeadEntry {
     pub listed: Listed,
     pub vmm: VmmChoice,
     /// By the class of host that each is for. Never empty.
     pub snapshots: BTreeMap<String, IndexId>,
 }
 
-impl Version {
-    pub fn number(&self) -> u64 {
+impl Numbered for HeadEntry {
+    fn number(&self) -> u64 {
         self.listed.summary.version
     }
 }
 
-impl Default for Head {
-    fn default() -> Self {
-        Self { format: FORMAT, reserved: 0, current: None, versions: Vec::new() }
-    }
+/// What an update does about a damaged head.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OnDamage {
+    Fail,
+    Recover,
 }
 
 pub fn key(name: &Name) -> String {
     format!("{HEADS}/{name}")
 }
 
-impl Head {
-    pub fn parse(name: &Name, bytes: &[u8]) -> Result<Self> {
-        let unusable = |cause| Error::Unusable { key: key(name), cause };
-        let damaged = |cause: &dyn std::fmt::Display| {
-            unusable(format!("{cause}\nhint: remove it, and deploy the function again"))
-        };
-        let head: Self = json::parse(bytes, FORMAT).map_err(|cause| match cause {
-            Unreadable::Damaged(error) => damaged(&error),
-            Unreadable::Version { .. } => unusable(cause.to_string()),
-        })?;
-        if head.versions.iter().any(|version| version.snapshots.is_empty())
-            || head.current.is_some_and(|current| head.version(current).is_none())
-        {
-            return Err(damaged(&"it names a version without a snapshot"));
-        }
-        Ok(head)
-    }
-
-    pub fn encode(&self) -> Vec<u8> {
-        serde_json::to_vec(self).expect("its keys are strings")
-    }
-
-    pub fn version(&self, number: u64) -> Option<&Version> {
-        self.versions.iter().find(|version| version.number() == number)
-    }
-
-    /// The current version and all published ones, unless there are none.
-    pub fn numbers(&self) -> Option<(u64, Vec<u64>)> {
-        Some((self.current?, self.versions.iter().map(Version::number).collect()))
-    }
-
-    pub fn listing(&self) -> Option<Listing> {
-        let mut versions: Vec<_> = self.versions.iter().map(|v| v.listed.clone()).collect();
-        versions.sort_by_key(|listed| listed.summary.version);
-        Some(Listing { current: self.version(self.current?)?.listed.clone(), versions })
-    }
-
-    pub fn indexes(&self) -> impl Iterator<Item = IndexId> {
-        self.versions.iter().flat_map(|version| version.snapshots.values().copied())
-    }
-
-    pub fn reserve(&mut self) -> u64 {
-        self.reserved = self.reserved.saturating_add(1);
-        self.reserved
-    }
-
-    /// Makes `version` current, and keeps at most `keep` earlier ones.
-    pub fn publish(&mut self, version: &Version, keep: usize) {
-        if self.version(version.number()).is_none() {
-            self.versions.drain(..self.versions.len().saturating_sub(keep));
-            self.versions.push(version.clone());
-            self.current = Some(version.number());
-        }
+pub fn parse(name: &Name, bytes: &[u8]) -> Result<Head> {
+    let key = key(name);
+    match Head::parse(key.as_ref(), bytes) {
+        Ok(head) if head.versions().iter().all(|entry| !entry.snapshots.is_empty()) => Ok(head),
+        Ok(_) => Err(Error::Damaged { key, cause: "it names a version without a snapshot".into() }),
+        Err(stored::Error::Damaged { cause, .. }) => Err(Error::Damaged { key, cause }),
+        Err(error) => Err(Error::Unusable { key, cause: Problem::of(&error) }),
     }
 }
 
+pub fn encode(head: &Head) -> Vec<u8> {
+    serde_json::to_vec(head).expect("its keys are strings")
+}
+
+pub fn indexes(head: &Head) -> impl Iterator<Item = IndexId> {
+    head.versions().iter().flat_map(|entry| entry.snapshots.values().copied())
+}
+
+pub fn listing(head: &Head) -> Option<Listing> {
+    Listing::new(
+        head.current()?,
+        head.versions().iter().map(|entry| entry.listed.clone()).collect(),
+    )
+}
+
 impl Bucket {
-    fn tagged_head(&self, name: &Name) -> Result<Option<(Head, Option<String>)>> {
-        self.find(&key(name), |Object { bytes, tag }| Ok((Head::parse(name, &bytes)?, tag)))
+    pub fn head(&self, name: &Name) -> Result<Head> {
+        Ok(self.tagged_head(name, OnDamage::Fail)?.0)
     }
 
-    pub fn head(&self, name: &Name) -> Result<Head> {
-        Ok(self.tagged_head(name)?.unwrap_or_default().0)
+    fn tagged_head(&self, name: &Name, on_damage: OnDamage) -> Result<(Head, Option<String>)> {
+        let mut damaged_tag = None;
+        let read = self.find(&key(name), |Object { bytes, tag }| {
+            damaged_tag.clone_from(&tag);
+            Ok((parse(name, &bytes)?, tag))
+        });
+        match read {
+            Err(Error::Damaged { .. }) if on_damage == OnDamage::Recover => {
+                Ok((self.recover_head(name)?, damaged_tag))
+            }
+            read => Ok(read?.unwrap_or_default()),
+        }
+    }
+
+    /// Finds the function's versions without its head, by reading every index in the bucket.
+    pub fn recover_head(&self, name: &Name) -> Result<Head> {
+        tracing::debug!(function = name.as_str(), "recovering the head");
+        let listed = self.list_all(INDEXES)?.into_iter();
+        let ids: Vec<IndexId> = listed.filter_map(|entry| entry.name.try_into().ok()).collect();
+        let manifest_of = |&id: &IndexId| {
+            let manifest = self.index(id).and_then(|(index, _)| index.manifest(id));
+            match found(manifest) {
+                Err(Error::Damaged { .. }) => Ok(None),
+                manifest => {
+                    Ok(manifest?.filter(|found| found.name == *name).map(|found| (id, found)))
+                }
+            }
+        };
+        let mut entries = BTreeMap::new();
+        for (id, manifest) in in_parallel(&ids, manifest_of)?.into_iter().flatten() {
+            let entry = entries.entry(manifest.version).or_insert_with(|| HeadEntry {
+                listed: Listed::of(&manifest),
+                vmm: VmmChoice::narrowest(manifest.platform.kind),
+                snapshots: BTreeMap::new(),
+            });
+            entry.snapshots.insert(manifest.platform.class(), id);
+        }
+        Ok(Head::recovered(entries.into_values().collect()))
     }
 
     /// Applies `change` to the newest head, as often as it takes. A write that seemed to fail may
@@ -123,16 +121,18 @@ impl Bucket {
     pub fn update_head<T>(
         &self,
         name: &Name,
+        on_damage: OnDamage,
         mut change: impl FnMut(&mut Head) -> T,
     ) -> Result<(Head, T)> {
         for race in 1..=MAX_RACES {
-            let (old, tag) = self.tagged_head(name)?.unwrap_or_default();
+            let (old, tag) = self.tagged_head(name, on_damage)?;
             let mut head = old.clone();
             let value = change(&mut head);
-            for withdrawn in old.indexes().filter(|&id| !head.indexes().any(|kept| kept == id)) {
-                gc::retire(self, withdrawn)?;
+            for withdrawn in indexes(&old).filter(|&id| !indexes(&head).any(|kept| kept == id)) {
+                notices::retire(self, withdrawn)?;
             }
-            if head.encode() == old.encode() || self.swap(&key(name), &head.encode(), tag)? {
+            let is_unchanged = encode(&head) == encode(&old) && old.recovery_notice().is_none();
+            if is_unchanged || self.swap(&key(name), &encode(&head), tag)? {
                 return Ok((head, value));
             }
             retry::pause(race.min(4));
@@ -146,11 +146,11 @@ impl Bucket {
         self.swap(KEY, b"exists", None)?;
         let wrong_tag = format!("\"{}\"", "0".repeat(32));
         if self.swap(KEY, b"exists", None)? || self.swap(KEY, b"exists", Some(wrong_tag))? {
-            return Err(Error::Invalid(
-                "the store ignores conditional writes, so racing deploys would lose versions\n\
-                 hint: use one that honours If-Match and If-None-Match on PUT"
-                    .into(),
-            ));
+            return Err(Problem::new(
+                "the store ignores conditional writes, so racing deploys would lose versions",
+            )
+            .advise("use one that honours If-Match and If-None-Match on PUT")
+            .into());
         }
         Ok(())
     }
@@ -160,13 +160,11 @@ impl Bucket {
 mod tests {
     use quickthaw_formats::{assert_whole, bytes};
 
-    use super::*;
-
     #[test]
     fn version_1_opens() {
         assert_whole(
             "v1/bucket-head",
-            Head::parse(&"hello".parse().unwrap(), &bytes("v1/bucket-head")),
+            super::parse(&"hello".parse().unwrap(), &bytes("v1/bucket-head")),
         );
     }
 }

@@ -7,12 +7,14 @@
 use std::fmt;
 use std::ops::Range;
 
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
+use quickthaw_prefetch::profile::Profile;
+use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, to_usize};
+use quickthaw_store::Manifest;
 use quickthaw_sys::envelope::Format;
 use serde::{Deserialize, Serialize};
 
-use super::Bucket;
-use crate::{Error, Result};
+use super::client::Bucket;
+use crate::error::{Error, Result};
 
 pub const INDEXES: &str = "indexes";
 pub const BLOBS: &str = "blobs";
@@ -81,8 +83,8 @@ impl BlobId {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Frame {
-    /// An index into [`Index::files`].
-    pub file: usize,
+    /// Among [`Index::files`].
+    pub file: FileId,
     /// In the order in which they are stored. A file's last page is padded with zeros.
     pub pages: Vec<PageRange>,
     pub stored_bytes: u32,
@@ -137,7 +139,7 @@ pub struct FileEntry {
 
 /// What only the layers above read, each in its own format.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Papers {
+pub struct Metadata {
     pub manifest: String,
     pub details: String,
     pub profile: Vec<u8>,
@@ -145,7 +147,8 @@ pub struct Papers {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Index {
-    pub papers: Papers,
+    #[serde(rename = "papers")]
+    pub metadata: Metadata,
     pub files: Vec<FileEntry>,
     /// In load order.
     pub loading: Vec<Blob>,
@@ -156,6 +159,32 @@ pub struct Index {
 impl Index {
     pub fn blobs(&self) -> impl Iterator<Item = &Blob> {
         self.loading.iter().chain(&self.chunks)
+    }
+
+    /// The manifest of the index `id`, if it is valid and fits the files.
+    pub fn manifest(&self, id: IndexId) -> Result<Manifest> {
+        let damaged =
+            |cause: &dyn fmt::Display| Error::Damaged { key: id.key(), cause: cause.to_string() };
+        let mut manifest: Manifest =
+            serde_json::from_str(&self.metadata.manifest).map_err(|error| damaged(&error))?;
+        manifest.validate().map_err(|error| damaged(&error))?;
+        let mut files = self.files.iter().map(|file| &file.name);
+        if !manifest.restored_files().all(|name| files.next().is_some_and(|file| file == name)) {
+            return Err(damaged(&"its manifest is for other files"));
+        }
+        // The files' own times are lost on the way here, but the profile has noted them.
+        if manifest.origin.is_none()
+            && let [_memory, state, .., drive] = &self.profile(id)?.files[..]
+        {
+            let [state, drive] = [state, drive].map(|file| file.identity.modified_ns);
+            manifest.origin = Some(manifest.origin_by_times(state, drive));
+        }
+        Ok(manifest)
+    }
+
+    pub fn profile(&self, id: IndexId) -> Result<Profile> {
+        Profile::decode(&*self.metadata.profile)
+            .map_err(|error| Error::Damaged { key: id.key(), cause: error.to_string() })
     }
 
     pub fn verified(id: IndexId, bytes: &[u8]) -> Result<Self> {
@@ -184,7 +213,8 @@ impl Format for Index {
             return Err("it names too many files, or an unusable one".into());
         }
         let frame_fits = |frame: &Frame| {
-            let end = self.files.get(frame.file).map_or(0, |file| file.size.div_ceil(PAGE_SIZE));
+            let end =
+                self.files.get(frame.file.index()).map_or(0, |file| file.size.div_ceil(PAGE_SIZE));
             frame.pages.iter().all(|range| !range.is_empty() && range.end <= end)
                 && (1..=MAX_FRAME_PAGES).contains(&frame.page_count())
                 && (1..=2 * frame.page_count() * PAGE_SIZE).contains(&frame.stored_bytes.into())
@@ -209,7 +239,7 @@ impl Bucket {
     /// Also returns its bytes.
     pub fn index(&self, id: IndexId) -> Result<(Index, Vec<u8>)> {
         let mut expected_bytes = 0;
-        self.persist(|| {
+        self.retry(|| {
             // The first try is brief, so that a stall is soon left behind.
             let timeout = self.time_for(std::mem::replace(&mut expected_bytes, USUAL_INDEX_BYTES));
             let bytes = self.get_once(&id.key(), None, timeout)?.bytes;
@@ -223,7 +253,6 @@ mod tests {
     use std::os::unix::fs::FileExt;
 
     use quickthaw_formats::{assert_whole, bytes, path};
-    use quickthaw_functions::describe::Details;
     use quickthaw_prefetch::identity::Seal;
 
     use super::*;
@@ -241,10 +270,5 @@ mod tests {
         file.set_len(index.files[0].size).unwrap();
         assert_eq!(Seal::read(&file).unwrap().digest, index.files[0].digest);
         assert_eq!(chunk.id.key(), format!("blobs/{}.0", blake3::hash(&stored)));
-    }
-
-    #[test]
-    fn the_details_in_version_1_open() {
-        assert_whole("v1/details", serde_json::from_slice::<Details>(&bytes("v1/details")));
     }
 }

@@ -4,13 +4,13 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 
-use quickthaw_functions::shared::SealedFile;
 use quickthaw_prefetch::identity::Stamp;
 use quickthaw_prefetch::pages::grouped;
-use quickthaw_prefetch::{PageRange, PageSet, to_usize};
+use quickthaw_prefetch::{FileId, PageRange, PageSet, to_usize};
+use quickthaw_store::transfer::SealedFile;
 
 use super::index::{
-    Blob, BlobId, FileEntry, Frame, Index, MAX_BLOB_PAGES, MAX_FRAME_PAGES, Papers, digest,
+    Blob, BlobId, FileEntry, Frame, Index, MAX_BLOB_PAGES, MAX_FRAME_PAGES, Metadata, digest,
 };
 
 /// Chunks and their frames cover aligned windows, so that equal parts of two files give equal blobs.
@@ -21,8 +21,8 @@ const CHUNK_FRAME_PAGES: u64 = 16;
 const LOADING_PARTS: u64 = 8;
 const MIN_LOADING_PAGES: u64 = 512;
 
-/// Pages of the file with this number.
-pub type Span = (usize, PageRange);
+/// Pages of one file.
+pub type Span = (FileId, PageRange);
 
 #[derive(Debug)]
 pub struct Packed {
@@ -46,8 +46,9 @@ pub fn read_pages(file: &File, size: u64, ranges: &[PageRange]) -> io::Result<Ve
 
 /// The non-zero pages of `touched`, each once and in that order, grouped into frames and blobs.
 fn loading_set(files: &[SealedFile], touched: impl Iterator<Item = Span>) -> Vec<Vec<Vec<Span>>> {
-    let (mut taken, mut spans) = (vec![PageSet::default(); files.len()], Vec::new());
-    for (file, range) in touched.filter(|&(file, _)| file < files.len()) {
+    let mut taken = vec![PageSet::default(); files.len()];
+    let mut spans = Vec::new();
+    for (file, range) in touched.filter(|&(file, _)| file.index() < files.len()) {
         let new = taken[file].gaps(range).flat_map(|gap| files[file].seal.nonzero.within(gap));
         spans
             .extend(new.flat_map(|range| range.chunks(MAX_FRAME_PAGES)).map(|range| (file, range)));
@@ -75,7 +76,7 @@ fn loading_set(files: &[SealedFile], touched: impl Iterator<Item = Span>) -> Vec
     grouped(spans, part_pages, length).into_iter().map(frames_of).collect()
 }
 
-fn chunks(file: usize, nonzero: &PageSet) -> Vec<Vec<Vec<Span>>> {
+fn chunks(file: FileId, nonzero: &PageSet) -> Vec<Vec<Vec<Span>>> {
     let ranges = nonzero.iter().flat_map(|range| range.split_at_multiples(CHUNK_FRAME_PAGES));
     let spans: Vec<Span> = ranges.map(|range| (file, range)).collect();
     let share = |pages: u64| move |a: &Span, b: &Span| a.1.start / pages == b.1.start / pages;
@@ -86,7 +87,7 @@ fn chunks(file: usize, nonzero: &PageSet) -> Vec<Vec<Vec<Span>>> {
 impl Packed {
     /// `touched` is in load order. `spool` is an empty file.
     pub fn new(
-        papers: Papers,
+        metadata: Metadata,
         files: &[SealedFile],
         touched: impl Iterator<Item = Span>,
         mut spool: File,
@@ -108,7 +109,7 @@ impl Packed {
         };
         let loading = loading_set(files, touched).into_iter().map(&mut write);
         let loading = loading.collect::<io::Result<_>>()?;
-        let plans = files.iter().enumerate().flat_map(|(at, file)| chunks(at, &file.seal.nonzero));
+        let plans = FileId::enumerate(files).flat_map(|(at, file)| chunks(at, &file.seal.nonzero));
         let chunks = plans.map(write).collect::<io::Result<_>>()?;
         let entry = |SealedFile { name, file, seal }: &SealedFile| {
             if Stamp::read(file)? != seal.stamp {
@@ -117,7 +118,7 @@ impl Packed {
             Ok(FileEntry { name: name.clone(), size: seal.stamp.size, digest: seal.digest })
         };
         let files = files.iter().map(entry).collect::<io::Result<_>>()?;
-        Ok(Self { index: Index { papers, files, loading, chunks }, spool, offsets })
+        Ok(Self { index: Index { metadata, files, loading, chunks }, spool, offsets })
     }
 
     /// The bytes of the blob at `place` in [`Index::blobs`].

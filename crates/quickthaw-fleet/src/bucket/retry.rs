@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use quickthaw_sys::random;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 const TRIES: u32 = 8;
 /// What is missing or damaged is likely to stay so.
@@ -18,9 +18,10 @@ pub fn pause(tries: u32) {
     std::thread::sleep(longest.mul_f64(0.5 + f64::from(random::<1>()[0]) / 512.0));
 }
 
-/// No try starts after `patience`. `attempt` is told how many have failed.
-pub fn persist<T>(patience: Duration, mut attempt: impl FnMut(u32) -> Result<T>) -> Result<T> {
-    let (began, mut tries) = (Instant::now(), 0);
+/// No try starts after `timeout`. `attempt` is told how many have failed.
+pub fn retry<T>(timeout: Duration, mut attempt: impl FnMut(u32) -> Result<T>) -> Result<T> {
+    let began = Instant::now();
+    let mut tries = 0;
     loop {
         let error = match attempt(tries) {
             Ok(value) => return Ok(value),
@@ -34,7 +35,7 @@ pub fn persist<T>(patience: Duration, mut attempt: impl FnMut(u32) -> Result<T>)
             }
             _ => 1,
         };
-        if tries >= limit || began.elapsed() >= patience {
+        if tries >= limit || began.elapsed() >= timeout {
             return Err(match error {
                 Error::Unavailable(cause) => {
                     Error::Unavailable(format!("after {tries} tries, {cause}"))

@@ -20,7 +20,7 @@ const IDLE_CONNECTIONS: usize = 32;
 
 /// Replaces the timeout of the request that carries it.
 #[derive(Clone, Copy, Debug)]
-pub struct Patience(pub Duration);
+pub struct Timeout(pub Duration);
 
 #[derive(Debug, Default)]
 pub struct Traffic {
@@ -51,7 +51,7 @@ impl Transport {
         &self,
         request: Request<impl ureq::AsSendBody>,
     ) -> Result<HttpResponse, ureq::Error> {
-        let timeout = request.extensions().get().map_or(self.timeout, |&Patience(time)| time);
+        let timeout = request.extensions().get().map_or(self.timeout, |&Timeout(time)| time);
         let request = self.agent.configure_request(request).timeout_global(Some(timeout)).build();
         self.traffic.requests.fetch_add(1, Ordering::Relaxed);
         let (head, body) = self.agent.run(request)?.into_parts();

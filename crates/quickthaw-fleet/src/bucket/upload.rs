@@ -1,16 +1,18 @@
 //! Puts a snapshot into the bucket, where no collection removes it before a head can name it.
 
 use std::collections::HashMap;
+use std::io;
 use std::time::SystemTime;
 
+use quickthaw_sys::OrLog;
 use quickthaw_sys::envelope::Format;
 
-use super::gc::{self, DEPLOYS, MAX_WORK};
+use super::client::{Bucket, found};
 use super::index::IndexId;
+use super::notices::{self, DEPLOYS, MAX_WORK};
 use super::pack::Packed;
-use super::{Bucket, found};
+use crate::error::{Error, Result};
 use crate::threads::in_parallel;
-use crate::{Error, Result};
 
 /// A snapshot that is all in the bucket, under a notice that keeps it there for hours.
 #[derive(Debug)]
@@ -27,13 +29,15 @@ fn notice(id: IndexId) -> String {
 /// the same the other way round, so at least one of the two sees the other.
 fn announce(bucket: &Bucket, packed: &mut Packed) -> Result<Uploaded> {
     loop {
-        let encoded_index = (packed.index.encode()).map_err(|error| {
-            Error::Local(format!("cannot publish the snapshot's index: {error}"))
-        })?;
+        let encoded_index = packed
+            .index
+            .encode()
+            .map_err(|error| io::Error::other(format!("cannot store the index: {error}")))?;
         let id = IndexId::of(&encoded_index);
         bucket.put(&notice(id), &[])?;
         bucket.put(&id.key(), &encoded_index)?;
-        let (condemned, index) = (gc::condemned(bucket)?, &mut packed.index);
+        let condemned = notices::condemned(bucket)?;
+        let index = &mut packed.index;
         if !index.blobs().any(|blob| condemned.contains(&blob.id)) {
             return Ok(Uploaded { id, encoded_index });
         }
@@ -54,7 +58,7 @@ pub fn upload(bucket: &Bucket, packed: &mut Packed) -> Result<Uploaded> {
     in_parallel(&Vec::from_iter(distinct), |&((id, size), place)| {
         // Reading a blob that is there costs little more than asking, and lets a deploy repair it.
         let stored =
-            bucket.persist(|| found(bucket.get_once(&id.key(), None, bucket.time_for(size))))?;
+            bucket.retry(|| found(bucket.get_once(&id.key(), None, bucket.time_for(size))))?;
         if stored.is_none_or(|stored| blake3::hash(&stored.bytes) != id.hash) {
             bucket.put(&id.key(), &packed.blob(place)?)?;
         }
@@ -69,6 +73,6 @@ pub fn upload(bucket: &Bucket, packed: &mut Packed) -> Result<Uploaded> {
 impl Uploaded {
     /// Call this once a head names the snapshot, or never will.
     pub fn withdraw_notice(&self, bucket: &Bucket) {
-        bucket.delete(&[notice(self.id)]).ok();
+        bucket.delete(&[notice(self.id)]).or_log("withdraw a deploy's notice");
     }
 }

@@ -18,12 +18,12 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::SystemTime;
 
-use quickthaw_functions::Name;
-use quickthaw_sys::create_private_dir;
+use quickthaw_store::Name;
+use quickthaw_sys::{OrLog, create_private_dir};
 
-use crate::Settings;
-use crate::bucket::head::Head;
+use crate::bucket::head::{self, Head};
 use crate::bucket::index::{FileEntry, IndexId};
+use crate::settings::Settings;
 
 pub const FILES: &str = "files";
 pub const SNAPSHOTS: &str = "snapshots";
@@ -51,6 +51,17 @@ pub fn write_whole(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let mut draft = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
     draft.write_all(bytes)?;
     Ok(draft.persist(path).map(drop)?)
+}
+
+/// Most files have no twin to share, and some have their link already.
+fn link_unless_taken(original: &Path, link: &Path) {
+    let is_usual = |error: &io::Error| {
+        matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::AlreadyExists)
+    };
+    let linked = std::fs::hard_link(original, link);
+    if !linked.as_ref().is_err_and(is_usual) {
+        linked.or_log("share a cached file");
+    }
 }
 
 pub fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
@@ -81,7 +92,7 @@ impl Cache {
     }
 
     pub fn head(&self, name: &Name) -> Option<Head> {
-        Head::parse(name, &std::fs::read(self.head_path(name)).ok()?).ok()
+        head::parse(name, &std::fs::read(self.head_path(name)).ok()?).or_log("use a cached head")
     }
 
     /// The functions of which something is here, sorted.
@@ -115,13 +126,13 @@ impl Cache {
 
     /// Lets later snapshots use the slot's file, unless there is one like it already.
     pub fn offer(&self, slot: &Slot, entry: &FileEntry) {
-        std::fs::hard_link(slot.files().join(&entry.name), self.shared_path(entry)).ok();
+        link_unless_taken(&slot.files().join(&entry.name), &self.shared_path(entry));
     }
 
     /// The slot's file, which may hold any part of its contents already.
     pub fn open_file(&self, slot: &Slot, entry: &FileEntry) -> io::Result<File> {
         let path = slot.files().join(&entry.name);
-        std::fs::hard_link(self.shared_path(entry), &path).ok();
+        link_unless_taken(&self.shared_path(entry), &path);
         let mut options = File::options();
         let file = options.read(true).write(true).create(true).mode(0o600).open(path)?;
         if file.metadata()?.len() != entry.size {
@@ -149,6 +160,6 @@ impl Slot {
 impl Drop for Slot {
     /// The folder's time is that of its last use.
     fn drop(&mut self) {
-        self.lock.set_modified(SystemTime::now()).ok();
+        self.lock.set_modified(SystemTime::now()).or_log("note the use of a cached snapshot");
     }
 }

@@ -9,7 +9,10 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 use std::time::SystemTime;
 
+use quickthaw_sys::OrLog;
+
 use super::cache::{Cache, FILES, HEADS, SNAPSHOTS, entries, owner};
+use crate::bucket::head;
 
 /// The disk space of files that may have several links.
 #[derive(Default)]
@@ -64,7 +67,7 @@ impl Snapshot {
         if let Some(lock) = self.lock()
             && fs::remove_dir_all(self.folder.join(FILES)).is_ok()
         {
-            lock.set_modified(self.used).ok();
+            lock.set_modified(self.used).or_log("keep the time of a snapshot's last use");
             usage.remove(std::mem::take(&mut self.cold));
         }
     }
@@ -113,7 +116,7 @@ impl Cache {
 
     fn is_withdrawn(&self, folder: &Path) -> bool {
         let Some((name, id)) = owner(folder) else { return false };
-        self.head(&name).is_some_and(|head| !head.indexes().any(|published| published == id))
+        self.head(&name).is_some_and(|head| !head::indexes(&head).any(|published| published == id))
     }
 
     fn remove_orphans(&self, usage: &Usage, snapshots: &[Snapshot]) {
@@ -129,7 +132,7 @@ impl Cache {
         };
         let files = entries(&self.root.join(FILES)).filter(is_unused);
         for orphan in files.chain(entries(&self.root.join(HEADS)).filter(is_stray)) {
-            fs::remove_file(orphan).ok();
+            fs::remove_file(orphan).or_log("remove an unused cached file");
         }
     }
 }

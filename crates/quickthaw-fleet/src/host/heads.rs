@@ -8,13 +8,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use quickthaw_functions::Name;
-use quickthaw_sys::lock;
+use quickthaw_store::Name;
+use quickthaw_sys::{OrLog, lock};
 
 use super::cache::{Cache, write_whole};
-use crate::Result;
-use crate::bucket::head::{self, Head};
+use crate::bucket::head::{self, Head, OnDamage};
 use crate::bucket::{Bucket, found};
+use crate::error::Result;
 
 /// How long a request waits for a newer head, when it could go on with an older one.
 const BRIEFLY: Duration = Duration::from_secs(1);
@@ -70,7 +70,7 @@ impl Heads {
             return Ok(self.remember(name, self.bucket.head(name)?, asked));
         };
         if age >= self.staleness && !self.is_store_down.load(Ordering::Relaxed) {
-            return Ok(self.refresh(name, BRIEFLY).unwrap_or(head));
+            return Ok(self.refresh(name, BRIEFLY).or_log("renew a head").unwrap_or(head));
         }
         if age >= self.staleness / 2 {
             self.refresh_in_background(name);
@@ -81,9 +81,10 @@ impl Heads {
     pub fn update<T>(
         &self,
         name: &Name,
+        on_damage: OnDamage,
         change: impl FnMut(&mut Head) -> T,
     ) -> Result<(Arc<Head>, T)> {
-        let (head, value) = self.bucket.update_head(name, change)?;
+        let (head, value) = self.bucket.update_head(name, on_damage, change)?;
         Ok((self.remember(name, head, Instant::now()), value))
     }
 
@@ -94,7 +95,7 @@ impl Heads {
         if let (Err(cause), false) = (&object, was_down) {
             tracing::warn!(%cause, "serving the versions that were last seen");
         }
-        let head = object?.map(|object| Head::parse(name, &object.bytes)).transpose()?;
+        let head = object?.map(|object| head::parse(name, &object.bytes)).transpose()?;
         Ok(self.remember(name, head.unwrap_or_default(), asked))
     }
 
@@ -104,7 +105,7 @@ impl Heads {
         }
         let (heads, wanted) = (self.clone(), name.clone());
         let refresh = move || {
-            if heads.refresh(&wanted, heads.bucket.time_for(0)).is_err() {
+            if heads.refresh(&wanted, heads.bucket.time_for(0)).or_log("renew a head").is_none() {
                 std::thread::sleep(BRIEFLY);
             }
             heads.set_refreshing(&wanted, false);
@@ -122,15 +123,17 @@ impl Heads {
 
     /// Returns `head`, whether or not a newer one has been seen.
     fn remember(&self, name: &Name, head: Head, at: Instant) -> Arc<Head> {
-        let (head, path, mut all) = (Arc::new(head), self.cache.head_path(name), lock(&self.seen));
+        let head = Arc::new(head);
+        let path = self.cache.head_path(name);
+        let mut all = lock(&self.seen);
         let is_outdated = all.get(name).is_some_and(|seen| seen.at > Some(at));
         // Names that never existed take no room.
-        if is_outdated || head.current.is_none() && !all.contains_key(name) && !path.exists() {
+        if is_outdated || head.current().is_none() && !all.contains_key(name) && !path.exists() {
             return head;
         }
-        let encoded = head.encode();
+        let encoded = head::encode(&head);
         if std::fs::read(&path).ok().as_ref() != Some(&encoded) {
-            write_whole(&path, &encoded).ok();
+            write_whole(&path, &encoded).or_log("cache a head");
             self.cache.note_change();
         }
         if all.len() >= MAX_REMEMBERED {

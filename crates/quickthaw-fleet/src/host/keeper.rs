@@ -7,16 +7,23 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use super::Cache;
-use super::replica::Replica;
+use quickthaw_sys::OrLog;
+
+use super::cache::Cache;
 
 const PERIOD: Duration = Duration::from_secs(5);
 const RETRIES_PER_ROUND: usize = 4;
 const MAX_WAITING: usize = 256;
 
+/// A replica, as far as the keeper needs to know it.
+pub trait Fetch: Send + Sync {
+    /// Returns whether the replica is whole now.
+    fn fetch_rest(&self) -> bool;
+}
+
 /// The thread ends when this is dropped.
 #[derive(Debug)]
-pub struct Keeper(SyncSender<Arc<Replica>>);
+pub struct Keeper(SyncSender<Arc<dyn Fetch>>);
 
 impl Keeper {
     pub fn start(cache: Arc<Cache>) -> io::Result<Self> {
@@ -26,16 +33,16 @@ impl Keeper {
     }
 
     /// False if too many are waiting.
-    pub fn complete(&self, replica: Arc<Replica>) -> bool {
+    pub fn complete(&self, replica: Arc<dyn Fetch>) -> bool {
         self.0.try_send(replica).is_ok()
     }
 }
 
-fn run(wanted: &Receiver<Arc<Replica>>, cache: &Cache) {
+fn run(wanted: &Receiver<Arc<dyn Fetch>>, cache: &Cache) {
     // Linux applies this to the thread, and to those that it starts.
-    rustix::process::nice(10).ok();
+    rustix::process::nice(10).or_log("lower the priority of background fetches");
     // What could not be completed is tried again for as long as something else uses it.
-    let mut postponed = VecDeque::<Weak<Replica>>::new();
+    let mut postponed = VecDeque::<Weak<dyn Fetch>>::new();
     let mut round_at = Instant::now() + PERIOD;
     loop {
         let mut due = match wanted.recv_timeout(round_at.saturating_duration_since(Instant::now()))
@@ -48,7 +55,7 @@ fn run(wanted: &Receiver<Arc<Replica>>, cache: &Cache) {
             let oldest = std::iter::from_fn(|| postponed.pop_front());
             due.extend(oldest.filter_map(|replica| replica.upgrade()).take(RETRIES_PER_ROUND));
         }
-        let failed = due.into_iter().filter(|replica| !attempt(replica, cache));
+        let failed = due.into_iter().filter(|replica| !replica.fetch_rest());
         postponed.extend(failed.map(|replica| Arc::downgrade(&replica)));
         if is_round {
             if cache.has_changed.load(Ordering::Relaxed) {
@@ -57,17 +64,4 @@ fn run(wanted: &Receiver<Arc<Replica>>, cache: &Cache) {
             round_at = Instant::now() + PERIOD;
         }
     }
-}
-
-fn attempt(replica: &Replica, cache: &Cache) -> bool {
-    let (function, version) = (replica.manifest.name.as_str(), replica.manifest.version);
-    if !cache.make_room(replica.missing_bytes()) {
-        return false;
-    }
-    let completed = replica.fill();
-    match &completed {
-        Ok(()) => tracing::info!(function, version, "fetched the whole version"),
-        Err(error) => tracing::warn!(function, version, cause = %error, "failed fetching the rest"),
-    }
-    completed.is_ok()
 }

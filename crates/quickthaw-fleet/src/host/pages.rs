@@ -11,7 +11,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, sparse, to_usize};
+use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, PageSet, sparse, to_usize};
 use quickthaw_sys::{create_private_dir, lock};
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 
@@ -19,8 +19,8 @@ use super::cache::{Cache, Slot, write_whole};
 use crate::bucket::Bucket;
 use crate::bucket::index::{Blob, Frame, Index, digest};
 use crate::bucket::pack::read_pages;
+use crate::error::{Error, Result};
 use crate::threads::{Flights, in_parallel};
-use crate::{Error, Result};
 
 /// Misses beyond this many bytes show that the profile does not cover the event.
 const FEW_MISSES_BYTES: u64 = 4 << 20;
@@ -40,14 +40,14 @@ pub struct Pages {
     files: Vec<File>,
     pub nonzero: Vec<PageSet>,
     /// Each sorted by file and page.
-    loading_map: Vec<(usize, PageRange, Source)>,
-    chunk_map: Vec<(usize, PageRange, Source)>,
+    loading_map: Vec<(FileId, PageRange, Source)>,
+    chunk_map: Vec<(FileId, PageRange, Source)>,
     present: Mutex<Vec<PageSet>>,
     flights: Flights<Source>,
     missed_bytes: AtomicU64,
 }
 
-fn map(blobs: &[Blob], source: fn(usize, usize) -> Source) -> Vec<(usize, PageRange, Source)> {
+fn map(blobs: &[Blob], source: fn(usize, usize) -> Source) -> Vec<(FileId, PageRange, Source)> {
     let mut map = Vec::new();
     for (blob, Blob { frames, .. }) in blobs.iter().enumerate() {
         for (frame, Frame { file, pages, .. }) in frames.iter().enumerate() {
@@ -58,7 +58,7 @@ fn map(blobs: &[Blob], source: fn(usize, usize) -> Source) -> Vec<(usize, PageRa
     map
 }
 
-fn find(map: &[(usize, PageRange, Source)], file: usize, page: u64) -> Option<Source> {
+fn find(map: &[(FileId, PageRange, Source)], file: FileId, page: u64) -> Option<Source> {
     let found = map.get(map.partition_point(|at| (at.0, at.1.end) <= (file, page)))?;
     (found.0 == file && found.1.start <= page).then_some(found.2)
 }
@@ -76,7 +76,7 @@ impl Pages {
         let nonzero = |file| chunk_map.iter().filter(|at| at.0 == file).map(|at| at.1).collect();
         Ok(Self {
             files: files.collect::<io::Result<_>>()?,
-            nonzero: (0..index.files.len()).map(nonzero).collect(),
+            nonzero: (0..index.files.len()).map(FileId::new).map(nonzero).collect(),
             loading_map: map(&index.loading, |part, _| Source::Loading(part)),
             present: Mutex::new(vec![PageSet::default(); index.files.len()]),
             flights: Flights::default(),
@@ -88,21 +88,21 @@ impl Pages {
         })
     }
 
-    pub fn first_missing(&self, file: usize, pages: PageRange) -> Option<u64> {
+    pub fn first_missing(&self, file: FileId, pages: PageRange) -> Option<u64> {
         let present = &lock(&self.present)[file];
         self.nonzero[file].within(pages).find_map(|range| Some(present.gaps(range).next()?.start))
     }
 
-    pub fn is_in_loading_set(&self, file: usize, page: u64) -> bool {
+    pub fn is_in_loading_set(&self, file: FileId, page: u64) -> bool {
         find(&self.loading_map, file, page).is_some()
     }
 
-    pub fn present_within(&self, file: usize, window: PageRange) -> Vec<PageRange> {
+    pub fn present_within(&self, file: FileId, window: PageRange) -> Vec<PageRange> {
         lock(&self.present)[file].within(window).collect()
     }
 
     /// Blocks until `pages` are present, or cannot be had.
-    pub fn demand(&self, file: usize, pages: PageRange) -> Result<()> {
+    pub fn demand(&self, file: FileId, pages: PageRange) -> Result<()> {
         while let Some(page) = self.first_missing(file, pages) {
             let source = find(&self.loading_map, file, page).or(find(&self.chunk_map, file, page));
             let source = match source.expect("every non-zero page is in a chunk") {
@@ -119,7 +119,7 @@ impl Pages {
     }
 
     /// Blocks like [`Self::demand`]. The file's end may cut the result short.
-    pub fn read(&self, file: usize, offset: u64, length: u64) -> Result<Vec<u8>> {
+    pub fn read(&self, file: FileId, offset: u64, length: u64) -> Result<Vec<u8>> {
         let end = offset.saturating_add(length).min(self.index.files[file].size);
         let mut bytes = vec![0; to_usize(end.saturating_sub(offset))];
         let pages = PageRange::covering(offset.min(end), bytes.len() as u64);
@@ -151,7 +151,7 @@ impl Pages {
     }
 
     /// Clears whatever lies in the file's zero pages, for a reader that goes to the file itself.
-    pub fn clear_zeros(&self, file: usize) -> io::Result<()> {
+    pub fn clear_zeros(&self, file: FileId) -> io::Result<()> {
         let stray = sparse::allocated(&self.files[file])?.difference(&self.nonzero[file]);
         let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         stray
@@ -162,7 +162,7 @@ impl Pages {
     /// Also takes no page for present any more.
     pub fn distrust(&self) -> io::Result<()> {
         lock(&self.present).fill(PageSet::default());
-        (0..self.files.len()).try_for_each(|file| self.clear_zeros(file))
+        (0..self.files.len()).map(FileId::new).try_for_each(|file| self.clear_zeros(file))
     }
 
     fn obtain(&self, source: Source) -> Result<()> {
@@ -195,7 +195,7 @@ impl Pages {
         let bytes = blob.bytes_of(frames.clone());
         let timeout = self.bucket.time_for(bytes.end - bytes.start);
         let range = (frames.len() < blob.frames.len()).then_some(bytes.clone());
-        self.bucket.persist(|| {
+        self.bucket.retry(|| {
             let stored = self.bucket.get_once(&blob.id.key(), range.clone(), timeout)?.bytes;
             self.install(blob, bytes.start, &stored, missing).map(|()| stored)
         })

@@ -1,29 +1,24 @@
 //! This host's copy of one snapshot, from its first page to a sealed version's folder.
 
+use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 
-use quickthaw_functions as functions;
-use quickthaw_functions::describe::Details;
-use quickthaw_functions::manifest::Manifest;
-use quickthaw_functions::shared::{self, Streamed, Supply};
-use quickthaw_functions::vmms::VmmChoice;
-use quickthaw_functions::{Function, Name, rebuild};
 use quickthaw_prefetch::PAGE_SIZE;
-use quickthaw_prefetch::profile::Profile;
-use quickthaw_sys::envelope::Format;
-use quickthaw_sys::lock;
+use quickthaw_store::{Manifest, Name, RemoteVersion, Streamed, transfer};
+use quickthaw_sys::{OrLog, explain, lock};
+use quickthaw_vm::choice::VmmChoice;
 
 use super::cache::{Slot, write_whole};
+use super::keeper::Fetch;
 use super::pages::Pages;
-use super::{Host, view};
+use super::shared::Host;
+use super::view;
 use crate::bucket::index::{Index, IndexId};
-use crate::bucket::pack::Packed;
-use crate::bucket::upload::Uploaded;
+use crate::error::{Error, Result};
 use crate::threads::Flights;
-use crate::{Error, Result};
 
 /// Sealing fails if the local files were damaged, or if another snapshot wrote to a shared one.
 const SEALING_TRIES: u32 = 3;
@@ -43,44 +38,53 @@ pub struct Replica {
     filling: Flights<()>,
 }
 
-impl Host {
-    /// Moves a folder that was just uploaded into the cache, which it stays in while the result lives.
-    pub fn adopt(&self, built: &Function, packed: &Packed, uploaded: &Uploaded) -> Result<Slot> {
-        let slot = self.cache.claim(built.name(), uploaded.id)?;
-        write_whole(&slot.index(), &uploaded.encoded_index)?;
-        for part in 0..packed.index.loading.len() {
-            write_whole(&slot.loading(part), &packed.blob(part)?)?;
-        }
-        fs_err::rename(built.folder(), slot.files())?;
-        packed.index.files.iter().for_each(|entry| self.cache.offer(&slot, entry));
-        Ok(slot)
+/// This process has one replica of a snapshot at a time.
+#[derive(Debug)]
+pub struct Replicas {
+    host: Arc<Host>,
+    open: Mutex<HashMap<IndexId, Weak<Replica>>>,
+    openings: Flights<IndexId, Arc<Replica>>,
+}
+
+impl Replicas {
+    pub fn new(host: Arc<Host>) -> Self {
+        Self { host, open: Mutex::default(), openings: Flights::default() }
+    }
+
+    pub fn get(&self, name: &Name, id: IndexId, vmm: VmmChoice) -> Result<Arc<Replica>> {
+        self.openings.join(id, || {
+            if let Some(replica) = lock(&self.open).get(&id).and_then(Weak::upgrade) {
+                return Ok(replica);
+            }
+            let replica = Arc::new(Replica::open(&self.host, name, id, vmm)?);
+            let mut open = lock(&self.open);
+            open.retain(|_, replica| replica.strong_count() > 0);
+            open.insert(id, Arc::downgrade(&replica));
+            Ok(replica)
+        })
     }
 }
 
 impl Replica {
-    pub(super) fn open(host: &Arc<Host>, name: &Name, id: IndexId, vmm: VmmChoice) -> Result<Self> {
+    fn open(host: &Arc<Host>, name: &Name, id: IndexId, vmm: VmmChoice) -> Result<Self> {
         let slot = host.cache.claim(name, id)?;
         let kept = std::fs::read(slot.index()).ok();
-        let index = match kept.and_then(|bytes| Index::verified(id, &bytes).ok()) {
-            Some(index) => index,
-            None => {
-                let (index, bytes) = host.bucket.index(id)?;
-                write_whole(&slot.index(), &bytes)?;
-                index
-            }
-        };
-        let damaged = |cause: String| Error::Damaged { key: id.key(), cause };
-        let manifest: Manifest = serde_json::from_str(&index.papers.manifest)
-            .map_err(|error| damaged(error.to_string()))?;
-        manifest.validate().map_err(damaged)?;
-        let mut files = index.files.iter().map(|file| &file.name);
-        if manifest.name != *name
-            || !manifest.restored_files().all(|name| files.next().is_some_and(|file| file == name))
-        {
-            return Err(damaged("its manifest is for other files".into()));
+        let index =
+            match kept.and_then(|bytes| Index::verified(id, &bytes).or_log("use a cached index")) {
+                Some(index) => index,
+                None => {
+                    let (index, bytes) = host.bucket.index(id)?;
+                    write_whole(&slot.index(), &bytes)?;
+                    index
+                }
+            };
+        let manifest = index.manifest(id)?;
+        if manifest.name != *name {
+            let cause = "its manifest is for another function".into();
+            return Err(Error::Damaged { key: id.key(), cause });
         }
         Ok(Self {
-            is_whole: shared::is_sealed(&slot.files()).into(),
+            is_whole: transfer::is_imported(&slot.files()).into(),
             is_wanted_whole: false.into(),
             host: host.clone(),
             manifest: Arc::new(manifest),
@@ -94,14 +98,15 @@ impl Replica {
     }
 
     fn pages(&self) -> Result<Arc<Pages>> {
-        let (Host { bucket, cache, .. }, mut pages) = (&*self.host, lock(&self.pages));
+        let Host { bucket, cache, .. } = &*self.host;
+        let mut pages = lock(&self.pages);
         let open = || Pages::open(bucket.clone(), cache, self.slot.clone(), self.index.clone());
         let opened = pages.take().map_or_else(|| open().map(Arc::new), Ok)?;
         Ok(pages.insert(opened).clone())
     }
 
     /// The disk space that completing it takes.
-    pub(super) fn missing_bytes(&self) -> u64 {
+    fn missing_bytes(&self) -> u64 {
         let frames = self.index.chunks.iter().flat_map(|chunk| &chunk.frames);
         let needed: u64 = frames.map(|frame| frame.page_count() * PAGE_SIZE).sum();
         let paths = self.index.files.iter().map(|entry| self.slot.files().join(&entry.name));
@@ -110,8 +115,9 @@ impl Replica {
     }
 
     /// Fetches what a snapshot for another kind of host is built from.
-    pub fn fetch_ingredients(&self) -> Result<()> {
-        let (names, pages) = (rebuild::ingredients(&self.manifest), self.pages()?);
+    pub fn fetch_images(&self) -> Result<()> {
+        let names = self.manifest.image_files();
+        let pages = self.pages()?;
         // They get seals of their own, so nothing later would notice a stray byte among the zeros.
         if !self.is_whole() {
             pages.distrust()?;
@@ -119,7 +125,7 @@ impl Replica {
         pages.fill(|name| names.iter().any(|wanted| wanted == name))
     }
 
-    pub(super) fn fill(&self) -> Result<()> {
+    fn fill(&self) -> Result<()> {
         self.filling.join((), || {
             let mut tries = 0;
             while !self.is_whole() {
@@ -130,7 +136,10 @@ impl Replica {
                 match self.seal() {
                     Ok(()) => self.is_whole.store(true, Ordering::Release),
                     Err(error) if tries == SEALING_TRIES => return Err(error),
-                    Err(_) => pages.distrust()?,
+                    Err(error) => {
+                        tracing::debug!(%error, "checking all cached pages again");
+                        pages.distrust()?;
+                    }
                 }
             }
             *lock(&self.pages) = None;
@@ -140,15 +149,14 @@ impl Replica {
     }
 
     fn seal(&self) -> Result<()> {
-        let profile = Profile::decode(&*self.index.papers.profile)
-            .map_err(|error| Error::Damaged { key: self.id.key(), cause: error.to_string() })?;
+        let profile = self.index.profile(self.id)?;
         let digests = self.index.files.iter().map(|file| (&*file.name, file.digest));
-        Ok(shared::seal(&self.slot.files(), &self.manifest, profile, digests)?)
+        Ok(transfer::import(&self.slot.files(), &self.manifest, profile, digests)?)
     }
 }
 
-impl Supply for Replica {
-    fn folder(&self) -> PathBuf {
+impl RemoteVersion for Replica {
+    fn dir(&self) -> PathBuf {
         self.slot.files()
     }
 
@@ -156,7 +164,7 @@ impl Supply for Replica {
         self.is_whole.load(Ordering::Acquire)
     }
 
-    fn complete(&self) -> functions::Result<()> {
+    fn complete(&self) -> quickthaw_store::Result<()> {
         // What is in use may exceed the limit.
         self.host.cache.make_room(self.missing_bytes());
         Ok(self.fill()?)
@@ -170,23 +178,43 @@ impl Supply for Replica {
         }
     }
 
-    fn stream(self: Arc<Self>) -> functions::Result<Option<Streamed>> {
+    fn stream(self: Arc<Self>) -> quickthaw_store::Result<Option<Streamed>> {
         let Some(mount) = self.host.mount() else { return Ok(None) };
         let warn =
             |error: &Error| tracing::warn!(%error, "fetching a version whole before it starts");
-        Ok(view::stream(mount, self.clone(), self.pages()?).inspect_err(warn).ok())
+        Ok(view::stream(mount, self.clone(), self.pages()?, self.manifest.drives.len())
+            .inspect_err(warn)
+            .ok())
     }
 
-    fn details(&self) -> functions::Result<Details> {
-        let damaged = |error: serde_json::Error| Error::Damaged {
-            key: self.id.key(),
-            cause: error.to_string(),
-        };
-        Ok(serde_json::from_str(&self.index.papers.details).map_err(damaged)?)
+    fn details(&self) -> &str {
+        &self.index.metadata.details
     }
 
     fn vmm_choice(&self) -> VmmChoice {
         self.vmm
+    }
+}
+
+impl Fetch for Replica {
+    fn fetch_rest(&self) -> bool {
+        if !self.host.cache.make_room(self.missing_bytes()) {
+            tracing::debug!("the cache has no room for a whole version");
+            return false;
+        }
+        let function = self.manifest.name.as_str();
+        let version = self.manifest.version;
+        let completed = self.fill();
+        match &completed {
+            Ok(()) => tracing::info!(function, version, "fetched the whole version"),
+            Err(error) => tracing::warn!(
+                function,
+                version,
+                cause = explain(error),
+                "failed fetching the rest"
+            ),
+        }
+        completed.is_ok()
     }
 }
 

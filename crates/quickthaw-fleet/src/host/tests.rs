@@ -7,18 +7,19 @@ use std::time::Duration;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use quickthaw_functions::shared::SealedFile;
 use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
+use quickthaw_restore::{MEMORY, STATE};
+use quickthaw_store::transfer::SealedFile;
 use quickthaw_sys::envelope::Format;
 
-use super::Cache;
+use super::cache::Cache;
 use super::pages::Pages;
-use crate::Settings;
 use crate::bucket::Bucket;
-use crate::bucket::index::{Index, Papers};
+use crate::bucket::index::{Index, Metadata};
 use crate::bucket::pack::Packed;
 use crate::bucket::upload::upload;
+use crate::settings::Settings;
 
 const PAGES: u64 = 600;
 
@@ -42,8 +43,8 @@ fn packed(size: u64, data: &[PageRange], touched: &[PageRange]) -> (Vec<u8>, Pac
     let (file, spool) = (tempfile::tempfile().unwrap(), tempfile::tempfile().unwrap());
     file.write_all_at(&contents, 0).unwrap();
     let files = [SealedFile { name: "memory".into(), seal: Seal::read(&file).unwrap(), file }];
-    let touched = touched.iter().map(|&range| (0, range));
-    (contents, Packed::new(Papers::default(), &files, touched, spool).unwrap())
+    let touched = touched.iter().map(|&range| (MEMORY, range));
+    (contents, Packed::new(Metadata::default(), &files, touched, spool).unwrap())
 }
 
 proptest! {
@@ -58,7 +59,7 @@ proptest! {
         reads in vec((0..PAGES * PAGE_SIZE, 0..200_000_u64), 0..8),
     ) {
         let (contents, mut packed) = packed(size, &data, &touched);
-        let (bucket, home) = (Arc::new(Bucket::in_memory()), tempfile::tempdir().unwrap());
+        let (bucket, home) = (Arc::new(Bucket::in_memory(Arc::default())), tempfile::tempdir().unwrap());
         let id = upload(&bucket, &mut packed).unwrap().id;
         let (timeout, staleness) = (Duration::ZERO, Duration::ZERO);
         let (name, prefix) = Default::default();
@@ -73,14 +74,14 @@ proptest! {
             let pages = open();
             for &(offset, length) in &reads {
                 let wanted = to_usize(offset.min(size))..to_usize((offset + length).min(size));
-                prop_assert!(pages.read(0, offset, length).unwrap() == contents[wanted]);
+                prop_assert!(pages.read(MEMORY, offset, length).unwrap() == contents[wanted]);
             }
             let file = std::fs::File::options().write(true).open(&path).unwrap();
             spoilt.iter().for_each(|range| file.write_all_at(b"damage", range.offset()).unwrap());
         }
         let pages = open();
         pages.fill(|_| true).unwrap();
-        pages.clear_zeros(0).unwrap();
+        pages.clear_zeros(MEMORY).unwrap();
         prop_assert!(std::fs::read(&path).unwrap() == contents);
     }
 }
@@ -92,7 +93,7 @@ fn an_index_that_leads_astray_is_refused() {
     let changes: [fn(&mut Index); 6] = [
         |index| index.files[0].name = "../memory".into(),
         |index| index.files[0].size = PAGE_SIZE,
-        |index| index.loading[0].frames[0].file = 1,
+        |index| index.loading[0].frames[0].file = STATE,
         |index| index.loading[0].frames[0].stored_bytes = u32::MAX,
         |index| index.chunks[0].frames.clear(),
         |index| index.chunks.swap(0, 1),

@@ -12,11 +12,14 @@ use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::FileId;
 use quickthaw_restore::{MEMORY, Recording};
-use quickthaw_sys::lock;
+use quickthaw_store::{Name, Version};
+use quickthaw_sys::{OrLog, lock};
 
-use super::Listener;
-use crate::input::Event;
-use crate::{Function, Name, Result};
+use super::settings::Listener;
+use crate::error::Result;
+use crate::record;
+use crate::request::Event;
+use crate::restorable::Restorable;
 
 const SUSPICIOUS_BYTES: u64 = 64 << 10;
 
@@ -28,22 +31,20 @@ const MIN_DRIFT_BYTES: u64 = 1 << 20;
 pub struct Refresher {
     period: Option<Duration>,
     recent: Mutex<HashMap<Name, Instant>>,
-    suspects: SyncSender<(Arc<Function>, Event)>,
+    suspects: SyncSender<(Arc<Version>, Event)>,
 }
 
 impl Refresher {
     pub fn start(period: Option<Duration>, listener: Arc<dyn Listener>) -> io::Result<Self> {
-        let (suspects, receiver) = mpsc::sync_channel::<(Arc<Function>, Event)>(1);
+        let (suspects, receiver) = mpsc::sync_channel::<(Arc<Version>, Event)>(1);
         std::thread::Builder::new().name("refresher".into()).spawn(move || {
             // Linux applies this to the thread, and to the VMMs that it starts.
-            rustix::process::nice(10).ok();
-            for (function, event) in receiver {
-                match refresh(&function, event) {
+            rustix::process::nice(10).or_log("lower the priority of refreshes");
+            for (version, event) in receiver {
+                match refresh(&version, event) {
                     Ok(None) => {}
-                    Ok(Some(bytes)) => listener.refreshed(function.name(), bytes),
-                    Err(error) => {
-                        listener.failed(function.name(), "refreshing its profile", &error)
-                    }
+                    Ok(Some(bytes)) => listener.refreshed(version.name(), bytes),
+                    Err(error) => listener.failed(version.name(), "refreshing its profile", &error),
                 }
             }
         })?;
@@ -51,28 +52,29 @@ impl Refresher {
     }
 
     /// `missed_bytes` is what the VMM that answered `event` read from disk.
-    pub fn consider(&self, function: &Arc<Function>, event: &Event, missed_bytes: u64) {
+    pub fn consider(&self, version: &Arc<Version>, event: &Event, missed_bytes: u64) {
         // Without a network, running an event twice has no effect outside the guest.
-        let is_harmless = function.manifest.config.network.is_none();
+        let is_harmless = version.manifest.config.network.is_none();
         let Some(period) = self.period.filter(|_| is_harmless && missed_bytes >= SUSPICIOUS_BYTES)
         else {
             return;
         };
         let mut recent = lock(&self.recent);
         recent.retain(|_, at| at.elapsed() < period);
-        if !recent.contains_key(function.name())
-            && self.suspects.try_send((function.clone(), event.clone())).is_ok()
+        if !recent.contains_key(version.name())
+            && self.suspects.try_send((version.clone(), event.clone())).is_ok()
         {
-            recent.insert(function.name().clone(), Instant::now());
+            recent.insert(version.name().clone(), Instant::now());
         }
     }
 }
 
 /// Returns how much the profile lacked, if that was enough to change it.
-fn refresh(function: &Function, event: Event) -> Result<Option<u64>> {
-    let restorable = function.restorable()?;
-    let runs = restorable.isolated()?.record(Recording::Exact, &[event], &())?;
-    let earlier = restorable.snapshot.profile(Recording::Exact).ok();
+fn refresh(version: &Version, event: Event) -> Result<Option<u64>> {
+    let restorable = Restorable::check(version)?;
+    let runs =
+        [record::run(&record::isolated(&restorable)?, Recording::Exact, &event, &())?.whole()?];
+    let earlier = restorable.snapshot.profile(Recording::Exact).or_log("compare with the profile");
     let known = earlier.clone().unwrap_or_default();
     let lacking = |run: &quickthaw_prefetch::profile::Profile, file| {
         let new = run.pages_of(file).difference(&known.pages_of(file));
@@ -88,6 +90,6 @@ fn refresh(function: &Function, event: Event) -> Result<Option<u64>> {
     if lacked < MIN_DRIFT_BYTES.max(known.bytes() / 10) {
         return Ok(None);
     }
-    restorable.adopt(earlier.into_iter().chain(runs))?;
+    record::adopt(&restorable, earlier.into_iter().chain(runs))?;
     Ok(Some(lacked))
 }

@@ -1,90 +1,194 @@
-//! The thread that does what no request should wait for.
+//! Looks after idle guests and spare VMMs, on a thread that no request waits for.
 
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
-use super::Listener;
-use super::shelves::{Guest, Shelves};
-use crate::{Function, Store};
+use quickthaw_store::{Name, Registry, Version};
+use quickthaw_sys::OrLog;
+use quickthaw_vm::IdleVmm;
+
+use super::idle::{IdleSet, Key};
+use super::settings::{Limits, Listener};
+use crate::error::Result;
+use crate::instance::Instance;
+use crate::restorable::Restorable;
 
 const SWEEP_PERIOD: Duration = Duration::from_secs(1);
 const COLLECTION_PERIOD: Duration = Duration::from_secs(600);
+const SPARE_LIFETIME: Duration = Duration::from_secs(3600);
 
-enum Chore {
-    Reap(Box<Guest>),
-    Provide(Arc<Function>),
-    /// Dropped when all earlier chores are done.
+/// A process with the version that it runs, or will run.
+#[derive(Debug)]
+pub struct Leased<T> {
+    pub process: T,
+    /// Declared after the process, which must end before its files may go.
+    pub version: Arc<Version>,
+}
+
+pub fn key(version: &Version) -> Key {
+    (version.name().clone(), version.number())
+}
+
+/// All that waits for a request.
+#[derive(Debug)]
+pub struct Standby {
+    /// Each weighs its memory in MiB.
+    pub guests: IdleSet<Leased<Instance>>,
+    pub spares: IdleSet<Leased<Box<dyn IdleVmm>>>,
+    max_spares: usize,
+    registry: Arc<dyn Registry>,
+}
+
+impl Standby {
+    pub fn new(registry: Arc<dyn Registry>, limits: Limits) -> Self {
+        Self {
+            guests: IdleSet::new(limits.keep_alive_mib, limits.keep_alive),
+            spares: IdleSet::new(limits.spares as u64, SPARE_LIFETIME),
+            max_spares: limits.spares,
+            registry,
+        }
+    }
+
+    /// Starts a VMM for `version` unless one is waiting, and blocks until it is ready.
+    pub fn start_spare(&self, version: &Arc<Version>) -> Result<()> {
+        let key = key(version);
+        if version.arriving().is_none() && self.spares.lacks(&key) {
+            let mut process = Restorable::check(version)?.spawn()?;
+            process.wait_until_idle()?;
+            if self.spares.lacks(&key) {
+                self.spares.keep(key, Leased { process, version: version.clone() }, 1);
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends what is too old, has died, or is no longer published.
+    ///
+    /// Returns the versions whose guests grew old, since their next start is a restore.
+    pub fn sweep(&self) -> Vec<Arc<Version>> {
+        let held = self.guests.weights().into_iter().chain(self.spares.weights());
+        let is_withdrawn = withdrawn(&*self.registry, held.map(|(name, _)| name).collect());
+        self.guests.remove(|key, guest| is_withdrawn(key) || !guest.process.is_usable());
+        self.spares.remove(|key, spare| is_withdrawn(key) || !spare.process.process().is_running());
+        self.spares.remove_expired(Instant::now());
+        self.guests.remove_expired(Instant::now()).into_iter().map(|guest| guest.version).collect()
+    }
+
+    fn is_current(&self, version: &Version) -> bool {
+        let published = self.registry.last_seen(version.name()).or_log("read a head").flatten();
+        published.is_some_and(|published| published.current == version.number())
+    }
+}
+
+/// Tells which versions of `names` are no longer published. A head that cannot be read withdraws none.
+fn withdrawn(registry: &dyn Registry, names: HashSet<Name>) -> impl Fn(&Key) -> bool + use<> {
+    let numbers = |name: Name| {
+        let published = registry.last_seen(&name).or_log("read a head")?;
+        Some((name, published.map(|published| published.versions).unwrap_or_default()))
+    };
+    let heads: HashMap<_, _> = names.into_iter().filter_map(numbers).collect();
+    move |(name, number)| heads.get(name).is_some_and(|numbers| !numbers.contains(number))
+}
+
+enum Task {
+    Reap(Box<Leased<Instance>>),
+    StartSpare(Arc<Version>),
+    /// Dropped when all earlier tasks are done.
     Signal(Sender<()>),
 }
 
 /// The thread ends when this is dropped.
 #[derive(Debug)]
-pub struct Janitor(Sender<Chore>);
+pub struct Janitor(Sender<Task>);
 
 impl Janitor {
-    pub fn start(
-        store: Store,
-        shelves: Arc<Shelves>,
-        listener: Arc<dyn Listener>,
-    ) -> io::Result<Self> {
-        let (sender, chores) = mpsc::channel();
-        let work = move || run(&chores, &store, &shelves, &*listener);
+    pub fn start(standby: Arc<Standby>, listener: Arc<dyn Listener>) -> io::Result<Self> {
+        let (sender, tasks) = mpsc::channel();
+        let work = move || run(&tasks, &standby, &*listener);
         std::thread::Builder::new().name("janitor".into()).spawn(work)?;
         Ok(Self(sender))
     }
 
-    /// Kills the guest now, so that its memory is free however long the list of chores is.
-    pub fn retire(&self, guest: Guest) {
-        guest.item.process().kill();
-        self.0.send(Chore::Reap(Box::new(guest))).ok();
+    /// Kills the guest now, so that its memory is free however long the list of tasks is.
+    pub fn retire(&self, guest: Leased<Instance>) {
+        guest.process.process().kill();
+        self.send(Task::Reap(Box::new(guest)));
     }
 
-    pub fn provide(&self, function: Arc<Function>) {
-        self.0.send(Chore::Provide(function)).ok();
+    pub fn start_spare(&self, version: Arc<Version>) {
+        self.send(Task::StartSpare(version));
     }
 
     pub fn wait(&self) {
         let (signal, done) = mpsc::channel();
-        self.0.send(Chore::Signal(signal)).ok();
-        done.recv().ok();
+        self.send(Task::Signal(signal));
+        _ = done.recv();
+    }
+
+    fn send(&self, task: Task) {
+        self.0.send(task).or_log("reach the janitor");
     }
 }
 
-fn run(chores: &Receiver<Chore>, store: &Store, shelves: &Shelves, listener: &dyn Listener) {
-    let provide = |function: Arc<Function>| {
-        let head = store.known_versions(function.name());
-        if head.is_some_and(|(current, _)| current == function.manifest.version)
-            && let Err(error) = shelves.provide_spare(&function)
-        {
-            listener.failed(function.name(), "starting a VMM ahead of need", &error);
-        }
-    };
-    let (mut sweep_at, mut collect_at) = (Instant::now(), Instant::now());
+fn run(tasks: &Receiver<Task>, standby: &Standby, listener: &dyn Listener) {
+    let mut sweep_at = Instant::now();
+    let mut collect_at = Instant::now();
     loop {
-        let first = match chores.recv_timeout(sweep_at.saturating_duration_since(Instant::now())) {
+        let first = match tasks.recv_timeout(sweep_at.saturating_duration_since(Instant::now())) {
             Err(RecvTimeoutError::Disconnected) => return,
-            chore => chore.ok(),
+            task => task.ok(),
         };
-        // Requests can ask for VMMs faster than one thread starts them, so the list is cut short.
-        let (mut wanted, mut signals) = (Vec::new(), Vec::new());
-        for chore in first.into_iter().chain(chores.try_iter().collect::<Vec<_>>()) {
-            match chore {
-                Chore::Reap(guest) => drop(guest),
-                Chore::Provide(function) => wanted.push(function),
-                Chore::Signal(signal) => signals.push(signal),
+        let mut wanted = Vec::new();
+        let mut signals = Vec::new();
+        for task in first.into_iter().chain(tasks.try_iter().collect::<Vec<_>>()) {
+            match task {
+                Task::Reap(guest) => drop(guest),
+                Task::StartSpare(version) => wanted.push(version),
+                Task::Signal(signal) => signals.push(signal),
             }
         }
         if Instant::now() >= sweep_at {
-            wanted.extend(shelves.sweep(store));
+            wanted.extend(standby.sweep());
             sweep_at = Instant::now() + SWEEP_PERIOD;
         }
-        shelves.worth_providing(wanted).into_iter().for_each(provide);
+        // Requests can ask for VMMs faster than one thread starts them, so only the last are heard.
+        let mut seen = HashSet::new();
+        let latest = wanted.into_iter().rev().filter(|version| seen.insert(key(version)));
+        for version in latest.take(standby.max_spares).filter(|version| standby.is_current(version))
+        {
+            if let Err(error) = standby.start_spare(&version) {
+                listener.failed(version.name(), "starting a VMM ahead of need", &error);
+            }
+        }
         drop(signals);
         if Instant::now() >= collect_at {
-            store.collect_garbage();
+            standby.registry.collect_garbage();
             collect_at = Instant::now() + COLLECTION_PERIOD;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use quickthaw_store::{Home, Local};
+
+    use super::*;
+
+    #[test]
+    fn a_head_that_cannot_be_read_withdraws_nothing() {
+        let home = tempfile::tempdir().unwrap();
+        let heads = [("good", r#"{"format": 1, "current": 2, "versions": [2]}"#), ("bad", "{")];
+        for (name, head) in heads {
+            let dir = home.path().join("functions").join(name);
+            std::fs::create_dir_all(&dir).unwrap();
+            std::fs::write(dir.join("head.json"), head).unwrap();
+        }
+        let names = ["good", "bad", "deleted"].map(|name| name.parse::<Name>().unwrap());
+        let is_withdrawn = withdrawn(&Local::new(Home::new(home.path())), names.clone().into());
+        assert_eq!(names.clone().map(|name| is_withdrawn(&(name, 1))), [true, false, true]);
+        assert_eq!(names.map(|name| is_withdrawn(&(name, 2))), [false, false, true]);
     }
 }

@@ -1,163 +1,199 @@
 //! Answers each request from the cheapest guest there is: a warm one, a restored one, a booted one.
 //!
 //! The pool does not limit how many requests run at once; its caller does. Other processes may
-//! change the store at any time, so every request reads which version is current.
+//! change the registry at any time, so every request reads which version is current.
 
 mod drift;
+mod idle;
 mod janitor;
-mod shelves;
-mod start;
+mod settings;
 
 use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Mutex, Weak};
-use std::time::Instant;
 
-use quickthaw_sys::{lock, procfs};
+use quickthaw_restore::Strategy;
+use quickthaw_store::{Name, Registry, Version};
+use quickthaw_sys::{Observer, lock, procfs};
 
 use self::drift::Refresher;
-use self::janitor::Janitor;
-use self::shelves::{Guest, Shelves};
-pub use self::shelves::{Held, Limits};
-use crate::invoke::Start;
-use crate::{
-    Answer, Error, Function, FunctionError, Instance, Name, Observer, Phase, Request, Result,
-    Store, Strategy,
-};
-
-/// Hears of the work that the pool does in the background.
-pub trait Listener: Send + Sync {
-    /// The profile was recorded anew, and `bytes` of what an event touched were not in it.
-    fn refreshed(&self, function: &Name, bytes: u64);
-    fn failed(&self, function: &Name, doing: &str, error: &Error);
-}
+use self::idle::Key;
+use self::janitor::{Janitor, Leased, Standby, key};
+pub use self::settings::{Limits, Listener};
+use crate::agent::GuestError;
+use crate::error::{Error, Result};
+use crate::instance::Instance;
+use crate::record;
+use crate::request::{Answer, FunctionError, Request};
+use crate::start::{Mode, Options, start};
+use crate::timing::{Start, Timing};
 
 #[derive(Debug)]
 pub struct Served {
     pub answer: Answer,
-    pub start: Start,
-    pub phases: Vec<Phase>,
+    pub timing: Timing,
+}
+
+/// What waits for the requests of one function.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Held {
+    pub guests: usize,
+    pub guest_mib: u64,
+    pub spares: usize,
 }
 
 #[derive(Debug)]
 pub struct Pool {
-    store: Store,
+    registry: Arc<dyn Registry>,
     /// The versions that a request or a guest holds open.
-    open: Mutex<HashMap<(Name, u64), Weak<Function>>>,
-    shelves: Arc<Shelves>,
+    open: Mutex<HashMap<Key, Weak<Version>>>,
+    standby: Arc<Standby>,
     janitor: Janitor,
     refresher: Refresher,
 }
 
 impl Pool {
-    pub fn new(store: Store, limits: Limits, listener: Arc<dyn Listener>) -> io::Result<Self> {
-        let shelves = Arc::new(Shelves::new(limits));
+    pub fn new(
+        registry: Arc<dyn Registry>,
+        limits: Limits,
+        listener: Arc<dyn Listener>,
+    ) -> io::Result<Self> {
+        let standby = Arc::new(Standby::new(registry.clone(), limits));
         Ok(Self {
-            janitor: Janitor::start(store.clone(), shelves.clone(), listener.clone())?,
+            janitor: Janitor::start(standby.clone(), listener.clone())?,
             refresher: Refresher::start(limits.refresh, listener)?,
             open: Mutex::default(),
-            store,
-            shelves,
+            registry,
+            standby,
         })
     }
 
     /// A published version, or else the current one.
-    pub fn resolve(&self, name: &Name, wanted: Option<u64>) -> Result<Arc<Function>> {
-        let (current, published) = self.store.versions(name)?;
-        let version = wanted.unwrap_or(current);
+    pub fn resolve(&self, name: &Name, wanted: Option<u64>) -> Result<Arc<Version>> {
+        let published = self.registry.published(name)?;
+        let number = wanted.unwrap_or(published.current);
         // While a version is open, its number is not given out again.
-        let known = lock(&self.open).get(&(name.clone(), version)).and_then(Weak::upgrade);
-        if let Some(function) = known.filter(|_| published.contains(&version)) {
-            return Ok(function);
+        let known = lock(&self.open).get(&(name.clone(), number)).and_then(Weak::upgrade);
+        if let Some(version) = known.filter(|_| published.versions.contains(&number)) {
+            return Ok(version);
         }
-        let function = Arc::new(self.store.version(name, wanted)?);
+        let version = Arc::new(self.registry.open(name, wanted)?);
         let mut open = lock(&self.open);
-        open.retain(|_, function| function.strong_count() > 0);
-        open.insert((name.clone(), function.manifest.version), Arc::downgrade(&function));
-        Ok(function)
+        open.retain(|_, version| version.strong_count() > 0);
+        open.insert(key(&version), Arc::downgrade(&version));
+        Ok(version)
     }
 
     /// An error means that no guest could be started, so the function has not seen the event.
     pub fn invoke(
         &self,
-        function: &Arc<Function>,
+        version: &Arc<Version>,
         request: &Request,
         observer: &dyn Observer,
     ) -> Result<Served> {
-        let mut phases = Vec::new();
-        let (start, mut instance) = match self.shelves.take_guest(function) {
-            Some(instance) => (Start::Warm, instance),
-            None => start::cheapest(function, &self.shelves, &mut phases, observer)?,
-        };
-        let began = Instant::now();
-        let answer = execute(&mut instance, request, observer);
-        phases.push(Phase::since("execute", began));
-        if start == Start::Restore {
-            phases.extend(start::prefetch_phase(&instance, &phases));
-            let missed_bytes = procfs::read_bytes(instance.process().id());
-            if answer.is_ok() && instance.thawed().is_some() {
-                self.refresher.consider(function, &request.event, missed_bytes);
+        loop {
+            let (mut instance, mut timing) = self.warm_or_new_guest(version, observer)?;
+            let answer = match instance.invoke(request, &mut timing, observer) {
+                // Only a warm guest fails so, and there are only so many of those.
+                Err(error @ Error::Guest(GuestError::FailedIdle(_))) => {
+                    observer.warn(&format!("taking another guest, because {error}"));
+                    self.janitor.retire(Leased { process: instance, version: version.clone() });
+                    continue;
+                }
+                answer => answer.unwrap_or_else(|error| Err(FunctionError::sandbox(&error))),
+            };
+            if let Some(remote) = version.arriving() {
+                remote.clone().complete_later();
+            } else if timing.start == Start::Restore {
+                if answer.is_ok() && instance.stream.is_none() {
+                    let missed_bytes = procfs::read_bytes(instance.process().id());
+                    self.refresher.consider(version, &request.event, missed_bytes);
+                }
+                self.start_spare(version);
             }
+            self.keep_or_retire(version, instance);
+            return Ok(Served { answer, timing });
         }
-        if function.manifest.config.fresh || !instance.is_usable() {
-            self.janitor.retire(Guest::new(function, instance));
-        } else {
-            instance.settle();
-            let displaced = self.shelves.keep_guest(Guest::new(function, instance));
-            displaced.into_iter().for_each(|guest| self.janitor.retire(guest));
-        }
-        if let Some(supply) = function.arriving() {
-            supply.clone().complete_later();
-        } else if start == Start::Restore {
-            self.expect(function);
-        }
-        Ok(Served { answer, start, phases })
     }
 
-    /// Starts a VMM in the background for the next restore of `function`.
-    pub fn expect(&self, function: &Arc<Function>) {
-        self.janitor.provide(function.clone());
+    fn warm_or_new_guest(
+        &self,
+        version: &Version,
+        observer: &dyn Observer,
+    ) -> Result<(Instance, Timing)> {
+        let key = key(version);
+        if let Some(guest) = self.standby.guests.take(&key) {
+            return Ok((guest.process, Timing::default()));
+        }
+        let spare = self.standby.spares.take(&key).map(|spare| spare.process);
+        tracing::debug!(function = %key.0, has_spare = spare.is_some(), "no guest is warm");
+        let options =
+            Options { mode: Mode::RestoreOrBoot, stream: true, spare, ..Options::default() };
+        start(version, options, observer)
+    }
+
+    fn keep_or_retire(&self, version: &Arc<Version>, instance: Instance) {
+        let config = &version.manifest.config;
+        let mut guest = Leased { process: instance, version: version.clone() };
+        if config.fresh || !guest.process.is_usable() {
+            return self.janitor.retire(guest);
+        }
+        guest.process.stop_prefetch();
+        let displaced = self.standby.guests.keep(key(version), guest, config.memory_mib.into());
+        displaced.into_iter().for_each(|guest| self.janitor.retire(guest));
+    }
+
+    /// Starts a VMM in the background for the next restore of `version`.
+    pub fn start_spare(&self, version: &Arc<Version>) {
+        self.janitor.start_spare(version.clone());
     }
 
     /// Makes the next restore as fast as it can be: its pages cached, and its VMM started.
-    pub fn preload(&self, function: &Arc<Function>, observer: &dyn Observer) -> Result<()> {
+    pub fn preload(&self, version: &Arc<Version>, observer: &dyn Observer) -> Result<()> {
         let strategy = Strategy::default();
-        let snapshot = function.prepare(&strategy, observer)?.snapshot;
+        let snapshot = record::prepare(version, &strategy, observer)?.snapshot;
         match strategy.recipe(&snapshot)?.load {
             Some(load) => load.start()?.wait(),
             None => snapshot.preload()?,
         }
-        self.shelves.provide_spare(function)
+        self.standby.start_spare(version)
     }
 
     /// Ends the function's idle guests and VMMs, and drops its files from the page cache.
     ///
     /// Pages that a running guest has mapped stay.
     pub fn evict(&self, name: &Name) -> Result<()> {
-        let (_, versions) = self.store.versions(name)?;
-        self.shelves.clear(name);
-        versions.iter().try_for_each(|&version| self.store.version(name, Some(version))?.release())
+        let published = self.registry.published(name)?;
+        self.standby.guests.remove(|key, _| key.0 == *name);
+        self.standby.spares.remove(|key, _| key.0 == *name);
+        for number in published.versions {
+            self.registry.open(name, Some(number))?.release()?;
+        }
+        Ok(())
     }
 
     /// Lets go at once of what is no longer published. That also happens every second.
     pub fn sweep(&self) {
-        self.shelves.sweep(&self.store);
+        self.standby.sweep();
     }
 
-    /// What is waiting for a request, by function.
     pub fn held(&self) -> HashMap<Name, Held> {
-        self.shelves.held()
+        let mut held = HashMap::<Name, Held>::new();
+        for (name, mib) in self.standby.guests.weights() {
+            let entry = held.entry(name).or_default();
+            entry.guests += 1;
+            entry.guest_mib += mib;
+        }
+        for (name, _) in self.standby.spares.weights() {
+            held.entry(name).or_default().spares += 1;
+        }
+        held
     }
 
     /// Ends all idle guests and VMMs, and keeps none from now on.
     pub fn close(&self) {
-        self.shelves.close();
+        self.standby.guests.close();
+        self.standby.spares.close();
         self.janitor.wait();
     }
-}
-
-/// A guest that breaks down may have acted on the event, so that is the function's failure.
-pub fn execute(instance: &mut Instance, request: &Request, observer: &dyn Observer) -> Answer {
-    let answer = instance.invoke(request, observer);
-    answer.unwrap_or_else(|error| Err(FunctionError::fatal("Sandbox.Failure", error.to_string())))
 }

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use quickthaw_functions::Name;
-use quickthaw_functions::bench::{Series, Variant, compare};
+use quickthaw::bench::{Series, Variant, compare};
+use quickthaw_store::Name;
 
 use crate::output;
 use crate::progress::Progress;
@@ -30,9 +30,10 @@ pub struct Bench {
 
 impl Bench {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let (store, event) = (super::store()?, super::read_event(self.event.as_deref())?);
+        let registry = super::registry()?;
+        let event = super::read_event(self.event.as_deref())?;
         let comparison = compare(
-            &store,
+            &*registry,
             &self.name,
             &event,
             &self.variants,

@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use quickthaw_functions::Name;
+use quickthaw_store::Name;
 
 use super::remote::Remote;
 use crate::output;
@@ -20,7 +20,7 @@ impl Delete {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         match self.remote.client()? {
             Some(client) => client.delete(&self.name)?,
-            None => super::store()?.delete(&self.name)?,
+            None => super::registry()?.delete(&self.name)?,
         }
         output::note(format_args!("Deleted {}", self.name));
         Ok(ExitCode::SUCCESS)

@@ -6,9 +6,12 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::builder::{PossibleValuesParser, RangedI64ValueParser, TypedValueParser};
-use quickthaw_functions::deploy::deploy;
-use quickthaw_functions::vmms::VmmChoice;
-use quickthaw_functions::{Config, DEFAULT_KEEP, Deployment, Destination, Name, Network, Observer};
+use quickthaw_functions::deploy::{Deployment, deploy};
+use quickthaw_functions::inspect::details;
+use quickthaw_store::{Config, DEFAULT_KEEP, Name};
+use quickthaw_sys::Observer;
+use quickthaw_vm::choice::VmmChoice;
+use quickthaw_vm::network::{Destination, Network};
 
 use super::remote::Remote;
 use crate::output::{self, megabytes};
@@ -86,7 +89,7 @@ impl Deploy {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let mut deployment = Deployment {
             name: self.name,
-            folder: self.folder,
+            source: self.folder,
             config: Config {
                 handler: self.handler,
                 memory_mib: self.memory,
@@ -116,9 +119,9 @@ impl Deploy {
                 details
             }
             None => {
-                let store = super::store()?;
-                deployment.keep = if store.shared().is_some() { DEFAULT_KEEP } else { 0 };
-                deploy(&store, &deployment, &progress)?.details()?
+                let fleet = super::fleet()?;
+                deployment.keep = if fleet.is_some() { DEFAULT_KEEP } else { 0 };
+                details(&deploy(&*super::fleet_or_local(fleet)?, &deployment, &progress)?)?
             }
         };
         progress.finish();

@@ -3,10 +3,8 @@
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::Context;
-use quickthaw_fleet::{Fleet, Settings};
+use quickthaw_sys::Problem;
 
-use crate::home;
 use crate::output::{self, megabytes};
 
 /// Remove from a fleet's bucket what no version needs; deploys may be running
@@ -19,10 +17,9 @@ pub struct Gc {
 
 impl Gc {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let lack =
-            "there is no bucket, and the local store cleans itself\nhint: set QUICKTHAW_STORE";
-        let fleet = Fleet::open(&home::locate()?, Settings::from_environment()?.context(lack)?)?;
-        let collected = fleet.collect_garbage(Duration::from_secs(self.grace.into()))?;
+        let lack = Problem::new("there is no bucket, and the local store cleans itself");
+        let fleet = super::fleet()?.ok_or(lack.advise("set QUICKTHAW_STORE"))?;
+        let collected = fleet.collect_bucket(Duration::from_secs(self.grace.into()))?;
         output::note(format_args!(
             "Removed {} objects with {}, and kept {}",
             collected.removed,

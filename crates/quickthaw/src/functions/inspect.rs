@@ -3,11 +3,12 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use quickthaw_functions::describe::{Details, Summary};
-use quickthaw_functions::{Error, Name};
+use quickthaw_functions::inspect::{Details, details};
+use quickthaw_store::{Name, Summary};
 
 use super::remote::Remote;
 use crate::output::{self, megabytes};
+use crate::progress::Progress;
 
 /// List the deployed functions
 #[derive(Debug, clap::Args)]
@@ -51,19 +52,8 @@ impl List {
 }
 
 fn local_summaries() -> anyhow::Result<Vec<Summary>> {
-    let (store, mut summaries) = (super::store()?, Vec::new());
-    if store.shared().is_some() {
-        let catalog = store.catalog(None, usize::MAX)?;
-        return Ok(catalog.into_iter().map(|listing| listing.current.summary).collect());
-    }
-    for name in store.names() {
-        match store.function(&name) {
-            Ok(function) => summaries.push(function.summary()),
-            Err(Error::NotFound(_)) => {}
-            Err(error) => output::warning(format_args!("{name}: {error}")),
-        }
-    }
-    Ok(summaries)
+    let catalog = super::registry()?.catalog(None, usize::MAX, &Progress::default())?;
+    Ok(catalog.into_iter().map(|listing| listing.current.summary).collect())
 }
 
 fn vmm(summary: &Summary) -> String {
@@ -94,14 +84,14 @@ impl Inspect {
         let details = match &client {
             Some(client) => client.inspect(&self.name)?,
             None => {
-                let function = super::store()?.function(&self.name)?;
+                let version = super::registry()?.open(&self.name, None)?;
                 if self.verify {
-                    function.verify()?;
+                    version.verify()?;
                 }
                 if self.html.is_some() {
-                    function.complete()?;
+                    version.complete()?;
                 }
-                function.details()?
+                details(&version)?
             }
         };
         details.warnings.iter().for_each(output::warning);

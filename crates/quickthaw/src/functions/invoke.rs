@@ -5,8 +5,10 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::anyhow;
-use quickthaw_functions::invoke::{Options, invoke};
-use quickthaw_functions::{Name, Observer, Strategy};
+use quickthaw::measure::{Options, invoke};
+use quickthaw_restore::Strategy;
+use quickthaw_store::Name;
+use quickthaw_sys::Observer;
 
 use super::remote::Remote;
 use crate::output;
@@ -48,7 +50,8 @@ impl Invoke {
         // A report that cannot be written should fail before the function has run.
         let report_file = self.report.map(fs_err::File::create).transpose()?;
         let options = Options { strategy: self.strategy, cold: self.cold, boot: self.boot };
-        let invoked = invoke(&super::store()?, &self.name, event, &options, &Progress::default())?;
+        let invoked =
+            invoke(&*super::registry()?, &self.name, event, options, &Progress::default())?;
         if let Ok(result) = &invoked.answer {
             print_result(result)?;
         }

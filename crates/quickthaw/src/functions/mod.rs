@@ -1,9 +1,9 @@
 //! The commands that work on functions.
 
 pub mod bench;
+mod client;
 pub mod delete;
 pub mod deploy;
-pub mod doctor;
 pub mod gc;
 pub mod inspect;
 pub mod invoke;
@@ -13,20 +13,30 @@ pub mod rollback;
 pub mod serve;
 
 use std::path::Path;
+use std::sync::Arc;
 
 use quickthaw_fleet::{Fleet, Settings};
-use quickthaw_functions::Store;
-use quickthaw_functions::input::Event;
+use quickthaw_functions::Event;
+use quickthaw_functions::deploy::rebuild;
+use quickthaw_store::{Home, Local, Registry};
 
 use crate::home;
 
-/// The bucket that `QUICKTHAW_STORE` names, or else the local store.
-fn store() -> anyhow::Result<Store> {
-    let home = home::locate()?;
-    Ok(match Settings::from_environment()? {
-        Some(settings) => Fleet::open(&home, settings)?.into_store(),
-        None => Store::at(home),
+/// The bucket that `QUICKTHAW_STORE` names, if it is set.
+fn fleet() -> anyhow::Result<Option<Arc<Fleet>>> {
+    let Some(settings) = Settings::from_environment()? else { return Ok(None) };
+    Ok(Some(Arc::new(Fleet::new(Home::new(home::locate()?), &settings, rebuild)?)))
+}
+
+fn fleet_or_local(fleet: Option<Arc<Fleet>>) -> anyhow::Result<Arc<dyn Registry>> {
+    Ok(match fleet {
+        Some(fleet) => fleet,
+        None => Arc::new(Local::new(Home::new(home::locate()?))),
     })
+}
+
+fn registry() -> anyhow::Result<Arc<dyn Registry>> {
+    fleet_or_local(fleet()?)
 }
 
 /// `-` is standard input, and no file at all is `{}`.

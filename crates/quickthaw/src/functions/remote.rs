@@ -1,8 +1,8 @@
 //! `--remote`.
 
-use anyhow::Context;
-use quickthaw_daemon::client::Client;
+use quickthaw_sys::Problem;
 
+use super::client::Client;
 use crate::home;
 
 #[derive(Debug, clap::Args)]
@@ -14,11 +14,13 @@ pub struct Remote {
 
 impl Remote {
     pub fn client(&self) -> anyhow::Result<Option<Client>> {
-        let connect = |url: &str| Ok(Client::new(url, &home::locate()?)?);
+        let connect = |url: &str| Client::new(url, &home::locate()?);
         self.remote.as_deref().filter(|url| !url.is_empty()).map(connect).transpose()
     }
 
     pub fn required(&self) -> anyhow::Result<Client> {
-        self.client()?.context("this needs a daemon\nhint: give --remote, or set QUICKTHAW_REMOTE")
+        let lack =
+            Problem::new("this needs a daemon").advise("give --remote, or set QUICKTHAW_REMOTE");
+        Ok(self.client()?.ok_or(lack)?)
     }
 }

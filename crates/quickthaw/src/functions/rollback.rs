@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use quickthaw_functions::Name;
+use quickthaw_store::Name;
 
 use super::remote::Remote;
 use crate::output;

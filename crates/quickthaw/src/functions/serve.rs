@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use quickthaw_daemon::Settings;
+use quickthaw_daemon::{Measures, Settings};
 
 /// Serve Lambda's Invoke API and a management API, with warm VMs for hot functions
 #[derive(Debug, clap::Args)]
@@ -22,11 +22,17 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
 }
 
 impl Serve {
-    pub fn run(self) -> anyhow::Result<ExitCode> {
+    pub fn run(self, is_verbose: bool) -> anyhow::Result<ExitCode> {
         let mut settings =
             self.config.as_deref().map(Settings::read).transpose()?.unwrap_or_default();
         settings.listen = self.listen.unwrap_or(settings.listen);
-        quickthaw_daemon::serve(&super::store()?, settings)?;
+        let fleet = super::fleet()?;
+        let registry = super::fleet_or_local(fleet.clone())?;
+        let measures = Measures(Box::new(move || {
+            let measures = fleet.iter().flat_map(|fleet| fleet.measures());
+            measures.map(|measure| (measure.name, measure.help, measure.value)).collect()
+        }));
+        quickthaw_daemon::serve(registry, settings, measures, is_verbose)?;
         Ok(ExitCode::SUCCESS)
     }
 }

@@ -2,6 +2,10 @@
 
 use std::process::Command;
 
+use quickthaw_functions::deploy::snapshot_vm;
+use quickthaw_functions::start::{Options, start};
+use quickthaw_functions::{Event, Request};
+use quickthaw_store::{Local, Registry};
 use serde_json::json;
 
 use crate::support::*;
@@ -103,22 +107,16 @@ fn a_killed_vmm_fails_its_invocation() {
 
 #[test]
 fn a_snapshot_of_a_restored_vm_holds_the_same_memory() {
-    use quickthaw_functions::{Request, Store, Strategy, input::Event};
     let home = Home::with_probe();
-    let function = Store::at(home.path.clone()).function(&"probe".parse().unwrap()).unwrap();
-    let strategy: Strategy = "faasnap".parse().unwrap();
-    let mut clone =
-        function.prepare(&strategy, &()).unwrap().restore(&strategy, None, &()).unwrap();
+    let registry = Local::new(quickthaw_store::Home::new(&home.path));
+    let version = registry.open(&"probe".parse().unwrap(), None).unwrap();
+    let options = Options { strategy: "faasnap".parse().unwrap(), ..Options::default() };
+    let (mut clone, mut timing) = start(&version, options, &()).unwrap();
     let request =
         Request::new(Event::read("event", &br#"{"do": "echo", "value": 1}"#[..]).unwrap());
-    clone.invoke(&request, &()).unwrap().unwrap();
-    assert_eq!(
-        quickthaw_functions::deploy::snapshot_instance(&function, clone, 0, &())
-            .unwrap()
-            .manifest
-            .version,
-        2
-    );
+    clone.invoke(&request, &mut timing, &()).unwrap().unwrap();
+    assert_eq!(snapshot_vm(&registry, &version, &mut clone, 0, &()).unwrap().number(), 2);
+    drop(clone);
     for strategy in STRATEGIES {
         assert_eq!(
             home.invoke("probe", &json!({"do": "checksum"}), &["--strategy", strategy]).json()["intact"],

@@ -4,8 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use axum::Json;
 use axum::extract::State;
-use quickthaw_functions::Name;
-use quickthaw_functions::catalog::{Listed, Listing};
+use quickthaw_store::{Listed, Listing, Name};
+use quickthaw_sys::Logged;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -46,8 +46,7 @@ pub async fn get(
 ) -> Outcome<Json<Value>> {
     let (name, version) = target(&name, qualified)?;
     let function = daemon.blocking(move |daemon| Ok(daemon.pool.resolve(&name, version)?)).await?;
-    let mut answer =
-        json!({ "Configuration": configuration(function.listed(), version.is_some()) });
+    let mut answer = json!({ "Configuration": configuration(Listed::of(&function.manifest), version.is_some()) });
     if let Some(limit) = function.manifest.config.concurrency {
         answer["Concurrency"] = json!({ "ReservedConcurrentExecutions": limit });
     }
@@ -93,7 +92,8 @@ pub async fn list(
             (format!("{}:{version}", listed.summary.name), configuration(listed, version > 0))
         };
         // The marker's own function may have nothing left, and one more item shows a next page.
-        let catalog = daemon.store.catalog(after.as_ref().map(|(name, _)| name), size + 2)?;
+        let catalog =
+            daemon.registry.catalog(after.as_ref().map(|(name, _)| name), size + 2, &Logged)?;
         let mut rest = catalog.into_iter().flat_map(items).filter(is_new).map(describe);
         let (markers, functions): (Vec<_>, Vec<_>) = rest.by_ref().take(size).unzip();
         let mut page = json!({ "Functions": functions });

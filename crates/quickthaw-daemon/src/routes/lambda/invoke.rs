@@ -7,7 +7,7 @@ use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use quickthaw_functions::{Phase, Request};
+use quickthaw_functions::{Phase, Request, Timing};
 use serde_json::{Map, Value};
 
 use super::{Qualified, target};
@@ -67,12 +67,15 @@ pub async fn invoke(
     headers: HeaderMap,
     body: Bytes,
 ) -> Outcome<Response> {
-    let (received, (name, version)) = (Instant::now(), target(&name, qualified)?);
-    let (wants_log, (request, parent)) = (wants_log(&headers)?, request(&headers, &body)?);
+    let received = Instant::now();
+    let (name, wanted) = target(&name, qualified)?;
+    let wants_log = wants_log(&headers)?;
+    let (request, parent) = request(&headers, &body)?;
     drop(body);
-    let function = daemon.blocking(move |daemon| Ok(daemon.pool.resolve(&name, version)?)).await?;
-    let (id, executed) = (request.id.clone(), function.manifest.version);
-    let call = Call { function, request, received, parent };
+    let version = daemon.blocking(move |daemon| Ok(daemon.pool.resolve(&name, wanted)?)).await?;
+    let id = request.id.clone();
+    let executed = version.number();
+    let call = Call { version, request, received, parent };
     let status = match header(&headers, "x-amz-invocation-type") {
         None | Some("RequestResponse") => {
             return Ok(respond(daemon.invoke(call).await?, id, executed, wants_log));
@@ -81,7 +84,7 @@ pub async fn invoke(
             return Err(Failure::too_large("the payload of an Event", MAX_EVENT_BYTES));
         }
         Some("Event") => {
-            daemon.blocking(move |daemon| delivery::accept(daemon, &call, version)).await?;
+            daemon.blocking(move |daemon| delivery::accept(daemon, &call, wanted)).await?;
             StatusCode::ACCEPTED
         }
         Some("DryRun") => StatusCode::NO_CONTENT,
@@ -97,14 +100,15 @@ pub async fn invoke(
 /// A function's own failure is a 200 too, with a header that says so.
 pub fn respond(completed: Completed, id: String, version: u64, wants_log: bool) -> Response {
     let Completed { served, mut log } = completed;
-    let timing = served.phases.iter().map(|p| format!("{};dur={}", p.name, p.milliseconds()));
+    let timing =
+        served.timing.phases.iter().map(|p| format!("{};dur={}", p.name, p.milliseconds()));
     let mut headers = vec![
         ("x-amz-executed-version", version.to_string()),
-        ("x-quickthaw-start", served.start.name().into()),
+        ("x-quickthaw-start", served.timing.start.name().into()),
         ("server-timing", timing.collect::<Vec<_>>().join(", ")),
     ];
     if wants_log {
-        let executed = served.phases.iter().find(|phase| phase.name == "execute");
+        let executed = served.timing.phase(Timing::EXECUTE);
         let duration = executed.map_or(0.0, Phase::milliseconds);
         log.extend((!log.is_empty() && !log.ends_with('\n')).then_some('\n'));
         let framed = format!(

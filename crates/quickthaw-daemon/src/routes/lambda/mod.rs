@@ -3,7 +3,7 @@
 mod catalog;
 mod invoke;
 
-use quickthaw_functions::Name;
+use quickthaw_store::Name;
 use serde::Deserialize;
 
 pub use self::catalog::{get, list};

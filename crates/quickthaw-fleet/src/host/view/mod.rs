@@ -4,74 +4,33 @@
 //! guest has files of its own, so that a read which fails ends that guest and no other.
 
 mod mount;
+mod reader;
 
 use std::fs::File;
 use std::io;
-use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, sync_channel};
+use std::sync::mpsc::{Receiver, TryRecvError, sync_channel};
 use std::sync::{Arc, Mutex, OnceLock};
 
-use quickthaw_functions::shared::{Streamed, Supply, Tether};
 use quickthaw_prefetch::loader::readahead;
-use quickthaw_prefetch::{PAGE_SIZE, PageRange};
-use quickthaw_sys::{lock, pidfd};
+use quickthaw_prefetch::{FileId, PageRange};
+use quickthaw_restore::{MEMORY, STATE};
+use quickthaw_store::{RemoteVersion, StreamGuard, Streamed};
+use quickthaw_sys::{OrLog, lock, pidfd};
 use quickthaw_vm::SnapshotFiles;
-use quickthaw_vm::process::Process;
 use rustix::fs::{Advice, fadvise};
-use rustix::process::{Signal, pidfd_send_signal};
 
 pub use self::mount::Mount;
 use self::mount::Node;
+use self::reader::Reader;
 use super::pages::Pages;
-use super::replica::Replica;
-use crate::Result;
-
-/// The numbers of these files in an index. The drives follow.
-const MEMORY: usize = 0;
-pub const STATE: usize = 1;
+use crate::error::{Error, Result};
 
 const READ_AROUND_PAGES: u64 = 64;
 
-/// What the reads of one guest share.
-#[derive(Debug)]
-struct Reader {
-    replica: Arc<Replica>,
-    pages: Arc<Pages>,
-    vmm: Mutex<Option<OwnedFd>>,
-    failure: OnceLock<String>,
-    waiting: AtomicUsize,
-    /// The prefetcher ends when this is dropped.
-    misses: SyncSender<PageRange>,
-}
-
-impl Reader {
-    fn read(&self, file: usize, offset: u64, length: u64) -> Result<Vec<u8>> {
-        self.waiting.fetch_add(1, Ordering::Relaxed);
-        let bytes = self.pages.read(file, offset, length);
-        self.waiting.fetch_sub(1, Ordering::Relaxed);
-        let page = offset / PAGE_SIZE;
-        if file == MEMORY && length == PAGE_SIZE && !self.pages.is_in_loading_set(file, page) {
-            self.misses.try_send(PageRange::single(page)).ok();
-        }
-        if self.pages.has_many_misses() {
-            self.replica.clone().complete_later();
-        }
-        bytes
-    }
-
-    /// A guest would hang on a failed page, or carry on after a failed read from a drive.
-    fn fail(&self, cause: String) {
-        self.failure.get_or_init(|| cause);
-        if let Some(vmm) = &*lock(&self.vmm) {
-            pidfd_send_signal(vmm, Signal::KILL).ok();
-        }
-    }
-}
-
 /// Has the kernel read ahead of the guest what is here already, since each fault costs a round trip:
 /// first the loading set, as it arrives, and then the neighbours of each miss.
-fn prefetch(pages: &Pages, views: &[(usize, Arc<File>)], misses: &Receiver<PageRange>) {
+fn prefetch(pages: &Pages, views: &[(FileId, Arc<File>)], misses: &Receiver<PageRange>) {
     let read_around = |miss: PageRange| {
         let around = pages.present_within(MEMORY, miss.widened(READ_AROUND_PAGES));
         around.into_iter().for_each(|range| readahead(&views[0].1, range));
@@ -95,24 +54,36 @@ fn prefetch(pages: &Pages, views: &[(usize, Arc<File>)], misses: &Receiver<PageR
 #[derive(Debug)]
 struct Views {
     reader: Arc<Reader>,
-    files: Vec<(usize, Arc<File>)>,
+    files: Vec<(FileId, Arc<File>)>,
     _nodes: mount::Nodes,
 }
 
-pub(super) fn stream(mount: &Mount, replica: Arc<Replica>, pages: Arc<Pages>) -> Result<Streamed> {
+pub(super) fn stream(
+    mount: &Mount,
+    replica: Arc<dyn RemoteVersion>,
+    pages: Arc<Pages>,
+    drives: usize,
+) -> Result<Streamed> {
     let spawn = |name: &str, work: Box<dyn FnOnce() + Send>| {
         std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
     };
     // Whoever needs a part that fails here meets the error again.
     let loading = pages.clone();
-    spawn("loading", Box::new(move || drop(loading.load())))?;
+    spawn("loading", Box::new(move || _ = loading.load().or_log("fetch a loading set")))?;
 
-    let state = File::open(replica.folder().join(&pages.index.files[STATE].name))?;
-    let drives = STATE + 1..STATE + 1 + replica.manifest.drives.len();
+    let state = File::open(replica.dir().join(&pages.index.files[STATE].name))?;
+    let drives = (1..=drives).map(|drive| FileId::new(STATE.index() + drive));
     let numbers: Vec<_> = [MEMORY].into_iter().chain(drives).collect();
     let nonzero = pages.nonzero[MEMORY].clone();
-    let ((vmm, failure, waiting), (misses, missed)) = (Default::default(), sync_channel(16));
-    let reader = Arc::new(Reader { replica, pages: pages.clone(), vmm, failure, waiting, misses });
+    let (misses, missed) = sync_channel(16);
+    let reader = Arc::new(Reader {
+        replica,
+        pages: pages.clone(),
+        vmm: Mutex::default(),
+        failure: OnceLock::new(),
+        waiting: AtomicUsize::new(0),
+        misses,
+    });
     let (nodes, opened) =
         mount.open(numbers.iter().map(|&file| Node { reader: reader.clone(), file }))?;
     let files: Vec<_> = numbers.into_iter().zip(opened.into_iter().map(Arc::new)).collect();
@@ -122,36 +93,34 @@ pub(super) fn stream(mount: &Mount, replica: Arc<Replica>, pages: Arc<Pages>) ->
         files: SnapshotFiles { state: Arc::new(state), memory: files[0].1.clone() },
         drives: files[1..].iter().map(|(_, file)| file.clone()).collect(),
         nonzero,
-        tether: Box::new(Views { reader, files, _nodes: nodes }),
+        guard: Box::new(Views { reader, files, _nodes: nodes }),
     })
 }
 
-impl Tether for Views {
-    fn guard(&self, vmm: &Process) -> io::Result<()> {
-        *lock(&self.reader.vmm) = Some(pidfd(vmm.id())?);
-        if self.reader.failure.get().is_some() {
-            vmm.kill();
-        }
+impl StreamGuard for Views {
+    fn kill_on_failure(&self, reader: u32) -> io::Result<()> {
+        *lock(&self.reader.vmm) = Some(pidfd(reader)?);
+        self.reader.kill_if_failed();
         Ok(())
     }
 
-    fn await_state(&self) -> quickthaw_functions::Result<()> {
+    fn await_state(&self) -> quickthaw_store::Result<()> {
         let pages = &self.reader.pages;
         pages.demand(STATE, PageRange::covering(0, pages.index.files[STATE].size))?;
         Ok(pages.clear_zeros(STATE)?)
     }
 
-    fn trouble(&self) -> Option<String> {
+    fn failure(&self) -> Option<quickthaw_store::Error> {
         let is_waiting = self.reader.waiting.load(Ordering::Relaxed) > 0;
         let failure = self.reader.failure.get().cloned();
-        failure.or(is_waiting.then(|| "the guest ended while it waited for the store".into()))
+        failure.or(is_waiting.then_some(Error::GuestGaveUp)).map(Into::into)
     }
 }
 
 impl Drop for Views {
     fn drop(&mut self) {
         for (_, file) in &self.files {
-            fadvise(file, 0, None, Advice::DontNeed).ok();
+            fadvise(file, 0, None, Advice::DontNeed).or_log("drop the pages of a view");
         }
     }
 }

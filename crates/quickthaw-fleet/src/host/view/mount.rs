@@ -19,13 +19,13 @@ use fuser::{
     Errno, FileAttr, FileHandle, FileType, Filesystem, Generation, INodeNo, KernelConfig,
     LockOwner, MountOption, OpenFlags, ReplyAttr, ReplyData, ReplyEntry, ReplyOpen, Request,
 };
-use quickthaw_prefetch::PageRange;
+use quickthaw_prefetch::{FileId, PageRange};
 use quickthaw_sys::{Hint, Hinted, OrLog, explain, lock, path_of};
 use rustix::fs::{Mode, OFlags};
 use rustix::mount::{UnmountFlags, unmount};
 use rustix::thread::{CapabilitySet, capability_is_in_bounding_set, no_new_privs};
 
-use super::Reader;
+use super::reader::Reader;
 
 const FOREVER: Duration = Duration::from_secs(1 << 31);
 const THREADS: usize = 4;
@@ -89,8 +89,7 @@ impl Hinted for MountError {
 #[derive(Clone, Debug)]
 pub(super) struct Node {
     pub reader: Arc<Reader>,
-    /// Its number in the index.
-    pub file: usize,
+    pub file: FileId,
 }
 
 /// By inode, which is also the file's name.
@@ -180,7 +179,7 @@ impl Unanswered {
     fn answer(mut self, offset: u64, length: u64) {
         match self.node.reader.read(self.node.file, offset, length) {
             Ok(bytes) => self.reply.take().into_iter().for_each(|reply| reply.data(&bytes)),
-            Err(error) => self.node.reader.fail(error.to_string()),
+            Err(error) => self.node.reader.fail(error),
         }
     }
 }
@@ -188,7 +187,9 @@ impl Unanswered {
 impl Drop for Unanswered {
     fn drop(&mut self) {
         if let Some(reply) = self.reply.take() {
-            self.node.reader.fail("the host could not serve a read from the snapshot".into());
+            self.node
+                .reader
+                .fail(io::Error::other("a read from the snapshot went unanswered").into());
             reply.error(Errno::EIO);
         }
     }

@@ -1,0 +1,73 @@
+//! What deploys and collectors tell each other through the bucket.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use quickthaw_sys::Problem;
+use quickthaw_sys::envelope::Format;
+use serde::{Deserialize, Serialize};
+
+use super::client::{Bucket, Entry};
+use super::index::{BlobId, IndexId};
+use crate::error::{Error, Result};
+use crate::threads::in_parallel;
+
+pub const DEPLOYS: &str = "deploys";
+pub const RETIRED: &str = "retired";
+pub const SWEEPS: &str = "sweeps";
+
+/// A deploy or a collection that has worked under its notice for this long gives up.
+pub const MAX_WORK: Duration = Duration::from_secs(6 * 3600);
+const NOTICE_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Sweep(pub Vec<BlobId>);
+
+impl Format for Sweep {
+    const NAME: &'static str = "list of condemned blobs";
+    const MAGIC: [u8; 8] = *b"QTSWEEP\0";
+    const VERSION: u32 = 1;
+}
+
+/// Starts the grace of a snapshot that is about to leave its head.
+pub fn retire(bucket: &Bucket, id: IndexId) -> Result<()> {
+    bucket.put(&format!("{RETIRED}/{id}"), &[])
+}
+
+/// The blobs that a collector may remove at any moment.
+pub fn condemned(bucket: &Bucket) -> Result<HashSet<BlobId>> {
+    let sweeps = in_parallel(&bucket.list_all(SWEEPS)?, |entry| {
+        let key = format!("{SWEEPS}/{}", entry.name);
+        let unusable = |error| {
+            let cause = Problem::new(error).advise("remove it while no collection runs");
+            Error::Unusable { key: key.clone(), cause }
+        };
+        bucket.find(&key, |object| Sweep::decode(&*object.bytes).map_err(unusable))
+    })?;
+    Ok(sweeps.into_iter().flatten().flat_map(|sweep| sweep.0).collect())
+}
+
+pub fn expire(bucket: &Bucket, grace: Duration) -> Result<()> {
+    let now = bucket.now()?;
+    for (folder, lifetime) in
+        [(RETIRED, grace), (DEPLOYS, NOTICE_LIFETIME), (SWEEPS, NOTICE_LIFETIME)]
+    {
+        let is_old =
+            |entry: &Entry| now.duration_since(entry.modified).unwrap_or_default() >= lifetime;
+        let old = bucket.list_all(folder)?.into_iter().filter(is_old);
+        bucket.delete(&Vec::from_iter(old.map(|entry| format!("{folder}/{}", entry.name))))?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use quickthaw_formats::{assert_whole, path};
+
+    use super::*;
+
+    #[test]
+    fn version_1_opens() {
+        assert_whole("v1/sweep", Sweep::load(&path("v1/sweep")));
+    }
+}

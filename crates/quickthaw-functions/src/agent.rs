@@ -1,0 +1,341 @@
+//! The host's side of the conversation with a guest agent. Nothing that a guest sends is trusted.
+
+use std::io::{self, Write};
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use quickthaw_protocol::{
+    Decoder, Freshness, Invocation, MAX_PAYLOAD_BYTES, Runtime, ToGuest, ToHost, VERSION, encode,
+};
+use quickthaw_store::Name;
+use quickthaw_sys::{Observer, quote, random, unix_time};
+use quickthaw_vm::process::Process;
+use rustix::event::{PollFd, PollFlags, poll};
+
+use crate::request::{FunctionError, Request};
+
+/// Output beyond this, in one invocation, is dropped.
+const MAX_LOG_BYTES: usize = 1 << 20;
+
+/// `console` is the last that the VMM and the guest's kernel have printed.
+#[derive(Debug, thiserror::Error)]
+pub enum GuestError {
+    #[error("the guest did not boot within {timeout:?}{}", quote(.console))]
+    NoBoot { timeout: Duration, console: String },
+    #[error("the VM ended unexpectedly{}", quote(.console))]
+    Ended { console: String },
+    /// The function has not seen the event, so another guest may take it.
+    #[error("the guest failed while it was idle: {0}")]
+    FailedIdle(FunctionError),
+    #[error("the guest broke the protocol")]
+    Protocol(#[source] io::Error),
+}
+
+impl GuestError {
+    pub(crate) fn with_console_of(mut self, vmm: &Process) -> Self {
+        if let Self::NoBoot { console, .. } | Self::Ended { console } = &mut self {
+            *console = vmm.last_output();
+        }
+        self
+    }
+}
+
+/// What the guest was asked for, or the function's own failure.
+pub(crate) type Reply<T> = Result<Result<T, FunctionError>, GuestError>;
+
+#[derive(Debug)]
+pub(crate) struct Agent {
+    stream: UnixStream,
+    decoder: Decoder,
+    unsent: Vec<u8>,
+    /// The runtime has answered an event since it was started or restored.
+    is_warm: bool,
+}
+
+/// Passes a guest's output on, up to the limit.
+struct Log<'a> {
+    observer: &'a dyn Observer,
+    bytes: usize,
+}
+
+fn freshness() -> Freshness {
+    Freshness { unix_time: unix_time(), seed: random() }
+}
+
+fn out_of_turn() -> GuestError {
+    GuestError::Protocol(io::Error::other("a message came out of turn"))
+}
+
+/// Gives back a message that reports no failure.
+fn failure_in(message: ToHost) -> Result<FunctionError, ToHost> {
+    match message {
+        ToHost::Failed { fatal, document } => Ok(FunctionError { document, fatal }),
+        ToHost::Crashed { error_type, message } | ToHost::CrashedIdle { error_type, message } => {
+            Ok(FunctionError::fatal(error_type, message))
+        }
+        other => Err(other),
+    }
+}
+
+impl Agent {
+    pub fn new(stream: UnixStream) -> io::Result<Self> {
+        stream.set_nonblocking(true)?;
+        Ok(Self { stream, decoder: Decoder::default(), unsent: Vec::new(), is_warm: false })
+    }
+
+    /// For a guest that was stopped for a snapshot. It wakes together with the next request.
+    pub fn resuming(stream: UnixStream) -> io::Result<Self> {
+        Ok(Self { unsent: encode(&ToGuest::Resume(freshness()))?, ..Self::new(stream)? })
+    }
+
+    pub fn await_boot(&mut self, timeout: Duration) -> Result<(), GuestError> {
+        let greeting = self.wait(timeout, &mut Log::to(&()), |message| {
+            matches!(message, ToHost::Hello { version: VERSION }).then_some(())
+        });
+        greeting?.map_err(|_| GuestError::NoBoot { timeout, console: String::new() })
+    }
+
+    /// Returns whether the runtime takes events before the snapshot.
+    pub fn start(
+        &mut self,
+        runtime: Runtime,
+        timeout: Duration,
+        observer: &dyn Observer,
+    ) -> Reply<bool> {
+        self.queue(&ToGuest::Start(freshness(), runtime))?;
+        self.wait(timeout, &mut Log::to(observer), |message| match message {
+            ToHost::Ready { takes_events } => Some(takes_events),
+            _ => None,
+        })
+    }
+
+    pub fn prepare_snapshot(&mut self, timeout: Duration, observer: &dyn Observer) -> Reply<()> {
+        self.queue(&ToGuest::PrepareSnapshot)?;
+        let is_ready = |message| (message == ToHost::SnapshotReady).then_some(());
+        self.wait(timeout, &mut Log::to(observer), is_ready)
+    }
+
+    pub fn invoke(
+        &mut self,
+        name: &Name,
+        request: &Request,
+        timeout: Duration,
+        observer: &dyn Observer,
+    ) -> Reply<Vec<u8>> {
+        let mut log = Log::to(observer);
+        if self.is_warm {
+            self.check_idle(&mut log)?;
+        }
+        let deadline = (unix_time() + timeout).as_millis().to_string();
+        let mut headers = vec![
+            ("Lambda-Runtime-Deadline-Ms".to_owned(), deadline),
+            ("Lambda-Runtime-Invoked-Function-Arn".to_owned(), name.arn()),
+        ];
+        if let Some(context) = &request.client_context
+            && !context.contains(char::is_control)
+        {
+            headers.push(("Lambda-Runtime-Client-Context".to_owned(), context.clone()));
+        }
+        let event = request.event.bytes().to_vec();
+        self.queue(&ToGuest::Invoke(Invocation {
+            request_id: request.id.clone(),
+            headers,
+            event,
+        }))?;
+        let reply = self.wait(timeout, &mut log, |message| match message {
+            ToHost::Response(result) if result.len() <= MAX_PAYLOAD_BYTES => Some(result),
+            _ => None,
+        });
+        self.is_warm = true;
+        reply
+    }
+
+    /// Reads what the guest has sent since its last answer. Only output is no bad sign.
+    fn check_idle(&mut self, log: &mut Log<'_>) -> Result<(), GuestError> {
+        let failure = match self.receive(Instant::now(), log) {
+            Ok(None) => return Ok(()),
+            Ok(Some(message)) => match failure_in(message) {
+                Ok(failure) => failure,
+                Err(_) => FunctionError::sandbox(&out_of_turn()),
+            },
+            Err(error) => FunctionError::sandbox(&error),
+        };
+        Err(GuestError::FailedIdle(failure))
+    }
+
+    fn queue(&mut self, message: &ToGuest) -> Result<(), GuestError> {
+        let frame = encode(message).map_err(GuestError::Protocol)?;
+        if self.unsent.is_empty() {
+            self.unsent = frame
+        } else {
+            self.unsent.extend(frame)
+        }
+        Ok(())
+    }
+
+    /// Sends what is queued, and waits for a message that `expected` takes.
+    fn wait<T>(
+        &mut self,
+        timeout: Duration,
+        log: &mut Log<'_>,
+        expected: impl FnOnce(ToHost) -> Option<T>,
+    ) -> Reply<T> {
+        let Some(message) = self.receive(Instant::now() + timeout, log)? else {
+            let flood = if log.is_cut_off() { ", while flooding its log" } else { "" };
+            let message = format!("timed out after {} s{flood}", timeout.as_secs());
+            return Ok(Err(FunctionError::fatal("Sandbox.Timedout", message)));
+        };
+        let was_idle = self.is_warm && matches!(message, ToHost::CrashedIdle { .. });
+        match failure_in(message) {
+            Ok(failure) if was_idle => Err(GuestError::FailedIdle(failure)),
+            Ok(failure) => Ok(Err(failure)),
+            Err(message) => expected(message).map(Ok).ok_or_else(out_of_turn),
+        }
+    }
+
+    /// The next message that is not output. `None` once the deadline has passed.
+    fn receive(
+        &mut self,
+        deadline: Instant,
+        log: &mut Log<'_>,
+    ) -> Result<Option<ToHost>, GuestError> {
+        let mut is_overdue = false;
+        loop {
+            match self.decoder.take().map_err(GuestError::Protocol)? {
+                Some(ToHost::Log(text)) => log.pass_on(&text),
+                Some(message) => return Ok(Some(message)),
+                None if is_overdue => return Ok(None),
+                None => {
+                    // What has arrived is still read, in case it was this process that was slow.
+                    let is_late = Instant::now() >= deadline;
+                    let has_read = self.transfer(deadline).map_err(|error| {
+                        tracing::debug!(%error, "the stream to the guest has ended");
+                        GuestError::Ended { console: String::new() }
+                    })?;
+                    is_overdue = is_late && (!has_read || log.is_cut_off());
+                }
+            }
+        }
+    }
+
+    /// Reads and writes at once, because a guest may be sending logs while a large event goes in.
+    /// Returns whether anything was read.
+    fn transfer(&mut self, deadline: Instant) -> io::Result<bool> {
+        let tolerated = |error: io::Error| match error.kind() {
+            io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted => Ok(()),
+            _ => Err(error),
+        };
+        if !self.unsent.is_empty() {
+            let written = self.stream.write(&self.unsent);
+            written.map(|count| drop(self.unsent.drain(..count))).or_else(tolerated)?;
+        }
+        let wanted =
+            if self.unsent.is_empty() { PollFlags::IN } else { PollFlags::IN | PollFlags::OUT };
+        let left = deadline
+            .saturating_duration_since(Instant::now())
+            .try_into()
+            .map_err(io::Error::other)?;
+        poll(&mut [PollFd::new(&self.stream, wanted)], Some(&left))
+            .map(drop)
+            .or_else(|e| tolerated(e.into()))?;
+        match self.decoder.fill(&self.stream) {
+            Ok(true) => Ok(true),
+            Ok(false) => Err(io::ErrorKind::UnexpectedEof.into()),
+            Err(error) => tolerated(error).map(|()| false),
+        }
+    }
+}
+
+impl<'a> Log<'a> {
+    fn to(observer: &'a dyn Observer) -> Self {
+        Self { observer, bytes: 0 }
+    }
+
+    fn pass_on(&mut self, text: &[u8]) {
+        let room = MAX_LOG_BYTES.saturating_sub(self.bytes);
+        if room > 0 {
+            self.observer.log(&text[..text.len().min(room)]);
+        }
+        if !self.is_cut_off() && text.len() > room {
+            let warning = format!("the log is cut off at its limit of {MAX_LOG_BYTES} bytes");
+            self.observer.warn(&warning);
+        }
+        // Empty messages count too, so that no stream of them outlasts a deadline.
+        self.bytes += text.len().max(1);
+    }
+
+    fn is_cut_off(&self) -> bool {
+        self.bytes > MAX_LOG_BYTES
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+
+    use super::*;
+    use crate::request::Event;
+
+    fn crashed() -> ToHost {
+        ToHost::Crashed { error_type: "Runtime.ExitError".into(), message: "exited".into() }
+    }
+
+    fn crashed_idle() -> ToHost {
+        ToHost::CrashedIdle { error_type: "Runtime.ExitError".into(), message: "exited".into() }
+    }
+
+    /// Invokes once, while the other end answers the event with `reply`.
+    fn invoke(agent: &mut Agent, mut guest: &UnixStream, reply: &ToHost) -> Reply<Vec<u8>> {
+        std::thread::scope(|scope| {
+            scope.spawn(move || {
+                if guest.read(&mut [0; 4096]).unwrap() > 0 {
+                    guest.write_all(&encode(reply).unwrap()).unwrap();
+                }
+            });
+            let request = Request::new(Event::default());
+            let reply = agent.invoke(&"f".parse().unwrap(), &request, Duration::from_secs(60), &());
+            if reply.is_err() {
+                agent.stream.shutdown(std::net::Shutdown::Both).unwrap();
+            }
+            reply
+        })
+    }
+
+    fn connected(is_warm: bool) -> (Agent, UnixStream) {
+        let (host, guest) = UnixStream::pair().unwrap();
+        let mut agent = Agent::new(host).unwrap();
+        if is_warm {
+            invoke(&mut agent, &guest, &ToHost::Response(vec![])).unwrap().unwrap();
+        }
+        (agent, guest)
+    }
+
+    #[test]
+    fn what_went_wrong_before_an_event_is_not_its_failure() {
+        let fatal = ToHost::Failed { fatal: true, document: b"{}".to_vec() };
+        for stale in [crashed(), crashed_idle(), fatal, ToHost::Response(b"stale".to_vec())] {
+            let (mut agent, mut guest) = connected(true);
+            guest.write_all(&encode(&ToHost::Log(vec![b'x'; 50_000])).unwrap()).unwrap();
+            guest.write_all(&encode(&stale).unwrap()).unwrap();
+            let reply = invoke(&mut agent, &guest, &ToHost::Response(vec![]));
+            assert!(matches!(reply, Err(GuestError::FailedIdle(_))), "{stale:?} gave {reply:?}");
+        }
+    }
+
+    #[test]
+    fn a_crash_that_crosses_the_event_is_not_its_failure() {
+        let (mut agent, guest) = connected(true);
+        assert!(matches!(
+            invoke(&mut agent, &guest, &crashed_idle()),
+            Err(GuestError::FailedIdle(_))
+        ));
+    }
+
+    #[test]
+    fn a_crash_on_the_event_or_before_the_first_one_is_the_functions() {
+        for (is_warm, crash) in [(true, crashed()), (false, crashed_idle())] {
+            let (mut agent, guest) = connected(is_warm);
+            assert!(invoke(&mut agent, &guest, &crash).unwrap().unwrap_err().fatal);
+        }
+    }
+}

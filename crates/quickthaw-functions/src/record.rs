@@ -1,0 +1,142 @@
+//! Records restores of a version, for its main profile and for the strategies that have their own.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use quickthaw_prefetch::disk::Disk;
+use quickthaw_prefetch::profile::Profile;
+use quickthaw_prefetch::seals::Seals;
+use quickthaw_prefetch::sparse;
+use quickthaw_restore::record::{self, Session};
+use quickthaw_restore::{Choice, Recording, Strategy};
+use quickthaw_store::{Manifest, Version};
+use quickthaw_sys::{Hinted, Observer, OrLog, create_private_dir};
+
+use crate::agent::Agent;
+use crate::error::{Error, Result};
+use crate::instance::CONNECT_TIMEOUT;
+use crate::request::{Answer, Event, Request};
+use crate::restorable::Restorable;
+
+/// One recorded restore.
+#[derive(Debug)]
+pub(crate) struct Run {
+    pub profile: Profile,
+    answer: Answer,
+}
+
+impl Run {
+    /// The profile, unless a crash or a timeout has cut the run short.
+    pub fn whole(self) -> Result<Profile> {
+        match self.answer {
+            Err(error) if error.fatal => Err(Error::function("the recorded event failed", error)),
+            _ => Ok(self.profile),
+        }
+    }
+}
+
+pub fn samples(version: &Version) -> Result<Vec<Event>> {
+    read_samples(&version.manifest, &mut version.seals()?)
+}
+
+pub(crate) fn read_samples(manifest: &Manifest, seals: &mut Seals) -> Result<Vec<Event>> {
+    let files = manifest.open_samples(seals)?;
+    files.into_iter().map(|file| Ok(Event::read("a stored sample event", file)?)).collect()
+}
+
+/// Makes what `strategy` needs and does not have yet. That may run the sample events.
+pub fn prepare(
+    version: &Version,
+    strategy: &Strategy,
+    observer: &dyn Observer,
+) -> Result<Restorable> {
+    strategy.check_host()?;
+    let restorable = Restorable::check(version)?;
+    let snapshot = &restorable.snapshot;
+    create_private_dir(&snapshot.derived)?;
+    // In a burst, one process does the work and the others find it done. The default strategy never
+    // waits for a baseline's recording.
+    let _lock = version.lock_derived(strategy.name() != Strategy::default().name())?;
+    if let Some(recording) = strategy.missing_recording(snapshot) {
+        observer.step(&format!("Recording for {}, which is done once", strategy.name()));
+        let runs = runs(&isolated(&restorable)?, recording, &samples(version)?, observer)?;
+        record::save(snapshot, recording, runs.into_iter().map(|run| run.profile))?;
+    }
+    if let Err(error) = strategy.prepare(snapshot) {
+        // A full disk must not stop an invocation: the restore goes without that file.
+        observer.warn(&format!("cannot prepare for {strategy}: {}", error.with_hint()));
+    }
+    Ok(restorable)
+}
+
+/// Records `events`, and adds them to the profile or starts it afresh. Clones may be running. If a
+/// run is cut short, the profile stays as it is.
+pub fn again(
+    version: &Version,
+    events: &[Event],
+    merge: bool,
+    observer: &dyn Observer,
+) -> Result<()> {
+    let restorable = Restorable::check(version)?;
+    let runs = runs(&isolated(&restorable)?, Recording::Exact, events, observer)?;
+    let profiles = runs.into_iter().map(Run::whole).collect::<Result<Vec<_>>>()?;
+    let earlier = merge.then(|| restorable.snapshot.profile(Recording::Exact).or_log("merge"));
+    adopt(&restorable, earlier.flatten().into_iter().chain(profiles))
+}
+
+/// The pages that `event` touches, in order. No clone may be running, and nothing is stored.
+pub fn trace(version: &Version, event: &Event, observer: &dyn Observer) -> Result<Profile> {
+    run(&Restorable::check(version)?, Recording::Exact, event, observer)?.whole()
+}
+
+/// The same snapshot with a private copy of the memory file, whose pages no other clone keeps cached.
+pub(crate) fn isolated(restorable: &Restorable) -> Result<Restorable> {
+    let copy = tempfile::tempfile_in(&restorable.snapshot.derived)?;
+    sparse::copy_sparse(&restorable.snapshot.files.memory, &copy)?;
+    let mut isolated = restorable.clone();
+    isolated.snapshot.files.memory = Arc::new(copy);
+    Ok(isolated)
+}
+
+/// One run for each event, or for `{}` if there are none.
+pub(crate) fn runs(
+    restorable: &Restorable,
+    recording: Recording,
+    events: &[Event],
+    observer: &dyn Observer,
+) -> Result<Vec<Run>> {
+    let default = [Event::default()];
+    let events = if events.is_empty() { &default } else { events };
+    events.iter().map(|event| run(restorable, recording, event, observer)).collect()
+}
+
+pub(crate) fn run(
+    restorable: &Restorable,
+    recording: Recording,
+    event: &Event,
+    observer: &dyn Observer,
+) -> Result<Run> {
+    let Restorable { snapshot, manifest, .. } = restorable;
+    // Each page is read on its own while recording, which the function's timeout does not allow for.
+    let disk = Choice::of(snapshot).map_or(Disk::ASSUMED, |choice| choice.disk);
+    let paging = Duration::from_micros(snapshot.memory_seal.nonzero.pages() * disk.latency_us);
+    let timeout = manifest.config.timeout() + paging;
+
+    let mut session = Session::start(snapshot, recording, || restorable.spawn())?;
+    let mut agent = Agent::resuming(session.vm().connect(CONNECT_TIMEOUT)?)?;
+    let reply = agent.invoke(&manifest.name, &Request::new(event.clone()), timeout, &());
+    let answer = reply.map_err(|error| error.with_console_of(session.vm().process()))?;
+    let (profile, warnings) = session.finish()?;
+    warnings.iter().for_each(|warning| observer.warn(warning));
+    Ok(Run { profile, answer })
+}
+
+/// Merges `runs` into the main profile, and lets `auto` choose anew.
+pub(crate) fn adopt(
+    restorable: &Restorable,
+    runs: impl IntoIterator<Item = Profile>,
+) -> Result<()> {
+    let profile = record::save(&restorable.snapshot, Recording::Exact, runs)?;
+    Choice::make(&restorable.snapshot, &profile)?;
+    Ok(())
+}

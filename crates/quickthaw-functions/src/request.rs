@@ -1,0 +1,154 @@
+//! What goes into a function, and what comes out.
+
+use std::io::Read;
+use std::path::Path;
+
+use quickthaw_protocol::MAX_PAYLOAD_BYTES;
+use quickthaw_sys::text::{self, read_text, read_text_file};
+use quickthaw_sys::{Hint, Hinted, explain, random};
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
+
+/// Valid JSON in UTF-8, within Lambda's limit.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Event(Vec<u8>);
+
+#[derive(Debug, thiserror::Error)]
+pub enum InvalidEvent {
+    #[error(transparent)]
+    Text(#[from] text::Error),
+    #[error("{name} is not valid JSON: {cause}")]
+    NotJson { name: String, cause: serde_json::Error },
+}
+
+impl Hinted for InvalidEvent {
+    fn hint(&self) -> Option<Hint> {
+        match self {
+            Self::Text(error) => error.hint(),
+            Self::NotJson { .. } => None,
+        }
+    }
+}
+
+impl Event {
+    /// `name` stands for `source` in errors.
+    pub fn read(name: &str, source: impl Read) -> Result<Self, InvalidEvent> {
+        Self::parse(name, read_text(name, source, MAX_PAYLOAD_BYTES)?)
+    }
+
+    pub fn from_file(path: &Path) -> Result<Self, InvalidEvent> {
+        Self::parse(&path.display().to_string(), read_text_file(path, MAX_PAYLOAD_BYTES)?)
+    }
+
+    fn parse(name: &str, text: String) -> Result<Self, InvalidEvent> {
+        match serde_json::from_str::<IgnoredAny>(&text) {
+            Ok(_) => Ok(Self(text.into_bytes())),
+            Err(cause) => Err(InvalidEvent::NotJson { name: name.into(), cause }),
+        }
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Default for Event {
+    fn default() -> Self {
+        Self(b"{}".to_vec())
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Request {
+    /// A UUID.
+    pub id: String,
+    pub event: Event,
+    /// A JSON object on one line.
+    pub client_context: Option<String>,
+}
+
+impl Request {
+    pub fn new(event: Event) -> Self {
+        let id = uuid::Builder::from_random_bytes(random()).into_uuid().to_string();
+        Self { id, event, client_context: None }
+    }
+}
+
+/// The function's result, or its own failure.
+pub type Answer = Result<Vec<u8>, FunctionError>;
+
+/// A failure of the function's own, as Lambda reports one.
+#[derive(Clone, Debug)]
+pub struct FunctionError {
+    /// JSON, if the runtime follows the rules.
+    pub document: Vec<u8>,
+    /// The guest can take no more events.
+    pub fatal: bool,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+struct Document {
+    error_type: String,
+    error_message: String,
+}
+
+impl FunctionError {
+    /// A guest that breaks down may have acted on the event, so callers get that as its failure.
+    pub fn sandbox(error: &dyn std::error::Error) -> Self {
+        Self::fatal("Sandbox.Failure", explain(error))
+    }
+
+    pub(crate) fn fatal(error_type: impl Into<String>, message: impl Into<String>) -> Self {
+        let document = Document { error_type: error_type.into(), error_message: message.into() };
+        Self { document: serde_json::to_vec(&document).unwrap_or_default(), fatal: true }
+    }
+}
+
+impl std::fmt::Display for FunctionError {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let text = match serde_json::from_slice::<Document>(&self.document) {
+            Ok(Document { error_type, error_message }) if !error_type.is_empty() => {
+                format!("{error_type}: {error_message}")
+            }
+            _ => String::from_utf8_lossy(&self.document).into_owned(),
+        };
+        write!(f, "{text:.4000}")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_unicode_encoding_gives_the_same_event() {
+        let clean = "{\"name\": \"Zo\u{eb} \u{1f9ca}\"}\r\n";
+        for text in [clean.to_owned(), format!("\u{feff}{clean}")] {
+            let encodings: [Vec<u8>; 5] = [
+                text.clone().into_bytes(),
+                text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+                text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+                text.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+                text.chars().flat_map(|c| u32::from(c).to_be_bytes()).collect(),
+            ];
+            for bytes in encodings {
+                assert_eq!(Event::read("e", &bytes[..]).unwrap().bytes(), clean.as_bytes());
+            }
+        }
+    }
+
+    #[test]
+    fn errors_name_the_file_the_line_and_the_cause() {
+        let error = |bytes: &[u8]| Event::read("e.json", bytes).unwrap_err().to_string();
+        assert_eq!(
+            error(b"{\n\"a\" 1}"),
+            "e.json is not valid JSON: expected `:` at line 2 column 5"
+        );
+        assert!(
+            error(b"{\n\"a\":\n\"\xe9\"}").starts_with("e.json, line 3: this is not valid Unicode")
+        );
+        let endless = Event::read("e.json", std::io::repeat(b' ')).unwrap_err();
+        assert_eq!(endless.to_string(), "e.json is over the limit of 6291456 bytes");
+    }
+}

@@ -1,0 +1,114 @@
+//! What the user chose for a function. It is stored in the manifest.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use quickthaw_image::DEFAULT_HANDLER;
+use quickthaw_vm::network::Network;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Config {
+    /// Without one, a directory has the default handler, and a container image its `CMD`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub handler: Option<String>,
+    pub memory_mib: u32,
+    pub vcpus: u32,
+    pub timeout_seconds: u32,
+    pub environment: BTreeMap<String, String>,
+    /// Debian packages, besides those of the base image.
+    pub packages: Vec<String>,
+    pub network: Option<Network>,
+    /// Under the daemon, every request gets a clone of its own.
+    pub fresh: bool,
+    /// Under the daemon, the most requests that run at once.
+    pub concurrency: Option<NonZeroU32>,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum InvalidConfig {
+    #[error("the {what} is {value}, and must be from {} to {}", .range.start(), .range.end())]
+    OutOfRange { what: &'static str, value: u32, range: RangeInclusive<u32> },
+    #[error("a handler has at most {} bytes, and no NUL", Config::MAX_HANDLER_BYTES)]
+    Handler,
+    #[error("the environment variable {0:?} has an unusable name or value")]
+    Variable(String),
+    #[error("the environment is over the limit of {} bytes", Config::MAX_ENVIRONMENT_BYTES)]
+    EnvironmentTooLarge,
+    #[error("an allow list has at most {} entries", Config::MAX_ALLOWED)]
+    AllowListTooLong,
+    #[error("{0:?} is not the name of a Debian package")]
+    Package(String),
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            handler: None,
+            memory_mib: 512,
+            vcpus: 1,
+            timeout_seconds: 30,
+            environment: BTreeMap::new(),
+            packages: Vec::new(),
+            network: None,
+            fresh: false,
+            concurrency: None,
+        }
+    }
+}
+
+impl Config {
+    pub const MEMORY_MIB: RangeInclusive<u32> = 160..=65536;
+    pub const VCPUS: RangeInclusive<u32> = 1..=32;
+    pub const TIMEOUT_SECONDS: RangeInclusive<u32> = 1..=900;
+    const MAX_ENVIRONMENT_BYTES: usize = 32 << 10;
+    const MAX_HANDLER_BYTES: usize = 256;
+    const MAX_ALLOWED: usize = 64;
+
+    pub(crate) fn handler(&self) -> &str {
+        self.handler.as_deref().unwrap_or(DEFAULT_HANDLER)
+    }
+
+    pub fn timeout(&self) -> Duration {
+        Duration::from_secs(self.timeout_seconds.into())
+    }
+
+    pub fn validate(&self) -> Result<(), InvalidConfig> {
+        for (what, value, range) in [
+            ("memory in MiB", self.memory_mib, Self::MEMORY_MIB),
+            ("number of vCPUs", self.vcpus, Self::VCPUS),
+            ("timeout in seconds", self.timeout_seconds, Self::TIMEOUT_SECONDS),
+        ] {
+            if !range.contains(&value) {
+                return Err(InvalidConfig::OutOfRange { what, value, range });
+            }
+        }
+        if self.handler().len() > Self::MAX_HANDLER_BYTES || self.handler().contains('\0') {
+            return Err(InvalidConfig::Handler);
+        }
+        for (name, value) in &self.environment {
+            if name.is_empty() || name.contains(['=', '\0']) || value.contains('\0') {
+                return Err(InvalidConfig::Variable(name.clone()));
+            }
+        }
+        let sizes = self.environment.iter().map(|(name, value)| name.len() + value.len());
+        if sizes.sum::<usize>() > Self::MAX_ENVIRONMENT_BYTES {
+            return Err(InvalidConfig::EnvironmentTooLarge);
+        }
+        if self.network.as_ref().is_some_and(|network| network.allow.len() > Self::MAX_ALLOWED) {
+            return Err(InvalidConfig::AllowListTooLong);
+        }
+        match self.packages.iter().find(|name| !is_package(name)) {
+            Some(name) => Err(InvalidConfig::Package(name.clone())),
+            None => Ok(()),
+        }
+    }
+}
+
+fn is_package(name: &str) -> bool {
+    let allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
+    name.starts_with(allowed) && name.chars().all(|c| allowed(c) || "+-.".contains(c))
+}

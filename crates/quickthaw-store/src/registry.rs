@@ -1,0 +1,84 @@
+//! What the local store and a bucket have in common.
+
+use std::fmt::Debug;
+
+use quickthaw_sys::{Observer, Problem};
+use quickthaw_vm::choice::VmmChoice;
+
+use crate::catalog::Listing;
+use crate::draft::Draft;
+use crate::error::Result;
+use crate::head::Published;
+use crate::home::Home;
+use crate::manifest::Manifest;
+use crate::name::Name;
+use crate::version::Version;
+
+/// The earlier versions that a daemon, or a deploy into a bucket, keeps.
+pub const DEFAULT_KEEP: usize = 3;
+
+/// Other processes, and other hosts, may change a registry at any time.
+pub trait Registry: Debug + Send + Sync {
+    fn home(&self) -> &Home;
+
+    /// The published functions of which this host holds something, sorted.
+    fn names(&self) -> Result<Vec<Name>>;
+
+    /// Up to `limit` functions in the order of their names, starting at `from`. A damaged one is
+    /// left out, with a warning.
+    fn catalog(
+        &self,
+        from: Option<&Name>,
+        limit: usize,
+        observer: &dyn Observer,
+    ) -> Result<Vec<Listing>>;
+
+    fn published(&self, name: &Name) -> Result<Published>;
+
+    /// What is published as this host last saw it. It never waits for another machine.
+    fn last_seen(&self, name: &Name) -> Result<Option<Published>>;
+
+    /// A published version, or else the current one.
+    fn open(&self, name: &Name, wanted: Option<u64>) -> Result<Version>;
+
+    /// An empty directory for a new version, with a number that no other deploy has.
+    fn begin(&self, name: &Name) -> Result<Draft>;
+
+    /// Makes a sealed draft current in one step. It also mends a damaged head, and then keeps all
+    /// versions that it can find.
+    fn publish(
+        &self,
+        built: &Built,
+        options: PublishOptions,
+        observer: &dyn Observer,
+    ) -> Result<Version>;
+
+    /// Makes another published version the current one.
+    fn make_current(&self, name: &Name, number: u64) -> Result<()>;
+
+    /// Withdraws every version. The files of one that is open go when it is dropped.
+    fn delete(&self, name: &Name) -> Result<()>;
+
+    /// Removes from this host what is neither published nor open. What fails is left for next time.
+    fn collect_garbage(&self);
+}
+
+/// A version that is complete, and not yet published.
+#[derive(Debug)]
+pub struct Built {
+    pub version: Version,
+    /// JSON that describes it to hosts that do not have its files.
+    pub details: String,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct PublishOptions {
+    /// What a host of another kind may build its own snapshot on.
+    pub vmm: VmmChoice,
+    /// How many earlier versions stay published.
+    pub keep: usize,
+}
+
+/// Boots the images in a draft and snapshots the guest, for a version that another kind of host made.
+pub type Rebuild =
+    fn(Draft, &Manifest, VmmChoice, &dyn Observer) -> std::result::Result<Built, Problem>;
