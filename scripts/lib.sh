@@ -6,6 +6,9 @@ TARGET=${CARGO_TARGET_DIR:-$ROOT/target}
 PATH=$PATH:/usr/sbin:/sbin
 # What these scripts deploy must never reach a real fleet.
 unset QUICKTHAW_STORE
+# The exit status of a test script that could not run, as in Automake.
+# shellcheck disable=SC2034
+SKIPPED_STATUS=77
 
 say() { printf '==> %s\n' "$*" >&2; }
 
@@ -79,10 +82,11 @@ build_release() {
     PATH=$TARGET/release:$PATH
 }
 
-# With the tests' choice of features, so that no dependency is compiled twice.
+# With the tests' choice of features, so that no dependency is compiled twice. Arguments go to Cargo.
+# shellcheck disable=SC2120
 build_debug() {
     say "Building Quickthaw"
-    cargo build --locked --manifest-path "$ROOT/Cargo.toml" --workspace --all-targets
+    cargo build --locked --manifest-path "$ROOT/Cargo.toml" --workspace --all-targets "$@"
     PATH=$TARGET/debug:$PATH
 }
 

@@ -1,0 +1,160 @@
+"""Today's binary on the release's local store, events and secret."""
+
+import json
+
+import pytest
+from harness import FLAGS, TOKEN, eventually, run
+from releases import APP, NEW, OLD, another_qemu, assert_refused, new_home, serve, stamps
+
+
+def damage_snapshot(home, version):
+    """Replaces the file, since writing to it would reach every copy of the store."""
+    state = home / f"functions/counter/{version}/state"
+    size = state.stat().st_size
+    state.unlink()
+    state.write_bytes(bytes(size))
+
+
+def make_unrestorable(home, version, cause):
+    """Returns the environment for the daemon."""
+    if cause == "another VMM":
+        return another_qemu(home.parent)
+    damage_snapshot(home, version)
+    return {}
+
+
+def test_every_version_restores_and_the_rollback_holds(stored, home):
+    with serve(NEW, home) as daemon:
+        assert daemon.head() == (1, [1, 2, 3])
+        assert daemon.restored("counter") == stored.answers[1]
+        for version in [2, 3]:
+            assert daemon.restored(f"counter:{version}") == stored.answers[version]
+
+
+def test_a_function_is_described_as_it_was(home):
+    old, new = (build.json(home, "inspect", "counter", "--json") for build in [OLD, NEW])
+    assert old["profile"] and old["auto"] and new["warnings"] == []
+    # The reasons are prose.
+    del old["auto"]["reasons"]
+    assert_holds(new, old)
+    NEW.run(home, "inspect", "counter", "--verify")
+
+
+def assert_holds(new, old):
+    for key, value in old.items():
+        if isinstance(value, dict):
+            assert_holds(new[key], value)
+        else:
+            assert new[key] == value, key
+
+
+@pytest.mark.parametrize(
+    "strategy", ["auto", "auto,packed=on", "lazy", "cached", "reap", "faasnap", "snapbpf"]
+)
+def test_a_strategy_uses_what_the_release_derived(stored, home, strategy):
+    if strategy in ["reap", "faasnap", "auto,packed=on"] and strategy not in stored.strategies:
+        pytest.skip("this host does not allow ptrace or userfaultfd")
+    derived, report = home / "functions/counter/1/derived", home.parent / "report.json"
+    before = stamps(derived)
+    done = NEW.run(home, "invoke", "counter", "--strategy", strategy, "--report", report)
+    assert json.loads(done.stdout) == stored.answers[1]
+    assert json.loads(report.read_text())["start"] == "restore"
+    # A file that today's binary cannot read is ignored with a warning, or made again.
+    assert done.stderr == ""
+    assert before and stamps(derived) == before
+
+
+@pytest.mark.slow
+def test_todays_binary_rolls_back_snapshots_and_deletes(stored, home):
+    with serve(NEW, home) as daemon:
+        daemon.roll_back(3)
+        assert NEW.json(home, "invoke", "counter") == stored.answers[3]
+        counted = daemon.snapshot_vm(3, add=1000)
+        assert counted == stored.answers[3] | {"count": 1111}
+        assert daemon.head() == (4, [1, 2, 3, 4])
+        assert daemon.restored("counter") == counted
+        daemon.ok("DELETE", "/v1/functions/counter")
+        eventually(lambda: not (home / "functions/counter").exists())
+
+
+@pytest.mark.slow
+def test_a_deploy_keeps_the_version_that_the_release_rolled_back_to(stored, home):
+    with serve(NEW, home, keep_versions=2) as daemon:
+        assert daemon.deploy_counter("new")["version"] == 4
+        assert daemon.restored("counter")["tag"] == "new"
+        assert 1 in daemon.head()[1]
+        daemon.roll_back(1)
+        assert daemon.restored("counter") == stored.answers[1]
+
+
+@pytest.mark.slow
+def test_a_deploy_without_a_daemon_replaces_the_old_versions(home, folder):
+    (source := folder / "source").mkdir()
+    (source / "app.py").write_text(APP)
+    NEW.run(home, "deploy", "counter", source, *FLAGS, "--env", "TAG=new")
+    assert NEW.json(home, "invoke", "counter")["tag"] == "new"
+    assert [entry["version"] for entry in NEW.json(home, "list", "--json")] == [4]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cause", ["damage", "another VMM"])
+def test_a_deployed_version_boots_when_it_cannot_be_restored(stored, home, cause):
+    with serve(NEW, home, make_unrestorable(home, 1, cause)) as daemon:
+        response = daemon.invoke({}, "counter")
+        assert response.headers.get("X-Quickthaw-Start") == "boot", response.text
+        assert response.json()["tag"] == "old"
+        assert response.json()["birth"] != stored.answers[1]["birth"]
+
+
+@pytest.mark.parametrize("cause", ["damage", pytest.param("another VMM", marks=pytest.mark.slow)])
+def test_a_version_from_a_vm_never_boots(home, cause):
+    with serve(NEW, home, make_unrestorable(home, 2, cause)) as daemon:
+        assert_refused(daemon.invoke({}, "counter:2"))
+
+
+@pytest.mark.slow
+def test_a_version_from_a_vm_never_boots_after_its_ancestors_have_gone(home):
+    with serve(OLD, home, keep_versions=0) as daemon:
+        daemon.snapshot_vm(1, add=1)
+        assert daemon.head() == (4, [4])
+        eventually(lambda: not (home / "functions/counter/1").exists())
+    damage_snapshot(home, 4)
+    with serve(NEW, home) as daemon:
+        assert_refused(daemon.invoke({}, "counter"))
+
+
+def test_pending_events_run_and_failed_ones_stay(stored, home):
+    def failed(home):
+        return {path.name: path.read_bytes() for path in (home / "daemon/failed-events").iterdir()}
+
+    run("cp", "-a", stored.home / "daemon", home)
+    with serve(NEW, home) as daemon:
+        eventually(lambda: daemon.metric("pending_events") == 0)
+    printed = [(entry["request_id"], entry["log"]) for entry in daemon.logged("invoked")]
+    assert sorted(printed) == sorted(stored.pending.items())
+    assert len(failed(home)) == 1 and failed(home) == failed(stored.home)
+
+
+def test_the_generated_secret_stays(folder):
+    home, unset = new_home(folder), {"QUICKTHAW_TOKEN": ""}
+    with serve(OLD, home, unset):
+        secret = (home / "token").read_text().strip()
+    with serve(NEW, home, unset) as daemon:
+        assert daemon.call("GET", "/v1/functions", secret).status_code == 200
+        assert daemon.call("GET", "/v1/functions", TOKEN).status_code == 401
+        assert daemon.boto(secret=secret).list_functions()["Functions"] == []
+        listed = NEW.run(home, "list", "--json", "--remote", daemon.url, env=unset)
+        assert json.loads(listed.stdout) == []
+
+
+@pytest.mark.parametrize("client, server", [(OLD, NEW), (NEW, OLD)], ids=["old", "new"])
+def test_a_client_drives_the_other_daemon(stored, home, client, server):
+    with serve(server, home) as daemon:
+
+        def remote(*arguments):
+            return client.run(home.parent / "elsewhere", *arguments, "--remote", daemon.url).stdout
+
+        remote("rollback", "counter", "2")
+        assert json.loads(remote("invoke", "counter")) == stored.answers[2]
+        assert json.loads(remote("inspect", "counter", "--json"))["version"] == 2
+        assert [entry["name"] for entry in json.loads(remote("list", "--json"))] == ["counter"]
