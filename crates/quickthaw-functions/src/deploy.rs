@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use quickthaw_image::{Images, Spec};
+use quickthaw_restore::record::Setup;
 use quickthaw_restore::timeline::Watcher;
 use quickthaw_restore::{Choice, Recording};
 use quickthaw_store::manifest::{FORMAT, MAX_SAMPLES};
@@ -260,10 +261,11 @@ fn record_profile(version: &Version, samples: &[Event], observer: &dyn Observer)
     observer.step("Measuring the disk and recording the profile");
     let restorable = Restorable::check(version)?;
     Choice::make(&restorable.snapshot, &Default::default())?;
+    let setup = Setup::unused(&restorable.snapshot, Recording::Exact)?;
     let started = Instant::now();
-    let mut runs = record::runs(&restorable, Recording::Exact, samples, observer)?;
+    let mut runs = record::runs(&restorable, &setup, samples, observer)?;
     if started.elapsed() < CHEAP_RECORDING {
-        runs.extend(record::runs(&restorable, Recording::Exact, samples, &())?);
+        runs.extend(record::runs(&restorable, &setup, samples, &())?);
     }
     record::adopt(&restorable, runs.into_iter().map(|run| run.profile))
 }

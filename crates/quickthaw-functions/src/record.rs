@@ -1,13 +1,11 @@
 //! Records restores of a version, for its main profile and for the strategies that have their own.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::seals::Seals;
-use quickthaw_prefetch::sparse;
-use quickthaw_restore::record::{self, Session};
+use quickthaw_restore::record::{self, Session, Setup};
 use quickthaw_restore::{Choice, Recording, Strategy};
 use quickthaw_store::{Manifest, Version};
 use quickthaw_sys::{Hinted, Observer, OrLog, create_private_dir};
@@ -59,7 +57,8 @@ pub fn prepare(
     let _lock = version.lock_derived(strategy.name() != Strategy::default().name())?;
     if let Some(recording) = strategy.missing_recording(snapshot) {
         observer.step(&format!("Recording for {}, which is done once", strategy.name()));
-        let runs = runs(&isolated(&restorable)?, recording, &samples(version)?, observer)?;
+        let setup = Setup::in_use(snapshot, recording)?;
+        let runs = runs(&restorable, &setup, &samples(version)?, observer)?;
         record::save(snapshot, recording, runs.into_iter().map(|run| run.profile))?;
     }
     if let Err(error) = strategy.prepare(snapshot) {
@@ -78,7 +77,8 @@ pub fn again(
     observer: &dyn Observer,
 ) -> Result<()> {
     let restorable = Restorable::check(version)?;
-    let runs = runs(&isolated(&restorable)?, Recording::Exact, events, observer)?;
+    let setup = Setup::in_use(&restorable.snapshot, Recording::Exact)?;
+    let runs = runs(&restorable, &setup, events, observer)?;
     let profiles = runs.into_iter().map(Run::whole).collect::<Result<Vec<_>>>()?;
     let earlier = merge.then(|| restorable.snapshot.profile(Recording::Exact).or_log("merge"));
     adopt(&restorable, earlier.flatten().into_iter().chain(profiles))
@@ -86,33 +86,26 @@ pub fn again(
 
 /// The pages that `event` touches, in order. No clone may be running, and nothing is stored.
 pub fn trace(version: &Version, event: &Event, observer: &dyn Observer) -> Result<Profile> {
-    run(&Restorable::check(version)?, Recording::Exact, event, observer)?.whole()
-}
-
-/// The same snapshot with a private copy of the memory file, whose pages no other clone keeps cached.
-pub(crate) fn isolated(restorable: &Restorable) -> Result<Restorable> {
-    let copy = tempfile::tempfile_in(&restorable.snapshot.derived)?;
-    sparse::copy_sparse(&restorable.snapshot.files.memory, &copy)?;
-    let mut isolated = restorable.clone();
-    isolated.snapshot.files.memory = Arc::new(copy);
-    Ok(isolated)
+    let restorable = Restorable::check(version)?;
+    let setup = Setup::unused(&restorable.snapshot, Recording::Exact)?;
+    run(&restorable, &setup, event, observer)?.whole()
 }
 
 /// One run for each event, or for `{}` if there are none.
 pub(crate) fn runs(
     restorable: &Restorable,
-    recording: Recording,
+    setup: &Setup,
     events: &[Event],
     observer: &dyn Observer,
 ) -> Result<Vec<Run>> {
     let default = [Event::default()];
     let events = if events.is_empty() { &default } else { events };
-    events.iter().map(|event| run(restorable, recording, event, observer)).collect()
+    events.iter().map(|event| run(restorable, setup, event, observer)).collect()
 }
 
 pub(crate) fn run(
     restorable: &Restorable,
-    recording: Recording,
+    setup: &Setup,
     event: &Event,
     observer: &dyn Observer,
 ) -> Result<Run> {
@@ -122,7 +115,7 @@ pub(crate) fn run(
     let paging = Duration::from_micros(snapshot.memory_seal.nonzero.pages() * disk.latency_us);
     let timeout = manifest.config.timeout() + paging;
 
-    let mut session = Session::start(snapshot, recording, || restorable.spawn())?;
+    let mut session = Session::start(setup, |files| restorable.spawn_with(files))?;
     let mut agent = Agent::resuming(session.vm().connect(CONNECT_TIMEOUT)?)?;
     let reply = agent.invoke(&manifest.name, &Request::new(event.clone()), timeout, &());
     let answer = reply.map_err(|error| error.with_console_of(session.vm().process()))?;

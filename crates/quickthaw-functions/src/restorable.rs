@@ -24,8 +24,12 @@ impl Restorable {
 
     /// Starts a VMM process for one restore.
     pub(crate) fn spawn(&self) -> quickthaw_vm::Result<Box<dyn IdleVmm>> {
-        let machine = self.manifest.machine(self.snapshot.drives.clone());
-        self.vmm.spawn(&machine, &self.snapshot.files)
+        self.spawn_with(&self.snapshot)
+    }
+
+    /// Like [`Self::spawn`], with the files of a copy of the snapshot.
+    pub(crate) fn spawn_with(&self, copy: &Snapshot) -> quickthaw_vm::Result<Box<dyn IdleVmm>> {
+        self.vmm.spawn(&self.manifest.machine(copy.drives.clone()), &copy.files)
     }
 }
 

@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 use quickthaw_image::{INITRAMFS, KERNEL};
 use quickthaw_prefetch::PageSet;
 use quickthaw_prefetch::seals::{Depth, Seals};
-use quickthaw_restore::recipe::{Backing, Recipe};
+use quickthaw_restore::recipe::Recipe;
 use quickthaw_restore::{Strategy, thaw};
 use quickthaw_store::{Manifest, Origin, Streamed, Version};
 use quickthaw_sys::{Hinted, Observer};
 use quickthaw_vm::layout::{Layout, file_backed};
-use quickthaw_vm::{IdleVmm, Kernel, Vmm};
+use quickthaw_vm::{IdleVmm, Kernel, Memory, Vmm};
 
 use crate::error::{Error, Result};
 use crate::instance::{CONNECT_TIMEOUT, Instance};
@@ -150,7 +150,7 @@ fn stream(
 fn on_demand(nonzero: &PageSet) -> Recipe {
     let file_backed = Some(file_backed(nonzero));
     let layout = Layout { file_backed, no_readahead: true, ..Layout::default() };
-    Recipe { backing: Backing::PreferLayered(layout), ..Recipe::default() }
+    Recipe { memory: Memory::PreferLayered(layout), ..Recipe::default() }
 }
 
 /// Every restore comes through here. The time since `began` went into checking the snapshot.

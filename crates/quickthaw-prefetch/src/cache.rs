@@ -5,6 +5,7 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
+use quickthaw_sys::OrLog;
 use rustix::fs::{Advice, fadvise};
 
 use crate::budget::memory_budget;
@@ -50,7 +51,7 @@ impl Residency {
 /// Asks the kernel to drop the file's pages. It keeps those that a process has mapped.
 pub fn release(file: &File) -> io::Result<()> {
     // Dirty pages cannot be dropped. A read-only file system has none, and may refuse the call.
-    file.sync_data().ok();
+    file.sync_data().or_log("write a file back before dropping its pages");
     Ok(fadvise(file, 0, None, Advice::DontNeed)?)
 }
 

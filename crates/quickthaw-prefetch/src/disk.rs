@@ -17,6 +17,7 @@ use crate::{PAGE_SIZE, PageRange, sparse, to_usize};
 const TRIES: usize = 3;
 const TIME_PER_TEST: Duration = Duration::from_millis(25);
 const LARGE_READ_PAGES: u64 = 256;
+const MAX_READS: usize = 8192;
 const QUEUE_DEPTH: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,9 +39,10 @@ impl Disk {
         let file = File::options().read(true).custom_flags(libc::O_DIRECT).open(path)?;
         let data = sparse::allocated(&file)?;
         let mut large: Vec<_> =
-            data.iter().flat_map(|r| r.chunks(LARGE_READ_PAGES)).take(8192).collect();
+            data.iter().flat_map(|r| r.chunks(LARGE_READ_PAGES)).take(MAX_READS).collect();
+        let small_reads = if large.is_empty() { 0 } else { MAX_READS };
         // A prime stride spreads the small reads, so that no layer sees a sequential stream.
-        let small: Vec<_> = (0..large.len().min(1) * 8192)
+        let small: Vec<_> = (0..small_reads)
             .map(|n| (n as u64, large[n * 7919 % large.len()]))
             .map(|(n, chunk)| PageRange::single(chunk.start + n * 101 % chunk.len()))
             .collect();

@@ -7,6 +7,8 @@ use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::OnceLock;
 
+use quickthaw_sys::OrLog;
+
 use crate::plan::{Method, Request};
 use crate::sys::bpf::{self, PairMap};
 use crate::{FileId, PageRange};
@@ -53,11 +55,14 @@ impl Handover {
     /// Whether the kernel has queued `request`, which is one of `plan` and refers to `file`.
     pub(crate) fn covers(&self, request: &Request, file: &File, plan: &[Request]) -> bool {
         let hand_over = || {
-            let prefetcher = Prefetcher::open().ok()?;
+            let prefetcher = Prefetcher::open().or_log("prefetch from the kernel")?;
             let alike =
                 |other: &&Request| (other.file, other.method) == (request.file, Method::InKernel);
             let ranges: Vec<_> = plan.iter().filter(alike).map(|request| request.pages).collect();
-            prefetcher.prefetch(file, &ranges).ok().map(|()| request.file)
+            prefetcher
+                .prefetch(file, &ranges)
+                .or_log("hand a plan to the kernel")
+                .map(|()| request.file)
         };
         *self.0.get_or_init(hand_over) == Some(request.file)
     }

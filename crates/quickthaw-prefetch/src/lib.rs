@@ -1,8 +1,13 @@
 //! The engine: `record -> Profile -> plan -> load`.
 //!
-//! A [`profile::Profile`] lists the file pages that a start-up touched, in order. [`plan`] turns it
-//! into read requests shaped for a [`disk::Disk`], and the [`loader`] brings those into the page
-//! cache beside the next start-up. Nothing here can change what a process reads, only when.
+//! A [`record::Recorder`] watches a start-up, and its runs are merged into a [`profile::Profile`]: the
+//! file pages that were touched, in order. Files are named by a [`FileId`], and their pages by
+//! [`PageRange`] and [`PageSet`].
+//!
+//! A [`plan::Plan`] is a pure function of a profile, a [`disk::Disk`] and the numbers in [`tuning`]. A
+//! [`loader::Loader`] brings its requests into the page cache beside the next start-up, and a
+//! [`follow::Follower`] reads around the pages that the plan lacked. Nothing here can change what a
+//! process reads, only when.
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 

@@ -13,7 +13,7 @@ use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
-use quickthaw_sys::join;
+use quickthaw_sys::{OrLog, join};
 use rustix::fs::{Advice, fadvise};
 
 use crate::cache::Residency;
@@ -71,12 +71,21 @@ pub struct Source {
 impl Source {
     pub fn new(file: File) -> io::Result<Self> {
         let pages = PageRange::covering(0, file.metadata()?.len());
-        Ok(Self { residency: Residency::of(&file).ok(), file, pages })
+        let residency = Residency::of(&file).or_log("see which pages of a file are cached");
+        Ok(Self { file, residency, pages })
     }
 
     /// A source that never asks what is cached. For a small file, asking costs more than it saves.
     pub fn unchecked(file: File, size: u64) -> Self {
         Self { file, residency: None, pages: PageRange::covering(0, size) }
+    }
+
+    pub(crate) fn file(&self) -> &File {
+        &self.file
+    }
+
+    pub(crate) fn residency(&self) -> Option<&Residency> {
+        self.residency.as_ref()
     }
 
     fn is_resident(&self, pages: PageRange) -> bool {
@@ -86,7 +95,9 @@ impl Source {
 
     /// Blocks until the last of `pages` has arrived.
     fn wait_for(&self, pages: PageRange) {
-        self.file.read_at(&mut [0], (pages.end - 1) * PAGE_SIZE).ok();
+        self.file
+            .read_at(&mut [0], (pages.end - 1) * PAGE_SIZE)
+            .or_log("wait for a prefetched page");
     }
 
     fn read_huge_folio(&self, pages: PageRange, method: Method) -> io::Result<()> {
@@ -104,7 +115,8 @@ impl Source {
 pub fn readahead(file: &File, pages: PageRange) {
     for piece in pages.chunks(SAFE_READAHEAD_PAGES) {
         // A prefetch is a hint: whoever needs these pages will meet any error again.
-        fadvise(file, piece.offset(), NonZeroU64::new(piece.bytes()), Advice::WillNeed).ok();
+        fadvise(file, piece.offset(), NonZeroU64::new(piece.bytes()), Advice::WillNeed)
+            .or_log("start readahead");
     }
 }
 
@@ -131,6 +143,9 @@ struct Shared {
     finished: Vec<OnceLock<Instant>>,
     next: AtomicUsize,
     cancelled: AtomicBool,
+    started: Instant,
+    /// Requests that needed no read.
+    cached: AtomicUsize,
     handover: crate::in_kernel::Handover,
 }
 
@@ -139,6 +154,20 @@ struct Shared {
 pub struct Progress(Arc<Shared>);
 
 impl Progress {
+    /// Leaves a debug event that says how far the loader has come, and how long that took.
+    pub fn log(&self) {
+        let Shared { requests, finished, started, cached, .. } = &*self.0;
+        let loaded = || requests.iter().zip(finished).filter_map(|(r, at)| Some((r, *at.get()?)));
+        tracing::debug!(
+            bytes = loaded().map(|(request, _)| request.pages.bytes()).sum::<u64>(),
+            requests = loaded().count(),
+            already_cached = cached.load(Ordering::Relaxed),
+            unfinished = requests.len() - loaded().count(),
+            took = ?loaded().map(|(_, at)| at - *started).max().unwrap_or_default(),
+            "loaded"
+        );
+    }
+
     /// Yields the requests as they are loaded, in the plan's order, and as many at once as there are.
     /// Ends if the loader is dropped.
     pub fn arrivals(&self) -> impl Iterator<Item = &[Request]> {
@@ -176,6 +205,8 @@ impl Loader {
             requests: plan.requests,
             next: AtomicUsize::new(0),
             cancelled: AtomicBool::new(false),
+            started: Instant::now(),
+            cached: AtomicUsize::new(0),
             handover: crate::in_kernel::Handover::default(),
         });
         let mut loader = Self { progress: Progress(shared.clone()), threads: Vec::new() };
@@ -262,16 +293,20 @@ impl Shared {
         let pages = request.pages.overlap(source.pages);
         // A stream goes on only if each of its folios is touched.
         if pages.is_empty() || request.method != Method::Stream && source.is_resident(pages) {
+            self.cached.fetch_add(1, Ordering::Relaxed);
             return None;
         }
         match request.method {
             Method::Read => {
-                sparse::for_each_chunk(&source.file, [pages], |_, _| Ok(())).ok();
+                sparse::for_each_chunk(&source.file, [pages], |_, _| Ok(())).or_log("read ahead");
                 return None;
             }
             // Where the kernel declines, or a few pages were there first, readahead does the rest.
             Method::HugeFolio | Method::Stream
-                if source.read_huge_folio(pages, request.method).is_ok()
+                if source
+                    .read_huge_folio(pages, request.method)
+                    .or_log("read a huge folio")
+                    .is_some()
                     && source.is_resident(pages) =>
             {
                 return None;

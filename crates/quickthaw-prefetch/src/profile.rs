@@ -44,7 +44,7 @@ pub struct FileRecord {
     #[serde(with = "serde_bytes")]
     name: Vec<u8>,
     pub identity: Identity,
-    /// Pages that every run changed in its private mapping.
+    /// Pages that every run changed in its private mapping. Empty if no run could tell.
     pub written: PageSet,
 }
 
@@ -82,21 +82,35 @@ impl Profile {
             extents.extend(new.map(|pages| Extent { pages, ..touch }));
             known[touch.file].insert(touch.pages);
         }
-        let (extents, lookups) = (joined(extents), Vec::new());
-        Self { recorder: recorder.to_owned(), runs: 1, files, extents, lookups }
+        let extents = joined(extents);
+        Self { recorder: recorder.to_owned(), runs: 1, files, extents, lookups: Vec::new() }
     }
 
     /// Adds one newer run. Pages that none of the last 32 runs touched drop out.
     pub fn merged(&self, newer: &Self) -> Self {
+        self.merge(newer, true)
+    }
+
+    /// Adds one newer run that watched only the files which it lists. Other files' pages do not age.
+    pub fn merged_for_listed_files(&self, newer: &Self) -> Self {
+        self.merge(newer, false)
+    }
+
+    fn merge(&self, newer: &Self, ages_unlisted: bool) -> Self {
         let mut files = self.files.clone();
         let mut index_of: std::collections::HashMap<&Path, FileId> =
             FileId::enumerate(&self.files).map(|(id, record)| (record.name(), id)).collect();
-        let renumbered: Vec<FileId> = (newer.files.iter())
-            .map(|record| {
+        let renumbered: Vec<FileId> = FileId::enumerate(&newer.files)
+            .map(|(id, record)| {
                 let index = *index_of.entry(record.name()).or_insert(FileId::new(files.len()));
                 match files.get_mut(index.index()) {
                     Some(old) => {
-                        old.written = old.written.intersection(&record.written);
+                        old.written = match (old.written.is_empty(), record.written.is_empty()) {
+                            (true, _) => record.written.clone(),
+                            // A run that cannot tell what it wrote still wrote only what it touched.
+                            (false, true) => old.written.intersection(&newer.pages_of(id)),
+                            (false, false) => old.written.intersection(&record.written),
+                        };
                         old.identity = record.identity;
                     }
                     None => files.push(record.clone()),
@@ -104,11 +118,15 @@ impl Profile {
                 index
             })
             .collect();
-        let old = self.extents.iter().map(|e| Extent { seen: e.seen << 1, ..*e });
+        let mut ages = vec![ages_unlisted; files.len()];
+        renumbered.iter().for_each(|&id| ages[id] = true);
+        let aged = |e: &Extent| Extent { seen: e.seen << u32::from(ages[e.file]), ..*e };
+        let old = self.extents.iter().map(aged);
         let new = newer.extents.iter().map(|e| Extent { file: renumbered[e.file], seen: 1, ..*e });
         let mut extents = overlay(old.filter(|e| e.seen != 0).chain(new).collect());
         extents.sort_by_key(|extent| extent.at_micros);
-        let (recorder, runs) = (newer.recorder.clone(), self.runs.saturating_add(1));
+        let recorder = newer.recorder.clone();
+        let runs = self.runs.saturating_add(1);
         let lookups = lookup::merged(&self.lookups, &newer.lookups);
         Self { recorder, runs, files, extents: joined(extents), lookups }
     }
@@ -233,6 +251,35 @@ mod tests {
     use quickthaw_formats::{assert_whole, path};
 
     use super::*;
+
+    fn run(files: &[&str], touched: PageRange, written: PageSet) -> Profile {
+        let record = |name| FileRecord { written: written.clone(), ..FileRecord::named(name) };
+        let touch = |(id, _)| Extent::touch(id, touched, Duration::ZERO);
+        let touches = FileId::enumerate(files).map(touch).collect();
+        Profile::from_run("test", files.iter().map(record).collect(), touches)
+    }
+
+    #[test]
+    fn a_run_that_cannot_tell_what_was_written_does_not_empty_that_set() {
+        let knows = run(&["memory"], PageRange::new(0, 9), PageRange::new(2, 8).into());
+        let cannot_tell = run(&["memory"], PageRange::new(0, 6), PageSet::default());
+        let written = |profile: Profile| profile.files[0].written.clone();
+        assert_eq!(written(knows.merged(&cannot_tell)), PageRange::new(2, 6).into());
+        assert_eq!(written(cannot_tell.merged(&knows)), PageRange::new(2, 8).into());
+    }
+
+    #[test]
+    fn only_the_pages_of_watched_files_age() {
+        let pages = PageRange::new(0, 9);
+        let both = run(&["memory", "drive"], pages, PageSet::default());
+        let memory = run(&["memory"], PageRange::single(20), PageSet::default());
+        let aged = |merge: fn(&Profile, &Profile) -> Profile| {
+            (0..32).fold(both.clone(), |profile, _| merge(&profile, &memory)).pages_by_file()
+        };
+        let newest = PageSet::from(PageRange::single(20));
+        assert_eq!(aged(Profile::merged_for_listed_files), [newest.clone(), pages.into()]);
+        assert_eq!(aged(Profile::merged), [newest, PageSet::default()]);
+    }
 
     #[test]
     fn version_1_opens() {

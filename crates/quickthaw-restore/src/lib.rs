@@ -1,54 +1,32 @@
 //! Restores a snapshot under a strategy.
 //!
-//! Each module in `strategies` turns a [`Snapshot`] into a [`recipe::Recipe`]: what to load, what
-//! to map, and who serves faults. [`thaw()`] carries any recipe out on any VMM.
+//! A [`Snapshot`] is a VM's open files, and a directory for what is learnt about them. A
+//! [`record::Session`] restores it once and notes what the guest touches, and [`record::save`] merges
+//! such runs into its profile. [`Choice`] holds what the default strategy decided from that profile
+//! and the disk.
+//!
+//! A [`Strategy`] turns a snapshot into a [`recipe::Recipe`], which is plain data: what to load, what
+//! to map, and who serves faults. [`thaw()`] carries any recipe out on any VMM. The [`Thawed`] clone
+//! that it returns owns the threads that work for the guest, and is told when requests begin and end.
+//!
+//! Whatever is learnt is a hint. If it is missing or damaged, the recipe carries a warning, and the
+//! guest still gets the right bytes.
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
+mod error;
 mod packed;
 mod populate;
 pub mod recipe;
 pub mod record;
-mod recording;
 pub mod sets;
-mod settings;
 mod snapshot;
 mod strategies;
-mod strategy;
 mod thaw;
 pub mod timeline;
 
-use std::io;
-
-pub use self::recording::Recording;
+pub use self::error::{Error, Result};
+pub use self::record::{ProfileError, Recording};
 pub use self::snapshot::{MEMORY, STATE, Snapshot};
-pub use self::strategies::choice::Choice;
-pub use self::strategy::Strategy;
+pub use self::strategies::{Choice, ParseStrategyError, Strategy};
 pub use self::thaw::{Thawed, thaw};
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("strategy {strategy} cannot run here")]
-    CannotRun {
-        strategy: String,
-        #[source]
-        cause: quickthaw_vm::Error,
-    },
-    #[error(transparent)]
-    Vm(#[from] quickthaw_vm::Error),
-    #[error(transparent)]
-    Format(#[from] quickthaw_sys::envelope::Error),
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
-
-impl quickthaw_sys::Hinted for Error {
-    fn hint(&self) -> Option<quickthaw_sys::Hint> {
-        match self {
-            Self::CannotRun { cause, .. } | Self::Vm(cause) => cause.hint(),
-            Self::Format(_) | Self::Io(_) => None,
-        }
-    }
-}
-
-pub type Result<T> = std::result::Result<T, Error>;

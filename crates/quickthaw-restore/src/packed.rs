@@ -6,7 +6,7 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -14,10 +14,12 @@ use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::pages::{MAX_PAGE, PAGES_PER_HUGE};
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, sparse};
 use quickthaw_sys::envelope::{self, Format};
-use quickthaw_sys::{open_regular, replace_file, unix_time};
+use quickthaw_sys::{OrLog, open_regular, replace_file, unix_time};
 use quickthaw_vm::layout::Piece;
 use rustix::fs::{Advice, fadvise};
 use serde::{Deserialize, Serialize};
+
+use crate::snapshot::Snapshot;
 
 #[derive(Debug, Serialize, Deserialize)]
 struct Header {
@@ -58,6 +60,26 @@ impl Header {
     }
 }
 
+/// A packed copy that a restore has to go without.
+#[derive(Debug, thiserror::Error)]
+#[error("ignoring {}: {reason}", path.display())]
+pub struct PackedError {
+    path: PathBuf,
+    reason: Unusable,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Unusable {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error(transparent)]
+    Header(#[from] envelope::Error),
+    #[error("it was made from another memory file")]
+    OtherMemory,
+    #[error("it has changed since it was written")]
+    Changed,
+}
+
 #[derive(Clone, Debug)]
 pub struct Packed {
     pub file: Arc<File>,
@@ -66,8 +88,21 @@ pub struct Packed {
 }
 
 impl Packed {
+    /// Packs `ranges` of the snapshot's memory into `path`, unless it holds exactly those already.
+    pub fn ensure(
+        snapshot: &Snapshot,
+        path: &Path,
+        ranges: Vec<PageRange>,
+    ) -> Result<(), envelope::Error> {
+        let is_same = |packed: Self| packed.pieces.iter().map(|piece| &piece.pages).eq(&ranges);
+        if Self::open(snapshot, path).or_log("keep a packed copy").is_some_and(is_same) {
+            return Ok(());
+        }
+        Self::write(path, &snapshot.files.memory, &snapshot.memory_seal, ranges)
+    }
+
     /// Copies the disjoint `ranges` of `memory`, in that order, to `path`.
-    pub fn write(
+    fn write(
         path: &Path,
         memory: &File,
         seal: &Seal,
@@ -91,22 +126,27 @@ impl Packed {
         })?)
     }
 
-    /// Fails unless the file is unchanged, and is a copy from the memory that `seal` describes.
-    pub fn open(path: &Path, seal: &Seal) -> Result<Self, envelope::Error> {
+    /// Fails unless the file is unchanged, and is a copy from the snapshot's memory.
+    pub fn open(snapshot: &Snapshot, path: &Path) -> Result<Self, PackedError> {
+        Self::read(path, &snapshot.memory_seal)
+            .map_err(|reason| PackedError { path: path.to_owned(), reason })
+    }
+
+    fn read(path: &Path, seal: &Seal) -> Result<Self, Unusable> {
         let mut file = open_regular(path)?;
         fadvise(&file, 0, None, Advice::Random).map_err(io::Error::from)?;
         let header = Header::decode(&file)?;
         fadvise(&file, 0, None, Advice::Normal).map_err(io::Error::from)?;
         let header_bytes = io::Seek::stream_position(&mut file)?;
-        let (pieces, metadata) = (header.pieces(header_bytes), file.metadata()?);
-        let refuse = |reason: &str| Err(io::Error::new(io::ErrorKind::InvalidData, reason).into());
+        let pieces = header.pieces(header_bytes);
+        let metadata = file.metadata()?;
         if header.memory != seal.digest || pieces.iter().any(|p| p.pages.end > seal.all_pages().end)
         {
-            return refuse("it was made from another memory file");
+            return Err(Unusable::OtherMemory);
         }
         let size = pieces.last().map_or(header_bytes, |last| last.stored_at().end * PAGE_SIZE);
         if metadata.len() != size || metadata.modified().ok() != header.modified() {
-            return refuse("it has changed since it was written");
+            return Err(Unusable::Changed);
         }
         Ok(Self { file: Arc::new(file), pieces })
     }

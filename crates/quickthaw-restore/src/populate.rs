@@ -11,10 +11,11 @@ use std::thread::JoinHandle;
 use quickthaw_prefetch::loader::Progress;
 use quickthaw_prefetch::plan::Request;
 use quickthaw_prefetch::{FileId, PageRange, PageSet};
+use quickthaw_sys::{OrLog, join};
 use quickthaw_vm::layout::{Piece, Region};
 use quickthaw_vm::prefault::{self, MAX_PAGES_TO_UNSHARE};
 
-use crate::MEMORY;
+use crate::snapshot::MEMORY;
 
 /// One fault maps the cached pages in this aligned window.
 const FAULT_AROUND_PAGES: u64 = 16;
@@ -30,15 +31,16 @@ pub struct Faults {
     pub written: PageSet,
     /// Written too, but anonymous, so there is nothing to wait for. In the order of need.
     pub allocated: Vec<PageRange>,
-    /// The packed file's ID in the plan, and its pieces.
-    pub packed: (FileId, Vec<Piece>),
+    /// The packed file in the plan.
+    pub packed_id: FileId,
+    pub pieces: Vec<Piece>,
 }
 
 /// Stops when dropped. Drop the loader first: a thread may be waiting for it.
 #[derive(Debug)]
 pub struct Populator {
     target: Arc<Target>,
-    threads: Vec<JoinHandle<io::Result<()>>>,
+    threads: Vec<JoinHandle<()>>,
 }
 
 #[derive(Debug)]
@@ -69,9 +71,15 @@ impl Populator {
         &mut self,
         work: impl FnOnce(&Target) -> io::Result<()> + Send + 'static,
     ) -> io::Result<()> {
-        let (target, builder) = (self.target.clone(), std::thread::Builder::new());
-        self.threads.push(builder.name("populate".into()).spawn(move || work(&target))?);
+        let target = self.target.clone();
+        let work = move || _ = work(&target).or_log("go on taking faults ahead of the guest");
+        self.threads.push(std::thread::Builder::new().name("populate".into()).spawn(work)?);
         Ok(())
+    }
+
+    /// Blocks until every fault is taken.
+    pub fn wait(&mut self) {
+        self.threads.drain(..).for_each(join);
     }
 }
 
@@ -84,7 +92,7 @@ impl Drop for Populator {
 
 impl Target {
     fn follow(&self, progress: &Progress) -> io::Result<()> {
-        let Faults { read, split_folios, written, packed: (packed_id, pieces), .. } = &self.faults;
+        let Faults { read, split_folios, written, packed_id, pieces, .. } = &self.faults;
         let running = |_: &&Request| !self.cancelled.load(Ordering::Relaxed);
         for request in progress.arrivals().flat_map(|batch| batch.iter().rev()).take_while(running)
         {

@@ -5,8 +5,7 @@ use std::sync::Arc;
 use quickthaw_prefetch::follow;
 use quickthaw_prefetch::loader::{Loader, Pace, Source};
 use quickthaw_prefetch::plan::Plan;
-use quickthaw_vm::layout::Layout;
-use quickthaw_vm::uffd::Paging;
+use quickthaw_vm::Memory;
 
 use crate::populate::Faults;
 
@@ -14,8 +13,8 @@ use crate::populate::Faults;
 #[derive(Debug, Default)]
 pub struct Recipe {
     pub load: Option<Load>,
-    pub backing: Backing,
-    /// Reads around the guest's misses. Its `pid` is filled in once there is a VMM.
+    pub memory: Memory,
+    /// What to read around the guest's misses, in place of the kernel's readahead.
     pub follow: Option<follow::Target>,
     /// The faults to take ahead of the guest.
     pub populate: Option<Faults>,
@@ -24,8 +23,9 @@ pub struct Recipe {
 
 impl Recipe {
     /// A stock restore, because a hint is missing or damaged.
-    pub(crate) fn fallback(warning: String) -> Self {
-        Self { warnings: vec![warning], ..Self::default() }
+    pub(crate) fn fallback(cause: &dyn std::error::Error) -> Self {
+        tracing::debug!(%cause, "restoring without prefetching");
+        Self { warnings: vec![cause.to_string()], ..Self::default() }
     }
 }
 
@@ -39,16 +39,12 @@ pub struct Load {
 
 impl Load {
     pub fn start(self) -> std::io::Result<Loader> {
+        tracing::debug!(
+            bytes = self.plan.bytes(),
+            requests = self.plan.requests.len(),
+            threads = self.pace.threads,
+            "loading"
+        );
         Loader::start(self.sources, self.plan, self.pace)
     }
-}
-
-#[derive(Debug, Default)]
-pub enum Backing {
-    #[default]
-    Mapped,
-    Layered(Layout),
-    /// Layered where the host allows it.
-    PreferLayered(Layout),
-    Faulted(Paging),
 }

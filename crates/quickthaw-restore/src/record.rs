@@ -1,70 +1,266 @@
-//! Restores a snapshot from a cold cache and notes what the guest touches.
+//! A snapshot's profiles: recording a restore, and storing and loading what was seen.
+//!
+//! A recorder sees a page when it enters the page cache, so the files must be evicted first. A
+//! [`Setup`] sees to it that those are never files that someone else is using.
 
+use std::fs::File;
 use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
 
 use quickthaw_prefetch::page_table::{Entry, PageTable};
 use quickthaw_prefetch::profile::{FileRecord, Profile};
 use quickthaw_prefetch::record::mincore::Scanner;
 use quickthaw_prefetch::record::{Recorder, start_best};
-use quickthaw_prefetch::{FileId, PageRange, PageSet, cache};
-use quickthaw_sys::envelope::Format;
+use quickthaw_prefetch::{FileId, PageRange, PageSet, cache, sparse};
+use quickthaw_sys::envelope::{self, Format};
+use quickthaw_sys::{OrLog, procfs};
 use quickthaw_vm::layout::{Layout, Region};
-use quickthaw_vm::uffd::Paging;
-use quickthaw_vm::{IdleVmm, Memory, Restored, Vm};
+use quickthaw_vm::uffd::{self, Paging};
+use quickthaw_vm::{IdleVmm, Memory, Restored, Vm, inject};
+use tempfile::TempPath;
 
-use crate::{MEMORY, Recording, Result, Snapshot};
+use crate::error::{Error, Result};
+use crate::snapshot::{MEMORY, Snapshot};
+
+/// The start of the names of private copies, in the snapshot's derived directory.
+const COPY_PREFIX: &str = ".recording-";
+
+/// The kinds of profile. Each paper records in its own way, and is given what it would have recorded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Recording {
+    /// The touched pages and no others, with readahead off: SnapBPF's way, and the main profile.
+    Exact,
+    /// FaaSnap's: all that the host caches, readahead included, in groups of this many pages.
+    HostPages { group: u64 },
+    /// REAP's: the faults that reach a userfaultfd.
+    Faults,
+}
+
+impl Recording {
+    pub fn file_name(self) -> String {
+        match self {
+            Self::Exact => "profile".into(),
+            Self::HostPages { group } => format!("faasnap-{group}.profile"),
+            Self::Faults => "reap.profile".into(),
+        }
+    }
+}
+
+/// A profile that a restore has to go without.
+#[derive(Debug, thiserror::Error)]
+#[error("ignoring the profile {}: {reason}", path.display())]
+pub struct ProfileError {
+    pub path: PathBuf,
+    pub reason: Unusable,
+}
+
+/// What is wrong with a profile's file.
+#[derive(Debug, thiserror::Error)]
+pub enum Unusable {
+    #[error(transparent)]
+    Unreadable(#[from] envelope::Error),
+    #[error("it was recorded for another snapshot")]
+    OtherSnapshot,
+    #[error("it cannot be compared with the snapshot: {0}")]
+    Unchecked(io::Error),
+}
+
+impl Snapshot {
+    pub fn profile_path(&self, recording: Recording) -> PathBuf {
+        self.derived.join(recording.file_name())
+    }
+
+    /// The stored profile of that kind, if it describes this snapshot's files.
+    pub fn profile(&self, recording: Recording) -> std::result::Result<Profile, ProfileError> {
+        let path = self.profile_path(recording);
+        load(self, &path).map_err(|reason| ProfileError { path, reason })
+    }
+}
+
+fn load(snapshot: &Snapshot, path: &Path) -> std::result::Result<Profile, Unusable> {
+    let profile = Profile::load(path)?;
+    if !(1..=snapshot.all_files().count()).contains(&profile.files.len()) {
+        return Err(Unusable::OtherSnapshot);
+    }
+    for (id, file) in FileId::enumerate(snapshot.all_files()).take(profile.files.len()) {
+        if !profile.describes(id, file).map_err(Unusable::Unchecked)? {
+            return Err(Unusable::OtherSnapshot);
+        }
+    }
+    Ok(profile)
+}
+
+/// Merges `runs`, oldest first, into the snapshot's profile of that kind.
+///
+/// A run lists the files that it watched. What is known of the others stays as it is.
+pub fn save(
+    snapshot: &Snapshot,
+    recording: Recording,
+    runs: impl IntoIterator<Item = Profile>,
+) -> Result<Profile> {
+    let merged = runs.into_iter().reduce(|merged, run| merged.merged_for_listed_files(&run));
+    let mut profile = merged.ok_or(Error::NoRuns)?;
+    for (id, file) in FileId::enumerate(snapshot.all_files()).take(profile.files.len()) {
+        profile.identify(id, file)?;
+    }
+    profile.save(&snapshot.profile_path(recording))?;
+    Ok(profile)
+}
+
+/// Records for the first `count` of a snapshot's files.
+pub fn file_records(count: usize) -> Vec<FileRecord> {
+    let drives = (0..).map(|index| format!("drive{index}"));
+    let names = ["memory".to_owned(), "state".to_owned()].into_iter().chain(drives);
+    names.take(count).map(FileRecord::named).collect()
+}
+
+/// The files that recorded runs restore from, and which of them are watched. One serves many runs.
+#[derive(Debug)]
+pub struct Setup {
+    /// The snapshot, with a private copy in place of each watched file that others may be using.
+    snapshot: Snapshot,
+    recording: Recording,
+    /// How many of the snapshot's first files are watched.
+    watched: usize,
+    _copies: Vec<TempPath>,
+}
+
+impl Setup {
+    /// For a snapshot that has no clones yet. Only files that have other names too are copied.
+    pub fn unused(snapshot: &Snapshot, recording: Recording) -> Result<Self> {
+        Self::new(snapshot, recording, snapshot.all_files().count(), is_shared)
+    }
+
+    /// For a snapshot that may have clones. Each watched file is copied.
+    pub fn in_use(snapshot: &Snapshot, recording: Recording) -> Result<Self> {
+        Self::new(snapshot, recording, snapshot.all_files().count(), |_| Ok(true))
+    }
+
+    /// For the cheapest runs that can update `known`, the main profile of a snapshot in use.
+    ///
+    /// They watch memory alone. Where userfaultfd is allowed they copy nothing, but then cannot
+    /// tell which pages are written. So a profile that lacks those is recorded from a copy.
+    pub fn refresh(snapshot: &Snapshot, known: &Profile) -> Result<Self> {
+        let by_faults = !known.files[MEMORY].written.is_empty()
+            && inject::is_allowed()
+            && uffd::require_permission().or_log("refresh a profile without a copy").is_some();
+        let recording = if by_faults { Recording::Faults } else { Recording::Exact };
+        Self::new(snapshot, recording, 1, |_| Ok(true))
+    }
+
+    fn new(
+        snapshot: &Snapshot,
+        recording: Recording,
+        files: usize,
+        needs_copy: impl Fn(&File) -> io::Result<bool>,
+    ) -> Result<Self> {
+        let watched = if recording == Recording::Exact { files } else { 1 };
+        let evicted = if recording == Recording::Faults { 0 } else { watched };
+        remove_abandoned_copies(&snapshot.derived).or_log("remove the copies of a dead recording");
+        let mut private = snapshot.clone();
+        let mut copies = Vec::new();
+        for file in private.all_files_mut().take(evicted) {
+            if needs_copy(file)? {
+                let (copy, path) =
+                    copy_into(&snapshot.derived, file).map_err(Error::CannotRecord)?;
+                *file = Arc::new(copy);
+                copies.push(path);
+            }
+        }
+        tracing::debug!(?recording, watched, copies = copies.len(), "set up a recording");
+        Ok(Self { snapshot: private, recording, watched, _copies: copies })
+    }
+
+    /// The watched files, out of the page cache.
+    fn cold_files(&self) -> Result<Vec<File>> {
+        let mut files = self.snapshot.reopen_files()?;
+        files.truncate(self.watched);
+        files.iter().try_for_each(cache::release)?;
+        cache::evict(&files[MEMORY]).map_err(Error::CannotRecord)?;
+        Ok(files)
+    }
+}
+
+/// Versions share a base image through hard links, and so share its pages in the page cache.
+fn is_shared(file: &File) -> io::Result<bool> {
+    Ok(file.metadata()?.nlink() > 1)
+}
+
+/// The copy is locked while it is open. It has a name, because a jail links it again for each run,
+/// which a nameless file allows only once.
+fn copy_into(dir: &Path, source: &File) -> io::Result<(File, TempPath)> {
+    let (copy, path) = tempfile::Builder::new().prefix(COPY_PREFIX).tempfile_in(dir)?.into_parts();
+    copy.lock()?;
+    if rustix::fs::ioctl_ficlone(&copy, source).or_log("share a copy's blocks").is_none() {
+        sparse::copy_sparse(source, &copy)?;
+    }
+    Ok((copy, path))
+}
+
+fn remove_abandoned_copies(dir: &Path) -> io::Result<()> {
+    for entry in dir.read_dir()? {
+        let entry = entry?;
+        // An empty one may be about to get its lock.
+        if entry.file_name().as_encoded_bytes().starts_with(COPY_PREFIX.as_bytes())
+            && entry.metadata()?.len() > 0
+            && File::open(entry.path())?.try_lock().is_ok()
+        {
+            std::fs::remove_file(entry.path())?;
+        }
+    }
+    Ok(())
+}
 
 /// One recorded restore. Use the guest, then call [`Self::finish`].
 #[derive(Debug)]
 pub struct Session {
     restored: Restored,
+    /// `None` if the clone's pager records.
     recorder: Option<Box<dyn Recorder>>,
-    files: usize,
+    watched: usize,
     warnings: Vec<String>,
 }
 
 impl Session {
-    /// No other clone of the snapshot may be running: its pages could not be evicted.
+    /// `spawn` must give the VMM the files of the snapshot that it is passed, drives included.
     pub fn start(
-        snapshot: &Snapshot,
-        recording: Recording,
-        spawn: impl FnOnce() -> quickthaw_vm::Result<Box<dyn IdleVmm>>,
+        setup: &Setup,
+        spawn: impl FnOnce(&Snapshot) -> quickthaw_vm::Result<Box<dyn IdleVmm>>,
     ) -> Result<Self> {
-        let (files, mut warnings) = (snapshot.reopen_files()?, Vec::new());
-        // Drives may be in use by other functions. What those read is harmless noise.
-        files.iter().try_for_each(cache::release)?;
-        if recording != Recording::Faults {
-            cache::evict(&files[MEMORY])
-                .map_err(|error| io::Error::other(format!("cannot record: {error}")))?;
-        }
-        let (recorder, restored, files): (Option<Box<dyn Recorder>>, _, _) = match recording {
+        let snapshot = &setup.snapshot;
+        let mut warnings = Vec::new();
+        let (recorder, restored): (Option<Box<dyn Recorder>>, _) = match setup.recording {
             Recording::Exact => {
-                let recorder = start_best(&files)?;
+                let recorder = start_best(&setup.cold_files()?)?;
                 let layout = Layout { no_readahead: true, ..Layout::default() };
-                let restored = spawn()?.restore(Memory::PreferLayered(&layout))?;
+                let restored = spawn(snapshot)?.restore(Memory::PreferLayered(layout))?;
                 if restored.regions.is_empty() {
-                    warnings.push("ptrace is not allowed here, so the profile includes the kernel's readahead".into());
+                    let warning = "ptrace is not allowed here, so the profile includes the \
+                                   kernel's readahead";
+                    warnings.push(warning.into());
                 }
-                (Some(recorder), restored, files.len())
+                (Some(recorder), restored)
             }
             Recording::HostPages { group } => {
+                let files = setup.cold_files()?;
                 // A fresh mapping drops QEMU's huge-page advice, which the paper's VMM does not give.
                 let file_backed = Some(snapshot.memory_seal.all_pages().into());
-                let (layout, mut blank) = (Layout { file_backed, ..Layout::default() }, spawn()?);
-                blank.wait_until_idle()?;
-                let recorder = Scanner::grouped(&files[..1], blank.process().id(), group)?;
-                (Some(Box::new(recorder)), blank.restore(Memory::PreferLayered(&layout))?, 1)
+                let layout = Layout { file_backed, ..Layout::default() };
+                let mut vmm = spawn(snapshot)?;
+                vmm.wait_until_idle()?;
+                let recorder = Scanner::grouped(&files, vmm.process().id(), group)?;
+                (Some(Box::new(recorder)), vmm.restore(Memory::PreferLayered(layout))?)
             }
             Recording::Faults => {
-                let paging = Paging {
-                    memory: snapshot.files.memory.clone(),
-                    working_set: None,
-                    record: true,
-                };
-                (None, spawn()?.restore(Memory::Faulted(paging))?, 1)
+                let memory = snapshot.files.memory.clone();
+                let paging = Paging { memory, working_set: None, record: true };
+                (None, spawn(snapshot)?.restore(Memory::Faulted(paging))?)
             }
         };
-        Ok(Self { restored, recorder, files, warnings })
+        Ok(Self { restored, recorder, watched: setup.watched, warnings })
     }
 
     pub fn vm(&mut self) -> &mut dyn Vm {
@@ -72,63 +268,46 @@ impl Session {
     }
 
     /// Ends the guest. Returns the run's profile, and warnings about its quality.
+    ///
+    /// Fails if the VMM has died, since its run was then cut off.
     pub fn finish(mut self) -> Result<(Profile, Vec<String>)> {
-        let mut files = file_records(self.files);
-        files[MEMORY].written =
-            written_pages(self.restored.vm.process().id(), &self.restored.regions);
+        let process = self.restored.vm.process();
+        let written = written_pages(process.id(), &self.restored.regions);
+        // A dying process gives its memory up before it closes its descriptors.
+        if procfs::resident_pages(process.id()) == Some(0) || !process.is_running() {
+            return Err(process.failure("it ended while it was being recorded").into());
+        }
+        let mut files = file_records(self.watched);
+        files[MEMORY].written = written.or_log("see which pages were written").unwrap_or_default();
         let (name, touches) = match (self.recorder, self.restored.pager.take()) {
             (Some(recorder), _) => {
-                let (name, trace) = (recorder.name(), recorder.finish()?);
+                let name = recorder.name();
+                let trace = recorder.finish()?;
                 if trace.lost > 0 {
                     self.warnings.push(format!("the {name} recorder lost {} events", trace.lost));
                 }
                 (name, trace.touches)
             }
             (None, pager) => {
-                let touches =
-                    pager.map(|mut pager| pager.recording_after(std::time::Duration::ZERO));
+                let touches = pager.map(|mut pager| pager.recording_after(Duration::ZERO));
                 ("userfaultfd", touches.unwrap_or_default())
             }
         };
-        Ok((Profile::from_run(name, files, touches), self.warnings))
+        let run = Profile::from_run(name, files, touches);
+        tracing::debug!(recorder = name, bytes = run.bytes(), "recorded a run");
+        Ok((run, self.warnings))
     }
 }
 
-/// Records for the first `count` of a snapshot's files.
-pub fn file_records(count: usize) -> Vec<FileRecord> {
-    let names = ["memory".to_owned(), "state".to_owned()].into_iter();
-    names
-        .chain((0..).map(|index| format!("drive{index}")))
-        .take(count)
-        .map(FileRecord::named)
-        .collect()
-}
-
-/// The pages of which the VMM has its own copies. Empty if it has ended.
-fn written_pages(pid: u32, regions: &[Region]) -> PageSet {
-    let Ok(table) = PageTable::of(pid) else { return PageSet::default() };
-    let in_region = |&Region { address, pages }| {
-        let private = table
-            .find(PageRange::covering(address, pages.bytes()), Entry::is_private)
-            .unwrap_or_default();
-        let shifted =
-            |range: PageRange| PageRange::new(range.start + pages.start, range.end + pages.start);
-        private.iter().map(shifted).collect::<Vec<_>>()
-    };
-    regions.iter().flat_map(in_region).collect()
-}
-
-/// Merges `runs`, oldest first, into the snapshot's profile of that kind.
-pub fn save(
-    snapshot: &Snapshot,
-    recording: Recording,
-    runs: impl IntoIterator<Item = Profile>,
-) -> Result<Profile> {
-    let merged = runs.into_iter().reduce(|merged, run| merged.merged(&run));
-    let mut profile = merged.ok_or_else(|| io::Error::other("no run was recorded"))?;
-    for (index, file) in FileId::enumerate(snapshot.all_files()).take(profile.files.len()) {
-        profile.identify(index, file)?;
+/// The pages of which the VMM has its own copies.
+fn written_pages(pid: u32, regions: &[Region]) -> io::Result<PageSet> {
+    let table = PageTable::of(pid)?;
+    let mut written = PageSet::default();
+    for &Region { address, pages } in regions {
+        let private = table.find(PageRange::covering(address, pages.bytes()), Entry::is_private)?;
+        for range in private.iter() {
+            written.insert(PageRange::new(pages.start + range.start, pages.start + range.end));
+        }
     }
-    profile.save(&snapshot.profile_path(recording))?;
-    Ok(profile)
+    Ok(written)
 }

@@ -6,7 +6,7 @@ use quickthaw_prefetch::{PageRange, PageSet};
 use quickthaw_vm::layout::MAX_RANGES_PER_LAYER;
 use serde::{Deserialize, Serialize};
 
-use crate::MEMORY;
+use crate::snapshot::MEMORY;
 
 #[derive(Clone, Debug, Default)]
 pub struct Sets {

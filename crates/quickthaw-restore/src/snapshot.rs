@@ -1,4 +1,4 @@
-//! A snapshot's open files, and the folder of what has been learnt about them.
+//! A snapshot's open files, and the directory of what has been learnt about them.
 
 use std::fs::File;
 use std::io;
@@ -7,14 +7,9 @@ use std::sync::Arc;
 
 use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::loader::Source;
-use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::{FileId, PageRange, cache, sparse};
-use quickthaw_sys::envelope::Format;
 use quickthaw_sys::path_of;
 use quickthaw_vm::SnapshotFiles;
-
-use crate::Recording;
-use crate::packed::Packed;
 
 /// The memory file, in profiles and plans.
 pub const MEMORY: FileId = FileId::FIRST;
@@ -37,44 +32,24 @@ impl Snapshot {
         [&self.files.memory, &self.files.state].into_iter().chain(&self.drives)
     }
 
+    pub(crate) fn all_files_mut(&mut self) -> impl Iterator<Item = &mut Arc<File>> {
+        [&mut self.files.memory, &mut self.files.state].into_iter().chain(&mut self.drives)
+    }
+
     /// Each file opened anew, so that its readahead state is not shared with other users.
     pub(crate) fn reopen_files(&self) -> io::Result<Vec<File>> {
         self.all_files().map(|file| File::open(path_of(file))).collect()
     }
 
-    pub(crate) fn sources(&self, packed: Option<&Packed>) -> io::Result<Vec<Arc<Source>>> {
-        let files = self.all_files().chain(packed.map(|packed| &packed.file));
+    /// The loader's files for a plan, which may also refer to a `packed` copy.
+    pub(crate) fn sources(&self, packed: Option<&Arc<File>>) -> io::Result<Vec<Arc<Source>>> {
+        let files = self.all_files().chain(packed);
         files.map(|file| Source::new(File::open(path_of(file))?).map(Arc::new)).collect()
     }
 
     /// The ID that a packed file has in plans.
     pub(crate) fn packed_id(&self) -> FileId {
         FileId::new(self.all_files().count())
-    }
-
-    pub fn profile_path(&self, recording: Recording) -> PathBuf {
-        self.derived.join(recording.file_name())
-    }
-
-    /// The error is a complete warning.
-    pub fn profile(&self, recording: Recording) -> Result<Profile, String> {
-        self.load_profile(recording).map_err(|cause| {
-            format!("ignoring the profile {}: {cause}", self.profile_path(recording).display())
-        })
-    }
-
-    /// The error completes a sentence about the profile's file.
-    pub fn load_profile(&self, recording: Recording) -> Result<Profile, String> {
-        let profile = Profile::load(&self.profile_path(recording)).map_err(|e| e.to_string())?;
-        let fits =
-            |(index, file): (FileId, &Arc<File>)| profile.describes(index, file).unwrap_or(false);
-        let count = profile.files.len();
-        if !(1..=self.all_files().count()).contains(&count)
-            || !FileId::enumerate(self.all_files()).take(count).all(fits)
-        {
-            return Err("it was recorded for another snapshot".into());
-        }
-        Ok(profile)
     }
 
     /// Reads every file into the page cache.

@@ -5,10 +5,12 @@ use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::PAGE_SIZE;
 use quickthaw_sys::envelope::Format;
-use quickthaw_sys::{Ticker, procfs};
+use quickthaw_sys::{OrLog, Ticker, procfs};
 use serde::{Deserialize, Serialize};
 
-use crate::{Snapshot, Thawed};
+use crate::error::Result;
+use crate::snapshot::Snapshot;
+use crate::thaw::Thawed;
 
 const MAX_POINTS: usize = 400;
 
@@ -36,10 +38,10 @@ impl Format for Timeline {
 
 impl Timeline {
     pub fn of(snapshot: &Snapshot) -> Option<Self> {
-        Self::load(&snapshot.derived.join("timeline")).ok()
+        Self::load(&snapshot.derived.join("timeline")).or_log("load the timeline")
     }
 
-    pub fn store(&self, snapshot: &Snapshot) -> crate::Result<()> {
+    pub fn store(&self, snapshot: &Snapshot) -> Result<()> {
         Ok(self.save(&snapshot.derived.join("timeline"))?)
     }
 }
@@ -60,7 +62,8 @@ impl Watcher {
         let timeline =
             Timeline { emulated, resumed: thawed.resumed_at - requested, ..Timeline::default() };
         let ticker = Ticker::start("timeline", timeline, move |timeline| {
-            let ((mapped, read), at) = (sample(), requested.elapsed());
+            let (mapped, read) = sample();
+            let at = requested.elapsed();
             timeline.mapped.push((at, mapped.saturating_sub(mapped_before)));
             timeline.demanded.push((at, read.saturating_sub(read_before)));
             Some((at / 200).max(Duration::from_micros(500)))

@@ -3,7 +3,8 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use quickthaw_restore::recipe::{Backing, Recipe};
+use quickthaw_restore::recipe::Recipe;
+use quickthaw_vm::Memory;
 use quickthaw_vm::inject::{Cost, FileMapping, Tracee};
 use quickthaw_vm::layout::Layout;
 
@@ -86,15 +87,15 @@ impl Attachment {
         }
         let mut recipe = if snapshot.is_being_recorded() {
             let layout = Layout { no_readahead: true, ..Layout::default() };
-            Recipe { backing: Backing::Layered(layout), ..Recipe::default() }
+            Recipe { memory: Memory::Layered(layout), ..Recipe::default() }
         } else {
             snapshot.profile()?;
             snapshot.recipe("packed=on,populate=off")?
         };
         let loading = Loading::start(&mut recipe)?;
-        let layout = match recipe.backing {
-            Backing::Layered(layout) | Backing::PreferLayered(layout) => layout,
-            Backing::Mapped | Backing::Faulted(_) => Layout::default(),
+        let layout = match recipe.memory {
+            Memory::Layered(layout) | Memory::PreferLayered(layout) => layout,
+            Memory::Mapped | Memory::Faulted(_) => Layout::default(),
         };
         Ok((layout, loading, ours.len() / quickthaw_prefetch::PAGE_SIZE))
     }

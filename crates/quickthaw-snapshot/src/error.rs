@@ -2,12 +2,21 @@
 
 use std::{fmt, io};
 
+use quickthaw_sys::Hint;
+
 /// What went wrong. Its text names the file and the cause, and may end with a `hint:` line.
 #[derive(Debug, thiserror::Error)]
-#[error("{message}")]
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    hint: Option<Hint>,
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)?;
+        self.hint.iter().try_for_each(|hint| write!(f, "\nhint: {hint}"))
+    }
 }
 
 /// The kinds of [`Error`] that a caller may treat differently.
@@ -29,11 +38,15 @@ impl Error {
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
+
+    pub(crate) fn hinting(self, hint: Option<Hint>) -> Self {
+        Self { hint, ..self }
+    }
 }
 
 impl ErrorKind {
     pub(crate) fn because(self, message: impl fmt::Display) -> Error {
-        Error { kind: self, message: message.to_string() }
+        Error { kind: self, message: message.to_string(), hint: None }
     }
 }
 

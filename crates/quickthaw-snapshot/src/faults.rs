@@ -58,7 +58,8 @@ impl Snapshot {
         let memory = Arc::new(File::open(path_of(&self.files.memory))?);
         let source = receive_handshake(connection, memory.metadata()?.len())
             .map_err(|e| ErrorKind::Vmm.because(e))?;
-        let (pid, mut warnings) = (source.pid, Vec::new());
+        let pid = source.pid;
+        let mut warnings = Vec::new();
         let mut warn = |error: crate::Error| warnings.push(error.to_string());
 
         // The pages come through the page cache, so that many VMs read them from disk once.

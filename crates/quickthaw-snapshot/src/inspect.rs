@@ -55,7 +55,8 @@ impl Snapshot {
         let profile =
             engine.profile_path(Recording::Exact).exists().then(|| self.profile()).transpose()?;
         let sets = Sets::new(profile.as_ref(), &engine.memory_seal);
-        let (sizes, metadata) = (sets.sizes(), self.files.memory.metadata()?);
+        let sizes = sets.sizes();
+        let metadata = self.files.memory.metadata()?;
         Ok(Report {
             memory_bytes: metadata.len(),
             stored_bytes: metadata.blocks() * 512,

@@ -29,6 +29,10 @@
 //! | also give that restore layered mappings | [`Attachment`] |
 //! | serve a restore with the `Uffd` back end | [`Snapshot::serve_faults`] |
 //! | see what was learnt | [`Snapshot::inspect`] |
+//!
+//! Everything starts from a [`Snapshot`]. A [`Recording`] and a [`Loading`] work in the background
+//! for as long as they are held, and a [`Report`] describes the result. Each fallback leaves a
+//! `tracing` event at the debug level.
 #![warn(missing_docs)]
 
 mod attach;

@@ -28,6 +28,9 @@ impl Loading {
 
     /// Blocks until everything is loaded.
     pub fn wait(mut self) {
-        self.loader.iter_mut().for_each(Loader::wait);
+        if let Some(loader) = &mut self.loader {
+            loader.wait();
+            loader.progress().log();
+        }
     }
 }

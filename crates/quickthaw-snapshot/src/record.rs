@@ -7,7 +7,7 @@ use quickthaw_prefetch::profile::{Extent, Profile};
 use quickthaw_prefetch::record::{Recorder, start_best};
 use quickthaw_restore::record::{self, file_records};
 use quickthaw_restore::{Choice, MEMORY};
-use quickthaw_sys::create_private_dir;
+use quickthaw_sys::{OrLog, create_private_dir};
 
 use crate::error::other;
 use crate::{ErrorKind, Report, Result, Snapshot};
@@ -63,10 +63,10 @@ impl Snapshot {
         }
         let _lock = self.lock()?;
         let engine = self.engine_with(self.survey()?.memory);
-        let runs = self.profile().into_iter().chain([run]);
+        let runs = self.profile().or_log("add to the earlier profile").into_iter().chain([run]);
         let profile =
             record::save(&engine, quickthaw_restore::Recording::Exact, runs).map_err(other)?;
-        Choice::measure(&engine, &profile).and_then(|choice| choice.store(&engine)).map_err(other)
+        Choice::decide(&engine, &profile).and_then(|choice| choice.store(&engine)).map_err(other)
     }
 }
 
@@ -76,7 +76,8 @@ impl Recording {
     /// # Errors
     /// [`ErrorKind::Vmm`] if no VM used the memory file. The profile then stays as it was.
     pub fn finish(self) -> Result<Report> {
-        let (name, trace) = (self.recorder.name(), self.recorder.finish()?);
+        let name = self.recorder.name();
+        let trace = self.recorder.finish()?;
         self.snapshot.learn(name, trace.touches)?;
         let mut report = self.snapshot.inspect()?;
         report.warnings.extend(

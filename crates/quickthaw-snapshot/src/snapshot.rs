@@ -7,12 +7,13 @@ use std::sync::Arc;
 use quickthaw_prefetch::identity::{Seal, Stamp};
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_restore::recipe::Recipe;
-use quickthaw_restore::{Recording, Strategy};
-use quickthaw_sys::{create_private_dir, open_regular};
+use quickthaw_restore::{ProfileError, Recording, Strategy};
+use quickthaw_sys::{Hint, Hinted, OrLog, create_private_dir, open_regular};
 use quickthaw_vm::SnapshotFiles;
+use rustix::fs::{Advice, fadvise};
 
 use crate::error::other;
-use crate::state::{State, check_is_full};
+use crate::state::{BadFile, State, check_is_full};
 use crate::{ErrorKind, Loading, Result};
 
 /// The state file and memory file of a full snapshot.
@@ -34,21 +35,21 @@ impl Snapshot {
     /// [`ErrorKind::BadSnapshot`] if a file is missing or truncated, if the two differ in memory
     /// size, or if the memory file can be told to be a diff.
     pub fn open(state: impl AsRef<Path>, memory: impl AsRef<Path>) -> Result<Self> {
-        let (state_path, memory_path) = (state.as_ref(), memory.as_ref());
-        let refuse = |what, path: &Path, cause: &dyn std::fmt::Display| {
+        let state_path = state.as_ref();
+        let memory_path = memory.as_ref();
+        let refuse = |what, path: &Path, cause: BadFile| {
             ErrorKind::BadSnapshot
                 .because(format_args!("cannot use the {what} file {}: {cause}", path.display()))
+                .hinting(cause.hint())
         };
-        let state_file =
-            open_regular(state_path).map_err(|error| refuse("state", state_path, &error))?;
-        let state =
-            State::read(&state_file).map_err(|cause| refuse("state", state_path, &cause))?;
-        let memory =
-            open_regular(memory_path).map_err(|error| refuse("memory", memory_path, &error))?;
-        rustix::fs::fadvise(&memory, 0, None, rustix::fs::Advice::Random).ok();
-        let checked = state.check_memory(&memory).and_then(|()| check_is_full(&memory));
-        checked.map_err(|cause| refuse("memory", memory_path, &cause))?;
-        rustix::fs::fadvise(&memory, 0, None, rustix::fs::Advice::Normal).ok();
+        let bad_state = |cause| refuse("state", state_path, cause);
+        let bad_memory = |cause| refuse("memory", memory_path, cause);
+        let state_file = open_regular(state_path).map_err(|error| bad_state(error.into()))?;
+        let state = State::read(&state_file).map_err(bad_state)?;
+        let memory = open_regular(memory_path).map_err(|error| bad_memory(error.into()))?;
+        fadvise(&memory, 0, None, Advice::Random).or_log("check one page without readahead");
+        state.check_memory(&memory).and_then(|()| check_is_full(&memory)).map_err(bad_memory)?;
+        fadvise(&memory, 0, None, Advice::Normal).or_log("switch readahead back on");
         Ok(Self {
             state_path: std::path::absolute(state_path)?,
             folder: folder_beside(memory_path),
@@ -75,6 +76,7 @@ impl Snapshot {
         self.profile()?;
         // Loading would make a recording believe that the guest needs all of the old profile.
         if self.is_being_recorded() {
+            tracing::debug!("loading nothing, because the snapshot is being recorded");
             return Ok(Loading::NOTHING);
         }
         Loading::start(&mut self.recipe("regions=off,packed=off,populate=off")?)
@@ -91,6 +93,9 @@ impl Snapshot {
         let stamp = Stamp::read(&self.files.memory)?;
         let current =
             self.last_survey().map(|survey| survey.memory).filter(|seal| seal.stamp == stamp);
+        if current.is_none() {
+            tracing::debug!("the memory file has no current survey, so no page counts as zero");
+        }
         Ok(self.engine_with(current.unwrap_or_else(|| Seal::unread(stamp))))
     }
 
@@ -105,11 +110,10 @@ impl Snapshot {
 
     pub(crate) fn profile(&self) -> Result<Profile> {
         let engine = self.engine_with(Seal::unread(Stamp::read(&self.files.memory)?));
-        let path = engine.profile_path(Recording::Exact);
-        engine.load_profile(Recording::Exact).map_err(|cause| {
-            let hint = "hint: record one with `quickthaw snapshot record`";
+        engine.profile(Recording::Exact).map_err(|ProfileError { path, reason }| {
             ErrorKind::NoProfile
-                .because(format_args!("cannot use the profile {}: {cause}\n{hint}", path.display()))
+                .because(format_args!("cannot use the profile {}: {reason}", path.display()))
+                .hinting(Some(Hint::new("record one with `quickthaw snapshot record`")))
         })
     }
 

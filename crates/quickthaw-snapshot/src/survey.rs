@@ -5,8 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use quickthaw_prefetch::identity::{Seal, Stamp};
-use quickthaw_sys::create_private_dir;
 use quickthaw_sys::envelope::Format;
+use quickthaw_sys::{OrLog, create_private_dir};
 use serde::{Deserialize, Serialize};
 
 use crate::error::other;
@@ -43,14 +43,15 @@ impl Snapshot {
 
     pub(crate) fn last_survey(&self) -> Option<Survey> {
         Survey::load(&self.folder.join(FILE))
-            .ok()
+            .or_log("load the survey")
             .filter(|survey| survey.state == self.state_digest)
     }
 
     /// Reads the whole memory file, unless that was done since it last changed.
     pub(crate) fn survey(&self) -> Result<Survey> {
         let memory = &self.files.memory;
-        let (last, stamp) = (self.last_survey(), Stamp::read(memory)?);
+        let last = self.last_survey();
+        let stamp = Stamp::read(memory)?;
         let seal = match last.as_ref().filter(|last| last.memory.stamp == stamp) {
             Some(last) => last.memory.clone(),
             None => Seal::read(memory)?,

@@ -23,7 +23,7 @@ impl Backed {
     }
 }
 
-impl Memory<'_> {
+impl Memory {
     /// Returns when the guest may run. `find` is not called if the mapping stays as it is.
     pub fn back(
         self,

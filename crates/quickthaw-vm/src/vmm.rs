@@ -44,13 +44,14 @@ pub struct SnapshotFiles {
 }
 
 /// Where a restored guest's memory comes from.
-#[derive(Debug)]
-pub enum Memory<'a> {
+#[derive(Debug, Default)]
+pub enum Memory {
     /// The VMM's own private mapping of the memory file.
+    #[default]
     Mapped,
-    Layered(&'a Layout),
+    Layered(Layout),
     /// Like `Layered`, but `Mapped` will do where the host forbids that.
-    PreferLayered(&'a Layout),
+    PreferLayered(Layout),
     /// The working set is installed before the guest runs.
     Faulted(Paging),
 }
@@ -72,7 +73,7 @@ pub trait IdleVmm: Debug + Send {
     fn wait_until_idle(&mut self) -> Result<()>;
 
     /// Loads the snapshot and lets the guest run.
-    fn restore(self: Box<Self>, memory: Memory<'_>) -> Result<Restored>;
+    fn restore(self: Box<Self>, memory: Memory) -> Result<Restored>;
 }
 
 #[derive(Debug)]

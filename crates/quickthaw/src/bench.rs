@@ -25,9 +25,9 @@ pub enum Variant {
 }
 
 impl FromStr for Variant {
-    type Err = String;
+    type Err = quickthaw_restore::ParseStrategyError;
 
-    fn from_str(text: &str) -> std::result::Result<Self, String> {
+    fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
         match text {
             "boot" => Ok(Self::Boot),
             "warm" => Ok(Self::Warm),

@@ -62,7 +62,7 @@ impl IdleVmm for Standin {
         Ok(())
     }
 
-    fn restore(self: Box<Self>, memory: Memory<'_>) -> Result<Restored> {
+    fn restore(self: Box<Self>, memory: Memory) -> Result<Restored> {
         let backed = memory.back(&self.process, || Ok(self.mapping))?;
         self.stream.shutdown(Shutdown::Write)?;
         Ok(backed.running(self))

@@ -2,7 +2,8 @@
 //!
 //! A restore that had to read from disk by itself is only a suspicion. Its event is run again in a
 //! recorded clone, and the profile changes if that shows drift. A profile forgets what its last few
-//! runs did not touch, so it cannot grow without end.
+//! runs did not touch, so it cannot grow without end. Only memory is watched: recording the drives
+//! would take a copy of each.
 
 use std::collections::HashMap;
 use std::io;
@@ -10,7 +11,8 @@ use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use quickthaw_prefetch::FileId;
+use quickthaw_prefetch::profile::Profile;
+use quickthaw_restore::record::Setup;
 use quickthaw_restore::{MEMORY, Recording};
 use quickthaw_store::{Name, Version};
 use quickthaw_sys::{OrLog, lock};
@@ -72,24 +74,30 @@ impl Refresher {
 /// Returns how much the profile lacked, if that was enough to change it.
 fn refresh(version: &Version, event: Event) -> Result<Option<u64>> {
     let restorable = Restorable::check(version)?;
-    let runs =
-        [record::run(&record::isolated(&restorable)?, Recording::Exact, &event, &())?.whole()?];
-    let earlier = restorable.snapshot.profile(Recording::Exact).or_log("compare with the profile");
-    let known = earlier.clone().unwrap_or_default();
-    let lacking = |run: &quickthaw_prefetch::profile::Profile, file| {
-        let new = run.pages_of(file).difference(&known.pages_of(file));
-        match file {
-            MEMORY => new.intersection(&restorable.snapshot.memory_seal.nonzero).bytes(),
-            _ => new.bytes(),
-        }
+    let snapshot = &restorable.snapshot;
+    let stored = || snapshot.profile(Recording::Exact).or_log("compare with the profile");
+    let setup = match stored() {
+        Some(known) => Setup::refresh(snapshot, &known)?,
+        None => Setup::in_use(snapshot, Recording::Exact)?,
     };
-    let lacked: u64 = runs
-        .iter()
-        .flat_map(|run| (0..run.files.len()).map(|file| lacking(run, FileId::new(file))))
-        .sum();
-    if lacked < MIN_DRIFT_BYTES.max(known.bytes() / 10) {
+    let run = record::run(&restorable, &setup, &event, &())?.whole()?;
+
+    // Read again, since a `record` request may have changed it during the run.
+    let earlier = stored();
+    let known = earlier.clone().unwrap_or_default();
+    let new = run.pages_of(MEMORY).difference(&known.pages_of(MEMORY));
+    let lacked = new.intersection(&snapshot.memory_seal.nonzero).bytes();
+    let has_drifted = lacked >= MIN_DRIFT_BYTES.max(known.bytes() / 10);
+    // Without its written pages, a profile gets no copies made ahead.
+    let is_repaired = !knows_written_pages(&known) && knows_written_pages(&run);
+    tracing::debug!(function = %version.name(), lacked, has_drifted, is_repaired, "checked for drift");
+    if !has_drifted && !is_repaired {
         return Ok(None);
     }
-    record::adopt(&restorable, earlier.into_iter().chain(runs))?;
+    record::adopt(&restorable, earlier.into_iter().chain([run]))?;
     Ok(Some(lacked))
+}
+
+fn knows_written_pages(profile: &Profile) -> bool {
+    profile.files.iter().any(|file| !file.written.is_empty())
 }

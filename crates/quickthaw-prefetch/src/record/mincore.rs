@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::time::{Duration, Instant};
 
-use quickthaw_sys::{Ticker, procfs};
+use quickthaw_sys::{OrLog, Ticker, procfs};
 
 use super::{Recorder, Trace};
 use crate::cache::Residency;
@@ -45,7 +45,9 @@ impl Scanner {
         };
         let files = files.iter().map(watch).collect::<io::Result<_>>()?;
         let scans = Scans { files, started: Instant::now(), touches: Vec::new() };
-        let tick = move |scans: &mut Scans| (!due() || scans.scan().is_ok()).then_some(PERIOD);
+        let tick = move |scans: &mut Scans| {
+            (!due() || scans.scan().or_log("scan the page cache").is_some()).then_some(PERIOD)
+        };
         Ticker::start("mincore", scans, tick).map(Self)
     }
 }

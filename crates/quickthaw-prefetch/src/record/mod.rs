@@ -10,6 +10,8 @@ pub mod tracer;
 use std::fs::File;
 use std::io;
 
+use quickthaw_sys::OrLog;
+
 use crate::profile::Extent;
 
 /// What a recorder saw. Extents refer to files by their position in the list that it was given.
@@ -27,8 +29,8 @@ pub trait Recorder: std::fmt::Debug + Send {
 
 /// Starts the most exact recorder that this process may use.
 pub fn start_best(files: &[File]) -> io::Result<Box<dyn Recorder>> {
-    match bpf::CacheFills::start(files) {
-        Ok(recorder) => Ok(Box::new(recorder)),
-        Err(_) => Ok(Box::new(mincore::Scanner::timed(files)?)),
+    match bpf::CacheFills::start(files).or_log("record with eBPF") {
+        Some(recorder) => Ok(Box::new(recorder)),
+        None => Ok(Box::new(mincore::Scanner::timed(files)?)),
     }
 }

@@ -6,15 +6,12 @@ use std::time::Duration;
 use aya::maps::{Array, HashMap, MapData, RingBuf};
 use aya::programs::BtfTracePoint;
 use aya::{Btf, Ebpf, EbpfLoader, Pod};
-use quickthaw_sys::Ticker;
+use quickthaw_sys::{Ticker, explain};
 
 const DRAIN_PERIOD: Duration = Duration::from_millis(2);
 
 fn failed(error: impl std::error::Error) -> io::Error {
-    let mut causes = std::iter::successors(error.source(), |cause| cause.source());
-    io::Error::other(
-        causes.by_ref().fold(error.to_string(), |all, cause| format!("{all}: {cause}")),
-    )
+    io::Error::other(explain(&error))
 }
 
 /// Detaches when dropped.

@@ -5,6 +5,7 @@ use std::alloc::{Layout, handle_alloc_error};
 use std::ops::{Deref, DerefMut};
 use std::{ptr, slice};
 
+use quickthaw_sys::OrLog;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
 use crate::{PAGE_SIZE, to_usize};
@@ -26,7 +27,8 @@ impl AlignedBuffer {
         let start = mapped.unwrap_or_else(|_| handle_alloc_error(Layout::new::<[u8; 4096]>()));
         // A disk fills a few huge pages several times faster than many small ones.
         // SAFETY: this advice changes no byte.
-        unsafe { mm::madvise(start, length, Advice::LinuxHugepage) }.ok();
+        unsafe { mm::madvise(start, length, Advice::LinuxHugepage) }
+            .or_log("use huge pages for a buffer");
         Self { address: start.expose_provenance(), length }
     }
 
@@ -60,6 +62,6 @@ impl DerefMut for AlignedBuffer {
 impl Drop for AlignedBuffer {
     fn drop(&mut self) {
         // SAFETY: this is the whole mapping, and nothing borrows it any more.
-        unsafe { mm::munmap(self.start().cast(), self.length) }.ok();
+        unsafe { mm::munmap(self.start().cast(), self.length) }.or_log("unmap a buffer");
     }
 }

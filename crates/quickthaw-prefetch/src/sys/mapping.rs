@@ -8,6 +8,7 @@ use std::fs::File;
 use std::io;
 use std::ptr;
 
+use quickthaw_sys::OrLog;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
 use crate::{PAGE_SIZE, PageRange, to_usize};
@@ -74,6 +75,6 @@ impl Drop for Mapping {
     fn drop(&mut self) {
         let (address, length) = self.locate(self.pages);
         // SAFETY: this is the whole mapping, and nothing refers to it any more.
-        unsafe { mm::munmap(address, length) }.ok();
+        unsafe { mm::munmap(address, length) }.or_log("unmap a file");
     }
 }

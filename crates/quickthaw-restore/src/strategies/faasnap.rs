@@ -6,13 +6,17 @@ use quickthaw_prefetch::PageRange;
 use quickthaw_prefetch::loader::Pace;
 use quickthaw_prefetch::plan::{Method, Plan};
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_vm::Memory;
 use quickthaw_vm::layout::Layout;
 
-use super::{Definition, ensure_packed, open_packed};
-use crate::recipe::{Backing, Load, Recipe};
+use super::definition::Definition;
+use super::settings::{Setting, Settings};
+use crate::error::Result;
+use crate::packed::Packed;
+use crate::recipe::{Load, Recipe};
+use crate::record::Recording;
 use crate::sets::loading_set;
-use crate::settings::{Setting, Settings};
-use crate::{MEMORY, Recording, Result, Snapshot};
+use crate::snapshot::{MEMORY, Snapshot};
 
 /// Section 4.2: a loader thread reads beside the guest.
 const CONCURRENT: Setting = Setting::Switch("concurrent");
@@ -79,37 +83,28 @@ impl Definition for FaaSnap {
         match snapshot.profile(recording(settings)) {
             Ok(profile) if settings.is_on(PACKED) => {
                 let ranges = ranges_to_load(snapshot, settings, &profile);
-                ensure_packed(snapshot, &loading_set_path(snapshot, settings), ranges)
+                Ok(Packed::ensure(snapshot, &loading_set_path(snapshot, settings), ranges)?)
             }
             _ => Ok(()),
         }
     }
 
     fn recipe(&self, snapshot: &Snapshot, settings: &Settings) -> Result<Recipe> {
-        let source = match settings.is_on(PACKED) {
-            true => open_packed(snapshot, &loading_set_path(snapshot, settings)).map(|packed| {
-                (
-                    Plan::listed(snapshot.packed_id(), packed.stored().iter(), Method::Read),
-                    Some(packed),
-                )
-            }),
-            false => snapshot.profile(recording(settings)).map(|profile| {
-                (
-                    Plan::listed(
-                        MEMORY,
-                        ranges_to_load(snapshot, settings, &profile),
-                        Method::Read,
-                    ),
-                    None,
-                )
-            }),
-        };
-        let (plan, packed) = match source {
-            Ok(source) => source,
-            Err(warning) => return Ok(Recipe::fallback(warning)),
+        let (plan, packed) = if settings.is_on(PACKED) {
+            let packed = match Packed::open(snapshot, &loading_set_path(snapshot, settings)) {
+                Ok(packed) => packed,
+                Err(error) => return Ok(Recipe::fallback(&error)),
+            };
+            (Plan::listed(snapshot.packed_id(), packed.stored().iter(), Method::Read), Some(packed))
+        } else {
+            let ranges = match snapshot.profile(recording(settings)) {
+                Ok(profile) => ranges_to_load(snapshot, settings, &profile),
+                Err(error) => return Ok(Recipe::fallback(&error)),
+            };
+            (Plan::listed(MEMORY, ranges, Method::Read), None)
         };
         let load = Load {
-            sources: snapshot.sources(packed.as_ref())?,
+            sources: snapshot.sources(packed.as_ref().map(|packed| &packed.file))?,
             plan: plan.chunked(256),
             pace: Pace::UNPACED,
         };
@@ -122,7 +117,7 @@ impl Definition for FaaSnap {
         let layered = layout.file_backed.is_some() || layout.packed.is_some();
         Ok(Recipe {
             load: settings.is_on(CONCURRENT).then_some(load),
-            backing: if layered { Backing::Layered(layout) } else { Backing::Mapped },
+            memory: if layered { Memory::Layered(layout) } else { Memory::Mapped },
             ..Recipe::default()
         })
     }

@@ -4,14 +4,18 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use quickthaw_sys::path_of;
+use quickthaw_sys::{OrLog, path_of};
+use quickthaw_vm::Memory;
 use quickthaw_vm::uffd::{self, Feed, Paging};
 use rustix::fs::{Mode, OFlags};
 
-use super::{Definition, ensure_packed, open_packed};
-use crate::recipe::{Backing, Recipe};
-use crate::settings::{Setting, Settings};
-use crate::{MEMORY, Recording, Result, Snapshot};
+use super::definition::Definition;
+use super::settings::{Setting, Settings};
+use crate::error::Result;
+use crate::packed::Packed;
+use crate::recipe::Recipe;
+use crate::record::Recording;
+use crate::snapshot::{MEMORY, Snapshot};
 
 /// Off: every page is served on demand.
 const WORKING_SET: Setting = Setting::Switch("working-set");
@@ -44,32 +48,31 @@ impl Definition for Reap {
         let Ok(profile) = snapshot.profile(Recording::Faults) else { return Ok(()) };
         // All of it is installed before the guest runs, so address order costs nothing, and it
         // gives the longest runs for each call.
-        ensure_packed(
-            snapshot,
-            &working_set_path(snapshot),
-            profile.pages_of(MEMORY).iter().collect(),
-        )
+        let ranges = profile.pages_of(MEMORY).iter().collect();
+        Ok(Packed::ensure(snapshot, &working_set_path(snapshot), ranges)?)
     }
 
     fn recipe(&self, snapshot: &Snapshot, settings: &Settings) -> Result<Recipe> {
-        let (mut recipe, mut working_set) = (Recipe::default(), None);
-        match settings
-            .is_on(WORKING_SET)
-            .then(|| open_packed(snapshot, &working_set_path(snapshot)))
-        {
-            Some(Ok(packed)) => {
-                let flags = OFlags::RDONLY | OFlags::DIRECT | OFlags::CLOEXEC;
-                let direct = rustix::fs::open(path_of(&packed.file), flags, Mode::empty());
-                let file = direct.map_or(packed.file, |fd| Arc::new(File::from(fd)));
-                working_set = Some(Feed::start(file, packed.pieces)?);
+        let mut recipe = Recipe::default();
+        let mut working_set = None;
+        if settings.is_on(WORKING_SET) {
+            match Packed::open(snapshot, &working_set_path(snapshot)) {
+                Ok(packed) => working_set = Some(feed(packed)?),
+                Err(error) => recipe = Recipe::fallback(&error),
             }
-            Some(Err(warning)) => recipe.warnings.push(warning),
-            None => {}
         }
         let memory = Arc::new(File::open(path_of(&snapshot.files.memory))?);
         Ok(Recipe {
-            backing: Backing::Faulted(Paging { memory, working_set, record: false }),
+            memory: Memory::Faulted(Paging { memory, working_set, record: false }),
             ..recipe
         })
     }
+}
+
+fn feed(packed: Packed) -> std::io::Result<Feed> {
+    tracing::debug!(bytes = packed.stored().bytes(), "installing the working set");
+    let flags = OFlags::RDONLY | OFlags::DIRECT | OFlags::CLOEXEC;
+    let direct = rustix::fs::open(path_of(&packed.file), flags, Mode::empty())
+        .or_log("read the working set with direct I/O");
+    Feed::start(direct.map_or(packed.file, |fd| Arc::new(File::from(fd))), packed.pieces)
 }

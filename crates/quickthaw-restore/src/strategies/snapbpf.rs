@@ -3,12 +3,15 @@
 use quickthaw_prefetch::loader::Pace;
 use quickthaw_prefetch::plan::{Method, Plan};
 use quickthaw_prefetch::record::bpf::CacheFills;
+use quickthaw_vm::Memory;
 use quickthaw_vm::layout::Layout;
 
-use super::Definition;
-use crate::recipe::{Backing, Load, Recipe};
-use crate::settings::Settings;
-use crate::{MEMORY, Recording, Result, Snapshot};
+use super::definition::Definition;
+use super::settings::Settings;
+use crate::error::Result;
+use crate::recipe::{Load, Recipe};
+use crate::record::Recording;
+use crate::snapshot::{MEMORY, Snapshot};
 
 #[derive(Debug)]
 pub struct SnapBpf;
@@ -21,7 +24,7 @@ impl Definition for SnapBpf {
     fn recipe(&self, snapshot: &Snapshot, _: &Settings) -> Result<Recipe> {
         let profile = match snapshot.profile(Recording::Exact) {
             Ok(profile) => profile,
-            Err(warning) => return Ok(Recipe::fallback(warning)),
+            Err(error) => return Ok(Recipe::fallback(&error)),
         };
         let mut plan =
             Plan::contiguous(&profile.extents_of(MEMORY).collect::<Vec<_>>(), 0).chunked(512);
@@ -34,14 +37,11 @@ impl Definition for SnapBpf {
             ..Layout::default()
         };
         let fallback = (profile.recorder != CacheFills::NAME).then(|| {
-            format!(
-                "eBPF was not available, so the profile comes from the {} recorder",
-                profile.recorder
-            )
+            format!("the profile comes from the {} recorder, and not from eBPF", profile.recorder)
         });
         Ok(Recipe {
             load: Some(load),
-            backing: Backing::PreferLayered(layout),
+            memory: Memory::PreferLayered(layout),
             warnings: fallback.into_iter().collect(),
             ..Recipe::default()
         })

@@ -1,9 +1,10 @@
 //! What an unaided VMM does, from a cold cache or a full one.
 
-use super::Definition;
+use super::definition::Definition;
+use super::settings::Settings;
+use crate::error::Result;
 use crate::recipe::Recipe;
-use crate::settings::Settings;
-use crate::{Result, Snapshot};
+use crate::snapshot::Snapshot;
 
 #[derive(Debug)]
 pub struct Lazy;

@@ -204,7 +204,7 @@ impl IdleVmm for FirecrackerVm {
         self.attempt(|this| this.api().map(drop))
     }
 
-    fn restore(mut self: Box<Self>, memory: Memory<'_>) -> Result<Restored> {
+    fn restore(mut self: Box<Self>, memory: Memory) -> Result<Restored> {
         self.wait_until_idle()?;
         if let Memory::Faulted(paging) = memory {
             let pager = Some(self.attempt(|this| this.load_through_userfaultfd(paging))?);

@@ -226,7 +226,7 @@ impl IdleVmm for IdleQemu {
         self.vm.attempt(|vm| vm.qmp.wait_for_answers())
     }
 
-    fn restore(mut self: Box<Self>, memory: Memory<'_>) -> Result<Restored> {
+    fn restore(mut self: Box<Self>, memory: Memory) -> Result<Restored> {
         // An idle QEMU has mapped guest memory, and does not write to it before the state arrives.
         if !matches!(memory, Memory::Mapped) {
             self.wait_until_idle()?;

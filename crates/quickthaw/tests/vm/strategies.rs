@@ -1,4 +1,5 @@
-//! Every strategy restores the same bytes, and each does what its name says.
+//! Every strategy restores the same bytes in a real VM. What each technique gains is counted in
+//! `quickthaw-restore`'s tests, with a native process as the guest.
 
 use quickthaw_prefetch::cache::Residency;
 use quickthaw_prefetch::profile::Profile;
@@ -34,8 +35,8 @@ fn root_reap_restores_the_same_memory() {
 }
 
 #[test]
-fn each_technique_works_alone() {
-    let alone = [
+fn memory_is_the_same_with_techniques_switched_off() {
+    let mixes = [
         "faasnap,groups=off,packed=off,regions=off",
         "faasnap,concurrent=off,packed=off",
         "faasnap,regions=off,group-size=256,merge=0",
@@ -43,7 +44,7 @@ fn each_technique_works_alone() {
         "auto,follow=off,huge-folios=off,populate=off,regions=off",
         "auto,copy-ahead=off,huge-zeros=off",
     ];
-    assert_same_sums(&Home::with_probe(), &alone);
+    assert_same_sums(&Home::with_probe(), &mixes);
 }
 
 #[test]
@@ -72,9 +73,13 @@ fn count(report: &Value, field: &str) -> u64 {
 fn the_profile_spares_the_guest_its_reads() {
     let (home, event) = (Home::with_probe(), json!({"do": "checksum", "part": 0}));
     let report = |strategy| home.measure("probe", &event, &["--cold", "--strategy", strategy]).1;
-    let (lazy, auto, cached) = (report("lazy"), report("auto"), report("cached"));
+    let [lazy, auto, cached] = ["lazy", "auto", "cached"].map(report);
     assert!(count(&auto, "read_bytes") > 1 << 20 && count(&auto, "mappings") > 0, "{auto}");
     assert!(count(&auto, "read_bytes") < count(&lazy, "read_bytes"), "{auto} {lazy}");
+    // Without the loader, each page of the loading set would be a major fault.
+    let sets = &home.run(&["inspect", "probe", "--json"]).json()["sets"];
+    let loading_pages = count(sets, "loading_bytes") / 4096;
+    assert!(count(&auto, "major_faults") < loading_pages / 4, "{auto} {sets}");
     assert!(count(&cached, "read_bytes") < 1 << 20, "{cached}");
     let booted = home.measure("probe", &event, &["--boot"]).1;
     assert_eq!([&booted["start"], &booted["strategy"]], ["boot", "none"]);
@@ -188,7 +193,7 @@ fn root_a_cgroup_limit_bounds_what_is_prefetched() {
     let path = home.version_folder("probe", 1).join("derived/profile");
     let mut profile = Profile::load(&path).unwrap();
     profile.extents.truncate(1);
-    profile.extents[0].file = quickthaw_prefetch::FileId::FIRST;
+    profile.extents[0].file = quickthaw_restore::MEMORY;
     profile.extents[0].pages = quickthaw_prefetch::PageRange::covering(0, 256 << 20);
     profile.save(&path).unwrap();
     home.run(&["inspect", "probe"]).ok();

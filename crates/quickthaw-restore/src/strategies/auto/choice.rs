@@ -1,29 +1,34 @@
 //! What `auto` decides once for a snapshot and its disk, and how it explains that.
 
 use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use quickthaw_prefetch::PAGE_SIZE;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::Pace;
-use quickthaw_prefetch::plan::{Method, Shape};
+use quickthaw_prefetch::plan::Shape;
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::tuning::{
     PACK_ALWAYS_FROM_BYTES, PACK_MIN_SAVING, PACK_SLOW_DISK_US, PACK_SPACE_ONE_IN,
 };
 use quickthaw_sys::envelope::Format;
-use quickthaw_sys::path_of;
-use quickthaw_vm::inject;
+use quickthaw_sys::{OrLog, path_of};
 use serde::{Deserialize, Serialize};
 
-use super::auto::{Auto, packed_path};
 use super::placement::{ranges_to_pack, scattered_pages};
-use super::{Definition, ensure_packed, open_packed};
-use crate::recipe::Recipe;
-use crate::settings::Settings;
-use crate::{Result, Snapshot};
+use crate::error::Result;
+use crate::packed::Packed;
+use crate::snapshot::Snapshot;
 
 const FILE: &str = "auto.choice";
+
+/// No device has this number.
+const NO_DEVICE: u64 = u64::MAX;
+
+pub(super) fn packed_path(snapshot: &Snapshot) -> PathBuf {
+    snapshot.derived.join("auto.set")
+}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Choice {
@@ -51,27 +56,52 @@ impl Format for Choice {
 impl Choice {
     /// The stored choice, if it was made on the device that the snapshot is on now.
     pub fn of(snapshot: &Snapshot) -> Option<Self> {
-        let device = snapshot.files.memory.metadata().ok()?.dev();
-        Self::load(&snapshot.derived.join(FILE)).ok().filter(|choice| choice.device == device)
+        let device = snapshot.files.memory.metadata().or_log("find the snapshot's device")?.dev();
+        let choice = Self::load(&snapshot.derived.join(FILE)).or_log("load auto's choice")?;
+        if choice.device != device {
+            tracing::debug!("ignoring auto's choice, which was made on another device");
+            return None;
+        }
+        Some(choice)
     }
 
-    /// Measures the disk, decides, and stores the decision with any packed copy that it needs.
+    /// Decides for `profile`, and stores the decision with any packed copy that it needs.
     pub fn make(snapshot: &Snapshot, profile: &Profile) -> Result<Self> {
-        let choice = Self::measure(snapshot, profile)?;
-        if choice.packed {
-            choice.pack(snapshot, profile)?;
-        }
+        let choice = Self::decide(snapshot, profile)?;
+        let packed = if choice.packed { choice.pack(snapshot, profile) } else { Ok(()) };
+        // The disk's figures are worth keeping even if there was no room for the copy.
         choice.store(snapshot)?;
-        Ok(choice)
+        packed.map(|()| choice)
     }
 
     pub(super) fn pack(&self, snapshot: &Snapshot, profile: &Profile) -> Result<()> {
         let ranges = ranges_to_pack(&snapshot.memory_seal.nonzero, profile, &self.disk);
-        ensure_packed(snapshot, &packed_path(snapshot), ranges)
+        Ok(Packed::ensure(snapshot, &packed_path(snapshot), ranges)?)
     }
 
-    pub fn measure(snapshot: &Snapshot, profile: &Profile) -> Result<Self> {
-        let measured = Disk::measure(&path_of(&snapshot.files.memory)).ok();
+    /// Decides for `profile`. The disk is measured only if its figures are not stored yet: a later
+    /// measurement would compete with running guests, and both would suffer.
+    pub fn decide(snapshot: &Snapshot, profile: &Profile) -> Result<Self> {
+        let measured = match Self::of(snapshot) {
+            Some(stored) if stored.measured => Some(stored.disk),
+            Some(_) => measure(snapshot),
+            None => {
+                // A choice that cannot be stored would be measured for at every restore. So first
+                // store one that no restore accepts.
+                Self::for_disk(snapshot, profile, NO_DEVICE, None).store(snapshot)?;
+                measure(snapshot)
+            }
+        };
+        let device = snapshot.files.memory.metadata()?.dev();
+        Ok(Self::for_disk(snapshot, profile, device, measured))
+    }
+
+    fn for_disk(
+        snapshot: &Snapshot,
+        profile: &Profile,
+        device: u64,
+        measured: Option<Disk>,
+    ) -> Self {
         let disk = measured.unwrap_or(Disk::ASSUMED);
         let nonzero = &snapshot.memory_seal.nonzero;
         let wanted = scattered_pages(nonzero, profile);
@@ -85,8 +115,7 @@ impl Choice {
             || disk.latency_us >= PACK_SLOW_DISK_US;
         let packed = has_room && time_in_place > time_packed + PACK_MIN_SAVING
             || wanted.bytes() >= PACK_ALWAYS_FROM_BYTES;
-        let device = snapshot.files.memory.metadata()?.dev();
-        Ok(Self { device, disk, measured: measured.is_some(), packed, time_in_place, time_packed })
+        Self { device, disk, measured: measured.is_some(), packed, time_in_place, time_packed }
     }
 
     pub fn store(&self, snapshot: &Snapshot) -> Result<()> {
@@ -94,14 +123,15 @@ impl Choice {
     }
 
     pub fn has_packed_copy(snapshot: &Snapshot) -> bool {
-        open_packed(snapshot, &packed_path(snapshot)).is_ok()
+        Packed::open(snapshot, &packed_path(snapshot)).is_ok()
     }
 
-    /// The decisions, each with its reason.
-    pub fn explain(&self, snapshot: &Snapshot) -> Vec<String> {
-        let (shape, pace) = (Shape::for_disk(&self.disk), Pace::for_disk(&self.disk));
+    /// The decisions that follow from the disk, each with its reason.
+    pub(super) fn reasons(&self) -> Vec<String> {
+        let shape = Shape::for_disk(&self.disk);
+        let pace = Pace::for_disk(&self.disk);
         let kib = |pages: u64| pages * PAGE_SIZE / 1024;
-        let mut lines = vec![
+        vec![
             format!(
                 "the disk was {} at {}",
                 if self.measured { "measured" } else { "assumed" },
@@ -126,29 +156,14 @@ impl Choice {
                 "{} KiB are in flight at most, so that the guest's own faults wait little",
                 pace.in_flight >> 10
             ),
-        ];
-        if let Ok(Recipe { load: Some(load), .. }) = Auto.recipe(snapshot, &Settings::default()) {
-            let huge = load
-                .plan
-                .requests
-                .iter()
-                .filter(|request| request.method != Method::Readahead)
-                .count();
-            lines.push(format!(
-                "{:.1} MB are loaded in {} requests; {huge} of them are dense enough for 2 MiB folios",
-                load.plan.bytes() as f64 / 1e6,
-                load.plan.requests.len(),
-            ));
-        }
-        lines.push(match inject::is_allowed() {
-            true => {
-                "zero regions are anonymous memory, and page tables are filled ahead of the guest"
-                    .into()
-            }
-            false => "the VMM's mapping is left as it is, because this host forbids ptrace".into(),
-        });
-        lines
+        ]
     }
+}
+
+fn measure(snapshot: &Snapshot) -> Option<Disk> {
+    let disk = Disk::measure(&path_of(&snapshot.files.memory)).or_log("measure the disk")?;
+    tracing::debug!(%disk, "measured the disk");
+    Some(disk)
 }
 
 #[cfg(test)]

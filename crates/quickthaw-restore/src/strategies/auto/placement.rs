@@ -7,8 +7,8 @@ use quickthaw_prefetch::profile::{Extent, Profile};
 use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, PageSet, tuning};
 use quickthaw_vm::layout::Piece;
 
-use crate::MEMORY;
 use crate::sets::in_touch_order;
+use crate::snapshot::MEMORY;
 
 /// The touched, non-zero pages outside the runs that are read as huge folios.
 pub fn scattered_pages(nonzero: &PageSet, profile: &Profile) -> PageSet {
@@ -78,7 +78,7 @@ pub fn huge_folios(plan: &Plan, never_written: &PageSet) -> (PageSet, PageSet) {
 }
 
 /// The long runs in `cold`. A guest that enters one is likely to read on, as through a table.
-pub fn bulk(cold: &PageSet) -> PageSet {
+pub fn long_runs(cold: &PageSet) -> PageSet {
     dense_chunks(cold, PAGES_PER_HUGE)
         .iter()
         .filter(|run| run.bytes() >= tuning::STREAMED_RUN_BYTES)

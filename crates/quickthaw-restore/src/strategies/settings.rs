@@ -18,24 +18,32 @@ impl Setting {
         name
     }
 
-    fn parse(self, text: &str) -> Result<u64, String> {
+    fn parse(self, text: &str) -> Result<u64, InvalidValue> {
         match (self, text) {
             (Self::Switch(_), "on") => Ok(1),
             (Self::Switch(_), "off") => Ok(0),
-            (Self::Switch(name), _) => Err(format!("{name} takes on or off, not {text:?}")),
-            (Self::Pages(name), _) => (text.parse().ok().filter(|&pages| pages <= Self::MAX_PAGES))
-                .ok_or_else(|| {
-                    format!("{name} takes up to {} pages, not {text:?}", Self::MAX_PAGES)
-                }),
+            (Self::Switch(name), _) => Err(InvalidValue::Switch { name, text: text.to_owned() }),
+            (Self::Pages(name), _) => match text.parse() {
+                Ok(pages @ ..=Self::MAX_PAGES) => Ok(pages),
+                _ => Err(InvalidValue::Pages { name, text: text.to_owned() }),
+            },
         }
     }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum InvalidValue {
+    #[error("{name} takes on or off, not {text:?}")]
+    Switch { name: &'static str, text: String },
+    #[error("{name} takes up to {} pages, not {text:?}", Setting::MAX_PAGES)]
+    Pages { name: &'static str, text: String },
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Settings(BTreeMap<Setting, u64>);
 
 impl Settings {
-    pub fn set(&mut self, setting: Setting, text: &str) -> Result<(), String> {
+    pub fn set(&mut self, setting: Setting, text: &str) -> Result<(), InvalidValue> {
         self.0.insert(setting, setting.parse(text)?);
         Ok(())
     }

@@ -1,0 +1,112 @@
+//! Made-up snapshots.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use quickthaw_prefetch::cache::{self, Residency};
+use quickthaw_prefetch::identity::Seal;
+use quickthaw_prefetch::profile::{Extent, Profile};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
+use quickthaw_restore::record::{self, file_records};
+use quickthaw_restore::{MEMORY, Recording, Snapshot, Strategy, Thawed, thaw};
+use quickthaw_vm::SnapshotFiles;
+use tempfile::TempDir;
+
+use crate::guest;
+
+pub const DRIVE: PageRange = PageRange::new(0, 1024);
+
+/// Some tests count this process's threads or reads, so they take turns.
+static TURN: Mutex<()> = Mutex::new(());
+
+pub struct Fixture {
+    pub snapshot: Snapshot,
+    pub image: Vec<u8>,
+    _dir: TempDir,
+    _turn: MutexGuard<'static, ()>,
+}
+
+impl Fixture {
+    /// A snapshot whose memory has `pages`, of which `data` are not zero, and that has one drive.
+    pub fn new(pages: u64, data: &PageSet) -> Self {
+        let turn = quickthaw_sys::lock(&TURN);
+        let mut image = vec![0; to_usize(pages * PAGE_SIZE)];
+        for page in data.iter().flat_map(|range| range.start..range.end) {
+            // Each page is marked with its number, at a place of its own.
+            let at = to_usize(page * PAGE_SIZE + page * 37 % 4088);
+            image[at..][..8].copy_from_slice(&(!page).to_le_bytes());
+        }
+        let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let create = |name: &str, bytes: &[u8]| {
+            let path = dir.path().join(name);
+            File::create(&path).unwrap().write_all_at(bytes, 0).unwrap();
+            Arc::new(File::open(path).unwrap())
+        };
+        let memory = create("memory", &image);
+        let snapshot = Snapshot {
+            memory_seal: Seal::read(&memory).unwrap(),
+            files: SnapshotFiles { state: create("state", b"state"), memory },
+            drives: vec![create("drive", &vec![1; to_usize(DRIVE.bytes())])],
+            derived: dir.path().into(),
+        };
+        Self { snapshot, image, _dir: dir, _turn: turn }
+    }
+
+    /// Stores, for every strategy, the profile of a run that touched these ranges in this order.
+    pub fn with_profile(
+        self,
+        touched: impl IntoIterator<Item = PageRange>,
+        written: &PageSet,
+    ) -> Self {
+        let touch = |(at, pages)| Extent::touch(MEMORY, pages, Duration::from_millis(2) * at);
+        let touches = (0..).zip(touched).map(touch).collect();
+        let mut run = Profile::from_run("test", file_records(1), touches);
+        run.files[MEMORY].written = written.clone();
+        for recording in [Recording::Exact, Recording::HostPages { group: 1024 }] {
+            record::save(&self.snapshot, recording, [run.clone()]).unwrap();
+        }
+        self
+    }
+
+    /// Prepares for `strategy`, and leaves none of the snapshot in the page cache.
+    pub fn prepare(&self, strategy: &str) -> Strategy {
+        let strategy: Strategy = strategy.parse().unwrap();
+        // Without a choice, `auto` plans for the same disk on every machine.
+        if strategy.name() != "auto" || strategy.to_string().contains("packed=on") {
+            strategy.prepare(&self.snapshot).unwrap();
+        }
+        for entry in self.snapshot.derived.read_dir().unwrap() {
+            cache::evict(&File::open(entry.unwrap().path()).unwrap()).unwrap();
+        }
+        strategy
+    }
+
+    /// A cold restore, for which all prefetching is done.
+    pub fn restore(&self, strategy: &str) -> Thawed {
+        let strategy = self.prepare(strategy);
+        let mut thawed =
+            thaw(|| strategy.recipe(&self.snapshot), || guest::spawn(&self.snapshot)).unwrap();
+        assert_eq!(thawed.warnings, [""; 0]);
+        thawed.wait_until_prefetched();
+        thawed
+    }
+
+    pub fn cached_memory(&self) -> PageSet {
+        cached(&self.snapshot.files.memory)
+    }
+}
+
+pub fn cached(file: &File) -> PageSet {
+    Residency::of(file).unwrap().all().unwrap()
+}
+
+pub fn pages(start: u64, end: u64) -> PageSet {
+    PageRange::new(start, end).into()
+}
+
+/// The first `length` of every `stride` pages below `end`.
+pub fn striped(end: u64, stride: u64, length: u64) -> PageSet {
+    (0..end / stride).map(|n| PageRange::new(n * stride, n * stride + length)).collect()
+}

@@ -1,0 +1,131 @@
+//! `guest.py`, as the engine sees a VMM.
+
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::unix::net::UnixStream;
+use std::process::Command;
+use std::time::Duration;
+
+use quickthaw_prefetch::{PageRange, PageSet};
+use quickthaw_restore::Snapshot;
+use quickthaw_sys::path_of;
+use quickthaw_vm::inject::{Cost, FileMapping, Tracee};
+use quickthaw_vm::layout::Region;
+use quickthaw_vm::process::Process;
+use quickthaw_vm::{IdleVmm, Memory, Restored, Result, SnapshotFiles, Vm};
+
+#[derive(Debug)]
+struct Guest {
+    process: Process,
+    stream: UnixStream,
+    pages: PageRange,
+    /// The page at which a second region starts, as one does above 3 GiB in Firecracker.
+    split: u64,
+}
+
+pub fn spawn(snapshot: &Snapshot) -> Result<Box<dyn IdleVmm>> {
+    spawn_split(snapshot, snapshot.memory_seal.all_pages().end)
+}
+
+pub fn spawn_split(snapshot: &Snapshot, split: u64) -> Result<Box<dyn IdleVmm>> {
+    let (stream, theirs) = UnixStream::pair()?;
+    let files = || [&snapshot.files.memory].into_iter().chain(&snapshot.drives);
+    let mut command = Command::new("/usr/bin/python3");
+    command.args(["-I", "-S", "-c", include_str!("guest.py"), &theirs.as_raw_fd().to_string()]);
+    command.args(files().map(path_of));
+    let inherited: Vec<_> = files().map(AsFd::as_fd).chain([theirs.as_fd()]).collect();
+    let process = Process::spawn("the guest", command, &inherited)?;
+    drop(theirs);
+    read_word(&stream).map_err(|error| process.failure(error))?;
+    Ok(Box::new(Guest { process, stream, pages: snapshot.memory_seal.all_pages(), split }))
+}
+
+fn read_word(mut stream: &UnixStream) -> io::Result<u64> {
+    let mut word = [0; 8];
+    stream.read_exact(&mut word).map(|()| u64::from_ne_bytes(word))
+}
+
+impl IdleVmm for Guest {
+    fn process(&self) -> &Process {
+        &self.process
+    }
+
+    fn wait_until_idle(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    fn restore(mut self: Box<Self>, memory: Memory) -> Result<Restored> {
+        let (Memory::Layered(layout) | Memory::PreferLayered(layout)) = &memory else {
+            writeln!(self.stream, "{}", self.split)?;
+            let region = Region { address: read_word(&self.stream)?, pages: self.pages };
+            // Only a layout needs the descriptor.
+            let mapping = FileMapping { region, descriptor: RawFd::MAX };
+            return Ok(memory.back(&self.process, || Ok(mapping))?.running(self));
+        };
+        let mut tracee = Tracee::attach(self.process.id())?;
+        writeln!(self.stream, "{}", self.split)?;
+        let mut regions = Vec::<Region>::new();
+        let mut layering = Cost::default();
+        while regions.last().is_none_or(|region| region.pages.end < self.pages.end) {
+            let mapping = tracee.run_to_memory_mapping()?.unwrap();
+            tracee.apply(layout, mapping, &mut layering)?;
+            regions.push(mapping.region);
+        }
+        tracee.detach()?;
+        read_word(&self.stream)?;
+        Ok(Restored { vm: self, regions, layering, pager: None })
+    }
+}
+
+impl Vm for Guest {
+    fn process(&self) -> &Process {
+        &self.process
+    }
+
+    fn connect(&mut self, _: Duration) -> Result<UnixStream> {
+        Ok(self.stream.try_clone()?)
+    }
+
+    fn snapshot(&mut self, _: &SnapshotFiles) -> Result<()> {
+        unimplemented!("no test takes a snapshot")
+    }
+
+    fn resume(&mut self) -> Result<()> {
+        unimplemented!("no test takes a snapshot")
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Touch {
+    Read,
+    Write,
+    /// Reads, and rests after each miss as on a slow disk. A follower then gets its turn even on a
+    /// crowded machine.
+    Crawl,
+    /// Reads from the first drive.
+    Drive,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Faults {
+    pub minor: u64,
+    pub major: u64,
+}
+
+/// Has the guest touch `pages` in address order. Returns the faults that it took for them.
+pub fn touch(vm: &mut dyn Vm, how: Touch, pages: &PageSet) -> Faults {
+    let mut stream = vm.connect(Duration::ZERO).unwrap();
+    let bounds: Vec<_> =
+        pages.iter().map(|range| format!("{} {}", range.start, range.end)).collect();
+    writeln!(stream, "{} {}", format!("{how:?}").to_lowercase(), bounds.join(" ")).unwrap();
+    Faults { minor: read_word(&stream).unwrap(), major: read_word(&stream).unwrap() }
+}
+
+/// All that the guest sees in its `bytes` of memory.
+pub fn dump(vm: &mut dyn Vm, bytes: usize) -> Vec<u8> {
+    let mut stream = vm.connect(Duration::ZERO).unwrap();
+    writeln!(stream, "dump").unwrap();
+    let mut memory = vec![0; bytes];
+    stream.read_exact(&mut memory).unwrap();
+    memory
+}
