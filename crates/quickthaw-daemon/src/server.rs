@@ -238,3 +238,26 @@ impl Connection {
         sleep(ROUND_TRIP).await;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+    use std::net::{TcpListener, TcpStream};
+
+    use super::*;
+
+    #[test]
+    fn the_filter_keeps_new_connections_out_and_spares_the_backlog() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = listener.local_addr().unwrap();
+        let mut early = TcpStream::connect(address).unwrap();
+        SockRef::from(&listener).attach_filter(&DROP_SYN).unwrap();
+        let late = TcpStream::connect_timeout(&address, ROUND_TRIP);
+        assert_eq!(late.unwrap_err().kind(), io::ErrorKind::TimedOut);
+
+        early.write_all(b"request").unwrap();
+        let mut request = [0; 7];
+        listener.accept().unwrap().0.read_exact(&mut request).unwrap();
+        assert_eq!(&request, b"request");
+    }
+}

@@ -68,6 +68,8 @@ def test_fuse_works_or_doctor_names_the_cure(files, s3, host, flags, hint):
     env = environment("/mnt/store", **store.variables(s3.port, "fuse"))
     done = run("unshare", "--mount", "sh", "-c", script, cwd=files, env=env, check=False)
     assert done.stderr == ""
-    (check,) = [check for check in json.loads(done.stdout)["checks"] if check["name"] == "on-demand"]
+    (check,) = [
+        check for check in json.loads(done.stdout)["checks"] if check["name"] == "on-demand"
+    ]
     assert check["ok"] == (hint is None), check
     assert hint is None or hint in check["fix"]

@@ -1,6 +1,8 @@
 """How a drain treats connections. The store is empty, so an invocation that is served gets 404."""
 
+import contextlib
 import http.client
+import resource
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +13,7 @@ from harness import TOKEN, eventually
 PATH = "/2015-03-31/functions/absent/invocations"
 HEADERS = {"Authorization": f"Bearer {TOKEN}"}
 SERVED, REFUSED = 404, 503
+MAX_CONNECTIONS = 1024
 
 
 @pytest.fixture
@@ -110,3 +113,19 @@ def test_idle_connections_do_not_hold_a_drain(serve):
         kept_alive.sendall(b"POST / HT")
         assert daemon.stop() == 0
     assert not daemon.logged("work unfinished")
+
+
+def test_a_request_in_the_backlog_is_answered(serve):
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    daemon = serve(client_seconds=600)
+    with contextlib.ExitStack() as idle:
+        for _ in range(MAX_CONNECTIONS):
+            connection = idle.enter_context(connect(daemon))
+            connection.sendall(b"GET /health HTTP/1.1\r\nHost: h\r\n\r\n")
+            assert status(connection) == 200
+        with connect(daemon) as waiting:
+            waiting.sendall(b"GET /health/ready HTTP/1.1\r\nHost: h\r\n\r\n")
+            daemon.process.terminate()
+            assert status(waiting) == REFUSED
+        assert daemon.process.wait(60) == 0
