@@ -40,7 +40,7 @@ use self::daemon::Daemon;
 pub use self::error::{Error, Result};
 pub use self::options::Options;
 pub use self::settings::Settings;
-pub use self::telemetry::Measures;
+pub use self::telemetry::{Measure, Measures};
 
 /// Serves `registry` until SIGTERM or SIGINT, and then drains.
 pub fn serve(

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -50,13 +50,13 @@ pub struct Fleet {
     rebuilding: Mutex<()>,
 }
 
-/// One number for the daemon's metrics.
+/// What this process has asked of the bucket, and what its cache takes on disk.
 #[derive(Clone, Copy, Debug)]
-pub struct Measure {
-    /// A counter's ends in `_total`.
-    pub name: &'static str,
-    pub help: &'static str,
-    pub value: u64,
+pub struct Statistics {
+    pub requests: u64,
+    pub retries: u64,
+    pub received_bytes: u64,
+    pub cache_bytes: u64,
 }
 
 impl Fleet {
@@ -91,27 +91,14 @@ impl Fleet {
         gc::collect(&self.host.bucket, grace)
     }
 
-    pub fn measures(&self) -> Vec<Measure> {
+    pub fn statistics(&self) -> Statistics {
         let traffic = &self.host.bucket.traffic;
-        let measure = |name, help, value: &AtomicU64| Measure {
-            name,
-            help,
-            value: value.load(Ordering::Relaxed),
-        };
-        vec![
-            measure("store_requests_total", "Requests to the bucket.", &traffic.requests),
-            measure("store_retries_total", "Those that followed a failure.", &traffic.retries),
-            measure(
-                "store_received_bytes_total",
-                "Bytes from the bucket.",
-                &traffic.received_bytes,
-            ),
-            measure(
-                "cache_bytes",
-                "The disk space of the bucket's local cache.",
-                &self.host.cache.bytes,
-            ),
-        ]
+        Statistics {
+            requests: traffic.requests.load(Ordering::Relaxed),
+            retries: traffic.retries.load(Ordering::Relaxed),
+            received_bytes: traffic.received_bytes.load(Ordering::Relaxed),
+            cache_bytes: self.host.cache.bytes.load(Ordering::Relaxed),
+        }
     }
 
     fn platform(&self, vmm: VmmChoice) -> quickthaw_vm::Result<Platform> {

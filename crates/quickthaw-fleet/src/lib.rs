@@ -22,5 +22,5 @@ mod threads;
 
 pub use self::bucket::gc::Collected;
 pub use self::error::{Error, Result};
-pub use self::fleet::{Fleet, Measure};
+pub use self::fleet::{Fleet, Statistics};
 pub use self::settings::Settings;

@@ -7,8 +7,10 @@ use std::sync::Arc;
 use axum::extract::{Extension, State};
 use axum::http::{Version, header};
 use axum::response::{Html, IntoResponse};
+use prometheus_client::encoding::prometheus_text;
 use quickthaw_functions::Start;
 use quickthaw_functions::inspect::details;
+use quickthaw_functions::pool::Held;
 use quickthaw_html::STYLE;
 use quickthaw_prefetch::PAGE_SIZE;
 use quickthaw_store::Name;
@@ -18,6 +20,7 @@ use super::{Named, Segment, Shared};
 use crate::daemon::Daemon;
 use crate::drain::Checker;
 use crate::failure::{Failure, Outcome};
+use crate::telemetry::Measure;
 
 const STARTS: [Start; 3] = [Start::Warm, Start::Restore, Start::Boot];
 
@@ -103,28 +106,31 @@ fn overview(daemon: &Arc<Daemon>, names: &[Name]) -> Result<String, fmt::Error> 
 
 pub async fn metrics(State(daemon): Shared) -> Outcome<impl IntoResponse> {
     let text = daemon.blocking(|daemon| {
-        let (names, held, metrics) =
-            (daemon.registry.names()?, daemon.pool.held(), &daemon.telemetry.metrics);
-        let (running, waiting) = daemon.gate.load();
-        let total = |of: fn(&quickthaw_functions::pool::Held) -> u64| held.values().map(of).sum();
-        let resident = procfs::resident_pages(std::process::id()).unwrap_or(0) * PAGE_SIZE;
+        let names = daemon.registry.names()?;
+        let metrics = &daemon.telemetry.metrics;
         metrics.retain(&names);
-        let mut measures = vec![
-            ("functions", "Deployed functions.", names.len() as u64),
-            ("running_invocations", "Invocations that have left the queue.", running as u64),
-            ("queued_invocations", "Callers in the queue.", waiting as u64),
-            (
-                "pending_events",
-                "Accepted events that are not done.",
-                daemon.events.pending() as u64,
-            ),
-            ("warm_vms", "Idle guests.", total(|held| held.guests as u64)),
-            ("warm_bytes", "The memory of idle guests.", total(|held| held.guest_mib << 20)),
-            ("spare_vmms", "VMMs started ahead of need.", total(|held| held.spares as u64)),
-            ("resident_bytes", "The daemon's own memory.", resident),
-        ];
+        let mut measures = gauges(daemon, names.len());
         measures.extend(daemon.measures.0());
-        metrics.render(&measures).map_err(Failure::internal)
+        metrics.render(measures).map_err(Failure::internal)
     });
-    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text.await?))
+    Ok(([(header::CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], text.await?))
+}
+
+fn gauges(daemon: &Daemon, functions: usize) -> Vec<Measure> {
+    let (running, waiting) = daemon.gate.load();
+    let events = daemon.events.pending();
+    let held = daemon.pool.held();
+    let total = |of: fn(&Held) -> u64| held.values().map(of).sum();
+    let resident = procfs::resident_pages(std::process::id()).unwrap_or(0) * PAGE_SIZE;
+    let gauge = Measure::gauge;
+    vec![
+        gauge("functions", "Deployed functions.", functions as u64),
+        gauge("running_invocations", "Invocations that have left the queue.", running as u64),
+        gauge("queued_invocations", "Callers in the queue.", waiting as u64),
+        gauge("pending_events", "Accepted events that are not done.", events as u64),
+        gauge("warm_vms", "Idle guests.", total(|held| held.guests as u64)),
+        gauge("warm_bytes", "The memory of idle guests.", total(|held| held.guest_mib << 20)),
+        gauge("spare_vmms", "VMMs started ahead of need.", total(|held| held.spares as u64)),
+        gauge("resident_bytes", "The daemon's own memory.", resident),
+    ]
 }

@@ -1,12 +1,17 @@
-//! Counters and latencies, in Prometheus's text format.
-//!
-//! The only label that a user chooses is a [`Name`], which cannot hold anything to escape.
+//! Counters and latencies, for Prometheus and for the status page.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::fmt::{self, Display, Write};
-use std::sync::Mutex;
+use std::fmt;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, prometheus_text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::registry::{Metric, Registry};
 use quickthaw_functions::Start;
 use quickthaw_store::Name;
 use quickthaw_sys::lock;
@@ -18,34 +23,74 @@ const BOUNDS: [f64; 12] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0
 /// How many latencies of each kind the status page's percentiles are taken from.
 const RECENT: usize = 100;
 
-#[derive(Debug, Default)]
-struct Histogram {
-    /// Cumulative.
-    buckets: [u64; BOUNDS.len()],
+/// A counter or a gauge, as it is at one scrape. Its name gets the prefix `quickthaw_`.
+#[derive(Debug)]
+pub struct Measure {
+    name: &'static str,
+    help: &'static str,
+    value: Box<dyn Metric>,
+}
+
+impl Measure {
+    /// A counter's name also gets the suffix `_total`.
+    pub fn counter(name: &'static str, help: &'static str, value: u64) -> Self {
+        Self { name, help, value: Box::new(ConstCounter::new(value)) }
+    }
+
+    pub fn gauge(name: &'static str, help: &'static str, value: u64) -> Self {
+        Self { name, help, value: Box::new(ConstGauge::new(value)) }
+    }
+}
+
+/// Gives further measures for each scrape, on a thread that may block.
+pub struct Measures(pub Box<dyn Fn() -> Vec<Measure> + Send + Sync>);
+
+impl fmt::Debug for Measures {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Measures")
+    }
+}
+
+#[derive(Debug)]
+struct Times {
+    histogram: Histogram,
     count: u64,
-    sum: Duration,
     recent: VecDeque<Duration>,
+}
+
+impl Default for Times {
+    fn default() -> Self {
+        Self { histogram: Histogram::new(BOUNDS), count: 0, recent: VecDeque::new() }
+    }
+}
+
+impl Times {
+    fn add(&mut self, time: Duration) {
+        self.histogram.observe(time.as_secs_f64());
+        self.count += 1;
+        self.recent.truncate(RECENT - 1);
+        self.recent.push_front(time);
+    }
 }
 
 #[derive(Debug, Default)]
 struct OfFunction {
     outcomes: BTreeMap<&'static str, u64>,
-    latencies: BTreeMap<Start, Histogram>,
+    latencies: BTreeMap<Start, Times>,
 }
 
 #[derive(Debug, Default)]
 struct Counts {
     functions: BTreeMap<Name, OfFunction>,
-    phases: BTreeMap<&'static str, Histogram>,
+    phases: BTreeMap<&'static str, Times>,
     refreshes: u64,
     refusals: u64,
 }
 
 #[derive(Debug, Default)]
-pub struct Metrics(Mutex<Counts>);
-
-/// Each has a name, a description and a value.
-pub type Gauges<'a> = &'a [(&'static str, &'static str, u64)];
+pub struct Metrics {
+    counts: Arc<Mutex<Counts>>,
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Latency {
@@ -57,7 +102,7 @@ pub struct Latency {
 impl Metrics {
     pub fn observe(&self, Record { call, served, whole, .. }: &Record<'_>) {
         self.count(call.version.name(), if served.answer.is_ok() { "ok" } else { "error" });
-        let mut counts = lock(&self.0);
+        let mut counts = lock(&self.counts);
         let function = counts.functions.entry(call.version.name().clone()).or_default();
         function.latencies.entry(served.timing.start).or_default().add(whole.duration());
         for phase in served.timing.phases.iter().filter(|_| served.timing.start == Start::Restore) {
@@ -66,111 +111,104 @@ impl Metrics {
     }
 
     pub fn count(&self, function: &Name, outcome: &'static str) {
-        let functions = &mut lock(&self.0).functions;
+        let functions = &mut lock(&self.counts).functions;
         *functions.entry(function.clone()).or_default().outcomes.entry(outcome).or_default() += 1;
     }
 
     pub fn count_refresh(&self) {
-        lock(&self.0).refreshes += 1;
+        lock(&self.counts).refreshes += 1;
     }
 
     pub fn count_refusal(&self) {
-        lock(&self.0).refusals += 1;
+        lock(&self.counts).refusals += 1;
     }
 
     /// Forgets the functions that are not among `deployed`, which is sorted.
     pub fn retain(&self, deployed: &[Name]) {
-        lock(&self.0).functions.retain(|name, _| deployed.binary_search(name).is_ok());
+        lock(&self.counts).functions.retain(|name, _| deployed.binary_search(name).is_ok());
     }
 
     pub fn failures(&self, function: &Name) -> u64 {
-        let counts = lock(&self.0);
+        let counts = lock(&self.counts);
         let outcomes = counts.functions.get(function).into_iter().flat_map(|f| &f.outcomes);
         outcomes.filter(|(outcome, _)| **outcome != "ok").map(|(_, count)| count).sum()
     }
 
     pub fn latency(&self, function: &Name, start: Start) -> Option<Latency> {
-        let counts = lock(&self.0);
-        let histogram = counts.functions.get(function)?.latencies.get(&start)?;
-        let mut sorted = Vec::from(histogram.recent.clone());
+        let counts = lock(&self.counts);
+        let times = counts.functions.get(function)?.latencies.get(&start)?;
+        let mut sorted = Vec::from(times.recent.clone());
         sorted.sort_unstable();
         let at = |percent: usize| sorted[(sorted.len() * percent).div_ceil(100) - 1];
-        Some(Latency { count: histogram.count, median: at(50), p95: at(95) })
+        Some(Latency { count: times.count, median: at(50), p95: at(95) })
     }
 
-    pub fn render(&self, gauges: Gauges<'_>) -> Result<String, fmt::Error> {
-        let (counts, mut text) = (lock(&self.0), String::new());
-        for &(name, help, value) in gauges {
-            let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-            Family::begin(&mut text, name, kind, help)?.sample("", "", value)?;
-        }
-        for (name, help, value) in [
-            ("profile_refreshes_total", "Profiles refreshed after drift.", counts.refreshes),
-            ("refused_requests_total", "Unauthorized, slow or oversized.", counts.refusals),
-        ] {
-            Family::begin(&mut text, name, "counter", help)?.sample("", "", value)?;
-        }
-        let mut family = Family::begin(&mut text, "invocations_total", "counter", "By outcome.")?;
-        for (name, function) in &counts.functions {
-            for (outcome, count) in &function.outcomes {
-                family.sample("", &format!("function=\"{name}\",outcome=\"{outcome}\""), count)?;
-            }
-        }
-        let help = "From the request to the answer, by start type.";
-        let mut family = Family::begin(&mut text, "invocation_seconds", "histogram", help)?;
-        for (name, function) in &counts.functions {
-            for (start, histogram) in &function.latencies {
-                let labels = format!("function=\"{name}\",start=\"{}\"", start.name());
-                family.histogram(&labels, histogram)?;
-            }
-        }
-        let help = "The phases of invocations that began with a restore.";
-        let mut family = Family::begin(&mut text, "restore_phase_seconds", "histogram", help)?;
-        for (phase, histogram) in &counts.phases {
-            family.histogram(&format!("phase=\"{phase}\""), histogram)?;
-        }
+    /// The daemon's own counts, with `measures`, in Prometheus's text format.
+    pub fn render(&self, measures: Vec<Measure>) -> Result<String, fmt::Error> {
+        let mut registry = Registry::with_prefix("quickthaw");
+        registry.register_collector(Box::new(Scrape { measures, counts: self.counts.clone() }));
+        let mut text = String::new();
+        prometheus_text::encode(&mut text, &registry)?;
         Ok(text)
     }
 }
 
-impl Histogram {
-    fn add(&mut self, time: Duration) {
-        let first = BOUNDS.partition_point(|&bound| bound < time.as_secs_f64());
-        self.buckets[first..].iter_mut().for_each(|bucket| *bucket += 1);
-        self.count += 1;
-        self.sum += time;
-        self.recent.truncate(RECENT - 1);
-        self.recent.push_front(time);
-    }
+/// The crate's own families cannot be listed, as the status page and [`Metrics::retain`] need.
+#[derive(Debug)]
+struct Scrape {
+    measures: Vec<Measure>,
+    counts: Arc<Mutex<Counts>>,
 }
 
-struct Family<'a> {
-    text: &'a mut String,
-    name: &'a str,
-}
-
-impl<'a> Family<'a> {
-    fn begin(
-        text: &'a mut String,
-        name: &'a str,
-        kind: &str,
-        help: &str,
-    ) -> Result<Self, fmt::Error> {
-        writeln!(text, "# HELP quickthaw_{name} {help}\n# TYPE quickthaw_{name} {kind}")?;
-        Ok(Self { text, name })
-    }
-
-    fn sample(&mut self, suffix: &str, labels: &str, value: impl Display) -> fmt::Result {
-        let (open, close) = if labels.is_empty() { ("", "") } else { ("{", "}") };
-        writeln!(self.text, "quickthaw_{}{suffix}{open}{labels}{close} {value}", self.name)
-    }
-
-    fn histogram(&mut self, labels: &str, histogram: &Histogram) -> fmt::Result {
-        for (bound, count) in BOUNDS.iter().zip(histogram.buckets) {
-            self.sample("_bucket", &format!("{labels},le=\"{bound}\""), count)?;
+impl Collector for Scrape {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let counts = lock(&self.counts);
+        let own = [
+            Measure::counter(
+                "profile_refreshes",
+                "Profiles refreshed after drift.",
+                counts.refreshes,
+            ),
+            Measure::counter(
+                "refused_requests",
+                "Unauthorized, slow or oversized.",
+                counts.refusals,
+            ),
+        ];
+        for Measure { name, help, value } in self.measures.iter().chain(&own) {
+            value.encode(encoder.encode_descriptor(name, help, None, value.metric_type())?)?;
         }
-        self.sample("_bucket", &format!("{labels},le=\"+Inf\""), histogram.count)?;
-        self.sample("_sum", labels, histogram.sum.as_secs_f64())?;
-        self.sample("_count", labels, histogram.count)
+
+        let help = "By outcome.";
+        let mut family =
+            encoder.encode_descriptor("invocations", help, None, MetricType::Counter)?;
+        for (name, function) in &counts.functions {
+            for (&outcome, &count) in &function.outcomes {
+                let labels = [("function", name.as_str()), ("outcome", outcome)];
+                ConstCounter::new(count).encode(family.encode_family(&labels)?)?;
+            }
+        }
+
+        let help = "From the request to the answer, by start type.";
+        let mut family =
+            encoder.encode_descriptor("invocation_seconds", help, None, MetricType::Histogram)?;
+        for (name, function) in &counts.functions {
+            for (start, times) in &function.latencies {
+                let labels = [("function", name.as_str()), ("start", start.name())];
+                times.histogram.encode(family.encode_family(&labels)?)?;
+            }
+        }
+
+        let help = "The phases of invocations that began with a restore.";
+        let mut family = encoder.encode_descriptor(
+            "restore_phase_seconds",
+            help,
+            None,
+            MetricType::Histogram,
+        )?;
+        for (&phase, times) in &counts.phases {
+            times.histogram.encode(family.encode_family(&[("phase", phase)])?)?;
+        }
+        Ok(())
     }
 }

@@ -9,15 +9,14 @@ use std::io;
 use quickthaw_functions::pool::{Listener, Served};
 use quickthaw_functions::{Error, Phase};
 use quickthaw_store::Name;
+use quickthaw_sys::Hinted;
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use self::logs::Logs;
 pub use self::logs::{Capture, tail};
-pub use self::metrics::Metrics;
-use quickthaw_sys::Hinted;
-
+pub use self::metrics::{Measure, Measures, Metrics};
 use self::traces::Exporter;
 use crate::call::Call;
 
@@ -28,15 +27,6 @@ pub fn log_to_stderr(is_verbose: bool) {
     let levels = Targets::new().with_default(Level::INFO).with_target("quickthaw", ours);
     let lines = format.with_writer(io::stderr).log_internal_errors(false);
     tracing_subscriber::registry().with(lines).with(levels).init();
-}
-
-/// Further metrics, each with a name, a description and a value.
-pub struct Measures(pub Box<dyn Fn() -> Vec<(&'static str, &'static str, u64)> + Send + Sync>);
-
-impl std::fmt::Debug for Measures {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Measures")
-    }
 }
 
 /// One invocation that reached a guest.

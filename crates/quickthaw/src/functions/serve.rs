@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use quickthaw_daemon::{Measures, Settings};
+use quickthaw_daemon::{Measure, Measures, Settings};
+use quickthaw_fleet::{Fleet, Statistics};
 
 /// Serve Lambda's Invoke API and a management API, with warm VMs for hot functions
 #[derive(Debug, clap::Args)]
@@ -28,11 +29,19 @@ impl Serve {
         settings.listen = self.listen.unwrap_or(settings.listen);
         let fleet = super::fleet()?;
         let registry = super::fleet_or_local(fleet.clone())?;
-        let measures = Measures(Box::new(move || {
-            let measures = fleet.iter().flat_map(|fleet| fleet.measures());
-            measures.map(|measure| (measure.name, measure.help, measure.value)).collect()
-        }));
+        let measures =
+            Measures(Box::new(move || fleet.as_deref().map(measure).unwrap_or_default()));
         quickthaw_daemon::serve(registry, settings, measures, is_verbose)?;
         Ok(ExitCode::SUCCESS)
     }
+}
+
+fn measure(fleet: &Fleet) -> Vec<Measure> {
+    let Statistics { requests, retries, received_bytes, cache_bytes } = fleet.statistics();
+    vec![
+        Measure::counter("store_requests", "Requests to the bucket.", requests),
+        Measure::counter("store_retries", "Those that followed a failure.", retries),
+        Measure::counter("store_received_bytes", "Bytes from the bucket.", received_bytes),
+        Measure::gauge("cache_bytes", "The disk space of the bucket's local cache.", cache_bytes),
+    ]
 }

@@ -66,6 +66,11 @@ def test_deploy_through_one_and_invoke_through_all(origin, fleet):
         assert boto_answer(client, EVERYTHING) == {"echo": None, "version": "1"} | INTACT
         assert [f["FunctionName"] for f in client.list_functions()["Functions"]] == ["f"]
     assert all(host.logged("invoked")[0]["start"] == "restore" for host in hosts)
+    metrics = hosts[0].call("GET", "/metrics").text
+    for name in ["requests", "retries", "received_bytes"]:
+        assert f"# TYPE quickthaw_store_{name}_total counter\n" in metrics
+    assert "# TYPE quickthaw_cache_bytes gauge\n" in metrics
+    assert hosts[0].metric("store_received_bytes_total") > 1 << 20
 
 
 @pytest.mark.short

@@ -11,6 +11,36 @@ from google.protobuf.json_format import ParseDict
 from harness import TOKEN
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 from playwright.sync_api import expect, sync_playwright
+from prometheus_client.parser import text_string_to_metric_families
+
+GAUGES = """functions running_invocations queued_invocations pending_events warm_vms warm_bytes
+spare_vmms resident_bytes""".split()
+# The public metrics, each with its type and its labels.
+METRICS = {name: ("gauge", set()) for name in GAUGES} | {
+    "profile_refreshes": ("counter", set()),
+    "refused_requests": ("counter", set()),
+    "invocations": ("counter", {"function", "outcome"}),
+    "invocation_seconds": ("histogram", {"function", "start", "le"}),
+    "restore_phase_seconds": ("histogram", {"phase", "le"}),
+}
+BUCKETS = "0.001 0.0025 0.005 0.01 0.025 0.05 0.1 0.25 0.5 1 5 30 +Inf".split()
+
+
+def check_public_metrics(response):
+    assert response.headers["Content-Type"] == "text/plain; version=0.0.4; charset=utf-8"
+    families = {
+        family.name.removeprefix("quickthaw_"): family
+        for family in text_string_to_metric_families(response.text)
+    }
+    assert METRICS == {
+        name: (family.type, {label for sample in family.samples for label in sample.labels})
+        for name, family in families.items()
+    }
+    for name in ["invocation_seconds", "restore_phase_seconds"]:
+        bounds = [sample.labels["le"] for sample in families[name].samples if "le" in sample.labels]
+        assert list(dict.fromkeys(bounds)) == BUCKETS
+    # Unlike the parser above, a Prometheus server finds a counter's type only by its whole name.
+    assert "# TYPE quickthaw_invocations_total counter\n" in response.text
 
 
 def test_metrics_and_logs(daemon):
@@ -18,6 +48,7 @@ def test_metrics_and_logs(daemon):
     for event in [{"say": forged}, {}, {"fail": "no"}]:
         daemon.invoke(event)
     daemon.call("GET", "/", "wrong")
+    check_public_metrics(daemon.call("GET", "/metrics"))
     assert daemon.metric("invocations_total", function="worker", outcome="ok") == 2
     assert daemon.metric("invocations_total", function="worker", outcome="error") == 1
     assert daemon.metric("invocation_seconds_bucket", start="warm", le="30") == 2
