@@ -1,11 +1,14 @@
 //! The root image: Debian's Python with its standard library, a shell, and the user's packages.
 
+use std::io::{self, Read};
 use std::path::Path;
 
 use quickthaw_prefetch::seals::Seals;
 use quickthaw_protocol::ROOT_LABEL;
 use quickthaw_sys::Observer;
 
+use crate::archive::{Node, Tree};
+use crate::error::if_present;
 use crate::python::Python;
 use crate::{ROOT_IMAGE, Result, cache, debian, ext4};
 
@@ -54,47 +57,56 @@ pub fn cached(cache: &Path, extra: &[String], observer: &dyn Observer) -> Result
 /// Does the few things that matter of what the packages' own scripts would have done.
 fn finish(seals: &mut Seals, python: &Python) -> Result<()> {
     let tree = seals.path("tree");
-    for folder in ["var/task", "var/runtime", "opt", "etc/ssl/certs"] {
-        fs_err::create_dir_all(tree.join(folder))?;
+    // The packages' links are meant for the guest, and must not be followed on the host.
+    let mut root = Tree::at(&tree)?;
+    for dir in ["var/task", "var/runtime", "opt", "etc/ssl/certs"] {
+        root.make_folders(dir.as_ref())?;
     }
     for unneeded in
         ["usr/share/doc", "usr/share/man", "usr/share/info", "usr/share/locale", "etc/apt"]
     {
-        std::fs::remove_dir_all(tree.join(unneeded)).ok();
+        root.remove(unneeded.as_ref())?;
     }
     let mut certificates = Vec::new();
-    for certificate in fs_err::read_dir(tree.join("usr/share/ca-certificates/mozilla"))? {
-        certificates.extend(fs_err::read(certificate?.path())?);
+    for (certificate, _) in root.list("usr/share/ca-certificates/mozilla".as_ref())? {
+        certificates.extend(read(&root, &certificate)?);
     }
     let files = [
         ("etc/ssl/certs/ca-certificates.crt", certificates),
-        ("etc/passwd", fs_err::read(tree.join("usr/share/base-passwd/passwd.master"))?),
-        ("etc/group", fs_err::read(tree.join("usr/share/base-passwd/group.master"))?),
+        ("etc/passwd", read(&root, "usr/share/base-passwd/passwd.master".as_ref())?),
+        ("etc/group", read(&root, "usr/share/base-passwd/group.master".as_ref())?),
         ("etc/hosts", b"127.0.0.1 localhost\n::1 localhost\n".to_vec()),
         ("etc/hostname", b"localhost\n".to_vec()),
         ("etc/resolv.conf", Vec::new()),
     ];
     for (name, contents) in files {
-        // It may be a link to an absolute path, which would lead out of the tree.
-        std::fs::remove_file(tree.join(name)).ok();
-        fs_err::write(tree.join(name), contents)?;
+        root.write(name.as_ref(), &contents)?;
     }
-    link_alternatives(&tree.join("usr/lib/x86_64-linux-gnu"));
+    link_alternatives(&tree, &mut root)?;
     python.compile(&tree.join("usr/lib"), "/usr/lib")?;
     ext4::write(&tree, ROOT_LABEL, &seals.path(ROOT_IMAGE))?;
     Ok(seals.add(ROOT_IMAGE)?)
 }
 
+fn read(root: &Tree, path: &Path) -> io::Result<Vec<u8>> {
+    let mut contents = Vec::new();
+    root.open(path)?.read_to_end(&mut contents)?;
+    Ok(contents)
+}
+
 /// Many packages need BLAS and LAPACK, which Debian puts on the library path from a script.
-fn link_alternatives(libraries: &Path) {
+fn link_alternatives(tree: &Path, root: &mut Tree) -> io::Result<()> {
+    let libraries = Path::new("usr/lib/x86_64-linux-gnu");
+    let is_there = |name: &Path| -> io::Result<bool> {
+        Ok(if_present(tree.join(libraries).join(name).symlink_metadata())?.is_some())
+    };
     for provider in ["openblas-pthread", "blas", "lapack"] {
         for name in ["libblas.so.3", "liblapack.so.3", "libopenblas.so.0"] {
-            if libraries.join(provider).join(name).is_symlink()
-                || libraries.join(provider).join(name).exists()
-            {
-                std::os::unix::fs::symlink(Path::new(provider).join(name), libraries.join(name))
-                    .ok();
+            let provided = Path::new(provider).join(name);
+            if is_there(&provided)? && !is_there(name.as_ref())? {
+                root.add(&libraries.join(name), Node::Symlink(provided))?;
             }
         }
     }
+    Ok(())
 }

@@ -1,37 +1,86 @@
 //! Things that are built once and shared by all functions.
 
-use std::fs::File;
 use std::path::Path;
+use std::time::Instant;
 
 use quickthaw_prefetch::seals::{Depth, Seals};
-use quickthaw_sys::create_private_dir;
+use quickthaw_sys::{OrLog, create_private_dir};
 
-use crate::Result;
+use crate::error::{Result, if_present};
 
 /// The entry `name`, built by `build` if it is missing, unfinished or damaged.
 ///
-/// An entry counts as finished once its seals are saved.
+/// An entry counts as finished once its seals are saved. One that cannot be read now, or that a newer
+/// Quickthaw wrote, is left as it is: other builds may be using it, and a new one needs the network.
 pub fn entry(
     cache: &Path,
     name: &str,
     build: impl FnOnce(&mut Seals) -> Result<()>,
 ) -> Result<Seals> {
+    let started = Instant::now();
     create_private_dir(cache)?;
-    let lock = File::create(cache.join(format!("{name}.lock")))?;
-    lock.lock()?;
-    let folder = cache.join(name);
-    if let Ok(mut seals) = Seals::load(&folder)
-        && seals.check_all(Depth::Stamp).is_ok()
-    {
-        return Ok(seals);
+    let lock = fs_err::File::create(cache.join(format!("{name}.lock")))?;
+    lock.file().lock()?;
+    let dir = cache.join(name);
+    match Seals::load(&dir).and_then(|mut seals| seals.check_all(Depth::Stamp).map(|()| seals)) {
+        Ok(seals) => {
+            tracing::debug!(name, elapsed = ?started.elapsed(), "found in the image cache");
+            return Ok(seals);
+        }
+        Err(cause) if cause.is_damage() => tracing::debug!(name, %cause, "not in the image cache"),
+        Err(error) => return Err(error.into()),
     }
-    if folder.exists() {
-        fs_err::remove_dir_all(&folder)?;
+    if_present(fs_err::remove_dir_all(&dir))?;
+    create_private_dir(&dir)?;
+    let mut seals = Seals::empty(&dir);
+    if let Err(error) = build(&mut seals).and_then(|()| Ok(seals.save()?)) {
+        fs_err::remove_dir_all(&dir).or_log("remove an unfinished entry of the image cache");
+        return Err(error);
     }
-    create_private_dir(&folder)?;
-    let mut seals = Seals::empty(&folder);
-    build(&mut seals)
-        .and_then(|()| Ok(seals.save()?))
-        .inspect_err(|_| drop(std::fs::remove_dir_all(&folder)))?;
+    tracing::debug!(name, elapsed = ?started.elapsed(), "added to the image cache");
     Ok(seals)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    /// The contents of the entry's file, which are `fresh` if it had to be built.
+    fn contents(cache: &Path, fresh: &str) -> Result<String> {
+        let seals = entry(cache, "entry", |seals| {
+            fs::write(seals.path("file"), fresh)?;
+            Ok(seals.add("file")?)
+        })?;
+        Ok(fs::read_to_string(seals.path("file"))?)
+    }
+
+    #[test]
+    fn an_entry_is_rebuilt_if_it_is_damaged_or_unfinished() {
+        let cache = tempfile::tempdir().unwrap();
+        assert_eq!(contents(cache.path(), "first").unwrap(), "first");
+        assert_eq!(contents(cache.path(), "unused").unwrap(), "first");
+        for name in ["entry/file", "entry/seals"] {
+            fs::write(cache.path().join(name), "rot").unwrap();
+            assert_eq!(contents(cache.path(), name).unwrap(), name);
+            fs::remove_file(cache.path().join(name)).unwrap();
+            assert_eq!(contents(cache.path(), "again").unwrap(), "again");
+        }
+    }
+
+    #[test]
+    fn an_entry_outlives_a_failed_read() {
+        let cache = tempfile::tempdir().unwrap();
+        contents(cache.path(), "first").unwrap();
+        let aside = cache.path().join("aside");
+        for path in ["entry/file", "entry/seals"].map(|name| cache.path().join(name)) {
+            // A link to itself fails every open, also one by root.
+            fs::rename(&path, &aside).unwrap();
+            std::os::unix::fs::symlink(&path, &path).unwrap();
+            assert!(!contents(cache.path(), "second").unwrap_err().is_users_fault());
+            fs::rename(&aside, &path).unwrap();
+            assert_eq!(contents(cache.path(), "second").unwrap(), "first");
+        }
+    }
 }

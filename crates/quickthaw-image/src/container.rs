@@ -6,40 +6,37 @@ use std::io::{self, BufReader, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use oci_spec::image::{Arch, Descriptor, ImageConfiguration, ImageIndex, ImageManifest, Os};
 use quickthaw_protocol::ROOT_LABEL;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use crate::archive::{self, Node, Tree};
-use crate::source::users_fault;
+use crate::error::{about, if_present, is_hosts_fault};
 use crate::{Entry, Error, Result, Spec, ext4};
 
 const MAX_JSON_BYTES: u64 = 4 << 20;
 const MAX_NESTED_INDEXES: usize = 4;
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
-/// An index has `manifests`; a manifest has the other two.
-#[derive(Deserialize)]
-struct Listing {
-    #[serde(default)]
-    manifests: Vec<Descriptor>,
-    config: Option<Descriptor>,
-    #[serde(default)]
-    layers: Vec<Descriptor>,
-}
-
-#[derive(Deserialize)]
-struct Descriptor {
-    digest: String,
-    platform: Option<Platform>,
-}
-
-#[derive(Debug, Deserialize)]
-struct Platform {
-    os: String,
-    architecture: String,
-}
+/// The fields of an index, a manifest and a config that a build reads.
+const FIELDS: [&str; 13] = [
+    "manifests",
+    "config",
+    "layers",
+    "digest",
+    "platform",
+    "os",
+    "architecture",
+    "rootfs",
+    "diff_ids",
+    "Entrypoint",
+    "Cmd",
+    "Env",
+    "WorkingDir",
+];
 
 /// The paths of an image's parts, as `docker save` lists them.
 #[derive(Deserialize)]
@@ -49,84 +46,67 @@ struct Parts {
     layers: Vec<PathBuf>,
 }
 
-#[derive(Debug, Deserialize)]
-struct Description {
-    #[serde(flatten)]
-    platform: Platform,
-    config: Option<Execution>,
-    rootfs: RootFs,
-}
-
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(rename_all = "PascalCase")]
-struct Execution {
-    entrypoint: Option<Vec<String>>,
-    cmd: Option<Vec<String>>,
-    env: Option<Vec<String>>,
-    working_dir: Option<String>,
-}
-
-#[derive(Debug, Deserialize)]
-struct RootFs {
-    /// The digests of the layers, uncompressed.
-    diff_ids: Vec<String>,
-}
-
 #[derive(Debug)]
 pub struct Container {
     files: Tree,
     layers: Vec<PathBuf>,
-    description: Description,
+    config: ImageConfiguration,
 }
 
 impl Container {
     /// `None` if the folder holds no image.
     pub fn find(folder: &Path) -> Result<Option<Self>> {
-        let Ok(files) = Tree::at(folder) else { return Ok(None) };
-        let parts = match read_json::<Vec<Parts>>(&files, Path::new("manifest.json")) {
-            Ok(saved) if !saved.is_empty() => only(saved),
-            _ if folder.join("oci-layout").exists() => follow_index(&files),
-            _ => return Ok(None),
+        if !folder.metadata().map_err(Error::in_source(folder))?.is_dir() {
+            return Ok(None);
+        }
+        let files = Tree::at(folder).map_err(Error::in_source(folder))?;
+        let Some(Parts { config, layers }) = find_parts(&files).map_err(Error::Container)? else {
+            return Ok(None);
         };
-        let Parts { config, layers } = parts.map_err(unusable)?;
-        let description: Description = read_json(&files, &config).map_err(unusable)?;
-        if !description.platform.is_ours() {
-            let Platform { os, architecture } = description.platform;
+        let config: ImageConfiguration = read_json(&files, &config)
+            .and_then(|json| parse(&config, json))
+            .map_err(Error::Container)?;
+        if !is_ours(config.os(), config.architecture()) {
+            let os = config.os().to_string();
+            let architecture = config.architecture().to_string();
             return Err(Error::OtherPlatform { os, architecture });
         }
-        if layers.len() != description.rootfs.diff_ids.len() {
-            return Err(unusable(io::Error::other("its manifest and its config differ in layers")));
+        if layers.len() != config.rootfs().diff_ids().len() {
+            let cause = io::Error::other("its manifest and its config differ in layers");
+            return Err(Error::Container(cause));
         }
-        Ok(Some(Self { files, layers, description }))
+        Ok(Some(Self { files, layers, config }))
     }
 
     /// A handler takes the place of the image's `CMD`, as on Lambda.
     pub fn entry(&self, spec: &Spec<'_>) -> Result<Entry> {
         if !spec.packages.is_empty() {
-            return Err(Error::Invalid("packages cannot be added to a container image".into()));
+            return Err(Error::PackagesInContainer);
         }
-        let Execution { entrypoint, cmd, env, working_dir } =
-            self.description.config.clone().unwrap_or_default();
-        let arguments = spec.handler.map(|handler| vec![handler.into()]).or(cmd);
-        let command: Vec<_> = entrypoint.into_iter().chain(arguments).flatten().collect();
+        let process = self.config.config().clone().unwrap_or_default();
+        let arguments = spec.handler.map(|handler| vec![handler.into()]).or(process.cmd().clone());
+        let command: Vec<_> =
+            process.entrypoint().clone().into_iter().chain(arguments).flatten().collect();
         if command.is_empty() {
-            return Err(Error::Invalid("the image has neither an ENTRYPOINT nor a CMD".into()));
+            return Err(Error::NoCommand);
         }
         let mut environment = BTreeMap::from([("PATH".into(), DEFAULT_PATH.into())]);
-        let variables = env.iter().flatten().filter_map(|variable| variable.split_once('='));
+        let variables =
+            process.env().iter().flatten().filter_map(|variable| variable.split_once('='));
         environment.extend(variables.map(|(name, value)| (name.into(), value.into())));
-        let working_directory = working_dir.filter(|path| !path.is_empty()).unwrap_or("/".into());
+        let working_directory =
+            process.working_dir().clone().filter(|path| !path.is_empty()).unwrap_or("/".into());
         Ok(Entry { command, working_directory, environment })
     }
 
     /// Stacks the layers in the new folder `scratch`, and writes that as a drive.
     pub fn build(&self, entry: &Entry, scratch: &Path, image: &Path) -> Result<()> {
         let mut root = Tree::create(scratch)?;
-        for (path, digest) in self.layers.iter().zip(&self.description.rootfs.diff_ids) {
+        for (path, digest) in self.layers.iter().zip(self.config.rootfs().diff_ids()) {
             let applied = self.apply(path, digest, &mut root);
-            applied.map_err(|error| users_fault(format!("the layer {}", path.display()), error))?;
+            applied.map_err(|source| Error::Layer { path: path.clone(), source })?;
         }
-        furnish(&mut root, entry).map_err(unusable)?;
+        add_runtime_files(&mut root, entry).map_err(Error::Container)?;
         ext4::write(scratch, ROOT_LABEL, image)?;
         Ok(fs_err::remove_dir_all(scratch)?)
     }
@@ -163,20 +143,23 @@ impl Container {
     }
 }
 
-impl Platform {
-    fn is_ours(&self) -> bool {
-        self.os == "linux" && self.architecture == "amd64"
-    }
+fn is_ours(os: &Os, architecture: &Arch) -> bool {
+    *os == Os::Linux && *architecture == Arch::Amd64
 }
 
-impl Descriptor {
-    fn path(&self) -> PathBuf {
-        Path::new("blobs").join(self.digest.replacen(':', "/", 1))
-    }
+fn blob_path(descriptor: &Descriptor) -> PathBuf {
+    let digest = descriptor.digest();
+    Path::new("blobs").join(digest.algorithm().as_ref()).join(digest.digest())
 }
 
-fn unusable(error: io::Error) -> Error {
-    users_fault("cannot use the image", error)
+/// `None` if the files are no image. A function may well have a `manifest.json` of another kind.
+fn find_parts(files: &Tree) -> io::Result<Option<Parts>> {
+    match read_json::<Vec<Parts>>(files, Path::new("manifest.json")) {
+        Ok(saved) if !saved.is_empty() => return only(saved).map(Some),
+        Err(error) if is_hosts_fault(&error) => return Err(error),
+        _ => {}
+    }
+    if_present(files.open(Path::new("oci-layout")))?.map(|_| follow_index(files)).transpose()
 }
 
 fn only<T>(mut images: Vec<T>) -> io::Result<T> {
@@ -189,15 +172,20 @@ fn only<T>(mut images: Vec<T>) -> io::Result<T> {
 fn follow_index(files: &Tree) -> io::Result<Parts> {
     let mut path = PathBuf::from("index.json");
     for _ in 0..=MAX_NESTED_INDEXES {
-        let Listing { mut manifests, config, layers } = read_json(files, &path)?;
-        if let Some(config) = config {
-            let layers = layers.iter().map(Descriptor::path).collect();
-            return Ok(Parts { config: config.path(), layers });
+        let json: Value = read_json(files, &path)?;
+        if !json["config"].is_null() {
+            let manifest: ImageManifest = parse(&path, json)?;
+            let layers = manifest.layers().iter().map(blob_path).collect();
+            return Ok(Parts { config: blob_path(manifest.config()), layers });
         }
-        manifests.retain(|manifest| manifest.platform.as_ref().is_none_or(Platform::is_ours));
+        let index: ImageIndex = parse(&path, json)?;
+        let mut manifests = index.manifests().clone();
+        manifests.retain(|manifest| {
+            manifest.platform().as_ref().is_none_or(|it| is_ours(it.os(), it.architecture()))
+        });
         // One image may be listed under several tags.
-        manifests.dedup_by(|a, b| a.digest == b.digest);
-        path = only(manifests)?.path();
+        manifests.dedup_by(|a, b| a.digest() == b.digest());
+        path = blob_path(&only(manifests)?);
     }
     Err(io::Error::other("its indexes are nested too deeply"))
 }
@@ -214,7 +202,36 @@ fn read_json<T: DeserializeOwned>(files: &Tree, path: &Path) -> io::Result<T> {
         }
         Ok(serde_json::from_slice(&bytes)?)
     };
-    read().map_err(|error| io::Error::other(format!("{}: {error}", path.display())))
+    read().map_err(|error| about(path, error))
+}
+
+/// Reads the document at `path` as one of the specification's types.
+fn parse<T: DeserializeOwned>(path: &Path, mut json: Value) -> io::Result<T> {
+    relax(&mut json);
+    serde_json::from_value(json).map_err(|error| about(path, error.into()))
+}
+
+/// Container engines run images that break the specification in fields that do not matter. So this
+/// drops the fields that a build does not read, and fills in those that the types insist on.
+fn relax(json: &mut Value) {
+    match json {
+        Value::Array(items) => items.iter_mut().for_each(relax),
+        Value::Object(fields) => {
+            fields.retain(|name, _| FIELDS.contains(&name.as_str()));
+            fields.values_mut().for_each(relax);
+            for (name, filler) in [
+                ("schemaVersion", json!(2)),
+                ("mediaType", json!("")),
+                ("size", json!(0)),
+                ("type", json!("layers")),
+                ("manifests", json!([])),
+                ("layers", json!([])),
+            ] {
+                fields.entry(name).or_insert(filler);
+            }
+        }
+        _ => {}
+    }
 }
 
 fn hide_lower(root: &Tree, folder: &Path, own: &HashSet<PathBuf>) -> io::Result<()> {
@@ -226,14 +243,12 @@ fn hide_lower(root: &Tree, folder: &Path, own: &HashSet<PathBuf>) -> io::Result<
 }
 
 /// Adds what a container engine would: mount points, and the files that describe the network.
-fn furnish(root: &mut Tree, entry: &Entry) -> io::Result<()> {
+fn add_runtime_files(root: &mut Tree, entry: &Entry) -> io::Result<()> {
     for folder in ["dev", "proc", "sys", "tmp", "run"] {
         root.add(Path::new(folder), Node::Folder { mode: 0o755 })?;
     }
-    for (name, text) in [("etc/hosts", "127.0.0.1 localhost\n"), ("etc/resolv.conf", "")] {
-        let (size, contents) = (text.len() as u64, &mut text.as_bytes());
-        root.add(Path::new(name), Node::File { mode: 0o644, size, contents })?;
-    }
+    root.write(Path::new("etc/hosts"), b"127.0.0.1 localhost\n")?;
+    root.write(Path::new("etc/resolv.conf"), b"")?;
     root.make_folders(&archive::confined(entry.working_directory.trim_start_matches('/').as_ref())?)
 }
 

@@ -1,21 +1,53 @@
 //! Why a build failed.
 
+use std::fmt::{self, Display};
 use std::io;
+use std::path::{Path, PathBuf};
 
 use quickthaw_sys::{Hint, Hinted, quote, stored, text};
+use rustix::io::Errno;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("{0}")]
-    Invalid(String),
+    #[error("{}", .path.display())]
+    Source { path: PathBuf, source: io::Error },
+    #[error("cannot unpack the archive")]
+    Archive(#[source] io::Error),
+    #[error("the handler {0:?} is not of the form module.function")]
+    Handler(String),
+    #[error("{0:?} is not the name of a Debian package")]
+    Package(String),
     #[error(transparent)]
     Text(#[from] text::Error),
+    #[error("{line}")]
+    Requirement { line: Line, source: Refusal },
+    #[error("cannot use the kernel {}", .path.display())]
+    Kernel { path: PathBuf, source: KernelError },
+
+    #[error("cannot use the image")]
+    Container(#[source] io::Error),
+    #[error("the layer {}", .path.display())]
+    Layer { path: PathBuf, source: io::Error },
     #[error("the image is for {os}/{architecture}")]
     OtherPlatform { os: String, architecture: String },
+    #[error("packages cannot be added to a container image")]
+    PackagesInContainer,
+    #[error("the image has neither an ENTRYPOINT nor a CMD")]
+    NoCommand,
+
     #[error("{program} is not installed")]
     ToolMissing { program: &'static str, package: &'static str },
+    #[error("cannot run {}: its file system is mounted noexec", .0.display())]
+    NoExec(PathBuf),
+    #[error("cannot run {}", .program.display())]
+    Spawn { program: PathBuf, source: io::Error },
+    #[error("cannot confine the build")]
+    Sandbox(#[from] landlock::RulesetError),
     #[error("{step} failed{}", quote(.output))]
-    Tool { step: String, output: String },
+    Tool { step: &'static str, output: String },
+    /// The line itself is not shown, since it may hold a password.
+    #[error("{0}: this is not valid in pip's configuration")]
+    PipConfig(Line),
     #[error(transparent)]
     Cache(#[from] stored::Error),
     #[error(transparent)]
@@ -24,15 +56,93 @@ pub enum Error {
 
 pub type Result<T> = std::result::Result<T, Error>;
 
+/// A line of a text file, counted from 1.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Line {
+    pub file: PathBuf,
+    pub number: usize,
+}
+
+impl Display for Line {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}, line {}", self.file.display(), self.number)
+    }
+}
+
+/// Why a line of a function's requirements is not accepted.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("this path is absolute, or leads out of the function")]
+    Outside,
+    #[error("a function cannot make the host fetch a URL")]
+    Url,
+    #[error("a function cannot read the host's variables")]
+    Variable,
+    #[error("a function cannot change the host's package indexes, or which hosts it trusts")]
+    Index,
+    #[error("only wheels can be installed: building would run code on the host")]
+    NotAWheel,
+    #[error("the function has no file {0:?}")]
+    Missing(String),
+    #[error("{0:?} is not an option of a requirements file")]
+    UnknownOption(String),
+    #[error("{0} needs a value")]
+    NoValue(&'static str),
+    #[error("this is not a valid requirement")]
+    Malformed,
+    #[error("the requirements are spread over more than {0} files")]
+    TooManyFiles(usize),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum KernelError {
+    #[error(transparent)]
+    Unreadable(#[from] io::Error),
+    #[error("it is neither an ELF vmlinux nor a bzImage")]
+    Format,
+    #[error("it is truncated")]
+    Truncated,
+    #[error("it is compressed with something else than gzip, lz4, xz or zstd")]
+    Compression,
+}
+
 impl Error {
     /// Whether other input would mend it.
     pub fn is_users_fault(&self) -> bool {
-        !matches!(self, Self::ToolMissing { .. } | Self::Cache(_) | Self::Io(_))
+        match self {
+            Self::Source { source, .. }
+            | Self::Archive(source)
+            | Self::Container(source)
+            | Self::Layer { source, .. }
+            | Self::Kernel { source: KernelError::Unreadable(source), .. }
+            | Self::Text(text::Error::Unreadable { source, .. }) => !is_hosts_fault(source),
+            Self::Handler(_)
+            | Self::Package(_)
+            | Self::Text(_)
+            | Self::Requirement { .. }
+            | Self::Kernel { .. }
+            | Self::OtherPlatform { .. }
+            | Self::PackagesInContainer
+            | Self::NoCommand
+            | Self::Tool { .. } => true,
+            Self::ToolMissing { .. }
+            | Self::NoExec(_)
+            | Self::Spawn { .. }
+            | Self::Sandbox(_)
+            | Self::PipConfig(_)
+            | Self::Cache(_)
+            | Self::Io(_) => false,
+        }
     }
 
     /// Whether this host lacks something that the build needs.
     pub fn is_unavailable(&self) -> bool {
         matches!(self, Self::ToolMissing { .. })
+    }
+
+    /// For `map_err`, where one of the function's own files is read.
+    pub(crate) fn in_source(path: &Path) -> impl Fn(io::Error) -> Self {
+        move |source| Self::Source { path: path.to_owned(), source }
     }
 }
 
@@ -40,6 +150,7 @@ impl Hinted for Error {
     fn hint(&self) -> Option<Hint> {
         match self {
             Self::Text(error) => error.hint(),
+            Self::Requirement { source, .. } => source.hint(),
             Self::OtherPlatform { .. } => Some(Hint::new("build it with --platform linux/amd64")),
             Self::ToolMissing { package, .. } => {
                 Some(Hint::new(format!("sudo apt-get install {package}")))
@@ -48,4 +159,52 @@ impl Hinted for Error {
             _ => None,
         }
     }
+}
+
+impl Hinted for Refusal {
+    fn hint(&self) -> Option<Hint> {
+        Some(Hint::new(match self {
+            Self::Outside | Self::Url => {
+                "put the file into the function's directory, and name it by a relative path"
+            }
+            Self::Index => {
+                "remove the option, and set it in pip.conf or a PIP_* variable on the host that builds"
+            }
+            Self::NotAWheel => "build it with `pip wheel`, and name the wheel's file",
+            _ => return None,
+        }))
+    }
+}
+
+/// Whether `error` tells of the host's state, and nothing about the file that was being read.
+pub fn is_hosts_fault(error: &io::Error) -> bool {
+    // Kinds are compared because added context drops the number.
+    [Errno::IO, Errno::MFILE, Errno::NFILE, Errno::NOMEM, Errno::NOSPC, Errno::DQUOT, Errno::ROFS]
+        .iter()
+        .any(|errno| errno.kind() == error.kind())
+}
+
+/// `None` if the file is not there. A read that failed is never taken for that.
+pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    use io::ErrorKind::{NotADirectory, NotFound};
+    match result {
+        Err(error) if matches!(error.kind(), NotFound | NotADirectory) => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+/// Like [`if_present`], for a file of the host that also counts as absent if it is closed to this user.
+pub fn if_accessible<T>(path: &Path, result: io::Result<T>) -> io::Result<Option<T>> {
+    match if_present(result) {
+        Err(cause) if !is_hosts_fault(&cause) => {
+            tracing::debug!(path = %path.display(), %cause, "the build goes without a file");
+            Ok(None)
+        }
+        result => result.map_err(|error| about(path, error)),
+    }
+}
+
+/// Puts a file's name before `error`, and keeps its kind.
+pub fn about(name: &Path, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("{:.200}: {error}", name.to_string_lossy()))
 }

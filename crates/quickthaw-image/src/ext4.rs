@@ -7,33 +7,26 @@ use crate::{Result, tool};
 const BLOCK: u64 = 4096;
 
 pub fn write(tree: &Path, label: &str, image: &Path) -> Result<()> {
-    let (mut inodes, mut blocks) = (64, 1024);
+    let mut inodes = 64;
+    let mut blocks = 1024;
     for entry in walkdir::WalkDir::new(tree) {
         let metadata = entry.and_then(|entry| entry.metadata()).map_err(std::io::Error::from)?;
         inodes += 1;
         // The extra block covers an inode, a folder entry and an extent tree. Spare ones stay holes.
         blocks += metadata.len().div_ceil(BLOCK) + 1;
     }
-    let mut command = tool::MKE2FS.command()?;
-    command.args([
-        "-q",
-        "-t",
-        "ext4",
-        "-b",
-        "4096",
-        "-m",
-        "0",
-        "-L",
-        label,
-        "-N",
-        &(inodes + inodes / 8).to_string(),
-    ]);
-    command.args([
-        "-O",
-        "^has_journal,^resize_inode,^metadata_csum",
-        "-E",
-        "root_owner=0:0,no_copy_xattrs",
-    ]);
-    command.arg("-d").arg(tree).arg(image).arg((blocks + blocks / 16).to_string());
-    tool::run("writing a disk image", command.env("LC_ALL", "C"))
+    let blocks = blocks + blocks / 16;
+    // The file is made here, so that mke2fs needs no access to its directory.
+    fs_err::File::create_new(image)?.set_len(blocks * BLOCK)?;
+    let mut job = tool::MKE2FS.job("writing a disk image")?;
+    job.sandbox.allow_reading([tree, Path::new("/etc/mke2fs.conf")]);
+    job.sandbox.allow_writing(image);
+    job.command
+        .args(["-q", "-t", "ext4", "-b", "4096", "-m", "0", "-L", label])
+        .args(["-N", &(inodes + inodes / 8).to_string()])
+        .args(["-O", "^has_journal,^resize_inode,^metadata_csum"])
+        .args(["-E", "root_owner=0:0,no_copy_xattrs", "-d"])
+        .args([tree, image])
+        .arg(blocks.to_string());
+    job.run()
 }

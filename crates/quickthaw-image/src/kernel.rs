@@ -1,6 +1,7 @@
 //! The guest kernel: Debian's cloud kernel, or the user's, as the ELF file that both VMMs boot.
 
 use std::collections::HashMap;
+use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -8,7 +9,8 @@ use std::path::{Path, PathBuf};
 use quickthaw_prefetch::seals::Seals;
 use quickthaw_sys::Observer;
 
-use crate::{Error, KERNEL, Result, cache, debian, tool};
+use crate::tool::{self, Tool};
+use crate::{Error, KERNEL, KernelError, Result, cache, debian};
 
 pub const MODULES: &str = "modules";
 
@@ -29,7 +31,8 @@ pub fn cached(cache: &Path, observer: &dyn Observer) -> Result<Seals> {
         seals.add(KERNEL)?;
 
         fs_err::create_dir_all(seals.path(MODULES).join(&release))?;
-        let (mut available, mut ordered) = (index(&modules.path()), Vec::new());
+        let mut available = index(&modules.path())?;
+        let mut ordered = Vec::new();
         DRIVERS.iter().try_for_each(|driver| resolve(driver, &mut available, &mut ordered))?;
         for (number, (name, contents)) in ordered.into_iter().enumerate() {
             let name = format!("{MODULES}/{release}/{number:02}-{name}.ko");
@@ -40,12 +43,16 @@ pub fn cached(cache: &Path, observer: &dyn Observer) -> Result<Seals> {
     })
 }
 
-fn index(modules: &Path) -> HashMap<String, PathBuf> {
-    let named = |entry: walkdir::DirEntry| {
-        let name = entry.file_name().to_str()?.strip_suffix(".ko.xz")?.replace('-', "_");
-        Some((name, entry.into_path()))
-    };
-    walkdir::WalkDir::new(modules).into_iter().flatten().filter_map(named).collect()
+/// The file of each module. One that is missed here would be taken for built in, and that be cached.
+fn index(modules: &Path) -> io::Result<HashMap<String, PathBuf>> {
+    let mut files = HashMap::new();
+    for entry in walkdir::WalkDir::new(modules) {
+        let entry = entry?;
+        if let Some(name) = entry.file_name().to_string_lossy().strip_suffix(".ko.xz") {
+            files.insert(name.replace('-', "_"), entry.path().to_owned());
+        }
+    }
+    Ok(files)
 }
 
 /// Appends the module `name`, unpacked, after those that it depends on.
@@ -55,8 +62,9 @@ fn resolve(
     ordered: &mut Vec<(String, Vec<u8>)>,
 ) -> Result<()> {
     let Some(path) = available.remove(&name.replace('-', "_")) else { return Ok(()) };
-    tool::run("unpacking a kernel module", tool::XZ.command()?.arg("--decompress").arg(&path))?;
-    let contents = fs_err::read(path.with_extension(""))?;
+    let unpacked = path.with_extension("");
+    decompress(tool::XZ, fs_err::File::open(path)?.into_file(), &unpacked)?;
+    let contents = fs_err::read(unpacked)?;
     let depends =
         contents.split(|&byte| byte == 0).find_map(|field| field.strip_prefix(b"depends="));
     for dependency in String::from_utf8_lossy(depends.unwrap_or_default()).split(',') {
@@ -68,43 +76,62 @@ fn resolve(
 
 /// Copies an ELF kernel, or takes the one out of a bzImage.
 pub fn unpack(source: &Path, target: &Path) -> Result<()> {
-    let invalid = |cause: &dyn std::fmt::Display| {
-        Error::Invalid(format!("cannot use the kernel {}: {cause}", source.display()))
+    let unusable = |cause| Error::Kernel { path: source.to_owned(), source: cause };
+    let mut file = quickthaw_sys::open_regular(source).map_err(|error| unusable(error.into()))?;
+    let Some(payload) = find_payload(&file).map_err(unusable)? else {
+        io::copy(&mut file, &mut fs_err::File::create_new(target)?.into_file())?;
+        return Ok(());
     };
-    let mut file = quickthaw_sys::open_regular(source).map_err(|error| invalid(&error))?;
-    let mut output = fs_err::File::create_new(target)?.into_file();
+    let mut compressed = tempfile::tempfile_in(target.parent().unwrap_or(target))?;
+    file.seek(SeekFrom::Start(payload.start))?;
+    io::copy(&mut file.take(payload.length), &mut compressed)?;
+    compressed.rewind()?;
+    decompress(payload.decompressor, compressed, target)
+}
+
+/// The compressed kernel within a bzImage.
+struct Payload {
+    start: u64,
+    length: u64,
+    decompressor: Tool,
+}
+
+/// `None` if `file` is an ELF kernel already.
+fn find_payload(file: &File) -> std::result::Result<Option<Payload>, KernelError> {
+    let read = |buffer: &mut [u8], at, if_short| {
+        file.read_exact_at(buffer, at).map_err(|error| match error.kind() {
+            io::ErrorKind::UnexpectedEof => if_short,
+            _ => KernelError::Unreadable(error),
+        })
+    };
     let mut header = [0; 0x250];
-    let is_whole = file.read_exact_at(&mut header, 0).is_ok();
-    if is_whole && header.starts_with(b"\x7fELF") {
-        return Ok(io::copy(&mut file, &mut output).map(drop)?);
+    read(&mut header, 0, KernelError::Format)?;
+    if header.starts_with(b"\x7fELF") {
+        return Ok(None);
     }
-    if !is_whole || &header[0x202..0x206] != b"HdrS" {
-        return Err(invalid(&"it is neither an ELF vmlinux nor a bzImage"));
+    if &header[0x202..0x206] != b"HdrS" {
+        return Err(KernelError::Format);
     }
     // The fields are those of the x86 boot protocol.
     let word = |at: usize| u64::from(u32::from_le_bytes(std::array::from_fn(|i| header[at + i])));
-    let (start, length) = ((u64::from(header[0x1f1]) + 1) * 512 + word(0x248), word(0x24c));
+    let start = (u64::from(header[0x1f1]) + 1) * 512 + word(0x248);
     let mut magic = [0; 2];
-    file.read_exact_at(&mut magic, start).map_err(|_| invalid(&"it is truncated"))?;
+    read(&mut magic, start, KernelError::Truncated)?;
     // The build appends the unpacked size to every format that does not end with it already.
-    let (decompressor, length) = match magic {
-        [0x1f, 0x8b] => (tool::GZIP, length),
-        [0x28, 0xb5] => (tool::ZSTD, length.saturating_sub(4)),
-        [0xfd, 0x37] => (tool::XZ, length.saturating_sub(4)),
-        [0x02, 0x21] => (tool::LZ4, length.saturating_sub(4)),
-        _ => {
-            return Err(invalid(
-                &"it is compressed with something else than gzip, lz4, xz or zstd",
-            ));
-        }
+    let (decompressor, appended) = match magic {
+        [0x1f, 0x8b] => (tool::GZIP, 0),
+        [0x28, 0xb5] => (tool::ZSTD, 4),
+        [0xfd, 0x37] => (tool::XZ, 4),
+        [0x02, 0x21] => (tool::LZ4, 4),
+        _ => return Err(KernelError::Compression),
     };
-    let mut payload = tempfile::tempfile_in(target.parent().unwrap_or(target))?;
-    file.seek(SeekFrom::Start(start))?;
-    io::copy(&mut file.take(length), &mut payload)?;
-    payload.rewind()?;
-    tool::run_into(
-        "unpacking the kernel",
-        decompressor.command()?.arg("-dc").stdin(payload),
-        Some(output),
-    )
+    Ok(Some(Payload { start, length: word(0x24c).saturating_sub(appended), decompressor }))
+}
+
+/// The program gets two descriptors, and can open no file.
+fn decompress(decompressor: Tool, input: File, target: &Path) -> Result<()> {
+    let mut job = decompressor.job("unpacking the kernel")?;
+    job.command.arg("-dc").stdin(input);
+    job.output = Some(fs_err::File::create_new(target)?.into_file());
+    job.run()
 }

@@ -5,6 +5,12 @@
 //! and returns [`Images`]: which drives there are, and the [`Entry`] that starts the function. What
 //! functions share is built once in a cache directory, and linked from there.
 //!
+//! A function's files are untrusted, and two guards stand between them and the host. First, they are
+//! copied into a tree that no link leads out of, and `pip` gets only a checked rewrite of their
+//! requirements. Second, each program that reads them runs as a `Job`: with a cleared environment,
+//! and in a `Sandbox` that lists the files it may open. The first guard holds alone on a host where
+//! [`check_confinement`] fails.
+//!
 //! This crate is internal to Quickthaw and has no stable API.
 
 pub mod archive;
@@ -16,15 +22,20 @@ mod debian;
 mod error;
 mod ext4;
 mod initramfs;
+mod job;
 mod kernel;
+mod pip;
+mod proxy;
 mod python;
+mod sandbox;
 mod source;
 mod spec;
 mod task;
 pub mod tool;
 
 pub use self::build::build;
-pub use self::error::{Error, Result};
+pub use self::error::{Error, KernelError, Line, Refusal, Result};
+pub use self::sandbox::{NoLandlock, check_confinement};
 pub use self::spec::{
     DEFAULT_HANDLER, Entry, INITRAMFS, Images, KERNEL, ROOT_IMAGE, Spec, TASK_IMAGE,
 };

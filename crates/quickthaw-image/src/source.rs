@@ -1,12 +1,11 @@
 //! What of a user's folder belongs to the function, whether it is built here or sent to a daemon.
 
-use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::{io, iter};
 
 use walkdir::{DirEntry, WalkDir};
 
-use crate::{Error, Result};
+use crate::error::{Error, Result, if_accessible, if_present};
 
 pub const MAX_BYTES: u64 = 10 << 30;
 const MAX_FILES: usize = 200_000;
@@ -30,21 +29,33 @@ pub enum Kind {
 
 /// Lists `folder`, parents first, without clutter and without the store at `home`.
 pub fn survey(folder: &Path, home: &Path) -> Result<Vec<Item>> {
-    let at_fault = |path: &Path, error| users_fault(path.display(), error);
-    let root = folder.canonicalize().map_err(|error| at_fault(folder, error))?;
-    if !root.is_dir() {
-        return Err(at_fault(folder, io::Error::other("this is not a folder")));
+    let root = folder.canonicalize().map_err(Error::in_source(folder))?;
+    if !root.metadata().map_err(Error::in_source(folder))?.is_dir() {
+        return Err(Error::in_source(folder)(io::Error::other("this is not a folder")));
     }
-    let home = home.canonicalize().ok();
-    let belongs = |entry: &DirEntry| Some(entry.path()) != home.as_deref() && !is_clutter(entry);
-    let (mut items, mut bytes) = (Vec::new(), 0);
-    for entry in WalkDir::new(&root).into_iter().filter_entry(belongs) {
-        let entry = entry.map_err(|error| Error::Invalid(error.to_string()))?;
-        bytes += entry.metadata().map_err(io::Error::from)?.len();
-        check_size(bytes, items.len() + 1).map_err(|error| at_fault(folder, error))?;
+    // The store holds secrets, so a failure to find it must not make it part of the function.
+    let home = if_accessible(home, home.canonicalize())?;
+    let mut items = Vec::new();
+    let mut bytes = 0;
+    let mut entries = WalkDir::new(&root).into_iter();
+    while let Some(entry) = entries.next() {
+        let entry = entry.map_err(|error| {
+            let path = error.path().unwrap_or(folder).to_owned();
+            let source = error.into_io_error().unwrap_or_else(|| io::Error::other("links loop"));
+            Error::Source { path, source }
+        })?;
         let name = entry.path().strip_prefix(&root).map_err(io::Error::other)?.to_owned();
         let path = folder.join(&name);
-        let kind = kind_of(&entry, &root).map_err(|error| at_fault(&path, error))?;
+        let is_home = Some(entry.path()) == home.as_deref();
+        if is_home || is_clutter(&entry).map_err(Error::in_source(&path))? {
+            if entry.file_type().is_dir() {
+                entries.skip_current_dir();
+            }
+            continue;
+        }
+        bytes += entry.metadata().map_err(io::Error::from)?.len();
+        check_size(bytes, items.len() + 1).map_err(Error::in_source(folder))?;
+        let kind = kind_of(&entry, &root).map_err(Error::in_source(&path))?;
         items.push(Item { path, name, kind });
     }
     Ok(items)
@@ -58,19 +69,16 @@ pub fn check_size(bytes: u64, files: usize) -> io::Result<()> {
     Ok(())
 }
 
-/// What goes wrong while the user's files are read is down to them, unless the disk is full.
-pub fn users_fault(context: impl Display, error: io::Error) -> Error {
-    match error.kind() {
-        io::ErrorKind::StorageFull => Error::Io(error),
-        _ => Error::Invalid(format!("{context}: {error}")),
-    }
-}
-
 /// Version control, bytecode and virtual environments belong to the developer's machine.
-fn is_clutter(entry: &DirEntry) -> bool {
-    let named = [".git", "__pycache__"].iter().any(|name| entry.file_name() == *name);
-    entry.depth() > 0
-        && (named || entry.file_type().is_dir() && entry.path().join("pyvenv.cfg").exists())
+fn is_clutter(entry: &DirEntry) -> io::Result<bool> {
+    if entry.depth() == 0 {
+        return Ok(false);
+    }
+    if [".git", "__pycache__"].iter().any(|name| entry.file_name() == *name) {
+        return Ok(true);
+    }
+    let marker = entry.path().join("pyvenv.cfg");
+    Ok(entry.file_type().is_dir() && if_present(marker.metadata())?.is_some())
 }
 
 fn kind_of(entry: &DirEntry, root: &Path) -> io::Result<Kind> {

@@ -6,14 +6,13 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use quickthaw_protocol::TASK_LABEL;
-use quickthaw_sys::text::read_text_file;
 use quickthaw_sys::{Observer, open_regular};
 
+use crate::error::if_present;
+use crate::pip::Install;
 use crate::python::Python;
-use crate::source::{Item, Kind, survey, users_fault};
+use crate::source::{Item, Kind, survey};
 use crate::{Entry, Error, Result, Spec, ext4};
-
-const MAX_REQUIREMENTS_BYTES: usize = 1 << 20;
 
 const RUNTIME: [(&str, &str); 3] = [
     ("quickthaw_runtime.py", include_str!("../runtime/quickthaw_runtime.py")),
@@ -26,29 +25,25 @@ const RUNTIME: [(&str, &str); 3] = [
 pub struct Task {
     tree: PathBuf,
     code: PathBuf,
+    install: Option<Install>,
 }
 
 impl Task {
     /// Copies `source`, leaving out the store at `home` if that lies within it.
     pub fn stage(source: &Path, home: &Path, tree: &Path) -> Result<Self> {
-        let task = Self { tree: tree.to_owned(), code: tree.join("task") };
+        let code = tree.join("task");
         for item in survey(source, home)? {
-            let copied = copy(&item, &task.code.join(&item.name));
-            copied.map_err(|error| users_fault(item.path.display(), error))?;
+            copy(&item, &code.join(&item.name)).map_err(Error::in_source(&item.path))?;
         }
-        let requirements = source.join("requirements.txt");
-        if requirements.exists() {
-            let text = read_text_file(&requirements, MAX_REQUIREMENTS_BYTES)?;
-            fs_err::remove_file(task.code.join("requirements.txt"))?;
-            fs_err::write(task.code.join("requirements.txt"), text)?;
-        }
-        Ok(task)
+        let install = Install::plan(&code)?;
+        Ok(Self { tree: tree.to_owned(), code, install })
     }
 
     /// A `bootstrap` in the folder replaces the built-in Python runtime, as on Lambda.
     pub fn entry(&self, spec: &Spec<'_>) -> Result<Entry> {
         let bootstrap = self.code.join("bootstrap");
-        let command: &[&str] = if bootstrap.is_file() {
+        let is_custom = if_present(fs_err::metadata(&bootstrap))?.is_some_and(|it| it.is_file());
+        let command: &[&str] = if is_custom {
             // Archives and some file systems lose the mode.
             fs_err::set_permissions(bootstrap, Permissions::from_mode(0o755))?;
             &["/var/task/bootstrap"]
@@ -59,10 +54,7 @@ impl Task {
         {
             &["/usr/bin/python3", "-P", "-m", "quickthaw_runtime"]
         } else {
-            return Err(Error::Invalid(format!(
-                "the handler {:?} is not of the form module.function",
-                spec.handler()
-            )));
+            return Err(Error::Handler(spec.handler().to_owned()));
         };
         let environment = [
             ("_HANDLER", spec.handler()),
@@ -79,15 +71,21 @@ impl Task {
         })
     }
 
-    pub fn build(self, python: &Python, image: &Path, observer: &dyn Observer) -> Result<()> {
+    pub fn build(
+        self,
+        python: &Python,
+        cache: &Path,
+        image: &Path,
+        observer: &dyn Observer,
+    ) -> Result<()> {
         let runtime = self.tree.join("runtime");
         fs_err::create_dir_all(runtime.join("python"))?;
         RUNTIME.iter().try_for_each(|(name, source)| {
             fs_err::write(runtime.join("python").join(name), source)
         })?;
-        if self.code.join("requirements.txt").exists() {
+        if let Some(install) = &self.install {
             observer.step("Installing requirements.txt");
-            python.install(&self.code, &runtime.join("packages"))?;
+            install.run(python, cache, &self.tree.join("pip"), &runtime.join("packages"))?;
         }
         observer.step("Building the function's image");
         python.compile(&self.tree, "/var")?;
@@ -101,7 +99,8 @@ fn copy(item: &Item, target: &Path) -> io::Result<()> {
         Kind::Folder => std::fs::create_dir_all(target),
         Kind::Link(link) => std::os::unix::fs::symlink(link, target),
         Kind::File => {
-            let (mut source, mut copy) = (open_regular(&item.path)?, File::create_new(target)?);
+            let mut source = open_regular(&item.path)?;
+            let mut copy = File::create_new(target)?;
             io::copy(&mut source, &mut copy)?;
             let executable = source.metadata()?.permissions().mode() & 0o111 != 0;
             copy.set_permissions(Permissions::from_mode(if executable { 0o755 } else { 0o644 }))

@@ -1,13 +1,11 @@
-//! Running the host's programs.
+//! The host's programs that a build runs.
 
-use std::fs::File;
-use std::io::{Read, Seek};
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
 
-use quickthaw_sys::{Lifeline, find_program};
-use rustix::fs::{MemfdFlags, StatVfsMountFlags, memfd_create, statvfs};
+use quickthaw_sys::find_program;
 
+use crate::job::Job;
+use crate::sandbox::HOST_LIBRARIES;
 use crate::{Error, Result};
 
 #[derive(Clone, Copy, Debug)]
@@ -31,47 +29,92 @@ impl Tool {
         find_program(program).ok_or(Error::ToolMissing { program, package })
     }
 
-    pub fn command(self) -> Result<Command> {
-        let mut command = Command::new(self.locate()?);
-        command.stdin(Stdio::null());
-        Ok(command)
+    /// A run of this program, which can load its libraries and nothing else so far.
+    pub(crate) fn job(self, step: &'static str) -> Result<Job<'static>> {
+        let program = self.locate()?;
+        let mut job = Job::new(step, &program);
+        job.sandbox.allow_reading(HOST_LIBRARIES);
+        // One that is installed under a prefix of its own has its libraries there.
+        let installed = fs_err::canonicalize(program)?;
+        let programs =
+            installed.parent().filter(|dir| dir.ends_with("bin") || dir.ends_with("sbin"));
+        job.sandbox.allow_reading(programs.map(|dir| dir.with_file_name("lib")));
+        Ok(job)
     }
 }
 
-/// Runs `command` to its end. What it prints is shown only if it fails.
-pub fn run(step: &str, command: &mut Command) -> Result<()> {
-    run_into(step, command, None)
-}
+#[cfg(test)]
+mod tests {
+    use std::fs;
 
-/// Like [`run`], with the standard output going to `output`.
-pub fn run_into(step: &str, command: &mut Command, output: Option<File>) -> Result<()> {
-    let mut log =
-        File::from(memfd_create("log", MemfdFlags::CLOEXEC).map_err(std::io::Error::from)?);
-    command.stdout(output.map_or_else(|| log.try_clone(), Ok)?).stderr(log.try_clone()?);
-    let (mut child, _lifeline) = Lifeline::spawn(command, Vec::new()).map_err(|error| {
-        Error::Tool { step: step.to_owned(), output: why_not_run(command, &error) }
-    })?;
-    let status = child.wait()?;
-    if status.success() {
-        return Ok(());
+    use super::*;
+    use crate::check_confinement;
+
+    fn job(program: &'static str) -> Job<'static> {
+        check_confinement().expect("this test needs a kernel with Landlock");
+        Tool { program, package: "coreutils" }.job("testing").unwrap()
     }
-    let mut tail = Vec::new();
-    log.seek(std::io::SeekFrom::Start(log.metadata()?.len().saturating_sub(8192)))?;
-    log.read_to_end(&mut tail)?;
-    let output = if tail.is_empty() {
-        status.to_string()
-    } else {
-        String::from_utf8_lossy(&tail).into_owned()
-    };
-    Err(Error::Tool { step: step.to_owned(), output })
-}
 
-fn why_not_run(command: &Command, error: &std::io::Error) -> String {
-    let program = command.get_program();
-    match statvfs(program) {
-        Ok(mount) if mount.f_flag.contains(StatVfsMountFlags::NOEXEC) => {
-            format!("cannot run {}: its file system is mounted noexec", program.display())
+    fn failure(job: Job<'_>) -> String {
+        job.run().unwrap_err().to_string()
+    }
+
+    #[test]
+    fn a_tool_reads_only_what_it_is_given() {
+        let scratch = tempfile::tempdir().unwrap();
+        let tree = scratch.path().join("tree");
+        let secret = scratch.path().join("secret");
+        fs::create_dir(&tree).unwrap();
+        fs::write(tree.join("own"), "staged").unwrap();
+        fs::write(&secret, "dummy").unwrap();
+        std::os::unix::fs::symlink(&secret, tree.join("link")).unwrap();
+        let parent = PathBuf::from(format!("/proc/{}", std::process::id()));
+        let through_proc = parent.join("root").join(secret.strip_prefix("/").unwrap());
+        let mut cat = job("cat");
+        cat.sandbox.allow_reading([&tree]);
+        cat.command.args([tree.join("own"), tree.join("link"), tree.join("../secret")]);
+        cat.command.args([secret, through_proc, parent.join("environ")]);
+        let output = failure(cat);
+        assert!(output.contains("staged") && !output.contains("dummy"), "{output}");
+        assert_eq!(output.matches("Permission denied").count(), 5, "{output}");
+    }
+
+    #[test]
+    fn a_tool_writes_only_where_it_is_let() {
+        let readable = tempfile::tempdir().unwrap();
+        let writable = tempfile::tempdir().unwrap();
+        let mut touch = job("touch");
+        touch.sandbox.allow_reading([readable.path()]);
+        touch.sandbox.allow_writing(writable.path());
+        touch.command.args([readable.path().join("new"), writable.path().join("new")]);
+        assert!(failure(touch).contains("Permission denied"));
+        assert!(!readable.path().join("new").exists() && writable.path().join("new").exists());
+    }
+
+    #[test]
+    fn a_tool_inherits_no_variable() {
+        let output = tempfile::NamedTempFile::new().unwrap();
+        let mut env = job("env");
+        env.command.env("GIVEN", "1");
+        env.output = Some(output.reopen().unwrap());
+        env.run().unwrap();
+        assert_eq!(fs::read_to_string(output).unwrap(), "GIVEN=1\n");
+    }
+
+    #[test]
+    fn a_tools_messages_show_no_credential() {
+        for (url, printed, shown) in [
+            ("https://me:p%40ss@host/simple", "me:p%40ss@host,p@ss", "****@host,****"),
+            ("https://token@host/simple", "token@host/simple", "****@host/simple"),
+            ("https://host/0123456789ab/simple", "/0123456789ab/simple/x", "/****/simple/x"),
+            ("me:word@proxy:3128", "http://me:word@proxy:3128", "http://****@proxy:3128"),
+        ] {
+            let mut printf = job("printf");
+            printf.hide_credentials(url);
+            // It prints the first argument, and then fails on the second.
+            printf.command.args(["<%s>%d", printed, "x"]);
+            let output = failure(printf);
+            assert!(output.contains(&format!("<{shown}>")), "{output}");
         }
-        _ => format!("cannot run {}: {error}", program.display()),
     }
 }

@@ -15,6 +15,7 @@ use tar::EntryType;
 pub(crate) use self::compression::decompress;
 pub use self::pack::pack;
 pub(crate) use self::tree::{Node, Tree};
+use crate::error::about;
 use crate::source::MAX_BYTES;
 
 /// The most that a tar entry's names and attributes may take, since they are read into memory.
@@ -54,7 +55,8 @@ pub(crate) fn read_tar(
     let mut archive = tar::Archive::new(Rationed { source, allowance: &allowance });
     for entry in archive.entries()? {
         let mut entry = entry?;
-        let (name, mode) = (entry.path()?.into_owned(), entry.header().mode().unwrap_or(0o644));
+        let name = entry.path()?.into_owned();
+        let mode = entry.header().mode().unwrap_or(0o644);
         let link = entry.link_name()?.unwrap_or_default().into_owned();
         allowance.set(MAX_BYTES);
         let mut add_entry = || {
@@ -99,10 +101,6 @@ fn read_zip(
         add_entry().map_err(|error| about(&name, error))?;
     }
     Ok(())
-}
-
-fn about(name: &Path, error: io::Error) -> io::Error {
-    io::Error::new(error.kind(), format!("{:.200}: {error}", name.to_string_lossy()))
 }
 
 pub(crate) fn confined(name: &Path) -> io::Result<PathBuf> {

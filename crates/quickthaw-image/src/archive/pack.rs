@@ -6,14 +6,14 @@ use std::path::Path;
 use quickthaw_sys::open_regular;
 use tar::{Builder, EntryType, Header};
 
-use crate::Result;
-use crate::source::{Item, Kind, survey, users_fault};
+use crate::source::{Item, Kind, survey};
+use crate::{Error, Result};
 
 /// Takes and refuses what a deploy on this host would. `home` is the local store.
 pub fn pack(folder: &Path, home: &Path, output: impl Write) -> Result<()> {
     let mut archive = Builder::new(output);
     for item in survey(folder, home)? {
-        append(&mut archive, &item).map_err(|error| users_fault(item.path.display(), error))?;
+        append(&mut archive, &item).map_err(Error::in_source(&item.path))?;
     }
     Ok(archive.finish()?)
 }

@@ -9,6 +9,7 @@ use quickthaw_sys::{open_regular, path_of};
 use rustix::io::Errno;
 
 use super::rooted;
+use crate::error::if_present;
 use crate::source::check_size;
 
 const MAX_DEPTH: usize = 128;
@@ -68,7 +69,7 @@ impl Tree {
         let place = self.place(path)?;
         let at = &place.path;
         let merges = matches!(node, Node::Folder { .. })
-            && at.symlink_metadata().is_ok_and(|there| there.is_dir());
+            && if_present(at.symlink_metadata())?.is_some_and(|there| there.is_dir());
         if !merges {
             self.remove(path)?;
         }
@@ -91,6 +92,12 @@ impl Tree {
             Node::HardLink(target) => fs::hard_link(&self.place(&target)?.path, at),
             Node::Special => Ok(()),
         }
+    }
+
+    /// Adds a file that all may read.
+    pub fn write(&mut self, path: &Path, mut contents: &[u8]) -> io::Result<()> {
+        let size = contents.len() as u64;
+        self.add(path, Node::File { mode: 0o644, size, contents: &mut contents })
     }
 
     pub fn make_folders(&mut self, path: &Path) -> io::Result<()> {
@@ -130,7 +137,8 @@ impl Tree {
     }
 
     fn count(&mut self, bytes: u64) -> io::Result<()> {
-        (self.bytes, self.entries) = (self.bytes.saturating_add(bytes), self.entries + 1);
+        self.bytes = self.bytes.saturating_add(bytes);
+        self.entries += 1;
         check_size(self.bytes, self.entries)
     }
 

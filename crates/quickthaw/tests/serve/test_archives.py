@@ -9,7 +9,7 @@ import tarfile
 import zipfile
 
 import pytest
-from harness import FLAGS, ROOT, run, zipped
+from harness import FLAGS, ROOT, TOKEN, run, zipped
 
 EXAMPLE = ROOT / "examples/wordcount"
 
@@ -76,6 +76,14 @@ def test_bad_archives_are_refused_and_write_nothing_outside(daemon, tmp_path):
         assert daemon.deploy(name, b"").status_code == 400
     assert os.listdir(tmp_path) == ["secret"] and secret.read_text() == "kept"
     assert sorted(os.listdir(daemon.home / "functions")) == ["single", "worker"]
+
+
+def test_requirements_cannot_show_the_daemons_secret(daemon):
+    for line in ["-r ../../../../../token", f"-c '{daemon.home}/token'", "${QUICKTHAW_HOME}"]:
+        refused = daemon.deploy("bad", zipped({"app.py": "", "requirements.txt": line}))
+        assert refused.status_code == 400, refused.text
+        assert refused.json()["message"].startswith("requirements.txt, line 1: ")
+        assert TOKEN not in refused.text and str(daemon.home) not in refused.text
 
 
 @pytest.fixture(scope="module")

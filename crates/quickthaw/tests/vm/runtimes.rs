@@ -65,11 +65,12 @@ fn online_no_code_of_a_dependency_runs_on_the_host() {
         home.file(name, &payload);
     }
     home.file("f/requirements.txt", "./evil\n");
-    home.deploy("f", &folder, &[]).fails_with("only wheels can be installed");
-    assert!(!marker.exists());
+    home.deploy("f", &folder, &[])
+        .fails_with("requirements.txt, line 1: only wheels can be installed");
 
     home.file("f/requirements.txt", "# fine\nnot a requirement!\n");
     home.deploy("f", &folder, &[]).fails_with("line 2 of requirements.txt");
+    assert!(!marker.exists());
 }
 
 #[test]

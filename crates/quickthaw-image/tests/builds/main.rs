@@ -1,0 +1,8 @@
+//! Real builds, with Debian's Python and pip, and no VM.
+#![allow(clippy::unwrap_used)]
+
+mod confinement;
+mod containers;
+mod requirements;
+mod settings;
+mod support;
