@@ -33,15 +33,10 @@ impl Restorable {
     }
 }
 
-/// The kind of VMM that made the snapshot, as this host has it now.
-pub(crate) fn locate_vmm(version: &Version) -> Result<Arc<dyn Vmm>> {
-    let platform = &version.manifest.platform;
-    Ok(platform.kind.locate(&version.home().scratch(), Some(platform))?)
-}
-
+/// The kind of VMM that made the snapshot, if this host has it and is like the one that made it.
 pub(crate) fn fitting_vmm(version: &Version) -> Result<Arc<dyn Vmm>> {
-    let vmm = locate_vmm(version)?;
     let manifest = &version.manifest;
+    let vmm = manifest.platform.kind.locate(&version.home().scratch(), Some(&manifest.platform))?;
     let newer_agent = (manifest.protocol > quickthaw_protocol::VERSION)
         .then(|| "a newer Quickthaw made it".into());
     match manifest.platform.difference(vmm.platform()).or(newer_agent) {

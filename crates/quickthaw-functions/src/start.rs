@@ -17,7 +17,7 @@ use quickthaw_vm::{IdleVmm, Kernel, Memory, Vmm};
 use crate::error::{Error, Result};
 use crate::instance::{CONNECT_TIMEOUT, Instance};
 use crate::record;
-use crate::restorable::{Restorable, fitting_vmm, locate_vmm};
+use crate::restorable::{Restorable, fitting_vmm};
 use crate::timing::{Phase, Start, Timing};
 
 /// The function is root in its guest, so the guest kernel's own defences would protect nothing.
@@ -181,7 +181,8 @@ fn run_recipe(
 
 fn boot(version: &Version, observer: &dyn Observer) -> Result<(Instance, Timing)> {
     let began = Instant::now();
-    let vmm = locate_vmm(version)?;
+    // Nothing that the snapshot knows of its host holds for a boot.
+    let vmm = version.manifest.platform.kind.locate(&version.home().scratch(), None)?;
     let mut instance =
         boot_kernel(&*vmm, &version.manifest, &mut version.seals()?, CONNECT_TIMEOUT)?;
     instance.start_runtime(false, observer)?;

@@ -100,12 +100,7 @@ impl Bucket {
     #[cfg(test)]
     pub fn in_memory(objects: Arc<object_store::memory::InMemory>) -> Self {
         let store = Box::new(objects);
-        Self {
-            store,
-            prefix: "p/".into(),
-            timeout: Duration::from_secs(5),
-            traffic: Arc::default(),
-        }
+        Self { store, prefix: "p/".into(), timeout: Duration::ZERO, traffic: Arc::default() }
     }
 
     fn path(&self, key: &str) -> Path {

@@ -7,6 +7,7 @@ use quickthaw_image::tool;
 use quickthaw_prefetch::record::bpf::CacheFills;
 use quickthaw_store::Home;
 use quickthaw_sys::{Hinted, Problem};
+use quickthaw_vm::host::HostSettings;
 use quickthaw_vm::{Kind, inject, platform, uffd};
 
 use super::check::{Check, Finding};
@@ -41,6 +42,9 @@ pub fn examine(home: &Home) -> Vec<Check> {
         Check::optional("userfaultfd", userfaultfd),
         Check::optional("ebpf", ebpf()),
     ]);
+    let settings = HostSettings::read();
+    checks.push(Check::optional("vm-creation", settings.check_vm_creation()));
+    checks.push(Check::optional("cgroups", settings.check_cgroups()));
     checks.extend(kernel::findings().map(|(name, finding)| Check::optional(name, finding)));
     checks.extend(fleet(home.path()));
     checks

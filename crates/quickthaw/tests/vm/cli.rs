@@ -143,3 +143,27 @@ fn inspect_accounts_for_all_of_memory_and_keeps_text_as_text() {
             && html.contains("A cold restore")
     );
 }
+
+#[test]
+fn a_firecracker_that_is_passed_over_is_named_with_the_reason() {
+    let home = Home::new();
+    let stub = home.file("firecracker", "#!/bin/sh\necho Firecracker v0.1.0\n");
+    run(std::process::Command::new("chmod").args(["+x", &stub])).ok();
+    let mut deploy = home.command(&["deploy", "f", "/absent"]);
+    let warned = run(deploy.env("FIRECRACKER", &stub)).fails_with("/absent").stderr;
+    let reason = "Firecracker 0.1.0 is not supported";
+    assert!(warned.contains(&format!("Firecracker is passed over: {reason}\nhint: ")), "{warned}");
+    run(deploy.env("QEMU", "/absent")).fails_with(reason).fails_with("QEMU names /absent");
+}
+
+#[test]
+fn the_verbose_flag_shows_the_phases_of_a_start() {
+    let home = Home::with_probe();
+    let event = json!({"do": "echo", "value": 1});
+    assert_eq!(home.invoke("probe", &event, &[]).ok().stderr, "");
+    let verbose = home.invoke("probe", &event, &["--verbose"]).ok();
+    assert_eq!(verbose.stdout, "1\n");
+    for phase in ["check", "vmm", "load", "connect", "execute"] {
+        assert!(verbose.stderr.contains(&format!("phase=\"{phase}\" ms=")), "{}", verbose.stderr);
+    }
+}

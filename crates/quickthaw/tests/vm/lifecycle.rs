@@ -126,3 +126,34 @@ fn a_snapshot_of_a_restored_vm_holds_the_same_memory() {
     let history = home.invoke("probe", &json!({"do": "identity"}), &[]).json()["same"][2].take();
     assert_eq!(history, json!(["event", "before", "after", "event", "before", "after", "event"]));
 }
+
+#[test]
+fn a_vm_runs_on_after_a_snapshot_that_could_not_be_published() {
+    /// Makes the head unusable once the VM has been stopped and written out.
+    struct Saboteur(std::path::PathBuf);
+    impl quickthaw_sys::Observer for Saboteur {
+        fn step(&self, step: &str) {
+            if step.starts_with("Checking a cold restore") {
+                std::fs::rename(&self.0, self.0.with_extension("kept")).unwrap();
+                std::fs::write(&self.0, r#"{"format": 2}"#).unwrap();
+            }
+        }
+    }
+    let home = Home::with_probe();
+    let registry = Local::new(quickthaw_store::Home::new(&home.path));
+    let version = registry.open(&"probe".parse().unwrap(), None).unwrap();
+    let (mut vm, mut timing) = start(&version, Options::default(), &()).unwrap();
+    let request = Request::new(Event::read("event", &br#"{"do": "identity"}"#[..]).unwrap());
+    vm.invoke(&request, &mut timing, &()).unwrap().unwrap();
+
+    let head = home.path.join("functions/probe/head.json");
+    let error = snapshot_vm(&registry, &version, &mut vm, 0, &Saboteur(head.clone())).unwrap_err();
+    assert!(error.to_string().contains("format version 2"), "{error}");
+    std::fs::rename(head.with_extension("kept"), head).unwrap();
+
+    let answer = vm.invoke(&request, &mut timing, &()).unwrap().unwrap();
+    let same = &serde_json::from_slice::<serde_json::Value>(&answer).unwrap()["same"];
+    assert_eq!(same[0]["file"], true);
+    assert_eq!(same[2], json!(["event", "before", "after", "event", "before", "after", "event"]));
+    assert_eq!(registry.published(version.name()).unwrap().versions, [1]);
+}

@@ -2,6 +2,7 @@
 
 import os
 import socket
+import threading
 import time
 import zlib
 
@@ -28,6 +29,8 @@ def handler(event, context):
         raise ValueError(event["fail"])
     if "exit" in event:
         os._exit(3)
+    if "exit_after" in event:
+        threading.Timer(event["exit_after"], os._exit, [3]).start()
     client = context.client_context
     return {
         "echo": event.get("echo"),
