@@ -42,7 +42,8 @@ for line in commands:
             host.sendall(region)
         continue
     bounds = list(map(int, bounds))
-    pages = [page for pair in zip(bounds[::2], bounds[1::2]) for page in range(*pair)]
+    pairs = zip(bounds[::2], bounds[1::2], strict=True)
+    pages = [page for pair in pairs for page in range(*pair)]
     minor, major = faults()
     for page in pages:
         if command == b"drive":
