@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use quickthaw_functions::Request;
 use quickthaw_functions::pool::Served;
+use quickthaw_functions::{Phase, Request};
 use quickthaw_store::Version;
 use serde::{Deserialize, Serialize};
 
@@ -20,6 +20,15 @@ pub struct Call {
 pub struct Completed {
     pub served: Served,
     pub log: String,
+}
+
+/// One invocation that reached a guest.
+#[derive(Debug)]
+pub struct Record<'a> {
+    pub call: &'a Call,
+    pub served: &'a Served,
+    pub whole: Phase,
+    pub log: &'a str,
 }
 
 /// The caller's span, from a W3C `traceparent` header.

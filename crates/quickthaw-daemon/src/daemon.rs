@@ -10,14 +10,14 @@ use quickthaw_sys::{OrLog, create_private_dir};
 
 use crate::access::Access;
 use crate::builds::Builds;
-use crate::call::{Call, Completed};
+use crate::call::{Call, Completed, Record};
 use crate::drain::Drain;
 use crate::error::Result;
 use crate::events::Events;
 use crate::failure::{Failure, Outcome};
 use crate::gate::{Gate, Permit, Ticket};
 use crate::settings::{Settings, seconds};
-use crate::telemetry::{Capture, Measures, Record, Telemetry};
+use crate::telemetry::{Capture, Measures, Telemetry};
 use crate::vms::Vms;
 
 #[derive(Debug)]

@@ -44,7 +44,7 @@ pub fn set_up() -> io::Result<()> {
 /// Done once: every clone finds the same gateway.
 fn join_network() -> io::Result<()> {
     // Nothing routes IPv6, and its timers would wake each clone.
-    fs::write("/proc/sys/net/ipv6/conf/eth0/disable_ipv6", "1").ok();
+    _ = fs::write("/proc/sys/net/ipv6/conf/eth0/disable_ipv6", "1");
     crate::sys::bring_up(c"eth0")?;
     crate::sys::configure(c"eth0", GUEST_ADDRESS, GUEST_PREFIX, GATEWAY_ADDRESS)?;
     fs::write("/run/resolv.conf", format!("nameserver {GATEWAY_ADDRESS}\n"))?;

@@ -52,7 +52,7 @@ impl Host {
     /// A host that has gone away ends the VM, so a failed write needs no handling.
     pub fn send(&mut self, message: &ToHost) {
         if let (Some(stream), Ok(frame)) = (&mut self.stream, encode(message)) {
-            stream.write_all(&frame).ok();
+            _ = stream.write_all(&frame);
         }
     }
 

@@ -40,7 +40,7 @@ impl Reply {
         }
         head.extend(["Content-Length: ", &body.len().to_string(), "\r\n\r\n"]);
         // A client that has gone shows up as an exit or a timeout.
-        (&*self.0).write_all(&[head.as_bytes(), body].concat()).ok();
+        _ = (&*self.0).write_all(&[head.as_bytes(), body].concat());
     }
 }
 

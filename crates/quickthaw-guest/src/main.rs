@@ -31,7 +31,7 @@ fn main() -> ExitCode {
     let Err(error) = boot::set_up().and_then(|()| Agent::new()?.run());
     eprintln!("quickthaw-guest: {error}");
     // Exiting would bury the message under a kernel panic.
-    rustix::system::reboot(rustix::system::RebootCommand::Restart).ok();
+    _ = rustix::system::reboot(rustix::system::RebootCommand::Restart);
     ExitCode::FAILURE
 }
 

@@ -44,7 +44,7 @@ pub fn zero_free_memory() -> io::Result<()> {
 
 /// A user's own kernel may lack the setting, which costs only speed.
 fn tune(setting: &str, value: i32) {
-    fs::write(format!("/proc/sys/vm/{setting}"), value.to_string()).ok();
+    _ = fs::write(format!("/proc/sys/vm/{setting}"), value.to_string());
 }
 
 /// The pages on per-CPU lists, which the kernel does not count as free.

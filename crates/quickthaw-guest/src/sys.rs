@@ -81,7 +81,7 @@ impl FreshPages {
         unsafe {
             let address = mm::mmap_anonymous(ptr::null_mut(), length, access, flags)?;
             if huge && mm::madvise(address, length, mm::Advice::LinuxHugepage).is_ok() {
-                mm::madvise(address, length, mm::Advice::LinuxPopulateWrite).ok();
+                _ = mm::madvise(address, length, mm::Advice::LinuxPopulateWrite);
             }
             Ok(Self(address, length))
         }
@@ -91,7 +91,7 @@ impl FreshPages {
 impl Drop for FreshPages {
     fn drop(&mut self) {
         // SAFETY: this is the whole mapping, and nothing refers to it.
-        unsafe { mm::munmap(self.0, self.1) }.ok();
+        _ = unsafe { mm::munmap(self.0, self.1) };
     }
 }
 

@@ -8,7 +8,7 @@ use quickthaw_store::{Name, Version};
 use quickthaw_sys::{Observer, lock};
 use serde::Serialize;
 
-use super::Record;
+use crate::call::Record;
 
 /// For all functions together. The daemon's own log has the rest.
 const KEPT_BYTES: usize = 4 << 20;

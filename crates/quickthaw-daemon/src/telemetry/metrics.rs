@@ -16,7 +16,7 @@ use quickthaw_functions::Start;
 use quickthaw_store::Name;
 use quickthaw_sys::lock;
 
-use super::Record;
+use crate::call::Record;
 
 const BOUNDS: [f64; 12] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0, 30.0];
 

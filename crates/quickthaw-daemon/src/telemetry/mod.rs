@@ -6,8 +6,8 @@ mod traces;
 
 use std::io;
 
-use quickthaw_functions::pool::{Listener, Served};
-use quickthaw_functions::{Error, Phase};
+use quickthaw_functions::Error;
+use quickthaw_functions::pool::Listener;
 use quickthaw_store::Name;
 use quickthaw_sys::Hinted;
 use tracing::Level;
@@ -18,7 +18,7 @@ use self::logs::Logs;
 pub use self::logs::{Capture, tail};
 pub use self::metrics::{Measure, Measures, Metrics};
 use self::traces::Exporter;
-use crate::call::Call;
+use crate::call::Record;
 
 /// One line of JSON for each thing that happens.
 pub fn log_to_stderr(is_verbose: bool) {
@@ -27,15 +27,6 @@ pub fn log_to_stderr(is_verbose: bool) {
     let levels = Targets::new().with_default(Level::INFO).with_target("quickthaw", ours);
     let lines = format.with_writer(io::stderr).log_internal_errors(false);
     tracing_subscriber::registry().with(lines).with(levels).init();
-}
-
-/// One invocation that reached a guest.
-#[derive(Debug)]
-pub struct Record<'a> {
-    pub call: &'a Call,
-    pub served: &'a Served,
-    pub whole: Phase,
-    pub log: &'a str,
 }
 
 #[derive(Debug)]

@@ -9,8 +9,7 @@ use quickthaw_functions::Phase;
 use quickthaw_sys::{OrLog, random_hex, unix_time};
 use serde_json::{Value, json};
 
-use super::Record;
-use crate::call::Parent;
+use crate::call::{Parent, Record};
 
 const MAX_WAITING: usize = 2048;
 const MAX_BATCH: usize = 512;

@@ -34,10 +34,14 @@ pub fn examine(home: &Home) -> Vec<Check> {
         let located = found(tool.locate(), |path| path.display().to_string());
         checks.push(Check::required(tool.program, located));
     }
+    let confinement = found(quickthaw_image::check_confinement(), |()| {
+        "builds can read only what they need".into()
+    });
     let userfaultfd = found(uffd::require_permission(), |()| "the reap strategy can run".into());
     checks.extend([
         Check::required("debian-keyring", keyring()),
         Check::required("store", store(home.path())),
+        Check::optional("landlock", confinement),
         Check::optional("ptrace", ptrace()),
         Check::optional("userfaultfd", userfaultfd),
         Check::optional("ebpf", ebpf()),
