@@ -112,8 +112,8 @@ impl Vm {
 
 impl Drop for Vm {
     fn drop(&mut self) {
-        self.child.kill().ok();
-        self.child.wait().ok();
+        _ = self.child.kill();
+        _ = self.child.wait();
     }
 }
 
@@ -167,7 +167,7 @@ impl Plain {
         static ORIGINAL: OnceLock<(PathBuf, String)> = OnceLock::new();
         let (original, sum) = ORIGINAL.get_or_init(|| {
             let (plain, kept) = (Self::boot("None"), scratch().join("plain-snapshot"));
-            std::fs::remove_dir_all(&kept).ok();
+            _ = std::fs::remove_dir_all(&kept);
             std::fs::rename(plain.home.folder.path(), &kept).unwrap();
             (kept, plain.sum)
         });

@@ -42,8 +42,8 @@ impl Handler {
 
 impl Drop for Handler {
     fn drop(&mut self) {
-        self.child.kill().ok();
-        self.child.wait().ok();
+        _ = self.child.kill();
+        _ = self.child.wait();
     }
 }
 

@@ -82,7 +82,7 @@ pub fn spawn(command: &mut Command, stdin: &[u8]) -> Child {
         .stderr(Stdio::piped())
         .spawn()
         .unwrap();
-    child.stdin.take().unwrap().write_all(stdin).ok();
+    _ = child.stdin.take().unwrap().write_all(stdin);
     child
 }
 
@@ -137,7 +137,7 @@ impl Home {
                 "GREETING=a b,c=d",
             ];
             home.deploy("probe", &fixture("probe"), &options).ok();
-            fs::remove_dir_all(&kept).ok();
+            _ = fs::remove_dir_all(&kept);
             fs::rename(home.path.join("functions"), &kept).unwrap();
             kept
         });

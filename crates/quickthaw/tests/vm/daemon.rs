@@ -37,8 +37,8 @@ impl Daemon {
 
 impl Drop for Daemon {
     fn drop(&mut self) {
-        self.process.kill().ok();
-        self.process.wait().ok();
+        _ = self.process.kill();
+        _ = self.process.wait();
     }
 }
 
