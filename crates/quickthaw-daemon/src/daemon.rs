@@ -38,14 +38,14 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    /// `folder` is for the daemon's own files. The caller has locked it.
+    /// `dir` is for the daemon's own files. The caller has locked it.
     pub fn open(
         registry: Arc<dyn Registry>,
-        folder: &Path,
+        dir: &Path,
         settings: Settings,
         measures: Measures,
     ) -> Result<Self> {
-        let uploads = folder.join("uploads");
+        let uploads = dir.join("uploads");
         if uploads.exists() {
             fs_err::remove_dir_all(&uploads).or_log("remove unfinished uploads");
         }
@@ -55,7 +55,7 @@ impl Daemon {
             access: Access::new(registry.home().path())?,
             pool: Pool::new(registry.clone(), settings.limits(), telemetry.clone())?,
             gate: Gate::new(settings.concurrency.get(), settings.queue),
-            events: Events::open(folder)?,
+            events: Events::open(dir)?,
             builds: Builds::default(),
             vms: Vms::default(),
             drain: Drain::default(),

@@ -50,7 +50,7 @@ impl Header {
 
 #[derive(Debug)]
 pub struct Events {
-    folder: PathBuf,
+    dir: PathBuf,
     failed: PathBuf,
     pending: AtomicUsize,
     /// What an earlier daemon left, until it is resumed.
@@ -59,18 +59,18 @@ pub struct Events {
 
 impl Events {
     pub fn open(home: &Path) -> io::Result<Self> {
-        let folder = home.join("events");
+        let dir = home.join("events");
         let failed = home.join("failed-events");
-        create_private_dir(&folder)?;
+        create_private_dir(&dir)?;
         create_private_dir(&failed)?;
         for made in home.ancestors().take(2) {
             fs_err::File::open(made)?.sync_all()?;
         }
         let is_draft = |path: &PathBuf| path.extension().is_none();
         let (drafts, inherited): (Vec<_>, Vec<_>) =
-            oldest_first(&folder)?.into_iter().partition(is_draft);
+            oldest_first(&dir)?.into_iter().partition(is_draft);
         drafts.iter().try_for_each(fs_err::remove_file)?;
-        Ok(Self { folder, failed, pending: inherited.len().into(), inherited: inherited.into() })
+        Ok(Self { dir, failed, pending: inherited.len().into(), inherited: inherited.into() })
     }
 
     pub fn take_inherited(&self) -> Vec<PathBuf> {
@@ -83,7 +83,7 @@ impl Events {
 
     pub fn store(&self, header: &Header, event: &Event) -> Outcome<PathBuf> {
         let now = unix_time().as_micros();
-        let path = self.folder.join(format!("{now:020}-{}.event", header.request_id));
+        let path = self.dir.join(format!("{now:020}-{}.event", header.request_id));
         let one_more = |count| (count < MAX_PENDING).then_some(count + 1);
         (self.pending.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more))
             .map_err(|count| Failure::throttled(format!("{count} events are waiting already")))?;
@@ -122,8 +122,8 @@ impl Events {
     }
 }
 
-fn oldest_first(folder: &Path) -> io::Result<Vec<PathBuf>> {
-    let paths = fs_err::read_dir(folder)?.map(|entry| Ok(entry?.path()));
+fn oldest_first(dir: &Path) -> io::Result<Vec<PathBuf>> {
+    let paths = fs_err::read_dir(dir)?.map(|entry| Ok(entry?.path()));
     let mut paths = paths.collect::<io::Result<Vec<_>>>()?;
     paths.sort();
     Ok(paths)

@@ -53,9 +53,9 @@ pub fn serve(
     let _trimmer = heap::keep_lean()?;
     telemetry::log_to_stderr(is_verbose);
     let home = registry.home().path();
-    let folder = home.join("daemon");
-    create_private_dir(&folder)?;
-    let lock = File::open(&folder)?;
+    let dir = home.join("daemon");
+    create_private_dir(&dir)?;
+    let lock = File::open(&dir)?;
     lock.try_lock().map_err(|_| Error::AlreadyServing(home.to_owned()))?;
     raise_descriptor_limit();
 
@@ -64,7 +64,7 @@ pub fn serve(
         .max_blocking_threads(settings.concurrency.get() + server::MAX_CONNECTIONS)
         .enable_all()
         .build()?;
-    let daemon = Arc::new(Daemon::open(registry, &folder, settings, measures)?);
+    let daemon = Arc::new(Daemon::open(registry, &dir, settings, measures)?);
     let served = runtime.block_on(server::run(&daemon));
     daemon.close();
     // Guests that outlasted the drain end with this process.

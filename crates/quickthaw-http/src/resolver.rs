@@ -93,12 +93,12 @@ impl CachingResolver {
             entry.is_pending = true;
         }
 
-        let mut patience = *timeout.after;
+        let mut wait = *timeout.after;
         if let (Some(_), Some(asked)) = (&entry.found, entry.asked) {
-            patience = patience.min(asked + SLOW_LOOKUP - now);
+            wait = wait.min(asked + SLOW_LOOKUP - now);
         }
         let (entries, _) = (self.0.lookup_ended)
-            .wait_timeout_while(entries, patience, |entries| entries[name].is_pending)
+            .wait_timeout_while(entries, wait, |entries| entries[name].is_pending)
             .unwrap_or_else(PoisonError::into_inner);
         match &entries[name] {
             Entry { found: Some((addresses, _)), .. } => Ok(addresses.clone()),

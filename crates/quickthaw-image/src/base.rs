@@ -60,7 +60,7 @@ fn finish(seals: &mut Seals, python: &Python) -> Result<()> {
     // The packages' links are meant for the guest, and must not be followed on the host.
     let mut root = Tree::at(&tree)?;
     for dir in ["var/task", "var/runtime", "opt", "etc/ssl/certs"] {
-        root.make_folders(dir.as_ref())?;
+        root.make_dirs(dir.as_ref())?;
     }
     for unneeded in
         ["usr/share/doc", "usr/share/man", "usr/share/info", "usr/share/locale", "etc/apt"]

@@ -54,12 +54,12 @@ pub struct Container {
 }
 
 impl Container {
-    /// `None` if the folder holds no image.
-    pub fn find(folder: &Path) -> Result<Option<Self>> {
-        if !folder.metadata().map_err(Error::in_source(folder))?.is_dir() {
+    /// `None` if the directory holds no image.
+    pub fn find(dir: &Path) -> Result<Option<Self>> {
+        if !dir.metadata().map_err(Error::in_source(dir))?.is_dir() {
             return Ok(None);
         }
-        let files = Tree::at(folder).map_err(Error::in_source(folder))?;
+        let files = Tree::at(dir).map_err(Error::in_source(dir))?;
         let Some(Parts { config, layers }) = find_parts(&files).map_err(Error::Container)? else {
             return Ok(None);
         };
@@ -99,7 +99,7 @@ impl Container {
         Ok(Entry { command, working_directory, environment })
     }
 
-    /// Stacks the layers in the new folder `scratch`, and writes that as a drive.
+    /// Stacks the layers in the new directory `scratch`, and writes that as a drive.
     pub fn build(&self, entry: &Entry, scratch: &Path, image: &Path) -> Result<()> {
         let mut root = Tree::create(scratch)?;
         for (path, digest) in self.layers.iter().zip(self.config.rootfs().diff_ids()) {
@@ -118,14 +118,14 @@ impl Container {
         let mut own = HashSet::new();
         // Some tools leave the last padding out. A layer that is really cut short fails its digest.
         archive::read_tar(layer.by_ref().chain(&[0; 1024][..]), |path, node| {
-            let (folder, name) = (path.parent().unwrap_or(path), path.file_name());
+            let (dir, name) = (path.parent().unwrap_or(path), path.file_name());
             match name.and_then(|name| name.as_bytes().strip_prefix(b".wh.")) {
                 Some(b".wh..opq") => {
-                    own.extend(folder.ancestors().map(Path::to_owned));
-                    root.make_folders(folder).and_then(|()| hide_lower(root, folder, &own))
+                    own.extend(dir.ancestors().map(Path::to_owned));
+                    root.make_dirs(dir).and_then(|()| hide_lower(root, dir, &own))
                 }
                 Some(b"" | b"." | b"..") => Err(io::Error::other("this whiteout names no file")),
-                Some(hidden) => match folder.join(OsStr::from_bytes(hidden)) {
+                Some(hidden) => match dir.join(OsStr::from_bytes(hidden)) {
                     hidden if own.contains(&hidden) => Ok(()),
                     hidden => root.remove(&hidden),
                 },
@@ -234,9 +234,9 @@ fn relax(json: &mut Value) {
     }
 }
 
-fn hide_lower(root: &Tree, folder: &Path, own: &HashSet<PathBuf>) -> io::Result<()> {
-    root.list(folder)?.into_iter().try_for_each(|(path, is_folder)| match own.contains(&path) {
-        true if is_folder => hide_lower(root, &path, own),
+fn hide_lower(root: &Tree, dir: &Path, own: &HashSet<PathBuf>) -> io::Result<()> {
+    root.list(dir)?.into_iter().try_for_each(|(path, is_dir)| match own.contains(&path) {
+        true if is_dir => hide_lower(root, &path, own),
         true => Ok(()),
         false => root.remove(&path),
     })
@@ -244,12 +244,12 @@ fn hide_lower(root: &Tree, folder: &Path, own: &HashSet<PathBuf>) -> io::Result<
 
 /// Adds what a container engine would: mount points, and the files that describe the network.
 fn add_runtime_files(root: &mut Tree, entry: &Entry) -> io::Result<()> {
-    for folder in ["dev", "proc", "sys", "tmp", "run"] {
-        root.add(Path::new(folder), Node::Folder { mode: 0o755 })?;
+    for dir in ["dev", "proc", "sys", "tmp", "run"] {
+        root.add(Path::new(dir), Node::Directory { mode: 0o755 })?;
     }
     root.write(Path::new("etc/hosts"), b"127.0.0.1 localhost\n")?;
     root.write(Path::new("etc/resolv.conf"), b"")?;
-    root.make_folders(&archive::confined(entry.working_directory.trim_start_matches('/').as_ref())?)
+    root.make_dirs(&archive::confined(entry.working_directory.trim_start_matches('/').as_ref())?)
 }
 
 struct Hashed<R> {

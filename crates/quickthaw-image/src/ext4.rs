@@ -1,4 +1,4 @@
-//! Turns a folder into a read-only drive. Every guest kernel has ext4.
+//! Turns a directory into a read-only drive. Every guest kernel has ext4.
 
 use std::path::Path;
 
@@ -12,7 +12,7 @@ pub fn write(tree: &Path, label: &str, image: &Path) -> Result<()> {
     for entry in walkdir::WalkDir::new(tree) {
         let metadata = entry.and_then(|entry| entry.metadata()).map_err(std::io::Error::from)?;
         inodes += 1;
-        // The extra block covers an inode, a folder entry and an extent tree. Spare ones stay holes.
+        // The extra block covers an inode, a directory entry and an extent tree. Spare ones stay holes.
         blocks += metadata.len().div_ceil(BLOCK) + 1;
     }
     let blocks = blocks + blocks / 16;

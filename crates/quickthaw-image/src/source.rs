@@ -1,4 +1,4 @@
-//! What of a user's folder belongs to the function, whether it is built here or sent to a daemon.
+//! What of a user's directory belongs to the function, whether it is built here or sent to a daemon.
 
 use std::path::{Path, PathBuf};
 use std::{io, iter};
@@ -14,24 +14,24 @@ const MAX_FILES: usize = 200_000;
 pub struct Item {
     /// As the user would name it.
     pub path: PathBuf,
-    /// Within the folder. It is empty for the folder itself.
+    /// Within the directory. It is empty for the directory itself.
     pub name: PathBuf,
     pub kind: Kind,
 }
 
 #[derive(Debug)]
 pub enum Kind {
-    Folder,
+    Directory,
     File,
     /// Relative, so that it leads to the same place in a copy and in the guest.
     Link(PathBuf),
 }
 
-/// Lists `folder`, parents first, without clutter and without the store at `home`.
-pub fn survey(folder: &Path, home: &Path) -> Result<Vec<Item>> {
-    let root = folder.canonicalize().map_err(Error::in_source(folder))?;
-    if !root.metadata().map_err(Error::in_source(folder))?.is_dir() {
-        return Err(Error::in_source(folder)(io::Error::other("this is not a folder")));
+/// Lists `dir`, parents first, without clutter and without the store at `home`.
+pub fn survey(dir: &Path, home: &Path) -> Result<Vec<Item>> {
+    let root = dir.canonicalize().map_err(Error::in_source(dir))?;
+    if !root.metadata().map_err(Error::in_source(dir))?.is_dir() {
+        return Err(Error::in_source(dir)(io::Error::other("this is not a folder")));
     }
     // The store holds secrets, so a failure to find it must not make it part of the function.
     let home = if_accessible(home, home.canonicalize())?;
@@ -40,12 +40,12 @@ pub fn survey(folder: &Path, home: &Path) -> Result<Vec<Item>> {
     let mut entries = WalkDir::new(&root).into_iter();
     while let Some(entry) = entries.next() {
         let entry = entry.map_err(|error| {
-            let path = error.path().unwrap_or(folder).to_owned();
+            let path = error.path().unwrap_or(dir).to_owned();
             let source = error.into_io_error().unwrap_or_else(|| io::Error::other("links loop"));
             Error::Source { path, source }
         })?;
         let name = entry.path().strip_prefix(&root).map_err(io::Error::other)?.to_owned();
-        let path = folder.join(&name);
+        let path = dir.join(&name);
         let is_home = Some(entry.path()) == home.as_deref();
         if is_home || is_clutter(&entry).map_err(Error::in_source(&path))? {
             if entry.file_type().is_dir() {
@@ -54,7 +54,7 @@ pub fn survey(folder: &Path, home: &Path) -> Result<Vec<Item>> {
             continue;
         }
         bytes += entry.metadata().map_err(io::Error::from)?.len();
-        check_size(bytes, items.len() + 1).map_err(Error::in_source(folder))?;
+        check_size(bytes, items.len() + 1).map_err(Error::in_source(dir))?;
         let kind = kind_of(&entry, &root).map_err(Error::in_source(&path))?;
         items.push(Item { path, name, kind });
     }
@@ -83,7 +83,7 @@ fn is_clutter(entry: &DirEntry) -> io::Result<bool> {
 
 fn kind_of(entry: &DirEntry, root: &Path) -> io::Result<Kind> {
     if !entry.file_type().is_symlink() {
-        return Ok(if entry.file_type().is_dir() { Kind::Folder } else { Kind::File });
+        return Ok(if entry.file_type().is_dir() { Kind::Directory } else { Kind::File });
     }
     let resolved = entry.path().canonicalize()?;
     let inside = resolved

@@ -1,4 +1,4 @@
-//! The function's own drive: its folder at `/var/task`, and its runtime at `/var/runtime`.
+//! The function's own drive: its directory at `/var/task`, and its runtime at `/var/runtime`.
 
 use std::fs::{File, Permissions};
 use std::io;
@@ -20,7 +20,7 @@ const RUNTIME: [(&str, &str); 3] = [
     ("snapshot_restore_py.py", include_str!("../runtime/snapshot_restore_py.py")),
 ];
 
-/// A private copy of the function's folder.
+/// A private copy of the function's directory.
 #[derive(Debug)]
 pub struct Task {
     tree: PathBuf,
@@ -39,7 +39,7 @@ impl Task {
         Ok(Self { tree: tree.to_owned(), code, install })
     }
 
-    /// A `bootstrap` in the folder replaces the built-in Python runtime, as on Lambda.
+    /// A `bootstrap` in the directory replaces the built-in Python runtime, as on Lambda.
     pub fn entry(&self, spec: &Spec<'_>) -> Result<Entry> {
         let bootstrap = self.code.join("bootstrap");
         let is_custom = if_present(fs_err::metadata(&bootstrap))?.is_some_and(|it| it.is_file());
@@ -96,7 +96,7 @@ impl Task {
 
 fn copy(item: &Item, target: &Path) -> io::Result<()> {
     match &item.kind {
-        Kind::Folder => std::fs::create_dir_all(target),
+        Kind::Directory => std::fs::create_dir_all(target),
         Kind::Link(link) => std::os::unix::fs::symlink(link, target),
         Kind::File => {
             let mut source = open_regular(&item.path)?;

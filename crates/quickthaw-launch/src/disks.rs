@@ -58,5 +58,5 @@ fn largest_file(profile: &Profile) -> Option<&Path> {
 
 fn record_path(store: &Store, file: &Path) -> Option<PathBuf> {
     let file_system = rustix::fs::statvfs(file).ok()?.f_fsid;
-    Some(store.folder().join(format!("{file_system:016x}.disk")))
+    Some(store.dir().join(format!("{file_system:016x}.disk")))
 }

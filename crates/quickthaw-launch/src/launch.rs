@@ -234,8 +234,8 @@ impl Helper {
     fn mark_if_outdated(&self) {
         rustix::process::nice(19).or_log("lower the helper's priority");
         let Some(known) = self.known.as_ref().filter(|known| !known.outdated) else { return };
-        let folder = self.path.parent().unwrap_or(&self.path);
-        if rustix::fs::access(folder, rustix::fs::Access::WRITE_OK).is_ok()
+        let dir = self.path.parent().unwrap_or(&self.path);
+        if rustix::fs::access(dir, rustix::fs::Access::WRITE_OK).is_ok()
             && known.needs_refresh()
             && let Ok(Some(lock)) = ProfileLock::take(&self.path)
         {

@@ -64,7 +64,7 @@ impl Start {
 pub struct Experiment {
     program: Program,
     quickthaw: PathBuf,
-    folder: TempDir,
+    dir: TempDir,
     profile: Profile,
     /// Whether all caches are dropped, dentries and inodes too, or only the program's pages.
     drops_all_caches: bool,
@@ -77,7 +77,7 @@ impl Experiment {
         let mut experiment = Self {
             program,
             quickthaw: quickthaw.to_owned(),
-            folder: tempfile::tempdir()?,
+            dir: tempfile::tempdir()?,
             profile: Profile::default(),
             drops_all_caches: drop_all,
             evicted_share: 0.0,
@@ -110,7 +110,7 @@ impl Experiment {
     }
 
     fn profile_path(&self) -> PathBuf {
-        self.folder.path().join("profile")
+        self.dir.path().join("profile")
     }
 
     fn set_caches(&self, start: Start) -> io::Result<()> {

@@ -10,27 +10,27 @@ use crate::lock::{self, ProfileLock};
 
 const PROFILE: &str = "profile";
 
-/// The folder of the profiles that nobody named.
+/// The directory of the profiles that nobody named.
 #[derive(Clone, Debug)]
 pub struct Store {
-    folder: PathBuf,
+    dir: PathBuf,
 }
 
 impl Store {
     pub fn in_home(home: &Path) -> Self {
-        Self { folder: home.join("programs") }
+        Self { dir: home.join("programs") }
     }
 
-    pub fn folder(&self) -> &Path {
-        &self.folder
+    pub fn dir(&self) -> &Path {
+        &self.dir
     }
 
     pub fn create(&self) -> io::Result<()> {
-        create_private_dir(&self.folder)
+        create_private_dir(&self.dir)
     }
 
     pub fn path_of(&self, name: &str) -> PathBuf {
-        self.folder.join(format!("{name}.{PROFILE}"))
+        self.dir.join(format!("{name}.{PROFILE}"))
     }
 
     /// Sorted. Gives a recording that has just ended a moment to be saved.
@@ -46,7 +46,7 @@ impl Store {
     }
 
     fn files_ending(&self, extension: &str) -> io::Result<Vec<PathBuf>> {
-        let entries = match fs::read_dir(&self.folder) {
+        let entries = match fs::read_dir(&self.dir) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
             entries => entries?,
         };

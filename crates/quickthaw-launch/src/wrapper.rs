@@ -34,19 +34,19 @@ impl Hinted for Error {
     }
 }
 
-/// A folder that usual settings put ahead of the system's programs on `PATH`.
-pub fn default_folder() -> Option<PathBuf> {
+/// A directory that usual settings put ahead of the system's programs on `PATH`.
+pub fn default_dir() -> Option<PathBuf> {
     if rustix::process::geteuid().is_root() {
         return Some("/usr/local/bin".into());
     }
     Some(std::env::home_dir()?.join(".local/bin"))
 }
 
-/// Writes the wrapper of `program` into `folder`, and returns its path.
-pub fn wrap(program: &OsStr, folder: &Path, quickthaw: &Path) -> Result<PathBuf, Error> {
+/// Writes the wrapper of `program` into `dir`, and returns its path.
+pub fn wrap(program: &OsStr, dir: &Path, quickthaw: &Path) -> Result<PathBuf, Error> {
     let target = candidates(program).find(|path| !is_wrapper(path));
     let target = target.ok_or_else(|| Error::NoProgram(program.into()))?;
-    let wrapper = path_in(folder, program)?;
+    let wrapper = path_in(dir, program)?;
     if wrapper.symlink_metadata().is_ok() && !is_wrapper(&wrapper) {
         return Err(Error::Occupied(wrapper));
     }
@@ -72,15 +72,15 @@ pub fn wrap(program: &OsStr, folder: &Path, quickthaw: &Path) -> Result<PathBuf,
         file.set_permissions(Permissions::from_mode(0o755))?;
         file.write_all(&script.concat())
     };
-    match fs::create_dir_all(folder).and_then(|()| replace_file(&wrapper, write)) {
+    match fs::create_dir_all(dir).and_then(|()| replace_file(&wrapper, write)) {
         Ok(()) => Ok(wrapper),
         Err(cause) => Err(Error::Io(wrapper, cause)),
     }
 }
 
-/// Removes the wrapper of `program` from `folder`, and returns its path.
-pub fn unwrap(program: &OsStr, folder: &Path) -> Result<PathBuf, Error> {
-    let wrapper = path_in(folder, program)?;
+/// Removes the wrapper of `program` from `dir`, and returns its path.
+pub fn unwrap(program: &OsStr, dir: &Path) -> Result<PathBuf, Error> {
+    let wrapper = path_in(dir, program)?;
     if !is_wrapper(&wrapper) {
         return Err(Error::NotWrapped(wrapper));
     }
@@ -94,9 +94,9 @@ pub fn is_first_on_path(wrapper: &Path) -> bool {
     first.is_some_and(|first| first.canonicalize().ok() == wrapper.canonicalize().ok())
 }
 
-fn path_in(folder: &Path, program: &OsStr) -> Result<PathBuf, Error> {
+fn path_in(dir: &Path, program: &OsStr) -> Result<PathBuf, Error> {
     let name = Path::new(program).file_name().ok_or_else(|| Error::NoProgram(program.into()))?;
-    Ok(folder.join(name))
+    Ok(dir.join(name))
 }
 
 fn is_wrapper(path: &Path) -> bool {

@@ -264,7 +264,7 @@ impl Shared {
         while !self.cancelled.load(Ordering::Relaxed) {
             let index = self.next.fetch_add(1, Ordering::Relaxed);
             let Some(request) = self.requests.get(index) else {
-                return pending.into_iter().for_each(|oldest| self.settle(&oldest));
+                return pending.into_iter().for_each(|oldest| self.await_pending(&oldest));
             };
             match self.issue(request) {
                 Some((source, pages)) => {
@@ -280,7 +280,7 @@ impl Shared {
                 if !full && !oldest.source.is_resident(PageRange::single(oldest.pages.end - 1)) {
                     break;
                 }
-                self.settle(oldest);
+                self.await_pending(oldest);
                 in_flight -= oldest.pages.bytes();
                 pending.pop_front();
             }
@@ -317,7 +317,7 @@ impl Shared {
         Some((source, pages))
     }
 
-    fn settle(&self, pending: &Pending) {
+    fn await_pending(&self, pending: &Pending) {
         pending.source.wait_for(pending.pages);
         self.finish(pending.index);
     }

@@ -1,7 +1,7 @@
 //! Faster restores of snapshots that another orchestrator makes with Firecracker.
 //!
 //! This is Quickthaw's one stable Rust API. It needs no software in the guest, and it never changes
-//! a byte of the snapshot. What it learns lives in a folder beside the memory file.
+//! a byte of the snapshot. What it learns lives in a directory beside the memory file.
 //!
 //! ```no_run
 //! use quickthaw_snapshot::Snapshot;

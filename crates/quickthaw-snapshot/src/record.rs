@@ -34,8 +34,8 @@ impl Snapshot {
     /// # Errors
     /// If a VM still maps the memory file, or another recording of it is running.
     pub fn record(&self) -> Result<Recording> {
-        create_private_dir(&self.folder)?;
-        let marker = File::create(self.folder.join(MARKER))?;
+        create_private_dir(&self.dir)?;
+        let marker = File::create(self.dir.join(MARKER))?;
         marker.try_lock().map_err(|_| {
             other(format_args!("{} is being recorded already", self.memory_path.display()))
         })?;
@@ -48,7 +48,7 @@ impl Snapshot {
     }
 
     pub(crate) fn is_being_recorded(&self) -> bool {
-        File::open(self.folder.join(MARKER)).is_ok_and(|marker| marker.try_lock_shared().is_err())
+        File::open(self.dir.join(MARKER)).is_ok_and(|marker| marker.try_lock_shared().is_err())
     }
 
     /// Merges one run into the profile. A profile of another snapshot is replaced.

@@ -25,11 +25,11 @@ pub struct Snapshot {
     pub(crate) memory_path: PathBuf,
     pub(crate) state_digest: blake3::Hash,
     pub(crate) files: SnapshotFiles,
-    pub(crate) folder: PathBuf,
+    pub(crate) dir: PathBuf,
 }
 
 impl Snapshot {
-    /// Opens the two files, with `MEMORY.quickthaw` as the folder for what is learnt.
+    /// Opens the two files, with `MEMORY.quickthaw` as the directory for what is learnt.
     ///
     /// # Errors
     /// [`ErrorKind::BadSnapshot`] if a file is missing or truncated, if the two differ in memory
@@ -52,17 +52,17 @@ impl Snapshot {
         fadvise(&memory, 0, None, Advice::Normal).or_log("switch readahead back on");
         Ok(Self {
             state_path: std::path::absolute(state_path)?,
-            folder: folder_beside(memory_path),
+            dir: dir_beside(memory_path),
             memory_path: memory_path.to_owned(),
             state_digest: state.digest,
             files: SnapshotFiles { state: Arc::new(state_file), memory: Arc::new(memory) },
         })
     }
 
-    /// Keeps what is learnt in `folder`, and not beside the memory file.
+    /// Keeps what is learnt in `dir`, and not beside the memory file.
     #[must_use]
-    pub fn with_folder(self, folder: impl Into<PathBuf>) -> Self {
-        Self { folder: folder.into(), ..self }
+    pub fn with_folder(self, dir: impl Into<PathBuf>) -> Self {
+        Self { dir: dir.into(), ..self }
     }
 
     /// Starts loading the profile's pages into the page cache, on background threads.
@@ -104,7 +104,7 @@ impl Snapshot {
             files: self.files.clone(),
             drives: Vec::new(),
             memory_seal,
-            derived: self.folder.clone(),
+            derived: self.dir.clone(),
         }
     }
 
@@ -117,16 +117,16 @@ impl Snapshot {
         })
     }
 
-    /// Held while the folder's contents change.
+    /// Held while the directory's contents change.
     pub(crate) fn lock(&self) -> Result<File> {
-        create_private_dir(&self.folder)?;
-        let lock = File::open(&self.folder)?;
+        create_private_dir(&self.dir)?;
+        let lock = File::open(&self.dir)?;
         lock.lock()?;
         Ok(lock)
     }
 }
 
-pub(crate) fn folder_beside(memory: &Path) -> PathBuf {
+pub(crate) fn dir_beside(memory: &Path) -> PathBuf {
     let mut name = memory.as_os_str().to_owned();
     name.push(".quickthaw");
     name.into()

@@ -10,7 +10,7 @@ use quickthaw_sys::{OrLog, create_private_dir};
 use serde::{Deserialize, Serialize};
 
 use crate::error::other;
-use crate::snapshot::folder_beside;
+use crate::snapshot::dir_beside;
 use crate::{ErrorKind, Result, Snapshot};
 
 const FILE: &str = "survey";
@@ -34,7 +34,7 @@ impl Format for Survey {
 impl Snapshot {
     /// Opens a snapshot that has been recorded, by its memory file alone.
     pub(crate) fn open_by_memory(memory: &Path) -> Result<Self> {
-        let survey = Survey::load(&folder_beside(memory).join(FILE));
+        let survey = Survey::load(&dir_beside(memory).join(FILE));
         let survey = survey.map_err(|_| {
             ErrorKind::NoProfile.because(format_args!("{} has no profile", memory.display()))
         })?;
@@ -42,7 +42,7 @@ impl Snapshot {
     }
 
     pub(crate) fn last_survey(&self) -> Option<Survey> {
-        Survey::load(&self.folder.join(FILE))
+        Survey::load(&self.dir.join(FILE))
             .or_log("load the survey")
             .filter(|survey| survey.state == self.state_digest)
     }
@@ -61,8 +61,8 @@ impl Snapshot {
             || quickthaw_prefetch::sparse::allocated(memory)? == seal.all_pages().into();
         let state_path = self.state_path.as_os_str().as_bytes().to_vec();
         let survey = Survey { state_path, state: self.state_digest, memory: seal, was_dense };
-        create_private_dir(&self.folder)?;
-        survey.save(&self.folder.join(FILE)).map_err(other)?;
+        create_private_dir(&self.dir)?;
+        survey.save(&self.dir.join(FILE)).map_err(other)?;
         Ok(survey)
     }
 }

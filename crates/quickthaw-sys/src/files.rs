@@ -1,4 +1,4 @@
-//! Naming, opening and making files and folders.
+//! Naming, opening and making files and directories.
 
 use std::fs::{DirBuilder, File};
 use std::io;

@@ -11,13 +11,13 @@ pub fn replace_file<T>(
     path: &Path,
     fill: impl FnOnce(&mut File) -> io::Result<T>,
 ) -> io::Result<T> {
-    let folder = path.parent().filter(|p| !p.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let dir = path.parent().filter(|p| !p.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let write = || {
-        let mut draft = tempfile::Builder::new().prefix(UNFINISHED).tempfile_in(folder)?;
+        let mut draft = tempfile::Builder::new().prefix(UNFINISHED).tempfile_in(dir)?;
         let value = fill(draft.as_file_mut())?;
         draft.as_file().sync_all()?;
         draft.persist(path)?;
-        File::open(folder)?.sync_all()?;
+        File::open(dir)?.sync_all()?;
         Ok(value)
     };
     write().map_err(|error: io::Error| {

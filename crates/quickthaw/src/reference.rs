@@ -28,14 +28,14 @@ impl Completions {
 #[derive(Debug, clap::Args)]
 pub struct Man {
     /// Where to put them, such as ~/.local/share/man/man1
-    folder: PathBuf,
+    dir: PathBuf,
 }
 
 impl Man {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        fs_err::create_dir_all(&self.folder)?;
-        clap_mangen::generate_to(Cli::command(), &self.folder)
-            .with_context(|| format!("cannot write to {}", self.folder.display()))?;
+        fs_err::create_dir_all(&self.dir)?;
+        clap_mangen::generate_to(Cli::command(), &self.dir)
+            .with_context(|| format!("cannot write to {}", self.dir.display()))?;
         Ok(ExitCode::SUCCESS)
     }
 }

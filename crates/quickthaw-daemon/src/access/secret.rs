@@ -1,4 +1,4 @@
-//! The one secret: `QUICKTHAW_TOKEN`, or else the file `token` in the home folder.
+//! The one secret: `QUICKTHAW_TOKEN`, or else the file `token` in the home directory.
 
 use std::fmt;
 use std::io::{self, Write};

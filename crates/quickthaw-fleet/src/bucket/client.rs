@@ -38,7 +38,7 @@ pub struct Object {
 
 #[derive(Clone, Debug)]
 pub struct Entry {
-    /// Without its folder.
+    /// Without its directory.
     pub name: String,
     pub size: u64,
     pub modified: SystemTime,
@@ -171,17 +171,17 @@ impl Bucket {
         self.put_as(key, bytes, &tag.map_or(PutMode::Create, update))
     }
 
-    /// Up to `limit` objects in `folder` whose names follow `after`, in order.
-    pub fn list(&self, folder: &str, after: Option<&str>, limit: usize) -> Result<Vec<Entry>> {
+    /// Up to `limit` objects in `dir` whose names follow `after`, in order.
+    pub fn list(&self, dir: &str, after: Option<&str>, limit: usize) -> Result<Vec<Entry>> {
         let mut entries = Vec::<Entry>::new();
         // Returns whether the end was reached. A failure after some progress starts a new count.
         let mut read_on = || {
             let (known, last) = (entries.len(), entries.last().map(|entry| &*entry.name).or(after));
-            let mut objects = match last.map(|name| self.path(&format!("{folder}/{name}"))) {
-                Some(offset) => self.store.list_with_offset(Some(&self.path(folder)), &offset),
-                None => self.store.list(Some(&self.path(folder))),
+            let mut objects = match last.map(|name| self.path(&format!("{dir}/{name}"))) {
+                Some(offset) => self.store.list_with_offset(Some(&self.path(dir)), &offset),
+                None => self.store.list(Some(&self.path(dir))),
             };
-            let read = wait(folder, async {
+            let read = wait(dir, async {
                 while entries.len() < limit
                     && let Some(object) = objects.try_next().await?
                 {
@@ -195,7 +195,7 @@ impl Bucket {
                 Ok(true)
             });
             match read {
-                Ok(false) => Err(Error::Unordered(folder.into())),
+                Ok(false) => Err(Error::Unordered(dir.into())),
                 Err(Error::Unavailable(_)) if entries.len() > known => Ok(false),
                 other => other,
             }
@@ -204,8 +204,8 @@ impl Bucket {
         Ok(entries)
     }
 
-    pub fn list_all(&self, folder: &str) -> Result<Vec<Entry>> {
-        self.list(folder, None, usize::MAX)
+    pub fn list_all(&self, dir: &str) -> Result<Vec<Entry>> {
+        self.list(dir, None, usize::MAX)
     }
 
     /// Returns false if a try failed, and so might still take effect later.

@@ -49,13 +49,12 @@ pub fn condemned(bucket: &Bucket) -> Result<HashSet<BlobId>> {
 
 pub fn expire(bucket: &Bucket, grace: Duration) -> Result<()> {
     let now = bucket.now()?;
-    for (folder, lifetime) in
-        [(RETIRED, grace), (DEPLOYS, NOTICE_LIFETIME), (SWEEPS, NOTICE_LIFETIME)]
+    for (dir, lifetime) in [(RETIRED, grace), (DEPLOYS, NOTICE_LIFETIME), (SWEEPS, NOTICE_LIFETIME)]
     {
         let is_old =
             |entry: &Entry| now.duration_since(entry.modified).unwrap_or_default() >= lifetime;
-        let old = bucket.list_all(folder)?.into_iter().filter(is_old);
-        bucket.delete(&Vec::from_iter(old.map(|entry| format!("{folder}/{}", entry.name))))?;
+        let old = bucket.list_all(dir)?.into_iter().filter(is_old);
+        bucket.delete(&Vec::from_iter(old.map(|entry| format!("{dir}/{}", entry.name))))?;
     }
     Ok(())
 }

@@ -1,15 +1,15 @@
-//! The cache's folder, which any number of processes share.
+//! The cache's directory, which any number of processes share.
 //!
 //! ```text
 //! heads/NAME                   the head as it was last seen
 //! snapshots/NAME.ID/index
 //! snapshots/NAME.ID/loading-N  the loading set, as it is in the bucket
-//! snapshots/NAME.ID/files/     a version's folder, with holes where pages have not arrived
+//! snapshots/NAME.ID/files/     a version's directory, with holes where pages have not arrived
 //! files/DIGEST                 a link to each of those files, through which snapshots share them
 //! ```
 //!
 //! Nothing here is synced or trusted: whatever is read is checked against the index. Whoever uses a
-//! snapshot holds a shared lock on its folder.
+//! snapshot holds a shared lock on its directory.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -39,10 +39,10 @@ pub struct Cache {
     pub has_changed: AtomicBool,
 }
 
-/// One snapshot's folder, which stays until this is dropped.
+/// One snapshot's directory, which stays until this is dropped.
 #[derive(Debug)]
 pub struct Slot {
-    folder: PathBuf,
+    dir: PathBuf,
     lock: File,
 }
 
@@ -64,13 +64,13 @@ fn link_unless_taken(original: &Path, link: &Path) {
     }
 }
 
-pub fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
-    std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
+pub fn entries(dir: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path())
 }
 
-/// The snapshot that a folder is for.
-pub fn owner(folder: &Path) -> Option<(Name, IndexId)> {
-    let (name, id) = folder.file_name()?.to_str()?.split_once('.')?;
+/// The snapshot that a directory is for.
+pub fn owner(dir: &Path) -> Option<(Name, IndexId)> {
+    let (name, id) = dir.file_name()?.to_str()?.split_once('.')?;
     Some((name.parse().ok()?, id.to_owned().try_into().ok()?))
 }
 
@@ -97,25 +97,25 @@ impl Cache {
 
     /// The functions of which something is here, sorted.
     pub fn names(&self) -> Vec<Name> {
-        let folders = entries(&self.root.join(SNAPSHOTS));
-        let mut names: Vec<_> = folders.filter_map(|folder| Some(owner(&folder)?.0)).collect();
+        let dirs = entries(&self.root.join(SNAPSHOTS));
+        let mut names: Vec<_> = dirs.filter_map(|dir| Some(owner(&dir)?.0)).collect();
         names.sort();
         names.dedup();
         names
     }
 
     pub fn claim(&self, name: &Name, id: IndexId) -> io::Result<Slot> {
-        let folder = self.root.join(SNAPSHOTS).join(format!("{name}.{id}"));
+        let dir = self.root.join(SNAPSHOTS).join(format!("{name}.{id}"));
         loop {
-            create_private_dir(&folder)?;
-            let lock = match File::open(&folder) {
+            create_private_dir(&dir)?;
+            let lock = match File::open(&dir) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
                 opened => opened?,
             };
             lock.lock_shared()?;
             // It may have been evicted before the lock was ours.
             if lock.metadata()?.nlink() > 0 {
-                return Ok(Slot { folder, lock });
+                return Ok(Slot { dir, lock });
             }
         }
     }
@@ -145,20 +145,20 @@ impl Cache {
 
 impl Slot {
     pub fn index(&self) -> PathBuf {
-        self.folder.join("index")
+        self.dir.join("index")
     }
 
     pub fn loading(&self, part: usize) -> PathBuf {
-        self.folder.join(format!("loading-{part}"))
+        self.dir.join(format!("loading-{part}"))
     }
 
     pub fn files(&self) -> PathBuf {
-        self.folder.join(FILES)
+        self.dir.join(FILES)
     }
 }
 
 impl Drop for Slot {
-    /// The folder's time is that of its last use.
+    /// The directory's time is that of its last use.
     fn drop(&mut self) {
         self.lock.set_modified(SystemTime::now()).or_log("note the use of a cached snapshot");
     }

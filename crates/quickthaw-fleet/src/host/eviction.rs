@@ -26,8 +26,8 @@ struct Usage {
 type Files = Vec<(u64, u64)>;
 
 impl Usage {
-    fn add(&mut self, folder: &Path, depth: usize) -> Files {
-        let entries = walkdir::WalkDir::new(folder).max_depth(depth).into_iter().flatten();
+    fn add(&mut self, dir: &Path, depth: usize) -> Files {
+        let entries = walkdir::WalkDir::new(dir).max_depth(depth).into_iter().flatten();
         let files = entries.filter_map(|entry| entry.metadata().ok()).filter(|m| m.is_file());
         let files: Files = files.map(|file| (file.ino(), file.blocks() * 512)).collect();
         for &(inode, bytes) in &files {
@@ -51,7 +51,7 @@ impl Usage {
 }
 
 struct Snapshot {
-    folder: PathBuf,
+    dir: PathBuf,
     used: SystemTime,
     cold: Files,
     loading: Files,
@@ -60,12 +60,12 @@ struct Snapshot {
 impl Snapshot {
     /// `None` if it is in use.
     fn lock(&self) -> Option<File> {
-        File::open(&self.folder).ok().filter(|folder| folder.try_lock().is_ok())
+        File::open(&self.dir).ok().filter(|dir| dir.try_lock().is_ok())
     }
 
     fn drop_cold_set(&mut self, usage: &mut Usage) {
         if let Some(lock) = self.lock()
-            && fs::remove_dir_all(self.folder.join(FILES)).is_ok()
+            && fs::remove_dir_all(self.dir.join(FILES)).is_ok()
         {
             lock.set_modified(self.used).or_log("keep the time of a snapshot's last use");
             usage.remove(std::mem::take(&mut self.cold));
@@ -74,7 +74,7 @@ impl Snapshot {
 
     /// Returns whether it is gone.
     fn remove(&mut self, usage: &mut Usage) -> bool {
-        let is_gone = self.lock().is_some_and(|_lock| fs::remove_dir_all(&self.folder).is_ok());
+        let is_gone = self.lock().is_some_and(|_lock| fs::remove_dir_all(&self.dir).is_ok());
         if is_gone {
             usage.remove(self.cold.drain(..).chain(self.loading.drain(..)).collect());
         }
@@ -87,17 +87,16 @@ impl Cache {
     pub fn make_room(&self, cold_bytes: u64) -> bool {
         self.has_changed.store(false, Ordering::Relaxed);
         let mut usage = Usage::default();
-        let survey = |folder: PathBuf| {
-            let used = folder.metadata().ok()?.modified().ok()?;
-            let (cold, loading) =
-                (usage.add(&folder.join(FILES), usize::MAX), usage.add(&folder, 1));
-            Some(Snapshot { folder, used, cold, loading })
+        let survey = |dir: PathBuf| {
+            let used = dir.metadata().ok()?.modified().ok()?;
+            let (cold, loading) = (usage.add(&dir.join(FILES), usize::MAX), usage.add(&dir, 1));
+            Some(Snapshot { dir, used, cold, loading })
         };
         let mut snapshots: Vec<_> =
             entries(&self.root.join(SNAPSHOTS)).filter_map(survey).collect();
         snapshots.sort_by_key(|snapshot| snapshot.used);
         snapshots.retain_mut(|snapshot| {
-            !(self.is_withdrawn(&snapshot.folder) && snapshot.remove(&mut usage))
+            !(self.is_withdrawn(&snapshot.dir) && snapshot.remove(&mut usage))
         });
 
         let loading: u64 = snapshots.iter().flat_map(|s| &s.loading).map(|&(_, bytes)| bytes).sum();
@@ -114,8 +113,8 @@ impl Cache {
         usage.bytes + cold_bytes <= self.limit
     }
 
-    fn is_withdrawn(&self, folder: &Path) -> bool {
-        let Some((name, id)) = owner(folder) else { return false };
+    fn is_withdrawn(&self, dir: &Path) -> bool {
+        let Some((name, id)) = owner(dir) else { return false };
         self.head(&name).is_some_and(|head| !head::indexes(&head).any(|published| published == id))
     }
 
@@ -124,8 +123,8 @@ impl Cache {
             path.metadata().is_ok_and(|file| !usage.links.contains_key(&file.ino()))
         };
         let names: HashSet<_> =
-            snapshots.iter().filter_map(|s| Some(self.head_path(&owner(&s.folder)?.0))).collect();
-        // A head is written just before the first snapshot of its function gets a folder.
+            snapshots.iter().filter_map(|s| Some(self.head_path(&owner(&s.dir)?.0))).collect();
+        // A head is written just before the first snapshot of its function gets a directory.
         let is_stray = |path: &PathBuf| {
             let age = path.metadata().ok().and_then(|head| head.modified().ok()?.elapsed().ok());
             !names.contains(path) && age.is_some_and(|age| age.as_secs() > 3600)

@@ -1,4 +1,4 @@
-//! This host's copy of one snapshot, from its first page to a sealed version's folder.
+//! This host's copy of one snapshot, from its first page to a sealed version's directory.
 
 use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
@@ -31,7 +31,7 @@ pub struct Replica {
     pub manifest: Arc<Manifest>,
     index: Arc<Index>,
     slot: Arc<Slot>,
-    /// Opened when first needed, and let go once the folder is whole.
+    /// Opened when first needed, and let go once the directory is whole.
     pages: Mutex<Option<Arc<Pages>>>,
     is_whole: AtomicBool,
     is_wanted_whole: AtomicBool,

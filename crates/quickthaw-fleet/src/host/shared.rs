@@ -44,7 +44,7 @@ impl Host {
         }))
     }
 
-    /// Moves a folder that was just uploaded into the cache, which it stays in while the result lives.
+    /// Moves a version that was just uploaded into the cache. It stays while the result lives.
     pub fn adopt(&self, built: &Version, packed: &Packed, uploaded: &Uploaded) -> Result<Slot> {
         let slot = self.cache.claim(built.name(), uploaded.id)?;
         write_whole(&slot.index(), &uploaded.encoded_index)?;

@@ -21,7 +21,7 @@ use crate::source::MAX_BYTES;
 /// The most that a tar entry's names and attributes may take, since they are read into memory.
 const MAX_HEADER_BYTES: u64 = 1 << 20;
 
-/// Unpacks a zip, or a tar that may be compressed with gzip or zstd, into the new folder `target`.
+/// Unpacks a zip, or a tar that may be compressed with gzip or zstd, into the new directory `target`.
 pub(crate) fn unpack(archive: File, target: &Path) -> io::Result<()> {
     let mut tree = Tree::create(target)?;
     let add = |path: &Path, node: Node<'_>| match node {
@@ -62,7 +62,7 @@ pub(crate) fn read_tar(
         let mut add_entry = || {
             let node = match entry.header().entry_type() {
                 EntryType::XGlobalHeader => return Ok(()),
-                EntryType::Directory => Node::Folder { mode },
+                EntryType::Directory => Node::Directory { mode },
                 EntryType::Symlink => Node::Symlink(link.clone()),
                 EntryType::Link => Node::HardLink(confined(&link)?),
                 EntryType::Regular | EntryType::Continuous | EntryType::GNUSparse => {
@@ -90,7 +90,7 @@ fn read_zip(
         let mut add_entry = || {
             let mode = entry.unix_mode().unwrap_or(0o644);
             let node = if entry.is_dir() {
-                Node::Folder { mode: 0o755 }
+                Node::Directory { mode: 0o755 }
             } else if entry.is_symlink() {
                 Node::Symlink(io::read_to_string(entry.by_ref().take(4096))?.into())
             } else {
@@ -112,7 +112,7 @@ pub(crate) fn confined(name: &Path) -> io::Result<PathBuf> {
     name.components().filter_map(part).collect()
 }
 
-/// Judged by the text alone. A chain of links is caught when the folder is copied.
+/// Judged by the text alone. A chain of links is caught when the directory is copied.
 fn leads_out(name: &Path, link: &Path) -> bool {
     let step = |depth: usize, component| match component {
         Component::Normal(_) => Some(depth + 1),

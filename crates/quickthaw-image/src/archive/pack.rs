@@ -1,4 +1,4 @@
-//! A function's folder as a tar, for a daemon to deploy.
+//! A function's directory as a tar, for a daemon to deploy.
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -10,9 +10,9 @@ use crate::source::{Item, Kind, survey};
 use crate::{Error, Result};
 
 /// Takes and refuses what a deploy on this host would. `home` is the local store.
-pub fn pack(folder: &Path, home: &Path, output: impl Write) -> Result<()> {
+pub fn pack(dir: &Path, home: &Path, output: impl Write) -> Result<()> {
     let mut archive = Builder::new(output);
-    for item in survey(folder, home)? {
+    for item in survey(dir, home)? {
         append(&mut archive, &item).map_err(Error::in_source(&item.path))?;
     }
     Ok(archive.finish()?)
@@ -21,7 +21,7 @@ pub fn pack(folder: &Path, home: &Path, output: impl Write) -> Result<()> {
 fn append(archive: &mut Builder<impl Write>, Item { path, name, kind }: &Item) -> io::Result<()> {
     let name = Path::new(".").join(name);
     match kind {
-        Kind::Folder => archive.append_dir(name, path),
+        Kind::Directory => archive.append_dir(name, path),
         Kind::File => archive.append_file(name, &mut open_regular(path)?),
         Kind::Link(link) => {
             let mut header = Header::new_gnu();

@@ -1,4 +1,4 @@
-//! Resolves a path as if a folder were the root, which is also how a guest will.
+//! Resolves a path as if a directory were the root, which is also how a guest will.
 
 use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
@@ -42,8 +42,8 @@ fn by_walking(root: &File, path: &Path) -> Result<OwnedFd> {
         if name == b".." {
             passed.pop();
         } else if !matches!(&name[..], b"" | b".") {
-            let folder = passed.last().map_or(root.as_fd(), AsFd::as_fd);
-            let found = openat(folder, &name[..], HANDLE | OFlags::NOFOLLOW, Mode::empty())?;
+            let dir = passed.last().map_or(root.as_fd(), AsFd::as_fd);
+            let found = openat(dir, &name[..], HANDLE | OFlags::NOFOLLOW, Mode::empty())?;
             match FileType::from_raw_mode(fstat(&found)?.st_mode) {
                 FileType::Symlink if links == MAX_LINKS => return Err(Errno::LOOP),
                 FileType::Symlink => {
@@ -64,7 +64,7 @@ fn by_walking(root: &File, path: &Path) -> Result<OwnedFd> {
     passed.pop().map_or_else(|| openat(root, ".", HANDLE, Mode::empty()), Ok)
 }
 
-/// Empty names are kept, because a slash at the end asks for a folder.
+/// Empty names are kept, because a slash at the end asks for a directory.
 fn names_backwards(path: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     path.rsplit(|&byte| byte == b'/').map(<[u8]>::to_vec)
 }
@@ -117,7 +117,7 @@ mod tests {
     }
 
     #[test]
-    fn a_walk_holds_a_bounded_number_of_folders() {
+    fn a_walk_holds_a_bounded_number_of_dirs() {
         let tree = tempfile::tempdir().unwrap();
         let deepest = "d/".repeat(MAX_DEPTH + 1);
         fs::create_dir_all(tree.path().join(&deepest)).unwrap();

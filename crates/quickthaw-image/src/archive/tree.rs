@@ -1,4 +1,4 @@
-//! A folder that no name and no link can lead out of.
+//! A directory that no name and no link can lead out of.
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Read};
@@ -15,7 +15,7 @@ use crate::source::check_size;
 const MAX_DEPTH: usize = 128;
 
 pub enum Node<'a> {
-    Folder {
+    Directory {
         mode: u32,
     },
     File {
@@ -37,10 +37,10 @@ pub struct Tree {
     entries: usize,
 }
 
-/// A name in a folder of the tree. Its last part may be a link, which must not be followed.
+/// A name in a directory of the tree. Its last part may be a link, which must not be followed.
 struct Place {
     path: PathBuf,
-    _folder: File,
+    _dir: File,
 }
 
 impl Tree {
@@ -58,23 +58,23 @@ impl Tree {
         open_regular(&path_of(&rooted::resolve(&self.root, path)?))
     }
 
-    /// Replaces whatever is at `path`, except that folders merge. Set-ID bits are dropped.
+    /// Replaces whatever is at `path`, except that directories merge. Set-ID bits are dropped.
     pub fn add(&mut self, path: &Path, node: Node<'_>) -> io::Result<()> {
         self.count(if let Node::File { size, .. } = node { size } else { 0 })?;
         if path.components().count() > MAX_DEPTH {
             return Err(io::Error::other(format!("it is over {MAX_DEPTH} folders deep")));
         }
         let Some(parent) = path.parent() else { return Ok(()) };
-        self.make_folders(parent)?;
+        self.make_dirs(parent)?;
         let place = self.place(path)?;
         let at = &place.path;
-        let merges = matches!(node, Node::Folder { .. })
+        let merges = matches!(node, Node::Directory { .. })
             && if_present(at.symlink_metadata())?.is_some_and(|there| there.is_dir());
         if !merges {
             self.remove(path)?;
         }
         match node {
-            Node::Folder { mode } => {
+            Node::Directory { mode } => {
                 if !merges {
                     fs::create_dir(at)?;
                 }
@@ -100,11 +100,11 @@ impl Tree {
         self.add(path, Node::File { mode: 0o644, size, contents: &mut contents })
     }
 
-    pub fn make_folders(&mut self, path: &Path) -> io::Result<()> {
-        match (self.folder(path), path.parent()) {
+    pub fn make_dirs(&mut self, path: &Path) -> io::Result<()> {
+        match (self.dir(path), path.parent()) {
             (Err(error), Some(parent)) if error.kind() == io::ErrorKind::NotFound => {
                 self.count(0)?;
-                self.make_folders(parent)?;
+                self.make_dirs(parent)?;
                 let place = self.place(path)?;
                 fs::create_dir(&place.path)?;
                 fs::set_permissions(&place.path, Permissions::from_mode(0o755))
@@ -126,14 +126,14 @@ impl Tree {
         }
     }
 
-    /// The paths in a folder, each with whether it is a folder itself.
+    /// The paths in a directory, each with whether it is a directory itself.
     pub fn list(&self, path: &Path) -> io::Result<Vec<(PathBuf, bool)>> {
-        let folder = self.folder(path)?;
+        let dir = self.dir(path)?;
         let describe = |entry: io::Result<fs::DirEntry>| {
             let entry = entry?;
             Ok((path.join(entry.file_name()), entry.file_type()?.is_dir()))
         };
-        fs::read_dir(path_of(&folder))?.map(describe).collect()
+        fs::read_dir(path_of(&dir))?.map(describe).collect()
     }
 
     fn count(&mut self, bytes: u64) -> io::Result<()> {
@@ -144,11 +144,11 @@ impl Tree {
 
     fn place(&self, path: &Path) -> io::Result<Place> {
         let (parent, name) = path.parent().zip(path.file_name()).ok_or(Errno::INVAL)?;
-        let folder = self.folder(parent)?;
-        Ok(Place { path: path_of(&folder).join(name), _folder: folder })
+        let dir = self.dir(parent)?;
+        Ok(Place { path: path_of(&dir).join(name), _dir: dir })
     }
 
-    fn folder(&self, path: &Path) -> io::Result<File> {
+    fn dir(&self, path: &Path) -> io::Result<File> {
         Ok(rooted::resolve(&self.root, &path.join("."))?.into())
     }
 }

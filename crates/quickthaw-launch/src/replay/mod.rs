@@ -185,10 +185,10 @@ mod tests {
     #[test]
     fn sorted_requests_ascend_on_the_disk_whatever_the_order_of_use() {
         let beside_the_tests = std::env::current_exe().unwrap().with_file_name("");
-        let folder = tempfile::tempdir_in(beside_the_tests).unwrap();
+        let dir = tempfile::tempdir_in(beside_the_tests).unwrap();
         let mut files: Vec<_> = (0..8)
             .map(|n| {
-                let path = folder.path().join(n.to_string());
+                let path = dir.path().join(n.to_string());
                 let mut file = std::fs::File::create(&path).unwrap();
                 file.write_all(&[1; 8192]).and_then(|()| file.sync_all()).unwrap();
                 (fiemap::physical_address(&file, 0).expect("this test needs FIEMAP"), path)

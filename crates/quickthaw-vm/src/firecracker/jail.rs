@@ -53,7 +53,7 @@ impl Jail {
         Ok(Some(Self { jailer, uid, gid, cgroup: parts.map(str::to_owned).collect() }))
     }
 
-    /// The folder under `base` that the jailer makes the VM's root.
+    /// The directory under `base` that the jailer makes the VM's root.
     pub fn root(firecracker: &Path, base: &Path, id: &str) -> PathBuf {
         base.join(firecracker.file_name().unwrap_or_default()).join(id).join("root")
     }
@@ -79,7 +79,7 @@ impl Jail {
 
     /// A hard link keeps the inode, so that jailed clones still share the page cache.
     ///
-    /// The jail's group may read the file and never write it. The store's folders stay closed to it.
+    /// The jail's group may read the file and never write it. The store's directories stay closed to it.
     pub fn link(&self, file: &fs::File, path: &Path) -> io::Result<()> {
         let metadata = file.metadata()?;
         if metadata.gid() != self.gid || metadata.mode() & 0o777 != 0o640 {

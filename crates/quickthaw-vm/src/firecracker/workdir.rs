@@ -1,4 +1,4 @@
-//! The folder that one Firecracker process sees.
+//! The directory that one Firecracker process sees.
 //!
 //! Drive and socket paths are fixed in a snapshot. Ours are relative, so each clone finds its own.
 
@@ -20,14 +20,14 @@ pub struct Workdir {
     id: String,
     jail: Option<Jail>,
     root: File,
-    /// Held for as long as the folder is in use.
+    /// Held for as long as the directory is in use.
     _lock: File,
 }
 
 impl Workdir {
     pub fn create(scratch: &Path, firecracker: &Path, jail: Option<Jail>) -> io::Result<Self> {
         create_private_dir(scratch)?;
-        // Keeps a sweep away between making the folder and locking it.
+        // Keeps a sweep away between making the directory and locking it.
         let guard = File::open(scratch)?;
         guard.lock_shared()?;
         let base =
@@ -86,13 +86,13 @@ impl Drop for Workdir {
     }
 }
 
-/// Removes the folders whose owners died.
+/// Removes the directories whose owners died.
 fn sweep(scratch: &Path) -> Option<()> {
     let guard = File::open(scratch).or_log("open the directory of running VMs")?;
     // Whoever holds it is making a VM, and sweeps when that one ends.
     guard.try_lock().ok()?;
     for entry in fs::read_dir(scratch).or_log("list the running VMs")?.flatten() {
-        if File::open(entry.path()).is_ok_and(|folder| folder.try_lock().is_ok()) {
+        if File::open(entry.path()).is_ok_and(|dir| dir.try_lock().is_ok()) {
             fs::remove_dir_all(entry.path()).or_log("remove a dead VM's directory");
             Jail::remove_cgroups(&entry.file_name().to_string_lossy());
         }

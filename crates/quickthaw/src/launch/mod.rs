@@ -69,7 +69,7 @@ impl ProgramCommand {
             Self::Measure(command) => command.run()?,
             Self::Wrap(wanted) => wanted.wrap()?,
             Self::Unwrap(wanted) => {
-                let removed = wrapper::unwrap(&wanted.program, &wanted.folder()?)?;
+                let removed = wrapper::unwrap(&wanted.program, &wanted.dir()?)?;
                 output::note(format_args!("Removed {}", removed.display()));
             }
             Self::Ready { pid } => _ = ready::announce(pid).context("cannot reach the recorder")?,
@@ -79,17 +79,17 @@ impl ProgramCommand {
 }
 
 impl Wrapper {
-    fn folder(&self) -> anyhow::Result<PathBuf> {
-        let folder = self.dir.clone().or_else(wrapper::default_folder);
-        Ok(folder.ok_or_else(|| Problem::new("there is no home directory").advise("pass --dir"))?)
+    fn dir(&self) -> anyhow::Result<PathBuf> {
+        let dir = self.dir.clone().or_else(wrapper::default_dir);
+        Ok(dir.ok_or_else(|| Problem::new("there is no home directory").advise("pass --dir"))?)
     }
 
     fn wrap(&self) -> anyhow::Result<()> {
-        let folder = self.folder()?;
-        let written = wrapper::wrap(&self.program, &folder, &env::current_exe()?)?;
+        let dir = self.dir()?;
+        let written = wrapper::wrap(&self.program, &dir, &env::current_exe()?)?;
         output::note(format_args!("Wrote {}", written.display()));
         if !wrapper::is_first_on_path(&written) {
-            output::hint(format_args!("put {} at the front of PATH", folder.display()));
+            output::hint(format_args!("put {} at the front of PATH", dir.display()));
         }
         Ok(())
     }

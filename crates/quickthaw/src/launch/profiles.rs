@@ -160,7 +160,7 @@ pub fn delete(wanted: &str) -> anyhow::Result<()> {
 }
 
 fn names(store: &Store) -> anyhow::Result<Vec<String>> {
-    store.names().with_context(|| format!("cannot list {}", store.folder().display()))
+    store.names().with_context(|| format!("cannot list {}", store.dir().display()))
 }
 
 /// The one stored profile that has this name, or belongs to a program of this name.

@@ -21,7 +21,7 @@ impl Files {
     pub fn open(&self) -> Result<Snapshot, quickthaw_snapshot::Error> {
         let snapshot = Snapshot::open(&self.state, &self.memory)?;
         Ok(match &self.data {
-            Some(folder) => snapshot.with_folder(folder),
+            Some(dir) => snapshot.with_folder(dir),
             None => snapshot,
         })
     }

@@ -1,6 +1,6 @@
 """Fails or kills file operations of real deploys and VM snapshots, one at a time.
 
-The store's own sweep covers every operation without a guest. Here each point costs most of a deploy,
+The store's own sweep covers every operation without a guest. Here a point costs most of a deploy,
 so `scripts/test sweep` takes QUICKTHAW_TEST_POINTS of them, evenly spread.
 """
 
