@@ -8,7 +8,9 @@ const SHOW_CAPABILITIES: &str = r"sed -En 's/^(Cap[^B].*\t)0+/\10/p' /proc/self/
 /// Runs `script` as nobody, beside `./q`, which has `capabilities`, and `./id`, which is setuid.
 fn as_nobody(capabilities: &str, script: &str) -> String {
     // The usual sandbox may lie where nobody else can go.
-    let setup = r#"dir=$(mktemp -d -p /var/tmp); trap 'rm -rf "$dir"' EXIT; cd "$dir"
+    let setup = r#"dir=$(mktemp -d -p /var/tmp); cd "$dir"
+        # A recorder may still be writing its profile.
+        trap 'rm -rf "$dir" 2>/dev/null || { sleep 1; rm -rf "$dir"; }' EXIT
         chmod 777 .; cp "$Q" q; cp /usr/bin/id .; chmod u+s id; setcap "$CAPABILITIES=ep" q
         QUICKTHAW_HOME=$dir/home setpriv --reuid 65534 --regid 65534 --clear-groups sh -ec "$SCRIPT""#;
     let sandbox = Sandbox::new();
