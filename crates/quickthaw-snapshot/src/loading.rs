@@ -17,6 +17,7 @@ impl Loading {
     pub(crate) const NOTHING: Self = Self { loader: None, bytes: 0 };
 
     pub(crate) fn start(recipe: &mut Recipe) -> Result<Self> {
+        recipe.warnings.iter().for_each(|warning| tracing::debug!("{warning}"));
         let bytes = recipe.load.as_ref().map_or(0, |load| load.plan.bytes());
         Ok(Self { loader: recipe.load.take().map(|load| load.start()).transpose()?, bytes })
     }

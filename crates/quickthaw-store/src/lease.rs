@@ -36,6 +36,8 @@ pub(crate) struct Lease {
     function: FunctionDir,
     pub number: u64,
     lock: File,
+    /// This lease has made the directory.
+    is_new: bool,
 }
 
 /// The entries of `dir` whose names are a `T`, sorted. None if there is no such directory.
@@ -50,6 +52,10 @@ pub(crate) fn entries<T: FromStr + Ord>(dir: &Path) -> io::Result<Vec<T>> {
     }
     found.sort();
     Ok(found)
+}
+
+fn is_at(dir: &File, path: &Path) -> io::Result<bool> {
+    Ok(dir.metadata()?.ino() == fs_err::metadata(path)?.ino())
 }
 
 impl FunctionDir {
@@ -158,7 +164,7 @@ impl FunctionDir {
         // This fails if the directory exists, so a version is never built over another.
         DirBuilder::new().mode(0o700).create(self.version_path(number))?;
         let lock = self.lock_version(number)?;
-        Ok(Lease { function: self.clone(), number, lock })
+        Ok(Lease { function: self.clone(), number, lock, is_new: true })
     }
 
     fn lock_version(&self, number: u64) -> io::Result<File> {
@@ -178,8 +184,8 @@ impl FunctionDir {
             }
             let lock =
                 locked.map_err(|error| stored::Error::from_io(self.version_path(number), error))?;
-            if lock.metadata()?.ino() == fs_err::metadata(self.version_path(number))?.ino() {
-                return Ok(Lease { function: self.clone(), number, lock });
+            if is_at(&lock, &self.version_path(number))? {
+                return Ok(Lease { function: self.clone(), number, lock, is_new: false });
             }
         }
     }
@@ -235,10 +241,19 @@ impl Lease {
     pub fn head_path(&self) -> PathBuf {
         self.function.head_path()
     }
+
+    /// A fleet moves a finished directory away, and another draft may then take its place.
+    fn is_unsealed(&self) -> io::Result<bool> {
+        Ok(is_at(&self.lock, &self.dir())? && !Seals::exist_in(&self.dir())?)
+    }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
+        // No head can name what was never sealed, so this needs none that can be read.
+        if self.is_new && matches!(self.is_unsealed(), Ok(true)) {
+            fs_err::remove_dir_all(self.dir()).or_log("remove an unfinished version");
+        }
         self.lock.unlock().or_log("unlock a version");
         if self.function.head().is_ok_and(|head| head.version(self.number).is_none()) {
             self.function.collect();

@@ -33,7 +33,8 @@ fn no_kind_of_damage_to_a_head_loses_a_version() {
         contents.map_or_else(|| fs::remove_file(&head), |text| fs::write(&head, text)).unwrap();
         assert!(local.open(&name("f"), Some(2)).is_err(), "{contents:?}");
         local.collect_garbage();
-        drop(local.begin(&name("f")).unwrap());
+        let abandoned = local.begin(&name("f")).unwrap().seals.path("");
+        assert!(!abandoned.exists());
 
         let newest = deploy(&local, manifest(&name("f")), 9, 0).unwrap();
         assert_eq!(

@@ -23,13 +23,14 @@ def test_the_state_of_a_vm_outlives_every_failure_of_its_snapshot(serve):
     # A write beyond the limit on file sizes then fails, as one to a full disk does.
     daemon = serve(["env", "--ignore-signal=XFSZ"])
     assert daemon.deploy("counter", zipped({"app.py": COUNTER}), [{"sample": 1}]).ok
-    path = "/v1/vms/" + daemon.ok("POST", "/v1/vms", json={"function": "counter"})["id"]
+    booted = daemon.ok("POST", "/v1/vms", json={"function": "counter", "boot": True})
+    path = f"/v1/vms/{booted['id']}"
     folder = daemon.home / "functions/counter"
 
     def invoke(**event):
         return daemon.ok("POST", f"{path}/invoke", json=event)
 
-    assert invoke(refuse=True, used=True) == 2
+    assert invoke() == 1 and invoke(refuse=True, used=True) == 2
     refused = daemon.call("POST", f"{path}/snapshot")
     assert refused.status_code == 400 and "not now" in refused.text
     assert invoke(refuse=False) == 3
