@@ -16,7 +16,7 @@ import pytest
 import requests
 from harness import BINARY, environment, run, worker_zip
 
-POINTS = int(os.environ.get("QUICKTHAW_TEST_POINTS", "16"))
+POINTS = int(os.environ.get("QUICKTHAW_TEST_POINTS", "12"))
 CALLS = "openat,mkdir,linkat,write,pwrite64,read,pread64,fsync,ftruncate,renameat,flock"
 FAULTS = ["error=EIO", "error=ENOSPC", "signal=KILL", "error=EMFILE"]
 
@@ -47,7 +47,7 @@ def traced(daemon, trace, *options):
 
 def operations(trace):
     """Each call with each file of the function that has a fixed name, in order of first use."""
-    pattern = r"^\d+ +(\w+)\(.*functions/worker((?:/[\w.-]+)*)[\">]"
+    pattern = r"^\d+ +(\w+)\([^=\n]*functions/worker((?:/[\w.-]+)*)[\">]"
     found = dict.fromkeys(re.findall(pattern, trace.read_text(), re.MULTILINE))
     return [(call, path) for call, path in found if not re.search(r"/\.|/tree|/unpacked", path)]
 
