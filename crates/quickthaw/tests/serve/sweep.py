@@ -42,7 +42,10 @@ def traced(daemon, trace, *options):
             yield
         finally:
             strace.send_signal(signal.SIGINT)
-            strace.stderr.read()
+            # It may wait for ever for a thread of a daemon that it has killed.
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                strace.wait(5)
+            strace.kill()
 
 
 def operations(trace):
