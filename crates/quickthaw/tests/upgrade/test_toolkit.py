@@ -49,7 +49,9 @@ class Snapshot:
         return json.loads(self.run(build, "inspect", "--json").stdout)
 
     def record(self, build):
-        self.run(build, "record", "--", build.binary, "snapshot", "exec", "--", *VMM, self.memory)
+        # Unless the files are named, the release's first recording holds the disk's readahead too.
+        wrapper = [build.binary, "snapshot", "exec", *self.files, "--"]
+        self.run(build, "record", "--", *wrapper, *VMM, self.memory)
 
     def start(self, build, command, *arguments):
         command = [build.binary, "snapshot", command, *self.files, *arguments]
