@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
+import firecracker
 from catalog import UNEXPECTED, WORKLOADS, scaled
 from rig import Json, Rig, Subject
 from sizes import Size
@@ -13,6 +14,7 @@ Measurements = Iterator[tuple[str, Callable[[], Json]]]
 
 BASELINES = ["lazy", "reap", "faasnap", "snapbpf"]
 STRATEGIES = [*BASELINES, "auto", "cached"]
+UNWEIGHED = "auto,weigh=off"
 VM: list[object] = ["quickthaw", "bench", "--json"]
 REPLAY: list[object] = ["quickthaw-instrument", "replay"]
 
@@ -29,6 +31,37 @@ FAASNAP_STEPS = {
 
 def subjects(names: list[str]) -> Iterator[tuple[str, Subject]]:
     return ((name, Subject(WORKLOADS[name])) for name in names)
+
+
+def fc_local(rig: Rig, size: Size) -> Measurements:
+    variants = [*STRATEGIES, "warm"]
+    for name, subject in subjects(size.workloads):
+        yield name, partial(firecracker.measure, rig, subject, variants, size.fc_rounds)
+
+
+def fc_slow(rig: Rig, size: Size) -> Measurements:
+    variants = [*STRATEGIES, "warm"]
+    for name, subject in subjects(size.workloads):
+        yield name, partial(firecracker.measure, rig, subject, variants, size.rounds)
+
+
+def fc_toolkit(rig: Rig, size: Size) -> Measurements:
+    for name, subject in subjects(size.toolkit_workloads):
+        yield name, partial(firecracker.measure_toolkit, rig, subject, size.fc_rounds)
+
+
+def fc_clones(rig: Rig, size: Size) -> Measurements:
+    variants, rounds = ["reap", UNWEIGHED, "auto"], size.few_rounds
+    for name, subject in subjects(size.clone_workloads):
+        yield name, partial(firecracker.measure, rig, subject, variants, rounds, "--clones=10")
+
+
+def fc_strays(rig: Rig, size: Size) -> Measurements:
+    """A wrong profile, and requests that reach a warm guest after the recorded one."""
+    measure, variants = partial(firecracker.measure, rig), ["lazy", "auto", "cached"]
+    yield "wrong", partial(measure, Subject(UNEXPECTED), variants, size.fc_rounds)
+    for name, subject in [("unexpected", Subject(UNEXPECTED)), *subjects(size.later_workloads)]:
+        yield f"later {name}", partial(measure, subject, variants, size.fc_rounds, "--later")
 
 
 def footprint(rig: Rig, size: Size) -> Measurements:
@@ -63,7 +96,7 @@ def replay(rig: Rig, size: Size) -> Measurements:
 
 def slow(rig: Rig, size: Size) -> Measurements:
     def measure(subject: Subject) -> Json:
-        with rig.copies(subject, 1, Path(os.environ["SLOW_DISK"])) as [home]:
+        with rig.copies(subject, 1, Path(os.environ["LOOP_DISK"])) as [home]:
             return rig.measure(VM, subject, STRATEGIES, size.few_rounds, home=home)
 
     for name, subject in subjects(size.workloads):
@@ -122,6 +155,11 @@ def wrong(rig: Rig, size: Size) -> Measurements:
 EXPERIMENTS: dict[str, Callable[[Rig, Size], Measurements]] = {
     experiment.__name__: experiment
     for experiment in [
+        fc_local,
+        fc_slow,
+        fc_toolkit,
+        fc_clones,
+        fc_strays,
         footprint,
         replay,
         local,
@@ -136,3 +174,7 @@ EXPERIMENTS: dict[str, Callable[[Rig, Size], Measurements]] = {
         boot,
     ]
 }
+
+# The experiments that get a disk of their own from scripts/loop-disk.
+DISKS = {name: "local" for name in EXPERIMENTS if name.startswith("fc_")}
+DISKS |= {"slow": "slow", "fc_slow": "slow"}

@@ -8,14 +8,15 @@ import sys
 import time
 from pathlib import Path
 
+import firecracker
 import plots
 import report
-from experiments import EXPERIMENTS
+from experiments import DISKS, EXPERIMENTS
 from results import FORMAT, Results
 from rig import Failure, Rig
 from sizes import FULL, QUICK, TINY, Size
 
-SLOW_DISK_SCRIPT = Path(__file__).resolve().parents[2] / "scripts/slow-disk"
+LOOP_DISK_SCRIPT = Path(__file__).resolve().parents[2] / "scripts/loop-disk"
 
 
 def parse_options() -> argparse.Namespace:
@@ -41,12 +42,17 @@ def run_experiment(name: str, rig: Rig, size: Size, results: Results) -> None:
     measurements = list(EXPERIMENTS[name](rig, size))
     if all(results.load(name, key) for key, _ in measurements):
         return
-    if name == "slow" and "SLOW_DISK" not in os.environ:
-        if os.geteuid():
-            return say("SKIPPED: the slow disk, which needs root")
-        options = [f"--work={rig.work}", "--only=slow"] + [f"--{size.name}"] * (size != FULL)
-        if subprocess.call([SLOW_DISK_SCRIPT, "--", sys.executable, __file__, *options]):
-            raise Failure("the measurements on the slow disk failed")
+    if name.startswith("fc_") and (reason := firecracker.unavailable()):
+        return say(f"SKIPPED: {name}, because {reason}")
+    disk = DISKS.get(name)
+    if disk == "slow" and os.geteuid():
+        return say(f"SKIPPED: {name}, whose disk needs root")
+    if disk and os.geteuid():
+        say(f"{name} runs with this disk's own readahead, because a loop device needs root")
+    elif disk and "LOOP_DISK" not in os.environ:
+        options = [f"--work={rig.work}", f"--only={name}"] + [f"--{size.name}"] * (size != FULL)
+        if subprocess.call([LOOP_DISK_SCRIPT, disk, "--", sys.executable, __file__, *options]):
+            raise Failure(f"the measurements on the {disk} disk failed")
         return
     for number, (key, measure) in enumerate(measurements, 1):
         if not results.load(name, key):
@@ -65,7 +71,7 @@ def main() -> None:
         results.forget(name)
     for name in chosen:
         run_experiment(name, rig, size, results)
-    if "SLOW_DISK" in os.environ:
+    if "LOOP_DISK" in os.environ:
         return
 
     found = {

@@ -8,8 +8,8 @@ import matplotlib
 from experiments import BASELINES
 from figures import ratio, times, typical
 from matplotlib.figure import Figure
-from report import Experiment, variants_of
 from rig import Json
+from tables import Experiment, variants_of
 
 # Okabe and Ito's colours, and a marker each, so that no plot relies on telling colours apart.
 STYLES = {
@@ -20,9 +20,12 @@ STYLES = {
     "auto": ("#0072B2", "o"),
 }
 TITLES = {
-    "local": "In a VM, local disk",
-    "slow": "In a VM, slow disk",
-    "replay": "Replay, local disk",
+    "firecracker": {"fc_local": "Firecracker, local disk", "fc_slow": "Firecracker, slow disk"},
+    "workloads": {
+        "local": "In a VM, local disk",
+        "slow": "In a VM, slow disk",
+        "replay": "Replay, local disk",
+    },
 }
 
 
@@ -36,8 +39,7 @@ def shown(experiment: Experiment) -> list[str]:
     return [variant for variant in variants_of(experiment) if variant in [*BASELINES, "auto"]]
 
 
-def workloads(found: dict[str, Experiment], path: Path) -> None:
-    panels = {title: found[name] for name, title in TITLES.items() if found[name]}
+def workloads(panels: dict[str, Experiment], path: Path) -> None:
     height = 1.4 + 0.26 * max(map(len, panels.values()))
     figure = Figure(figsize=(1.2 + 3 * len(panels), height), layout="constrained")
     [row] = figure.subplots(1, len(panels), sharey=True, squeeze=False)
@@ -82,8 +84,9 @@ def sweeps(experiment: Experiment, label: str, path: Path) -> None:
 def draw_all(found: dict[str, Experiment], folder: Path) -> None:
     # Text stays text, and the same figures give the same file.
     matplotlib.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "", "font.size": 9})
-    if any(found[name] for name in TITLES):
-        workloads(found, folder / "workloads.svg")
+    for plot, titles in TITLES.items():
+        if panels := {title: found[name] for name, title in titles.items() if found[name]}:
+            workloads(panels, folder / f"{plot}.svg")
     for name, label in [("ratios", "input size over the recorded one"), ("bursts", "clones")]:
         if found[name]:
             sweeps(found[name], label, folder / f"{name}.svg")

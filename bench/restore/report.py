@@ -1,47 +1,16 @@
 """The measurements as Markdown tables."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
-from statistics import geometric_mean, median
+from collections.abc import Callable
+from statistics import geometric_mean
 
+import firecracker_report
 from experiments import BASELINES, FAASNAP_STEPS
-from figures import best_of, is_behind, over_floor, quartiles, speed_up, times, typical
+from figures import best_of, is_behind, over_floor, speed_up, times, typical
 from rig import Json
-
-# By key.
-Experiment = dict[str, Json]
+from tables import Experiment, disk_of, megabytes, spread, table, variants_of
 
 COMPARISONS = ["local", "reverse", "slow", "replay", "ratios", "bursts", "growth"]
-
-
-def table(head: list[str], rows: Iterable[list[str]]) -> str:
-    lines = [head, ["---"] + ["---:"] * (len(head) - 1), *rows]
-    return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
-
-
-def spread(measurement: Json, variant: str) -> str:
-    values = times(measurement, variant)
-    low, high = quartiles(values)
-    digits = 1 if median(values) < 20 else 0
-    deviation = f" ±{(high - low) / 2:.{digits}f}" if len(values) > 1 else ""
-    return f"{median(values):.{digits}f}{deviation}"
-
-
-def megabytes(count: float) -> str:
-    return f"{count / 1e6:.0f}"
-
-
-def variants_of(experiment: Experiment) -> list[str]:
-    return list(next(iter(experiment.values()))["runs"])
-
-
-def disk_of(experiment: Experiment) -> str:
-    disks = [m["disk"] for m in experiment.values() if m.get("disk")]
-    if not disks:
-        return ""
-    latency = median(disk["latency_us"] for disk in disks)
-    bandwidth = megabytes(median(disk["bytes_per_second"] for disk in disks))
-    return f"The disk measured {latency:.0f} µs a read and {bandwidth} MB/s.\n\n"
 
 
 def comparison(experiment: Experiment) -> str:
@@ -146,11 +115,13 @@ def ablation(experiment: Experiment) -> str:
 
 def markdown(found: dict[str, Experiment]) -> str:
     special = {draw.__name__: draw for draw in [footprint, boot, ratios, clones, ablation]}
-    sections = {"targets": targets(found) + "\n" + behind(found)}
-    sections |= {name: special.get(name, comparison)(e) for name, e in found.items() if e}
+    sections = firecracker_report.sections(found)
+    sections["targets"] = targets(found) + "\n" + behind(found)
+    others = {name: e for name, e in found.items() if e and not name.startswith("fc_")}
+    sections |= {name: special.get(name, comparison)(e) for name, e in others.items()}
     hosts = {
         f"{m['vmm']} {m['vmm_version']}, " + ("emulated" if m["emulated"] else "on KVM")
         for m in found["footprint"].values()
     }
-    heading = "".join(f"Guests ran on {host}.\n\n" for host in hosts)
+    heading = "".join(f"Linux guests ran on {host}.\n\n" for host in hosts)
     return heading + "\n".join(f"## {name}\n\n{text}" for name, text in sections.items())

@@ -12,6 +12,8 @@ class Size:
     rounds: int
     # Replays are short, so they get more rounds.
     replay_rounds: int
+    # On Firecracker, where each ratio gets an interval.
+    fc_rounds: int
     # For experiments that multiply the runs: the reverse direction, input ratios, bursts, growth.
     few_rounds: int
     reversed_workloads: list[str]
@@ -20,6 +22,8 @@ class Size:
     burst_workloads: list[str]
     bursts: list[int]
     clone_workloads: list[str]
+    toolkit_workloads: list[str]
+    later_workloads: list[str]
     ablated: str
     scales: list[int]
     experiments: list[str] | None = None
@@ -30,6 +34,7 @@ FULL = Size(
     workloads=list(WORKLOADS),
     rounds=5,
     replay_rounds=5,
+    fc_rounds=9,
     few_rounds=3,
     reversed_workloads=list(WORKLOADS),
     ratio_workloads=[name for name, workload in WORKLOADS.items() if workload.variable],
@@ -37,6 +42,8 @@ FULL = Size(
     burst_workloads=["hello-world", "json"],
     bursts=[1, 4, 16, 64],
     clone_workloads=["hello-world", "image", "graph_bfs", "bert"],
+    toolkit_workloads=["hello-world", "recognition", "graph_bfs"],
+    later_workloads=["json", "html_serving"],
     ablated="image",
     scales=[1, 10],
 )
@@ -46,6 +53,7 @@ QUICK = Size(
     workloads=["hello-world", "json", "image", "recognition"],
     rounds=3,
     replay_rounds=5,
+    fc_rounds=5,
     few_rounds=1,
     reversed_workloads=["json"],
     ratio_workloads=["json"],
@@ -53,6 +61,8 @@ QUICK = Size(
     burst_workloads=["hello-world"],
     bursts=[1, 8],
     clone_workloads=["hello-world"],
+    toolkit_workloads=["hello-world"],
+    later_workloads=["json"],
     ablated="image",
     scales=[1],
 )
@@ -63,6 +73,7 @@ TINY = Size(
     workloads=["json"],
     rounds=1,
     replay_rounds=1,
+    fc_rounds=1,
     few_rounds=1,
     reversed_workloads=[],
     ratio_workloads=["json"],
@@ -70,7 +81,9 @@ TINY = Size(
     burst_workloads=["json"],
     bursts=[2],
     clone_workloads=[],
+    toolkit_workloads=["json"],
+    later_workloads=[],
     ablated="json",
     scales=[],
-    experiments=["footprint", "local", "replay", "ratios", "bursts"],
+    experiments=["fc_local", "fc_toolkit", "footprint", "local", "replay", "ratios", "bursts"],
 )

@@ -2,12 +2,14 @@
 //! form of `quickthaw bench --json`.
 
 mod burst;
+mod firecracker;
 mod replay;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Parser;
+use quickthaw::bench::Variant;
 use quickthaw_functions::Event;
 use quickthaw_restore::Strategy;
 use quickthaw_store::{Home, Local, Name};
@@ -15,6 +17,25 @@ use quickthaw_sys::Observer;
 
 #[derive(Debug, Parser)]
 enum Command {
+    /// Put a function's memory image and page accesses into a Firecracker guest with no kernel
+    Stage {
+        #[arg(long, env = "QUICKTHAW_HOME")]
+        home: PathBuf,
+        name: Name,
+        /// The event to measure; the function's samples are what is recorded
+        #[arg(long, value_parser = |path: &str| Event::from_file(path.as_ref()))]
+        event: Event,
+        /// A new directory for the snapshot
+        dir: PathBuf,
+    },
+    /// Restore that guest in Firecracker, and have it touch those pages
+    Firecracker {
+        dir: PathBuf,
+        #[arg(required = true)]
+        variants: Vec<Variant>,
+        #[command(flatten)]
+        shape: firecracker::Shape,
+    },
     /// Touch a real guest's pages natively, through each strategy's mappings and loader
     Replay {
         #[arg(long, env = "QUICKTHAW_HOME")]
@@ -62,6 +83,12 @@ fn milliseconds(time: Duration) -> f64 {
 
 fn main() -> anyhow::Result<()> {
     let json = match Command::parse() {
+        Command::Stage { home, name, event, dir } => {
+            return firecracker::Stage::build(&Local::new(Home::new(home)), &name, &event, &dir);
+        }
+        Command::Firecracker { dir, variants, shape } => {
+            serde_json::to_string(&firecracker::compare(&dir, &variants, shape)?)
+        }
         Command::Replay { home, trial } => {
             serde_json::to_string(&replay::compare(&Local::new(Home::new(home)), &trial)?)
         }

@@ -107,7 +107,7 @@ impl Instance {
     /// The loader starts together with the VMM, and works beside all that follows.
     fn prefetch_phase(&self, timing: &Timing) -> Option<Phase> {
         let start = timing.phase("vmm")?.start;
-        let arrivals = self.thawed()?.loader.as_ref()?.loaded();
+        let arrivals = self.thawed()?.helpers.loader.as_ref()?.loaded();
         Some(Phase { name: "prefetch", start, end: arrivals.into_iter().map(|(_, at)| at).max()? })
     }
 

@@ -4,6 +4,7 @@
 //! to the host. One thread does all of it, so that a restore wakes as little as possible.
 
 mod boot;
+mod gather;
 mod host;
 mod http;
 mod runtime;
@@ -103,6 +104,7 @@ impl Agent {
             Outcome::Tell(message) => message,
             Outcome::SnapshotNow => {
                 snapshot::stop_processes();
+                gather::gather_memory();
                 snapshot::zero_free_memory()?;
                 ToHost::SnapshotReady
             }

@@ -69,6 +69,24 @@ pub fn reseed(random: &File, seed: &[u8; 32]) -> io::Result<()> {
     Ok(())
 }
 
+/// Has the kernel copy these addresses of another process into a huge page.
+pub fn collapse(process: &OwnedFd, addresses: std::ops::Range<u64>) -> io::Result<()> {
+    const MADV_COLLAPSE: libc::c_int = 25;
+    let vector = [addresses.start, addresses.end - addresses.start];
+    // SAFETY: this is an `iovec`, which the kernel only reads, and the advice changes no byte.
+    let result = unsafe {
+        libc::syscall(
+            libc::SYS_process_madvise,
+            process.as_raw_fd(),
+            &vector,
+            1usize,
+            MADV_COLLAPSE,
+            0,
+        )
+    };
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
 /// Memory that the kernel has just allocated, and so zeroed. Dropping it frees it again.
 pub struct FreshPages(*mut libc::c_void, usize);
 

@@ -9,9 +9,22 @@ use crate::tuning::MEMORY_ONE_IN;
 
 /// A share of the memory that is free or reclaimable, on the host and in every enclosing cgroup.
 pub fn memory_budget() -> u64 {
+    budget_in(&membership("self"))
+}
+
+/// The same for another process, if that is in other cgroups than this one, as in a jail.
+pub fn own_budget_of(pid: u32) -> Option<u64> {
+    let theirs = membership(&pid.to_string());
+    (theirs != membership("self")).then(|| budget_in(&theirs))
+}
+
+fn membership(process: &str) -> String {
+    read_to_string(format!("/proc/{process}/cgroup")).unwrap_or_default()
+}
+
+fn budget_in(membership: &str) -> u64 {
     let meminfo = read_to_string("/proc/meminfo").unwrap_or_default();
     let host = field(&meminfo, "MemAvailable:").map_or(u64::MAX, |kib| kib * 1024);
-    let membership = read_to_string("/proc/self/cgroup").unwrap_or_default();
     membership.lines().filter_map(|line| cgroup_room(line, host)).fold(host, u64::min)
         / MEMORY_ONE_IN
 }

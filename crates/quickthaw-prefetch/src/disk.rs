@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
@@ -36,7 +36,7 @@ impl Disk {
 
     /// Takes about 0.2 s, and leaves the page cache as it is. The file needs a few MiB of data.
     pub fn measure(path: &Path) -> io::Result<Self> {
-        let file = File::options().read(true).custom_flags(libc::O_DIRECT).open(path)?;
+        let file = quickthaw_sys::open_direct(path)?;
         let data = sparse::allocated(&file)?;
         let mut large: Vec<_> =
             data.iter().flat_map(|r| r.chunks(LARGE_READ_PAGES)).take(MAX_READS).collect();

@@ -24,6 +24,11 @@ impl Entry {
         self.0 & 1 << 61 != 0
     }
 
+    /// Anonymous, whether in memory or in swap.
+    pub fn may_be_written(self) -> bool {
+        self.0 & 3 << 62 != 0 && !self.is_file_backed()
+    }
+
     /// Anonymous, and mapped by this process alone.
     pub fn is_private(self) -> bool {
         self.is_present() && !self.is_file_backed() && self.0 & 1 << 56 != 0

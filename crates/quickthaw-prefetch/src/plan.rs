@@ -2,13 +2,15 @@
 
 use std::collections::BTreeMap;
 
+use serde::{Deserialize, Serialize};
+
 use crate::disk::Disk;
 use crate::pages::PAGES_PER_HUGE;
 use crate::profile::Extent;
 use crate::{FileId, PAGE_SIZE, PageRange, PageSet, tuning};
 
 /// How a request reaches the page cache.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Method {
     /// Asynchronous readahead into single pages, with no copy.
     Readahead,
@@ -22,7 +24,7 @@ pub enum Method {
     InKernel,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Request {
     pub file: FileId,
     pub pages: PageRange,
@@ -50,7 +52,7 @@ impl Shape {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Plan {
     pub requests: Vec<Request>,
 }

@@ -43,7 +43,7 @@ pub fn for_each_chunk(
 }
 
 /// Calls `visit` with each run of non-zero pages, in ascending order.
-pub(crate) fn for_each_nonzero(
+pub fn for_each_nonzero(
     file: &File,
     mut visit: impl FnMut(PageRange, &[u8]) -> io::Result<()>,
 ) -> io::Result<()> {

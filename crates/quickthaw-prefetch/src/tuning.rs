@@ -122,6 +122,37 @@ pub const MAX_FILE_MAPPINGS: usize = 96;
 /// A judgement.
 pub const HUGE_ZEROS_FROM_PAGES: u64 = PAGES_PER_HUGE / 4;
 
+// Weighing faults against reads.
+
+/// What a MiB of private memory must save a start, while few clones hold any. A judgement.
+pub const PRIVATE_MIB_PRICE: Duration = Duration::from_micros(20);
+
+/// With many clones, a private page must save this many faults. A 2 MiB then becomes a private huge
+/// page only if four fifths of it are written anyway. A judgement.
+pub const SHARING_PAGE_PRICE_FAULTS: u64 = 4;
+
+/// The clones of one snapshot may hold this much more private memory than sharing would give them.
+/// One clone always may. A judgement.
+pub const EXTRA_PRIVATE_BYTES: u64 = 64 << 20;
+
+/// A packed copy is at most this many times the recorded pages in it, plus [`PACK_MAX_PADDING_BYTES`].
+/// A judgement.
+pub const PACK_MAX_GROWTH: u64 = 2;
+
+/// This many of a profile's first pages may be the VMM's own, which it touches during its load.
+/// A judgement: Firecracker touches a page for the generation ID, two for each vCPU's clock, and up
+/// to three for each queue.
+pub const VMM_TOUCHES: usize = 24;
+
+// The second tier.
+
+/// A 2 MiB depends on the input if a run touches this many of its pages that other runs do not.
+/// A judgement: two runs of one event differ by a few pages, all over the guest's kernel.
+pub const VARYING_PAGES_PER_RUN: u64 = 8;
+
+/// The second tier is at most what the disk streams in this time. A judgement.
+pub const SECOND_TIER_TIME: Duration = Duration::from_millis(100);
+
 // Programs.
 
 /// From this much kernel readahead on, a launch loads each 2 MiB that holds a recorded page. With

@@ -15,6 +15,7 @@
 //! This crate is internal to Quickthaw and has no stable API.
 
 mod error;
+mod helpers;
 mod packed;
 mod populate;
 pub mod recipe;
@@ -24,8 +25,10 @@ mod snapshot;
 mod strategies;
 mod thaw;
 pub mod timeline;
+pub mod written;
 
 pub use self::error::{Error, Result};
+pub use self::helpers::Helpers;
 pub use self::record::{ProfileError, Recording};
 pub use self::snapshot::{MEMORY, STATE, Snapshot};
 pub use self::strategies::{Choice, ParseStrategyError, Strategy};

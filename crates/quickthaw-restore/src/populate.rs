@@ -4,16 +4,18 @@
 //! halfway, where in step with us it would have every fault taken twice.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
+use quickthaw_prefetch::budget::own_budget_of;
 use quickthaw_prefetch::loader::Progress;
 use quickthaw_prefetch::plan::Request;
 use quickthaw_prefetch::{FileId, PageRange, PageSet};
-use quickthaw_sys::{OrLog, join};
-use quickthaw_vm::layout::{Piece, Region};
+use quickthaw_sys::{OrLog, join, join_scoped};
+use quickthaw_vm::layout::{Layout, Piece, Region};
 use quickthaw_vm::prefault::{self, MAX_PAGES_TO_UNSHARE};
+use serde::{Deserialize, Serialize};
 
 use crate::snapshot::MEMORY;
 
@@ -21,7 +23,7 @@ use crate::snapshot::MEMORY;
 const FAULT_AROUND_PAGES: u64 = 16;
 
 /// The faults to take, in pages of guest memory.
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Faults {
     /// Mapped once they are loaded.
     pub read: PageSet,
@@ -31,68 +33,86 @@ pub struct Faults {
     pub written: PageSet,
     /// Written too, but anonymous, so there is nothing to wait for. In the order of need.
     pub allocated: Vec<PageRange>,
-    /// The packed file in the plan.
+}
+
+/// Those faults, and how to tell from the loader's requests that their pages have arrived.
+#[derive(Debug)]
+pub struct Populate {
+    pub faults: Faults,
+    /// The packed file in the plan, and its mapped pieces in the order in which they are stored.
     pub packed_id: FileId,
     pub pieces: Vec<Piece>,
 }
 
-/// Stops when dropped. Drop the loader first: a thread may be waiting for it.
+/// Stops when dropped. Drop the loader first: its thread may be waiting for it.
 #[derive(Debug)]
 pub struct Populator {
-    target: Arc<Target>,
-    threads: Vec<JoinHandle<()>>,
+    cancelled: Arc<AtomicBool>,
+    waker: mpsc::Sender<(u32, Vec<Region>)>,
+    thread: Option<JoinHandle<()>>,
 }
 
 #[derive(Debug)]
 struct Target {
     pid: u32,
     regions: Vec<Region>,
-    faults: Faults,
-    cancelled: AtomicBool,
+    work: Populate,
+    cancelled: Arc<AtomicBool>,
 }
 
 impl Populator {
-    pub fn start(
-        pid: u32,
-        regions: Vec<Region>,
-        faults: Faults,
-        progress: Progress,
-    ) -> io::Result<Self> {
-        let target = Arc::new(Target { pid, regions, faults, cancelled: AtomicBool::new(false) });
-        let mut this = Self { target, threads: Vec::new() };
-        this.spawn(move |target| target.follow(&progress))?;
-        if !this.target.faults.allocated.is_empty() {
-            this.spawn(|target| target.unshare(target.faults.allocated.iter().rev().copied()))?;
-        }
-        Ok(this)
-    }
-
-    fn spawn(
-        &mut self,
-        work: impl FnOnce(&Target) -> io::Result<()> + Send + 'static,
-    ) -> io::Result<()> {
-        let target = self.target.clone();
-        let work = move || _ = work(&target).or_log("go on taking faults ahead of the guest");
-        self.threads.push(std::thread::Builder::new().name("populate".into()).spawn(work)?);
-        Ok(())
+    /// It starts to work once `layout` is applied, which is while the VMM still loads.
+    pub fn start(work: Populate, progress: Progress, layout: &mut Layout) -> io::Result<Self> {
+        let (listener, applied) = mpsc::channel();
+        let waker = listener.clone();
+        let cancelled = Arc::new(AtomicBool::new(false));
+        let theirs = cancelled.clone();
+        let run = move || {
+            let (pid, regions): (_, Vec<_>) = applied.recv().unwrap_or_default();
+            if regions.is_empty() {
+                return;
+            }
+            let target = Target { pid, regions, work, cancelled: theirs };
+            target.run(&progress).or_log("go on taking faults ahead of the guest");
+        };
+        let thread = std::thread::Builder::new().name("populate".into()).spawn(run)?;
+        layout.listener = Some(listener);
+        Ok(Self { cancelled, waker, thread: Some(thread) })
     }
 
     /// Blocks until every fault is taken.
     pub fn wait(&mut self) {
-        self.threads.drain(..).for_each(join);
+        // No regions end a thread that has not been given any.
+        _ = self.waker.send((0, Vec::new()));
+        self.thread.take().map(join);
     }
 }
 
 impl Drop for Populator {
     fn drop(&mut self) {
-        self.target.cancelled.store(true, Ordering::Relaxed);
-        self.threads.drain(..).for_each(|thread| _ = thread.join());
+        self.cancelled.store(true, Ordering::Relaxed);
+        self.wait();
     }
 }
 
 impl Target {
+    fn run(&self, progress: &Progress) -> io::Result<()> {
+        let Faults { allocated, written, .. } = &self.work.faults;
+        if own_budget_of(self.pid).is_some_and(|budget| budget < written.bytes()) {
+            return Err(io::Error::other("the VMM's cgroup has no room for the copies"));
+        }
+        std::thread::scope(|scope| {
+            let allocate = || self.unshare(allocated.iter().rev().copied());
+            let thread = std::thread::Builder::new().name("populate".into());
+            let allocating = (!allocated.is_empty()).then(|| thread.spawn_scoped(scope, allocate));
+            self.follow(progress)?;
+            allocating.transpose()?.map_or(Ok(()), join_scoped)
+        })
+    }
+
     fn follow(&self, progress: &Progress) -> io::Result<()> {
-        let Faults { read, split_folios, written, packed_id, pieces, .. } = &self.faults;
+        let Populate { faults, packed_id, pieces } = &self.work;
+        let Faults { read, split_folios, written, .. } = faults;
         let running = |_: &&Request| !self.cancelled.load(Ordering::Relaxed);
         for request in progress.arrivals().flat_map(|batch| batch.iter().rev()).take_while(running)
         {

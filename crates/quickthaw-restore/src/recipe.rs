@@ -7,7 +7,7 @@ use quickthaw_prefetch::loader::{Loader, Pace, Source};
 use quickthaw_prefetch::plan::Plan;
 use quickthaw_vm::Memory;
 
-use crate::populate::Faults;
+use crate::populate::Populate;
 
 /// The default is what a stock VMM does.
 #[derive(Debug, Default)]
@@ -17,7 +17,7 @@ pub struct Recipe {
     /// What to read around the guest's misses, in place of the kernel's readahead.
     pub follow: Option<follow::Target>,
     /// The faults to take ahead of the guest.
-    pub populate: Option<Faults>,
+    pub populate: Option<Populate>,
     pub warnings: Vec<String>,
 }
 

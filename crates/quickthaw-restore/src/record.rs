@@ -10,20 +10,20 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use quickthaw_prefetch::page_table::{Entry, PageTable};
 use quickthaw_prefetch::profile::{FileRecord, Profile};
 use quickthaw_prefetch::record::mincore::Scanner;
 use quickthaw_prefetch::record::{Recorder, start_best};
-use quickthaw_prefetch::{FileId, PageRange, PageSet, cache, sparse};
+use quickthaw_prefetch::{FileId, PageSet, cache, sparse};
 use quickthaw_sys::envelope::{self, Format};
 use quickthaw_sys::{OrLog, procfs};
-use quickthaw_vm::layout::{Layout, Region};
+use quickthaw_vm::layout::Layout;
 use quickthaw_vm::uffd::{self, Paging};
 use quickthaw_vm::{IdleVmm, Memory, Restored, Vm, inject};
 use tempfile::TempPath;
 
 use crate::error::{Error, Result};
 use crate::snapshot::{MEMORY, Snapshot};
+use crate::written;
 
 /// The start of the names of private copies, in the snapshot's derived directory.
 const COPY_PREFIX: &str = ".recording-";
@@ -218,6 +218,7 @@ fn remove_abandoned_copies(dir: &Path) -> io::Result<()> {
 #[derive(Debug)]
 pub struct Session {
     restored: Restored,
+    memory: Arc<File>,
     /// `None` if the clone's pager records.
     recorder: Option<Box<dyn Recorder>>,
     watched: usize,
@@ -237,7 +238,7 @@ impl Session {
                 let recorder = start_best(&setup.cold_files()?)?;
                 let layout = Layout { no_readahead: true, ..Layout::default() };
                 let restored = spawn(snapshot)?.restore(Memory::PreferLayered(layout))?;
-                if restored.regions.is_empty() {
+                if restored.layered.regions.is_empty() {
                     let warning = "ptrace is not allowed here, so the profile includes the \
                                    kernel's readahead";
                     warnings.push(warning.into());
@@ -260,7 +261,8 @@ impl Session {
                 (None, spawn(snapshot)?.restore(Memory::Faulted(paging))?)
             }
         };
-        Ok(Self { restored, recorder, watched: setup.watched, warnings })
+        let memory = snapshot.files.memory.clone();
+        Ok(Self { restored, memory, recorder, watched: setup.watched, warnings })
     }
 
     pub fn vm(&mut self) -> &mut dyn Vm {
@@ -272,7 +274,9 @@ impl Session {
     /// Fails if the VMM has died, since its run was then cut off.
     pub fn finish(mut self) -> Result<(Profile, Vec<String>)> {
         let process = self.restored.vm.process();
-        let written = written_pages(process.id(), &self.restored.regions);
+        let regions = &self.restored.layered.regions;
+        let seen = written::look(process.id(), regions, &self.memory, &PageSet::default());
+        let written = seen.map(|seen| seen.written);
         // A dying process gives its memory up before it closes its descriptors.
         if procfs::resident_pages(process.id()) == Some(0) || !process.is_running() {
             return Err(process.failure("it ended while it was being recorded").into());
@@ -297,17 +301,4 @@ impl Session {
         tracing::debug!(recorder = name, bytes = run.bytes(), "recorded a run");
         Ok((run, self.warnings))
     }
-}
-
-/// The pages of which the VMM has its own copies.
-fn written_pages(pid: u32, regions: &[Region]) -> io::Result<PageSet> {
-    let table = PageTable::of(pid)?;
-    let mut written = PageSet::default();
-    for &Region { address, pages } in regions {
-        let private = table.find(PageRange::covering(address, pages.bytes()), Entry::is_private)?;
-        for range in private.iter() {
-            written.insert(PageRange::new(pages.start + range.start, pages.start + range.end));
-        }
-    }
-    Ok(written)
 }

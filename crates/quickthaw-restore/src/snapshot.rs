@@ -24,6 +24,8 @@ pub struct Snapshot {
     pub memory_seal: Seal,
     /// Profiles and packed copies. Everything in it can be made again.
     pub derived: PathBuf,
+    /// Whether its guest runs under KVM, where a fault costs several times what it costs a process.
+    pub uses_kvm: bool,
 }
 
 impl Snapshot {

@@ -73,7 +73,7 @@ impl Watcher {
 
     pub fn finish(self, thawed: &Thawed) -> Timeline {
         let answered = self.requested.elapsed();
-        let mut loaded: Curve = (thawed.loader.iter().flat_map(|loader| loader.loaded()))
+        let mut loaded: Curve = (thawed.helpers.loader.iter().flat_map(|loader| loader.loaded()))
             .map(|(request, at)| {
                 (at.saturating_duration_since(self.requested), request.pages.bytes())
             })

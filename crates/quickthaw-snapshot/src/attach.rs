@@ -5,16 +5,16 @@ use std::path::PathBuf;
 
 use quickthaw_restore::recipe::Recipe;
 use quickthaw_vm::Memory;
-use quickthaw_vm::inject::{Cost, FileMapping, Tracee};
+use quickthaw_vm::inject::{FileMapping, Layering, Tracee};
 use quickthaw_vm::layout::Layout;
 
 use crate::error::other;
 use crate::{ErrorKind, Loading, Result, Snapshot};
 
-/// A Firecracker process that is traced until it has mapped its memory file.
+/// A Firecracker process that is traced while it loads a snapshot.
 ///
-/// Zero regions then become anonymous memory, the loading set is mapped from its own file, and
-/// loading starts. The process may be static, jailed and under its seccomp filter.
+/// Zero regions then become anonymous memory, the loading set is mapped from its own file, pages get
+/// the size that costs least, and loading starts. The process may be static, jailed and under its seccomp filter.
 ///
 /// Use it on the thread that made it, and let another thread or process send `/snapshot/load`.
 /// Dropping it without [`finish`](Self::finish) kills the process.
@@ -37,7 +37,8 @@ impl Attachment {
         Ok(Self { pid, tracee, _same_thread: std::marker::PhantomData })
     }
 
-    /// Lets the process run until it has mapped the memory file, applies the layers, and detaches.
+    /// Lets the process run until it has mapped the memory file, and applies the layers. Detaches
+    /// before the guest runs.
     ///
     /// Without `snapshot`, it is found from the memory file's path, which does not work in a jail.
     /// Returns `None` if the process boots a guest or uses the `Uffd` back end.
@@ -53,17 +54,20 @@ impl Attachment {
             ErrorKind::Vmm
                 .because(format_args!("process {pid} did not get to load its snapshot: {error}"))
         };
-        let mut next = self.tracee.run_to_memory_mapping().map_err(lost)?;
-        let prepared = next.map(|first| self.prepare(snapshot, first)).transpose();
-        if let Ok(Some((layout, _, pages))) = &prepared {
-            while let Some(mapping) = next {
-                self.tracee.apply(layout, mapping, &mut Cost::default()).map_err(lost)?;
-                let more = mapping.region.pages.end < *pages;
-                next = if more { self.tracee.run_to_memory_mapping().map_err(lost)? } else { None };
+        let first = self.tracee.run_to_memory_mapping().map_err(lost)?;
+        let prepared = first.map(|first| Ok((first, self.prepare(snapshot, first)?))).transpose();
+        let (first, (layout, mut loading, pages)) = match prepared {
+            Ok(Some(prepared)) => prepared,
+            unprepared => {
+                self.tracee.detach().map_err(lost)?;
+                return unprepared.map(|_| None);
             }
-        }
-        self.tracee.detach().map_err(lost)?;
-        Ok(prepared?.map(|(_, loading, _)| loading))
+        };
+        let mut layering = Layering::start(self.tracee, &layout).map_err(lost)?;
+        layering.apply_from(first, pages).map_err(lost)?;
+        layering.finish_at_vcpus(false).map_err(lost)?;
+        loading.helpers.watch(Some(pid));
+        Ok(Some(loading))
     }
 
     /// The layout, the running loader, and the number of pages in the memory file.
@@ -89,8 +93,11 @@ impl Attachment {
             let layout = Layout { no_readahead: true, ..Layout::default() };
             Recipe { memory: Memory::Layered(layout), ..Recipe::default() }
         } else {
-            snapshot.profile()?;
-            snapshot.recipe("packed=on,populate=off")?
+            let recipe = snapshot.recipe("packed=on")?;
+            if recipe.load.is_none() {
+                snapshot.profile()?;
+            }
+            recipe
         };
         let loading = Loading::start(&mut recipe)?;
         let layout = match recipe.memory {

@@ -75,7 +75,7 @@ impl Snapshot {
         };
         let mut pager = Pager::start(source, paging)?;
         if let FaultMode::Record(time) = mode {
-            self.learn("userfaultfd", pager.recording_after(time)).unwrap_or_else(&mut warn);
+            self.learn("userfaultfd", pager.recording_after(time), None).unwrap_or_else(&mut warn);
         }
         let report = pager.wait().map_err(|error| {
             crate::error::other(format_args!("process {pid} was killed: {error}"))

@@ -4,8 +4,8 @@ use std::os::unix::fs::MetadataExt;
 
 use quickthaw_html::Page;
 use quickthaw_prefetch::identity::Seal;
-use quickthaw_restore::Recording;
 use quickthaw_restore::sets::Sets;
+use quickthaw_restore::{Choice, Recording};
 use serde::Serialize;
 
 use crate::{Result, Snapshot};
@@ -32,6 +32,8 @@ pub struct Report {
     pub recorder: Option<String>,
     /// Whether there is a loading-set file that matches the memory file.
     pub optimized: bool,
+    /// How a restore through an [`Attachment`](crate::Attachment) would go, with the reasons.
+    pub plan: Vec<String>,
     /// What the user should know, though nothing failed.
     pub warnings: Vec<String>,
     #[serde(skip)]
@@ -48,7 +50,7 @@ impl Snapshot {
     /// of another snapshot.
     pub fn inspect(&self) -> Result<Report> {
         let mut engine = self.engine()?;
-        let optimized = quickthaw_restore::Choice::has_packed_copy(&engine);
+        let optimized = Choice::has_packed_copy(&engine);
         if engine.memory_seal == Seal::unread(engine.memory_seal.stamp) {
             engine.memory_seal = Seal::read(&self.files.memory)?;
         }
@@ -67,6 +69,7 @@ impl Snapshot {
             runs: profile.as_ref().map_or(0, |profile| profile.runs),
             recorder: profile.map(|profile| profile.recorder),
             optimized,
+            plan: Choice::of(&engine).map(|choice| choice.explain(&engine)).unwrap_or_default(),
             warnings: Vec::new(),
             title: self.memory_path.display().to_string(),
             sets,
@@ -81,7 +84,8 @@ impl Report {
             .recorder
             .iter()
             .map(|recorder| format!("{} runs, recorded with {recorder}", self.runs));
-        let notes: Vec<_> = recorded.chain(self.warnings.clone()).collect();
+        let notes: Vec<_> =
+            recorded.chain(self.plan.clone()).chain(self.warnings.clone()).collect();
         Page { title: &self.title, notes: &notes, sets: &self.sets, timeline: None }.to_string()
     }
 }

@@ -1,25 +1,24 @@
 //! A running prefetch.
 
-use quickthaw_prefetch::loader::Loader;
+use quickthaw_restore::Helpers;
 use quickthaw_restore::recipe::Recipe;
 
 use crate::Result;
+use crate::error::other;
 
 /// Pages on their way into the page cache. Dropping it stops the loading.
 #[derive(Debug)]
 #[must_use = "loading stops when this is dropped"]
 pub struct Loading {
-    loader: Option<Loader>,
+    pub(crate) helpers: Helpers,
     bytes: u64,
 }
 
 impl Loading {
-    pub(crate) const NOTHING: Self = Self { loader: None, bytes: 0 };
-
     pub(crate) fn start(recipe: &mut Recipe) -> Result<Self> {
         recipe.warnings.iter().for_each(|warning| tracing::debug!("{warning}"));
         let bytes = recipe.load.as_ref().map_or(0, |load| load.plan.bytes());
-        Ok(Self { loader: recipe.load.take().map(|load| load.start()).transpose()?, bytes })
+        Ok(Self { helpers: Helpers::start(recipe).map_err(other)?, bytes })
     }
 
     /// How many bytes will be in the page cache at the end, counting those that already were.
@@ -29,9 +28,7 @@ impl Loading {
 
     /// Blocks until everything is loaded.
     pub fn wait(mut self) {
-        if let Some(loader) = &mut self.loader {
-            loader.wait();
-            loader.progress().log();
-        }
+        self.helpers.wait();
+        self.helpers.loader.iter().for_each(|loader| loader.progress().log());
     }
 }

@@ -46,6 +46,7 @@ impl Snapshot {
             "auto,packed=on".parse::<Strategy>().map_err(other)?.prepare(&engine).map_err(other)?;
         }
         let mut report = self.inspect()?;
+        self.release_small_pages();
         let kept = !before.was_dense && !zeros.is_empty();
         report.warnings.extend(
             kept.then(|| "the memory file came with holes, so it was given no new ones".into()),

@@ -6,6 +6,7 @@ use quickthaw_prefetch::cache;
 use quickthaw_prefetch::profile::{Extent, Profile};
 use quickthaw_prefetch::record::{Recorder, start_best};
 use quickthaw_restore::record::{self, file_records};
+use quickthaw_restore::written::Watcher;
 use quickthaw_restore::{Choice, MEMORY};
 use quickthaw_sys::{OrLog, create_private_dir};
 
@@ -21,6 +22,7 @@ const MARKER: &str = "recording";
 pub struct Recording {
     snapshot: Snapshot,
     recorder: Box<dyn Recorder>,
+    writes: Watcher,
     _marker: File,
 }
 
@@ -39,21 +41,38 @@ impl Snapshot {
         marker.try_lock().map_err(|_| {
             other(format_args!("{} is being recorded already", self.memory_path.display()))
         })?;
+        // By this, an attachment finds the state file from the memory file.
+        self.lock().and_then(|_lock| self.survey())?;
         let files = [self.files.memory.try_clone()?, self.files.state.try_clone()?];
         let evicted = files.iter().try_for_each(cache::evict);
         evicted.map_err(|error| {
             other(format_args!("cannot record {}: {error}", self.memory_path.display()))
         })?;
-        Ok(Recording { snapshot: self.clone(), recorder: start_best(&files)?, _marker: marker })
+        let recorder = start_best(&files)?;
+        let writes = Watcher::start(self.files.memory.try_clone()?)?;
+        Ok(Recording { snapshot: self.clone(), recorder, writes, _marker: marker })
     }
 
     pub(crate) fn is_being_recorded(&self) -> bool {
         File::open(self.dir.join(MARKER)).is_ok_and(|marker| marker.try_lock_shared().is_err())
     }
 
+    /// The single pages that a recording leaves in the page cache would keep huge folios from forming.
+    pub(crate) fn release_small_pages(&self) {
+        cache::release(&self.files.memory).or_log("drop the memory file's cached pages");
+    }
+
     /// Merges one run into the profile. A profile of another snapshot is replaced.
-    pub(crate) fn learn(&self, recorder: &str, touches: Vec<Extent>) -> Result<()> {
-        let run = Profile::from_run(recorder, file_records(2), touches);
+    pub(crate) fn learn(
+        &self,
+        recorder: &str,
+        touches: Vec<Extent>,
+        writes: Option<Watcher>,
+    ) -> Result<()> {
+        let mut run = Profile::from_run(recorder, file_records(2), touches);
+        if let Some(writes) = writes {
+            run.files[MEMORY].written = writes.finish(&run.pages_of(MEMORY));
+        }
         // Opening a snapshot reads one page of it, and a restore writes to more than that.
         if run.pages_of(MEMORY).pages() <= 1 {
             let memory = self.memory_path.display();
@@ -78,8 +97,9 @@ impl Recording {
     pub fn finish(self) -> Result<Report> {
         let name = self.recorder.name();
         let trace = self.recorder.finish()?;
-        self.snapshot.learn(name, trace.touches)?;
+        self.snapshot.learn(name, trace.touches, Some(self.writes))?;
         let mut report = self.snapshot.inspect()?;
+        self.snapshot.release_small_pages();
         report.warnings.extend(
             (trace.lost > 0).then(|| format!("the {name} recorder lost {} events", trace.lost)),
         );

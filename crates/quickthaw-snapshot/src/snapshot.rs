@@ -35,8 +35,15 @@ impl Snapshot {
     /// [`ErrorKind::BadSnapshot`] if a file is missing or truncated, if the two differ in memory
     /// size, or if the memory file can be told to be a diff.
     pub fn open(state: impl AsRef<Path>, memory: impl AsRef<Path>) -> Result<Self> {
-        let state_path = state.as_ref();
-        let memory_path = memory.as_ref();
+        Self::open_unless_surveyed(state.as_ref(), memory.as_ref(), None)
+    }
+
+    /// A memory file that still has the stamp of its survey is not read to see that it is no diff.
+    pub(crate) fn open_unless_surveyed(
+        state_path: &Path,
+        memory_path: &Path,
+        surveyed: Option<Stamp>,
+    ) -> Result<Self> {
         let refuse = |what, path: &Path, cause: BadFile| {
             ErrorKind::BadSnapshot
                 .because(format_args!("cannot use the {what} file {}: {cause}", path.display()))
@@ -47,9 +54,12 @@ impl Snapshot {
         let state_file = open_regular(state_path).map_err(|error| bad_state(error.into()))?;
         let state = State::read(&state_file).map_err(bad_state)?;
         let memory = open_regular(memory_path).map_err(|error| bad_memory(error.into()))?;
-        fadvise(&memory, 0, None, Advice::Random).or_log("check one page without readahead");
-        state.check_memory(&memory).and_then(|()| check_is_full(&memory)).map_err(bad_memory)?;
-        fadvise(&memory, 0, None, Advice::Normal).or_log("switch readahead back on");
+        state.check_memory(&memory).map_err(bad_memory)?;
+        if surveyed != Some(Stamp::read(&memory)?) {
+            fadvise(&memory, 0, None, Advice::Random).or_log("check one page without readahead");
+            check_is_full(&memory).map_err(bad_memory)?;
+            fadvise(&memory, 0, None, Advice::Normal).or_log("switch readahead back on");
+        }
         Ok(Self {
             state_path: std::path::absolute(state_path)?,
             dir: dir_beside(memory_path),
@@ -77,9 +87,11 @@ impl Snapshot {
         // Loading would make a recording believe that the guest needs all of the old profile.
         if self.is_being_recorded() {
             tracing::debug!("loading nothing, because the snapshot is being recorded");
-            return Ok(Loading::NOTHING);
+            return Loading::start(&mut Recipe::default());
         }
-        Loading::start(&mut self.recipe("regions=off,packed=off,populate=off")?)
+        Loading::start(
+            &mut self.recipe("regions=off,packed=off,populate=off,private-huge=off,share=on")?,
+        )
     }
 
     /// `auto` with these settings. The kernel keeps its own readahead, since the VM outlives us.
@@ -105,6 +117,7 @@ impl Snapshot {
             drives: Vec::new(),
             memory_seal,
             derived: self.dir.clone(),
+            uses_kvm: true,
         }
     }
 

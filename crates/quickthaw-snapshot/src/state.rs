@@ -4,7 +4,8 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
 
-use quickthaw_sys::{Hint, Hinted};
+use quickthaw_prefetch::sys::AlignedBuffer;
+use quickthaw_sys::{Hint, Hinted, open_direct, path_of};
 
 const X86_MAGIC: u64 = 0x0710_1984_8664_0000;
 
@@ -87,9 +88,12 @@ fn memory_bytes(header: &[u8]) -> Option<u64> {
 /// has a hole there.
 pub fn check_is_full(memory: &File) -> Result<(), BadFile> {
     const ROOT_POINTER: u64 = 0xe_0000;
-    let mut signature = [0; 8];
-    memory.read_exact_at(&mut signature, ROOT_POINTER)?;
-    match &signature {
+    let mut page = AlignedBuffer::new(1);
+    // One page in the cache would keep a huge folio from forming around it.
+    let direct =
+        open_direct(&path_of(memory)).and_then(|file| file.read_exact_at(&mut page, ROOT_POINTER));
+    direct.or_else(|_| memory.read_exact_at(&mut page, ROOT_POINTER))?;
+    match &page[..8] {
         b"RSD PTR " => Ok(()),
         _ => Err(BadFile::Diff),
     }

@@ -38,7 +38,8 @@ impl Snapshot {
         let survey = survey.map_err(|_| {
             ErrorKind::NoProfile.because(format_args!("{} has no profile", memory.display()))
         })?;
-        Self::open(OsStr::from_bytes(&survey.state_path), memory)
+        let state = Path::new(OsStr::from_bytes(&survey.state_path));
+        Self::open_unless_surveyed(state, memory, Some(survey.memory.stamp))
     }
 
     pub(crate) fn last_survey(&self) -> Option<Survey> {

@@ -29,3 +29,9 @@ pub fn create_private_dir(path: &Path) -> io::Result<()> {
         io::Error::new(error.kind(), format!("cannot create {}: {error}", path.display()))
     })
 }
+
+/// Opens a file for reads that bypass the page cache. Not every file system allows that.
+pub fn open_direct(path: &Path) -> io::Result<File> {
+    let flags = OFlags::RDONLY | OFlags::DIRECT | OFlags::CLOEXEC;
+    Ok(rustix::fs::open(path, flags, Mode::empty())?.into())
+}

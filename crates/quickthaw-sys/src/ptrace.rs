@@ -28,6 +28,8 @@ pub enum Stop {
     },
     /// It has just become another program.
     Executed,
+    /// It has just made a thread, which is traced too and has not run yet.
+    Cloned,
     /// It is about to end, and still has its memory.
     Exiting,
     Ended,
@@ -105,6 +107,14 @@ pub fn resume(tid: Tid, stop: Stop, until: Until) {
     };
 }
 
+/// The thread that a tracee at [`Stop::Cloned`] has made.
+pub fn new_thread(tid: Tid) -> io::Result<Tid> {
+    let mut message = 0u64;
+    // SAFETY: this is the request's own type.
+    unsafe { exchange(libc::PTRACE_GETEVENTMSG, tid, &mut message) }?;
+    message.try_into().map_err(io::Error::other)
+}
+
 pub fn registers(tid: Tid) -> io::Result<Registers> {
     // SAFETY: this is the request's own type, for which all zeros is valid.
     unsafe {
@@ -130,6 +140,22 @@ pub fn wait(tid: Tid) -> io::Result<Stop> {
         match wait_id(libc::P_PID, tid, 0) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             stopped => return Ok(stopped?.map_or(Stop::Other, |(_, stop)| stop)),
+        }
+    }
+}
+
+/// Blocks until any tracee of this thread stops or ends, and leaves that to be waited for.
+pub fn peek() -> io::Result<Tid> {
+    // Tracees count as clones, and ordinary children do not.
+    let flags = libc::WEXITED | libc::WSTOPPED | libc::WNOWAIT | libc::__WCLONE | libc::__WNOTHREAD;
+    // SAFETY: all zeros is a valid `siginfo_t`, and `waitid` fills the field that is read.
+    unsafe {
+        let mut info: libc::siginfo_t = mem::zeroed();
+        loop {
+            match checked(libc::waitid(libc::P_ALL, 0, &raw mut info, flags).into()) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                result => return result.map(|()| info.si_pid()),
+            }
         }
     }
 }
@@ -177,6 +203,7 @@ fn wait_id(kind: libc::idtype_t, id: Tid, flags: i32) -> io::Result<Option<(Tid,
         (_, 0, SYSCALL_STOP) => system_call(tid).unwrap_or(Stop::Other),
         (_, 0, signal) => Stop::Signal(signal),
         (_, libc::PTRACE_EVENT_EXEC, _) => Stop::Executed,
+        (_, libc::PTRACE_EVENT_CLONE, _) => Stop::Cloned,
         (_, libc::PTRACE_EVENT_EXIT, _) => Stop::Exiting,
         (_, libc::PTRACE_EVENT_STOP, signal) if signal != libc::SIGTRAP => Stop::Suspended,
         _ => Stop::Other,

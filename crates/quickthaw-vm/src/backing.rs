@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::inject::{Cost, FileMapping, Tracee};
+use crate::inject::{FileMapping, Layered, Layering, Tracee};
 use crate::layout::{Layout, Region};
 use crate::process::Process;
 use crate::uffd::{FaultSource, Pager, Paging, Userfaultfd};
@@ -11,15 +11,13 @@ use crate::{Error, Memory, Restored, Result, Vm};
 /// What [`Memory::back`] did.
 #[derive(Debug, Default)]
 pub struct Backed {
-    regions: Vec<Region>,
-    layering: Cost,
+    layered: Layered,
     pager: Option<Pager>,
 }
 
 impl Backed {
     pub fn running(self, vm: Box<dyn Vm>) -> Restored {
-        let Self { regions, layering, pager } = self;
-        Restored { vm, regions, layering, pager }
+        Restored { vm, layered: self.layered, pager: self.pager }
     }
 }
 
@@ -38,14 +36,13 @@ impl Memory {
             pager.wait_until_installed();
             return Ok(Backed { pager: Some(pager), ..Backed::default() });
         }
-        let Some((mut tracee, layout)) = self.attach(process)? else {
+        let Some((tracee, layout)) = self.attach(process)? else {
             return Ok(Backed::default());
         };
         let mapping = find().map_err(failed)?;
-        let mut layering = Cost::default();
-        tracee.apply(layout, mapping, &mut layering).map_err(failed)?;
-        layering.attached = tracee.detach().map_err(failed)?;
-        Ok(Backed { regions: vec![mapping.region], layering, pager: None })
+        let mut layering = Layering::start(tracee, layout).map_err(failed)?;
+        layering.apply_from(mapping, mapping.region.pages.end).map_err(failed)?;
+        Ok(Backed { layered: layering.finish_now().map_err(failed)?, pager: None })
     }
 
     /// Attaches to `process` if there is a layout to apply.

@@ -3,7 +3,7 @@
 //! Pages are numbered as in the memory file.
 
 use std::fs::File;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, tuning};
 use serde::{Deserialize, Serialize};
@@ -74,6 +74,22 @@ pub struct Layout {
     pub huge: PageSet,
     /// Here a fault takes 2 MiB too, and the kernel reads on ahead of it.
     pub streamed: PageSet,
+    /// The top layer, which is in place only once the VMM has loaded the snapshot.
+    pub fill: Option<Fill>,
+    /// Entered into KVM's own tables before the guest runs, as far as they are mapped by then.
+    pub pre_faulted: PageSet,
+    /// Is told the process and its regions as soon as the other layers are in place.
+    pub listener: Option<mpsc::Sender<(u32, Vec<Region>)>>,
+}
+
+/// Private huge pages.
+#[derive(Clone, Debug)]
+pub struct Fill {
+    /// The memory file, perhaps open for direct I/O. The VMM keeps it open.
+    pub file: Arc<File>,
+    /// Distinct, each an aligned 2 MiB, in the order in which they are read.
+    pub chunks: Vec<PageRange>,
+    pub threads: usize,
 }
 
 /// One change to a region.

@@ -16,6 +16,7 @@
 
 mod backing;
 pub mod choice;
+pub mod costs;
 mod cpu;
 mod error;
 pub mod firecracker;
@@ -30,6 +31,7 @@ pub mod prefault;
 pub mod process;
 mod qemu;
 pub mod socket;
+pub mod statistics;
 mod tsc;
 pub mod uffd;
 mod vmm;

@@ -2,10 +2,10 @@
 
 use std::collections::VecDeque;
 use std::fmt::Display;
-use std::io::{self, PipeReader, Read};
+use std::io::{self, PipeReader, PipeWriter, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -45,6 +45,7 @@ pub struct Process {
     /// Signals and waits go through this, so that they never reach a later owner of the id.
     handle: Arc<OwnedFd>,
     console: Arc<Console>,
+    input: PipeWriter,
     _lifeline: Lifeline,
 }
 
@@ -55,8 +56,9 @@ impl Process {
         inherited: &[BorrowedFd<'_>],
     ) -> io::Result<Self> {
         let (reader, writer) = io::pipe()?;
+        let (stdin, input) = io::pipe()?;
         // Its own group keeps Ctrl-C for us, so that we decide how it ends.
-        command.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer).process_group(0);
+        command.stdin(stdin).stdout(writer.try_clone()?).stderr(writer).process_group(0);
         restore_environment(&mut command);
         let inherited = inherited.iter().map(AsRawFd::as_raw_fd).collect();
         let (child, lifeline) = Lifeline::spawn(&mut command, inherited).map_err(|error| {
@@ -64,9 +66,15 @@ impl Process {
         })?;
         tracing::debug!(pid = child.id(), program = ?command.get_program(), "started {name}");
         let handle = Arc::new(pidfd(child.id())?);
-        let process =
-            Self { name, id: child.id(), handle, console: Arc::default(), _lifeline: lifeline };
-        let console = process.console.clone();
+        let console = Arc::<Console>::default();
+        let process = Self {
+            name,
+            id: child.id(),
+            handle,
+            console: console.clone(),
+            input,
+            _lifeline: lifeline,
+        };
         std::thread::Builder::new().name("console".into()).spawn(move || console.drain(reader))?;
         Ok(process)
     }
@@ -115,6 +123,24 @@ impl Process {
                 return Err(failure);
             }
         }
+    }
+
+    /// Types `input` on the guest's console, and waits until `parse` accepts the output after that.
+    pub fn ask<T>(
+        &self,
+        input: &[u8],
+        timeout: Duration,
+        parse: impl Fn(&[u8]) -> Option<T>,
+    ) -> io::Result<T> {
+        // With no input, the answer may be there already.
+        let before = if input.is_empty() { 0 } else { self.console.lock().total };
+        (&self.input).write_all(input)?;
+        self.retry_on_output(timeout, || {
+            let mut output = self.console.lock();
+            let old = output.tail.len().saturating_sub(output.total - before);
+            parse(&output.tail.make_contiguous()[old..])
+                .ok_or_else(|| io::Error::other("the guest does not answer on its console"))
+        })
     }
 
     /// The last that the VMM and the guest's console printed. Gives a dying process a moment.

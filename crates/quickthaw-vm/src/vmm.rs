@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::layout::{Layout, Region};
+use crate::layout::Layout;
 use crate::platform::Platform;
 use crate::process::Process;
 use crate::uffd::{Pager, Paging};
@@ -79,10 +79,8 @@ pub trait IdleVmm: Debug + Send {
 #[derive(Debug)]
 pub struct Restored {
     pub vm: Box<dyn Vm>,
-    /// Where guest memory lies in the process. Empty unless a layout was applied.
-    pub regions: Vec<Region>,
-    /// The time spent attached to the process, and the part of it that made the mappings.
-    pub layering: inject::Cost,
+    /// It has no regions unless a layout was applied.
+    pub layered: inject::Layered,
     pub pager: Option<Pager>,
 }
 

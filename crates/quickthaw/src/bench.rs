@@ -187,7 +187,7 @@ impl<'a> Target<'a> {
 }
 
 /// These stand for an unaided VMM, so they get the dense file that Firecracker would have written.
-fn is_stock(strategy: &Strategy) -> bool {
+pub fn is_stock(strategy: &Strategy) -> bool {
     ["lazy", "cached"].contains(&strategy.name())
 }
 

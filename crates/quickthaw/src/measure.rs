@@ -64,7 +64,7 @@ impl Meter {
         let usage = usage.unwrap_or(before);
         let own_read_bytes = procfs::read_bytes(std::process::id()) - self.read_before;
         let restored = instance.thawed().filter(|_| timing.start == Start::Restore);
-        let layering = restored.map(|thawed| thawed.restored.layering).unwrap_or_default();
+        let layering = restored.map(|thawed| thawed.restored.layered.cost).unwrap_or_default();
         let kind = version.manifest.platform.kind;
         let report = Report {
             start: timing.start,

@@ -4,10 +4,9 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use quickthaw_sys::{OrLog, path_of};
+use quickthaw_sys::{OrLog, open_direct, path_of};
 use quickthaw_vm::Memory;
 use quickthaw_vm::uffd::{self, Feed, Paging};
-use rustix::fs::{Mode, OFlags};
 
 use super::definition::Definition;
 use super::settings::{Setting, Settings};
@@ -71,8 +70,6 @@ impl Definition for Reap {
 
 fn feed(packed: Packed) -> std::io::Result<Feed> {
     tracing::debug!(bytes = packed.stored().bytes(), "installing the working set");
-    let flags = OFlags::RDONLY | OFlags::DIRECT | OFlags::CLOEXEC;
-    let direct = rustix::fs::open(path_of(&packed.file), flags, Mode::empty())
-        .or_log("read the working set with direct I/O");
-    Feed::start(direct.map_or(packed.file, |fd| Arc::new(File::from(fd))), packed.pieces)
+    let direct = open_direct(&path_of(&packed.file)).or_log("read the working set with direct I/O");
+    Feed::start(direct.map_or(packed.file, Arc::new), packed.pieces)
 }

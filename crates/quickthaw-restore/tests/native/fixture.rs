@@ -11,7 +11,9 @@ use quickthaw_prefetch::profile::{Extent, Profile};
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
 use quickthaw_restore::record::{self, file_records};
 use quickthaw_restore::{MEMORY, Recording, Snapshot, Strategy, Thawed, thaw};
+use quickthaw_sys::envelope::Format;
 use quickthaw_vm::SnapshotFiles;
+use quickthaw_vm::costs::Costs;
 use tempfile::TempDir;
 
 use crate::guest;
@@ -50,6 +52,7 @@ impl Fixture {
             files: SnapshotFiles { state: create("state", b"state"), memory },
             drives: vec![create("drive", &vec![1; to_usize(DRIVE.bytes())])],
             derived: dir.path().into(),
+            uses_kvm: false,
         };
         Self { snapshot, image, _dir: dir, _turn: turn }
     }
@@ -67,6 +70,13 @@ impl Fixture {
         for recording in [Recording::Exact, Recording::HostPages { group: 1024 }] {
             record::save(&self.snapshot, recording, [run.clone()]).unwrap();
         }
+        self
+    }
+
+    /// As if the guest ran under a KVM that was measured at these costs.
+    pub fn with_costs(mut self, costs: Costs) -> Self {
+        self.snapshot.uses_kvm = true;
+        costs.save(&self.snapshot.derived.join("auto.costs")).unwrap();
         self
     }
 
@@ -89,12 +99,27 @@ impl Fixture {
         let mut thawed =
             thaw(|| strategy.recipe(&self.snapshot), || guest::spawn(&self.snapshot)).unwrap();
         assert_eq!(thawed.warnings, [""; 0]);
-        thawed.wait_until_prefetched();
+        thawed.helpers.wait();
         thawed
     }
 
     pub fn cached_memory(&self) -> PageSet {
         cached(&self.snapshot.files.memory)
+    }
+}
+
+pub fn costs(fault_us: u64, neighbours: u64) -> Costs {
+    Costs {
+        fault_ns: fault_us * 1000,
+        private_fault_ns: fault_us * 1000,
+        neighbours,
+        copy_ns: 2000,
+        clear_ns: 150_000,
+        mapping_ns: 5000,
+        creation_ns: 1_000_000,
+        has_huge_pages: true,
+        has_huge_folios: true,
+        can_pre_fault: false,
     }
 }
 

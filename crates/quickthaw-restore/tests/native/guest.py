@@ -7,6 +7,7 @@ import resource
 import socket
 import struct
 import sys
+import threading
 import time
 
 PAGE = mmap.PAGESIZE
@@ -27,12 +28,16 @@ def faults():
 
 
 answer(0)
-split = int(commands.readline()) * PAGE
+split, *restored_pages = (int(word) * PAGE for word in commands.readline().split())
 size = os.fstat(memory).st_size
 regions = [mmap.mmap(memory, split, FLAGS)]
 if split < size:
     regions.append(mmap.mmap(memory, size - split, FLAGS, offset=split))
 low = regions[0]
+# Firecracker writes to a few pages as it restores its devices, and then starts a vCPU's thread.
+for offset in restored_pages:
+    regions[offset >= split][offset - split * (offset >= split)] = 0xDD
+threading.Thread().start()
 answer(ctypes.addressof(ctypes.c_char.from_buffer(low)))
 
 for line in commands:

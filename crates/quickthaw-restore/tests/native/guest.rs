@@ -9,7 +9,7 @@ use std::time::Duration;
 use quickthaw_prefetch::{PageRange, PageSet};
 use quickthaw_restore::Snapshot;
 use quickthaw_sys::path_of;
-use quickthaw_vm::inject::{Cost, FileMapping, Tracee};
+use quickthaw_vm::inject::{FileMapping, Layering, Tracee};
 use quickthaw_vm::layout::Region;
 use quickthaw_vm::process::Process;
 use quickthaw_vm::{IdleVmm, Memory, Restored, Result, SnapshotFiles, Vm};
@@ -21,13 +21,17 @@ struct Guest {
     pages: PageRange,
     /// The page at which a second region starts, as one does above 3 GiB in Firecracker.
     split: u64,
+    /// The pages whose first byte becomes [`RESTORED`] during the load.
+    restored: Vec<u64>,
 }
+
+pub const RESTORED: u8 = 0xdd;
 
 pub fn spawn(snapshot: &Snapshot) -> Result<Box<dyn IdleVmm>> {
-    spawn_split(snapshot, snapshot.memory_seal.all_pages().end)
+    spawn_split(snapshot, snapshot.memory_seal.all_pages().end, &[])
 }
 
-pub fn spawn_split(snapshot: &Snapshot, split: u64) -> Result<Box<dyn IdleVmm>> {
+pub fn spawn_split(snapshot: &Snapshot, split: u64, restored: &[u64]) -> Result<Box<dyn IdleVmm>> {
     let (stream, theirs) = UnixStream::pair()?;
     let files = || [&snapshot.files.memory].into_iter().chain(&snapshot.drives);
     let mut command = Command::new("/usr/bin/python3");
@@ -37,7 +41,13 @@ pub fn spawn_split(snapshot: &Snapshot, split: u64) -> Result<Box<dyn IdleVmm>> 
     let process = Process::spawn("the guest", command, &inherited)?;
     drop(theirs);
     read_word(&stream).map_err(|error| process.failure(error))?;
-    Ok(Box::new(Guest { process, stream, pages: snapshot.memory_seal.all_pages(), split }))
+    Ok(Box::new(Guest {
+        process,
+        stream,
+        pages: snapshot.memory_seal.all_pages(),
+        split,
+        restored: restored.into(),
+    }))
 }
 
 fn read_word(mut stream: &UnixStream) -> io::Result<u64> {
@@ -62,18 +72,13 @@ impl IdleVmm for Guest {
             let mapping = FileMapping { region, descriptor: RawFd::MAX };
             return Ok(memory.back(&self.process, || Ok(mapping))?.running(self));
         };
-        let mut tracee = Tracee::attach(self.process.id())?;
-        writeln!(self.stream, "{}", self.split)?;
-        let mut regions = Vec::<Region>::new();
-        let mut layering = Cost::default();
-        while regions.last().is_none_or(|region| region.pages.end < self.pages.end) {
-            let mapping = tracee.run_to_memory_mapping()?.unwrap();
-            tracee.apply(layout, mapping, &mut layering)?;
-            regions.push(mapping.region);
-        }
-        tracee.detach()?;
+        let mut layering = Layering::start(Tracee::attach(self.process.id())?, layout)?;
+        let restored: Vec<_> = self.restored.iter().map(u64::to_string).collect();
+        writeln!(self.stream, "{} {}", self.split, restored.join(" "))?;
+        layering.apply_when_mapped(self.pages.end)?;
+        let layered = layering.finish_at_vcpus(false)?;
         read_word(&self.stream)?;
-        Ok(Restored { vm: self, regions, layering, pager: None })
+        Ok(Restored { vm: self, layered, pager: None })
     }
 }
 

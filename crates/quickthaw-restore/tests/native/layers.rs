@@ -3,14 +3,15 @@
 use std::cell::Cell;
 
 use proptest::collection::vec;
-use proptest::prelude::{Strategy, any, prop_assert, prop_oneof};
+use proptest::option;
+use proptest::prelude::{Just, Strategy, any, prop_assert, prop_oneof};
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use quickthaw_prefetch::page_table::{Entry, PageTable};
-use quickthaw_prefetch::{PageRange, PageSet};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
 use quickthaw_restore::thaw;
 use quickthaw_vm::{Memory, Restored};
 
-use crate::fixture::Fixture;
+use crate::fixture::{Fixture, costs};
 use crate::guest;
 
 const PAGES: u64 = 3000;
@@ -47,12 +48,14 @@ fn strategy() -> impl Strategy<Value = String> {
         }),
         1 => (0..50u64).prop_map(|merge| format!("faasnap,packed=off,merge={merge}")),
         4 => switches("auto".into(), auto),
+        2 => switches("auto,packed=on".into(), &["private-huge", "share", "second-tier", "regions"]),
+        3 => Just("auto,packed=on".to_owned()),
     ]
 }
 
 fn has_private_pages(restored: &Restored) -> bool {
     let table = PageTable::of(restored.vm.process().id()).unwrap();
-    restored.regions.iter().any(|region| {
+    restored.layered.regions.iter().any(|region| {
         let addresses = PageRange::covering(region.address, region.pages.bytes());
         !table.find(addresses, Entry::is_private).unwrap().is_empty()
     })
@@ -61,28 +64,47 @@ fn has_private_pages(restored: &Restored) -> bool {
 #[test]
 fn mapped_memory_equals_the_image() {
     let config = Config {
-        cases: 48,
+        cases: 80,
         rng_seed: RngSeed::Fixed(1),
         failure_persistence: None,
         ..Config::default()
     };
     let touched = prop_oneof![3 => ranges(BUSY_PAGES), 1 => ranges(PAGES)];
-    let cases = (data(), touched, ranges(PAGES), 1..PAGES, strategy());
+    let kvm = option::weighted(0.7, (4..60u64, prop_oneof![Just(1), Just(8)]));
+    let load = (prop_oneof![1..PAGES, Just(1024), Just(PAGES)], vec(0..BUSY_PAGES, 0..8));
+    let written = prop_oneof![ranges(PAGES), ranges(BUSY_PAGES / 3)];
+    let cases = (data(), touched, written, load, strategy(), kvm);
+    let [filled, merged, whole_folios] = [(); 3].map(|()| Cell::new(0));
     let streamed = Cell::new(0);
     let copied_ahead = Cell::new(0);
     let outcome =
-        TestRunner::new(config).run(&cases, |(data, touched, written, split, strategy)| {
-            let fixture = Fixture::new(PAGES, &data).with_profile(touched, &written.into());
+        TestRunner::new(config).run(&cases, |(data, touched, written, load, strategy, kvm)| {
+            let (split, restored) = load;
+            let mut fixture = Fixture::new(PAGES, &data).with_profile(touched, &written.into());
+            if let Some((fault_us, neighbours)) = kvm {
+                fixture = fixture.with_costs(costs(fault_us, neighbours));
+            }
+            for page in &restored {
+                fixture.image[to_usize(page * PAGE_SIZE)] = guest::RESTORED;
+            }
             let recipe = fixture.prepare(&strategy).recipe(&fixture.snapshot).unwrap();
             prop_assert!(recipe.warnings.is_empty(), "{:?}", recipe.warnings);
             let (Memory::Layered(layout) | Memory::PreferLayered(layout)) = &recipe.memory else {
                 panic!("no layers")
             };
             streamed.set(streamed.get() + u32::from(!layout.streamed.is_empty()));
+            let chunks: PageSet = layout.fill.iter().flat_map(|fill| fill.chunks.clone()).collect();
+            merged
+                .set(merged.get() + u32::from(restored.iter().any(|&page| chunks.contains(page))));
+            whole_folios.set(
+                whole_folios.get() + u32::from(layout.no_readahead && recipe.follow.is_none()),
+            );
 
-            let spawn = || guest::spawn_split(&fixture.snapshot, split);
+            let spawn = || guest::spawn_split(&fixture.snapshot, split, &restored);
             let mut thawed = thaw(|| Ok(recipe), spawn).unwrap();
-            thawed.wait_until_prefetched();
+            thawed.helpers.wait();
+            filled
+                .set(filled.get() + u32::from(thawed.restored.layered.cost.private_huge_pages > 0));
             copied_ahead.set(copied_ahead.get() + u32::from(has_private_pages(&thawed.restored)));
             prop_assert!(
                 guest::dump(&mut *thawed.restored.vm, fixture.image.len()) == fixture.image
@@ -91,5 +113,8 @@ fn mapped_memory_equals_the_image() {
         });
     outcome.unwrap();
     assert!(streamed.get() >= 5, "only {} cases had a streamed run", streamed.get());
+    assert!(filled.get() >= 5, "only {} cases had private huge pages", filled.get());
+    assert!(merged.get() >= 5, "the load wrote to them in only {} cases", merged.get());
+    assert!(whole_folios.get() >= 5, "misses read folios in only {} cases", whole_folios.get());
     assert!(copied_ahead.get() >= 5, "the populator wrote in only {} cases", copied_ahead.get());
 }

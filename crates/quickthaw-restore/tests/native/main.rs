@@ -8,5 +8,6 @@ mod fixture;
 mod guest;
 mod layers;
 mod recording;
+mod sizes;
 mod techniques;
 mod warm;

@@ -42,7 +42,7 @@ fn groups_are_loaded_in_the_order_of_need() {
     let touched = [3000, 100, 2000].map(PageRange::single);
     let fixture = Fixture::new(PAGES, &pages(0, PAGES)).with_profile(touched, &PageSet::default());
     let order = off_and_on(&format!("{FAASNAP},concurrent=on"), "groups", |strategy| {
-        let mut loaded = fixture.restore(strategy).loader.as_ref().unwrap().loaded();
+        let mut loaded = fixture.restore(strategy).helpers.loader.as_ref().unwrap().loaded();
         loaded.sort_by_key(|&(_, at)| at);
         Vec::from_iter(loaded.iter().map(|(request, _)| request.pages.start))
     });
@@ -78,7 +78,7 @@ fn packed_pages_are_not_read_from_the_memory_file() {
 fn merged_regions_need_fewer_mappings() {
     let (fixture, _) = scattered(false);
     let mappings = |merge| {
-        fixture.restore(&format!("{FAASNAP},packed=on,merge={merge}")).restored.layering.steps
+        fixture.restore(&format!("{FAASNAP},packed=on,merge={merge}")).restored.layered.cost.steps
     };
     assert_eq!([mappings(62), mappings(63)], [64, 1]);
 }
@@ -94,7 +94,7 @@ fn huge_folios_take_fewer_faults() {
     let fixture = Fixture::new(PAGES, &all).with_profile(all.iter(), &PageSet::default());
     let [(off, _), (on, huge_kib)] = off_and_on(AUTO, "huge-folios", |strategy| {
         let mut thawed = fixture.restore(strategy);
-        let loaded = thawed.loader.as_ref().unwrap().loaded();
+        let loaded = thawed.helpers.loader.as_ref().unwrap().loaded();
         assert_eq!(loaded.len() == 8, strategy.ends_with("on"), "one request for each folio");
         let faults = guest::touch(&mut *thawed.restored.vm, Touch::Read, &all);
         (faults.minor, huge_mapped_kib(&thawed, "FilePmdMapped:"))

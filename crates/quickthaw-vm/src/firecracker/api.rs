@@ -32,6 +32,12 @@ impl Api {
         self.receive()
     }
 
+    /// Drops the answer.
+    pub fn get(&self, path: &str) -> io::Result<()> {
+        (&self.0).write_all(format!("GET {path} HTTP/1.1\r\n\r\n").as_bytes())?;
+        self.receive()
+    }
+
     pub fn send(&self, method: &str, path: &str, body: &Value) -> io::Result<()> {
         let body = body.to_string();
         let request =

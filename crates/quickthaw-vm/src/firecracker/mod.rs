@@ -11,7 +11,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use quickthaw_prefetch::sparse;
+use quickthaw_prefetch::{PAGE_SIZE, sparse};
 use quickthaw_protocol::VSOCK_PORT;
 use quickthaw_sys::{OrLog, path_of};
 use rustix::fs::{Mode, OFlags};
@@ -21,8 +21,8 @@ use self::api::Api;
 use self::jail::Jail;
 pub use self::jail::jail_is_requested;
 use self::workdir::Workdir;
-use crate::inject::{Cost, Tracee};
-use crate::layout::{Layout, Region};
+use crate::inject::{Layered, Layering, Tracee};
+use crate::layout::Layout;
 use crate::network::{self, GUEST_MAC, TAP};
 use crate::platform::{self, Platform};
 use crate::process::{COMMAND_TIMEOUT, Process, SNAPSHOT_TIMEOUT};
@@ -39,15 +39,24 @@ const VSOCK_SOCKET: &str = "vsock.sock";
 const FAULT_SOCKET: &str = "faults.sock";
 
 #[derive(Debug)]
-pub(crate) struct Firecracker {
+pub struct Firecracker {
     binary: PathBuf,
     jail: Option<Jail>,
     scratch: PathBuf,
     platform: Platform,
+    /// For measurements: restores come with KVM's statistics, which takes a little time.
+    pub wants_statistics: bool,
 }
 
 impl Firecracker {
-    pub fn locate(scratch: &Path, known: Option<&Platform>) -> Result<Self> {
+    pub(crate) fn locate(scratch: &Path, known: Option<&Platform>) -> Result<Self> {
+        let firecracker = Self::locate_on_any_kvm(scratch, known)?;
+        platform::require_kvm()?;
+        Ok(firecracker)
+    }
+
+    /// Also accepts a KVM without hardware support, which runs only guests that have no kernel.
+    pub fn locate_on_any_kvm(scratch: &Path, known: Option<&Platform>) -> Result<Self> {
         let fix = format!(
             "install an official release ({SUPPORTED}) from \
              https://github.com/firecracker-microvm/firecracker/releases on PATH, or set FIRECRACKER"
@@ -60,8 +69,8 @@ impl Firecracker {
             let reason = format!("Firecracker {} is not supported", platform.vmm_version);
             return Err(Error::Unavailable { reason, fix });
         }
-        platform::require_kvm()?;
-        Ok(Self { binary, jail: Jail::from_environment()?, scratch: scratch.to_owned(), platform })
+        let jail = Jail::from_environment()?;
+        Ok(Self { binary, jail, scratch: scratch.to_owned(), platform, wants_statistics: false })
     }
 
     fn start(&self, machine: &Machine, files: [(&str, &File); 2]) -> Result<FirecrackerVm> {
@@ -78,6 +87,7 @@ impl Firecracker {
             api: None,
             vsock: None,
             memory_bytes: machine.memory_bytes(),
+            wants_statistics: self.wants_statistics,
             workdir,
         })
     }
@@ -132,6 +142,7 @@ struct FirecrackerVm {
     /// Names the unlinked socket, because a snapshot resets the connection through it.
     vsock: Option<OwnedFd>,
     memory_bytes: u64,
+    wants_statistics: bool,
     /// Declared last: it can go only after the process has.
     workdir: Workdir,
 }
@@ -163,36 +174,45 @@ impl FirecrackerVm {
         self.api()?.send("PUT", "/snapshot/load", &load)
     }
 
-    /// Follows the load to each mapping of the memory file, before anything is written to it.
-    fn layer(&self, mut tracee: Tracee, layout: &Layout) -> io::Result<(Vec<Region>, Cost)> {
+    fn layer(&self, tracee: Tracee, layout: &Layout) -> io::Result<Layered> {
         let _watchdog = self.process.watchdog(COMMAND_TIMEOUT)?;
-        let mut regions = Vec::<Region>::new();
-        let mut cost = Cost::default();
-        while regions.iter().map(|region| region.pages.bytes()).sum::<u64>() < self.memory_bytes {
-            let mapping = tracee.run_to_memory_mapping()?;
-            let mapping =
-                mapping.ok_or_else(|| io::Error::other("it did not map the memory file"))?;
-            tracee.apply(layout, mapping, &mut cost)?;
-            regions.push(mapping.region);
-        }
-        cost.attached = tracee.detach()?;
-        Ok((regions, cost))
+        let mut layering = Layering::start(tracee, layout)?;
+        layering.apply_when_mapped(self.memory_bytes / PAGE_SIZE)?;
+        layering.finish_at_vcpus(self.wants_statistics)
     }
 
-    fn load_through_userfaultfd(&mut self, paging: Paging) -> io::Result<Pager> {
+    /// Attaches to a process that gets no layout, if that is needed for its statistics.
+    fn attach_to_count(&mut self) -> io::Result<Option<Tracee>> {
+        if !self.wants_statistics {
+            return Ok(None);
+        }
+        // Once it has answered, the next thread that it makes is a vCPU's.
+        self.api()?.get("/version")?;
+        Tracee::attach(self.process.id()).map(Some)
+    }
+
+    fn load_through_userfaultfd(&mut self, paging: Paging) -> io::Result<(Layered, Pager)> {
         let socket = self.workdir.path(FAULT_SOCKET);
         let listener = UnixListener::bind(&socket)?;
         self.workdir.share(FAULT_SOCKET)?;
+        let mut counted = self.attach_to_count()?;
         self.begin_load("Uffd", FAULT_SOCKET, false)?;
+        counted.iter_mut().try_for_each(Tracee::run_on)?;
         self.api()?.wait_unless_answered(&listener)?;
         let (stream, _) = listener.accept()?;
         fs::remove_file(socket)?;
         let pager = Pager::start(receive_handshake(&stream, self.memory_bytes)?, paging)?;
+        let layered = count(counted)?;
         self.api()?.receive()?;
         pager.wait_until_installed();
         self.api()?.call("PATCH", "/vm", &json!({ "state": "Resumed" }))?;
-        Ok(pager)
+        Ok((layered, pager))
     }
+}
+
+fn count(tracee: Option<Tracee>) -> io::Result<Layered> {
+    let Some(tracee) = tracee else { return Ok(Layered::default()) };
+    Ok(Layered { statistics: Some(tracee.take_statistics()?), ..Layered::default() })
 }
 
 impl IdleVmm for FirecrackerVm {
@@ -207,23 +227,21 @@ impl IdleVmm for FirecrackerVm {
     fn restore(mut self: Box<Self>, memory: Memory) -> Result<Restored> {
         self.wait_until_idle()?;
         if let Memory::Faulted(paging) = memory {
-            let pager = Some(self.attempt(|this| this.load_through_userfaultfd(paging))?);
-            return Ok(Restored {
-                vm: self,
-                regions: Vec::new(),
-                layering: Cost::default(),
-                pager,
-            });
+            let (layered, pager) = self.attempt(|this| this.load_through_userfaultfd(paging))?;
+            return Ok(Restored { vm: self, layered, pager: Some(pager) });
         }
         let attached = memory.attach(&self.process)?;
-        let (regions, layering) = self.attempt(|this| {
+        let layered = self.attempt(|this| {
+            let counted = if attached.is_none() { this.attach_to_count()? } else { None };
             this.begin_load("File", "memory", true)?;
-            let layered =
-                attached.map(|(tracee, layout)| this.layer(tracee, layout)).transpose()?;
+            let layered = match attached {
+                Some((tracee, layout)) => this.layer(tracee, layout)?,
+                None => count(counted)?,
+            };
             this.api()?.receive()?;
-            Ok(layered.unwrap_or_default())
+            Ok(layered)
         })?;
-        Ok(Restored { vm: self, regions, layering, pager: None })
+        Ok(Restored { vm: self, layered, pager: None })
     }
 }
 

@@ -1,35 +1,31 @@
 //! Changes an unmodified VMM's guest-memory mappings from outside.
 //!
-//! We attach late, when the VMM is idle or about to map the memory file, have it run one batch of
-//! system calls, and detach. No filter, library or tracer stays behind. This works on a static
+//! We attach late, when the VMM is idle or about to map the memory file, have it run a few batches of
+//! system calls, and detach. No filter, library, thread or tracer stays behind. This works on a static
 //! binary in a jail, and before Firecracker installs its seccomp filter.
 
+mod fill;
+mod kvm;
+mod layering;
 mod remote;
 mod tracee;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
-use quickthaw_prefetch::{PAGE_SIZE, PageRange};
+use quickthaw_prefetch::PageRange;
+use quickthaw_sys::OrLog;
 use quickthaw_sys::procfs::{Mapping, file_mappings};
-use quickthaw_sys::{OrLog, ptrace};
+use quickthaw_sys::ptrace::{self, Stop};
 
+use self::layering::map;
+pub use self::layering::{Cost, Layered, Layering};
 use self::remote::Remote;
 pub use self::tracee::Tracee;
 use self::tracee::{Call, CallStop, word};
-use crate::layout::{Layout, Region, Step};
-
-/// What applying a layout took.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Cost {
-    pub steps: usize,
-    /// The batch alone.
-    pub mapping: Duration,
-    /// From attaching to detaching.
-    pub attached: Duration,
-}
+use crate::layout::Region;
+use crate::statistics::Statistics;
 
 /// A private, writable mapping of a file that the tracee has just made and not yet touched.
 #[derive(Clone, Copy, Debug)]
@@ -61,48 +57,50 @@ impl Tracee {
                     tracing::debug!("the VMM makes its VM, and maps no more of a memory file");
                     return Ok(None);
                 }
+                CallStop::Executed => self.skip_start_up()?,
                 _ => {}
             }
         }
     }
 
-    /// Applies `layout` to one mapping of the memory file.
-    pub fn apply(
-        &mut self,
-        layout: &Layout,
-        mapping: FileMapping,
-        cost: &mut Cost,
-    ) -> io::Result<()> {
-        let steps = layout.steps(mapping.region.pages);
-        let mut remote = Remote::enter(self, 2 * steps.len())?;
-        let packed =
-            layout.packed.as_ref().map(|(file, _)| remote.give(file.as_fd())).transpose()?;
-        let mut calls: Vec<_> =
-            steps.iter().flat_map(|&step| calls(step, mapping, packed)).collect();
-        calls.extend(packed.map(Call::close));
-        let started = Instant::now();
-        remote.run(&calls)?;
-        let took = started.elapsed();
-        tracing::debug!(
-            steps = steps.len(),
-            packed = packed.is_some(),
-            ?took,
-            "applied the layers"
-        );
-        cost.mapping += took;
-        cost.steps += steps.len();
-        remote.leave()
+    /// Lets the tracee run at full speed until it has made a thread.
+    fn run_to_new_thread(&mut self) -> io::Result<()> {
+        match self.run_freely()? {
+            Stop::Cloned => self.finish_clone(),
+            _ => Err(io::Error::other("it became another program in the middle of its load")),
+        }
+    }
+
+    /// Lets a Firecracker load as it would have, and detaches when it starts its vCPUs.
+    pub(crate) fn take_statistics(mut self) -> io::Result<Statistics> {
+        self.run_to_new_thread()?;
+        let mut remote = Remote::enter(&mut self, None)?;
+        let statistics = kvm::statistics(&mut remote)?;
+        remote.leave()?;
+        self.detach().map(|_| statistics)
+    }
+
+    /// Spares a Firecracker, and its jailer, two stops for each of some hundred calls. It cannot be
+    /// asked to load before it has made the thread that serves its API.
+    fn skip_start_up(&mut self) -> io::Result<()> {
+        let pid = self.pid();
+        let will_serve_api = || {
+            let arguments = std::fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
+            let name = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
+            (name.starts_with(b"firecracker") || name.starts_with(b"jailer"))
+                && arguments.split(|&byte| byte == 0).all(|argument| argument != b"--no-api")
+        };
+        while will_serve_api() && self.run_freely()? == Stop::Executed {}
+        Ok(())
     }
 
     /// Makes `region` anonymous, and returns a new userfaultfd of the tracee.
     pub(crate) fn userfaultfd_over(&mut self, region: Region) -> io::Result<OwnedFd> {
         let flags = (libc::O_CLOEXEC | libc::O_NONBLOCK) as u64;
         let device = crate::uffd::open_device();
-        let mut remote = Remote::enter(self, 4)?;
-        let device = device
-            .or_log("open /dev/userfaultfd, so the system call is used")
-            .map(|device| remote.give(device.as_fd()))
-            .transpose()?;
+        let mut remote = Remote::enter(self, None)?;
+        let device = device.or_log("open /dev/userfaultfd, so the system call is used");
+        let device = remote.give(device.as_ref().map(AsFd::as_fd).as_slice())?.pop();
         let create = match device {
             Some(fd) => Call::new(libc::SYS_ioctl, [word(fd), crate::uffd::IOCTL_NEW, flags]),
             None => Call::new(libc::SYS_userfaultfd, [flags]),
@@ -166,40 +164,5 @@ impl MemorySource {
         let mut targets = descriptors.filter_map(|entry| entry.path().read_link().ok());
         let has_userfaultfd = targets.any(|target| target == Path::new(crate::uffd::LINK_TARGET));
         Ok(if has_userfaultfd { Self::Userfaultfd } else { Self::Anonymous })
-    }
-}
-
-/// Maps `pages` privately over what was there: from a descriptor and page, or as zeros.
-fn map(region: Region, pages: PageRange, source: Option<(RawFd, u64)>) -> Call {
-    let access = (libc::PROT_READ | libc::PROT_WRITE) as u64;
-    let flags = (libc::MAP_PRIVATE | libc::MAP_FIXED | libc::MAP_NORESERVE) as u64;
-    let (flags, fd, page) = match source {
-        Some((fd, page)) => (flags, fd, page),
-        None => (flags | libc::MAP_ANONYMOUS as u64, -1, 0),
-    };
-    let address = region.address_of(pages.start);
-    Call::new(libc::SYS_mmap, [address, pages.bytes(), access, flags, word(fd), page * PAGE_SIZE])
-}
-
-fn calls(step: Step, mapping: FileMapping, packed: Option<RawFd>) -> Vec<Call> {
-    let FileMapping { region, descriptor } = mapping;
-    let advise = |pages: PageRange, advice: i32| {
-        Call::new(libc::SYS_madvise, [region.address_of(pages.start), pages.bytes(), word(advice)])
-    };
-    // A kernel without huge pages refuses advice about them.
-    let has_huge_pages = || Path::new("/sys/kernel/mm/transparent_hugepage").exists();
-    match step {
-        Step::MapZeros(pages) => vec![map(region, pages, None)],
-        Step::MapMemoryFile(pages) => vec![map(region, pages, Some((descriptor, pages.start)))],
-        Step::MapPackedFile(piece) => {
-            vec![map(region, piece.pages, Some((packed.unwrap_or(-1), piece.at_page)))]
-        }
-        Step::DisableReadahead(pages) if has_huge_pages() => {
-            vec![advise(pages, libc::MADV_RANDOM), advise(pages, libc::MADV_NOHUGEPAGE)]
-        }
-        Step::DisableReadahead(pages) => vec![advise(pages, libc::MADV_RANDOM)],
-        Step::EnableReadahead(pages) => vec![advise(pages, libc::MADV_NORMAL)],
-        Step::UseHugePages(pages) if has_huge_pages() => vec![advise(pages, libc::MADV_HUGEPAGE)],
-        Step::UseHugePages(_) => Vec::new(),
     }
 }

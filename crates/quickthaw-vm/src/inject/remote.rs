@@ -1,7 +1,7 @@
 //! Runs batches of system calls in a tracee, and moves descriptors in and out of it.
 //!
 //! Stopping for each call costs tens of microseconds. So a short loop is placed in a scratch
-//! mapping, walks a table of calls, and stops once.
+//! mapping, walks a table of calls, and stops once. New threads can walk tables of their own.
 
 use std::io;
 use std::mem::offset_of;
@@ -9,142 +9,202 @@ use std::os::fd::{BorrowedFd, OwnedFd, RawFd};
 
 use quickthaw_prefetch::{PAGE_SIZE, to_usize};
 use quickthaw_sys::{pidfd, ptrace};
+use rustix::io::Errno;
 use rustix::process::{PidfdGetfdFlags, pidfd_getfd};
 
 use super::tracee::{Borrowed, Call, Tracee, word};
 
-/// Makes the calls from `rbx` up to `rbp`, stores each result over its number, and stops at the
-/// first failure.
+/// Makes the calls from `rbx` up to `rbp`, and stores each result over its number. The child of a
+/// `clone` goes on with the table in that call's last argument, which must end with `exit`.
+///
+/// A read's buffer is touched first. The kernel would clear that huge page under the lock that each
+/// change of a mapping needs, and a fault from user mode does not take it.
 #[rustfmt::skip]
-const LOOP: [u8; 49] = [
+const LOOP: [u8; 74] = [
     0x48, 0x39, 0xeb,                   // next: cmp  rbx, rbp
-    0x73, 0x2b,                         //       jae  done
-    0x48, 0x8b, 0x03,                   //       mov  rax, [rbx]
+    0x73, 0x44,                         //       jae  done
+    0x4c, 0x8b, 0x23,                   //       mov  r12, [rbx]
     0x48, 0x8b, 0x7b, 0x08,             //       mov  rdi, [rbx+8]
     0x48, 0x8b, 0x73, 0x10,             //       mov  rsi, [rbx+16]
     0x48, 0x8b, 0x53, 0x18,             //       mov  rdx, [rbx+24]
     0x4c, 0x8b, 0x53, 0x20,             //       mov  r10, [rbx+32]
     0x4c, 0x8b, 0x43, 0x28,             //       mov  r8,  [rbx+40]
     0x4c, 0x8b, 0x4b, 0x30,             //       mov  r9,  [rbx+48]
+    0x49, 0x83, 0xfc, 0x11,             //       cmp  r12, SYS_pread64
+    0x75, 0x03,                         //       jne  call
+    0xc6, 0x06, 0x00,                   //       mov  byte [rsi], 0
+    0x44, 0x89, 0xe0,                   // call: mov  eax, r12d
     0x0f, 0x05,                         //       syscall
+    0x49, 0x83, 0xf4, 0x38,             //       xor  r12, SYS_clone
+    0x49, 0x09, 0xc4,                   //       or   r12, rax
+    0x74, 0x09,                         //       jz   child
     0x48, 0x89, 0x03,                   //       mov  [rbx], rax
-    0x48, 0x85, 0xc0,                   //       test rax, rax
-    0x78, 0x06,                         //       js   done
     0x48, 0x83, 0xc3, 0x38,             //       add  rbx, 56
-    0xeb, 0xd0,                         //       jmp  next
+    0xeb, 0xc0,                         //       jmp  next
+    0x4c, 0x89, 0xcb,                   // child: mov rbx, r9
+    0x48, 0x83, 0xcd, 0xff,             //       or   rbp, -1
+    0xeb, 0xb7,                         //       jmp  next
     0xcc,                               // done: int3
 ];
 
 const ENTRY_BYTES: u64 = 7 * 8;
 
-// The scratch mapping: a page of code, a page for arguments, then the table.
-const ARGUMENTS: u64 = PAGE_SIZE;
-const TABLE: u64 = 2 * PAGE_SIZE;
+/// Only the pages that are used take memory.
+const SCRATCH_BYTES: u64 = 16 << 20;
+
+pub type Outcome = Result<u64, Errno>;
+
+/// Our mapping in the tracee: a page of code, and then data, which is never reused.
+#[derive(Debug)]
+pub struct Scratch {
+    address: u64,
+    used: u64,
+}
+
+/// Calls that lie in the tracee's memory.
+#[derive(Clone, Copy, Debug)]
+pub struct Table {
+    pub address: u64,
+    calls: usize,
+}
 
 pub struct Remote<'a> {
     tracee: &'a mut Tracee,
     thread: Borrowed,
-    scratch: u64,
-    length: u64,
+    scratch: Scratch,
 }
 
 impl<'a> Remote<'a> {
-    /// Prepares for batches of up to `calls` calls.
-    pub fn enter(tracee: &'a mut Tracee, calls: usize) -> io::Result<Self> {
+    /// `scratch` is what an earlier [`Self::pause`] has left in the tracee.
+    pub fn enter(tracee: &'a mut Tracee, scratch: Option<Scratch>) -> io::Result<Self> {
         let thread = tracee.borrow()?;
-        let length = (TABLE + (calls as u64 + 4) * ENTRY_BYTES).next_multiple_of(PAGE_SIZE);
+        if let Some(scratch) = scratch {
+            return Ok(Self { tracee, thread, scratch });
+        }
         let access = (libc::PROT_READ | libc::PROT_WRITE) as u64;
-        let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as u64;
-        let scratch = tracee
-            .call(&thread, Call::new(libc::SYS_mmap, [0, length, access, flags, word(-1)]))?;
-        let remote = Self { tracee, thread, scratch, length };
-        remote.write(0, &LOOP)?;
-        let runnable = [scratch, PAGE_SIZE, (libc::PROT_READ | libc::PROT_EXEC) as u64];
+        let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE) as u64;
+        let map = Call::new(libc::SYS_mmap, [0, SCRATCH_BYTES, access, flags, word(-1)]);
+        let address = tracee.call(&thread, map)?;
+        let remote = Self { tracee, thread, scratch: Scratch { address, used: PAGE_SIZE } };
+        remote.write(address, &LOOP)?;
+        let runnable = [address, PAGE_SIZE, (libc::PROT_READ | libc::PROT_EXEC) as u64];
         remote.tracee.call(&remote.thread, Call::new(libc::SYS_mprotect, runnable))?;
         Ok(remote)
     }
 
-    /// Removes the scratch mapping and restores the thread's registers.
-    pub fn leave(self) -> io::Result<()> {
-        self.tracee.call(&self.thread, Call::new(libc::SYS_munmap, [self.scratch, self.length]))?;
-        self.tracee.give_back(self.thread)
+    /// Restores the thread's registers, and leaves the scratch mapping for later.
+    pub fn pause(self) -> io::Result<Scratch> {
+        self.tracee.give_back(self.thread)?;
+        Ok(self.scratch)
     }
 
-    /// Returns each call's result, or the first failure.
-    pub fn run(&mut self, calls: &[Call]) -> io::Result<Vec<u64>> {
-        let entry = |call: &Call| [call.number.cast_unsigned()].into_iter().chain(call.arguments);
-        let mut table: Vec<u8> = calls.iter().flat_map(entry).flat_map(u64::to_ne_bytes).collect();
-        assert!(TABLE + table.len() as u64 <= self.length, "more calls than were prepared for");
-        self.write(TABLE, &table)?;
-        let (start, end) = (self.scratch + TABLE, self.scratch + TABLE + table.len() as u64);
-        let [reached, result] = self.tracee.jump(&self.thread, self.scratch, [start, end])?;
-        if reached != end {
-            let failed = calls.get(to_usize(reached.wrapping_sub(start) / ENTRY_BYTES));
-            let cause =
-                Call::outcome(result).err().map_or(io::ErrorKind::Other.into(), io::Error::from);
-            let message = format!(
-                "system call {} failed in the VMM: {cause}",
-                failed.map_or(-1, |c| c.number)
-            );
-            return Err(io::Error::new(cause.kind(), message));
+    /// Removes the scratch mapping too. No other thread may still be running our code.
+    pub fn leave(self) -> io::Result<()> {
+        let unmap = Call::new(libc::SYS_munmap, [self.scratch.address, SCRATCH_BYTES]);
+        self.tracee.call(&self.thread, unmap)?;
+        self.pause().map(drop)
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.tracee.pid().cast_unsigned()
+    }
+
+    /// Copies `bytes` into the tracee, and returns their address.
+    pub fn place(&mut self, bytes: &[u8]) -> io::Result<u64> {
+        let address = self.scratch.address + self.scratch.used;
+        self.scratch.used += (bytes.len() as u64).next_multiple_of(8);
+        if self.scratch.used > SCRATCH_BYTES {
+            return Err(io::Error::other("the layout needs too many system calls"));
         }
-        self.read(TABLE, &mut table)?;
-        Ok(table
-            .as_chunks()
-            .0
-            .iter()
-            .step_by(7)
-            .map(|result| u64::from_ne_bytes(*result))
-            .collect())
+        self.write(address, bytes).map(|()| address)
+    }
+
+    pub fn place_table(&mut self, calls: &[Call]) -> io::Result<Table> {
+        let entry = |call: &Call| [call.number.cast_unsigned()].into_iter().chain(call.arguments);
+        let bytes: Vec<u8> = calls.iter().flat_map(entry).flat_map(u64::to_ne_bytes).collect();
+        Ok(Table { address: self.place(&bytes)?, calls: calls.len() })
+    }
+
+    /// What the calls of a table that has been walked returned.
+    pub fn outcomes(&self, table: Table) -> io::Result<Vec<Outcome>> {
+        let mut bytes = vec![0; table.calls * to_usize(ENTRY_BYTES)];
+        self.read(table.address, &mut bytes)?;
+        let results = bytes.as_chunks().0.iter().step_by(7);
+        Ok(results.map(|result| Call::outcome(u64::from_ne_bytes(*result))).collect())
+    }
+
+    /// Makes every call, whether or not an earlier one has failed.
+    pub fn attempt(&mut self, calls: &[Call]) -> io::Result<Vec<Outcome>> {
+        if calls.is_empty() {
+            return Ok(Vec::new());
+        }
+        let table = self.place_table(calls)?;
+        let end = table.address + calls.len() as u64 * ENTRY_BYTES;
+        self.tracee.jump(&self.thread, self.scratch.address, [table.address, end])?;
+        self.outcomes(table)
+    }
+
+    /// The same, for calls that must all succeed.
+    pub fn run(&mut self, calls: &[Call]) -> io::Result<Vec<u64>> {
+        let named = |(outcome, call): (Outcome, &Call)| {
+            outcome.map_err(|errno| {
+                let message = format!("system call {} failed in the VMM: {errno}", call.number);
+                io::Error::new(errno.kind(), message)
+            })
+        };
+        self.attempt(calls)?.into_iter().zip(calls).map(named).collect()
     }
 
     /// A copy of one of the tracee's descriptors.
     pub fn take(&self, fd: RawFd) -> io::Result<OwnedFd> {
-        let process = pidfd(self.tracee.pid().cast_unsigned())?;
-        Ok(pidfd_getfd(process, fd, PidfdGetfdFlags::empty())?)
+        Ok(pidfd_getfd(pidfd(self.pid())?, fd, PidfdGetfdFlags::empty())?)
     }
 
-    /// Passes `file` over a socket, which works whatever root and user the tracee has.
-    pub fn give(&mut self, file: BorrowedFd<'_>) -> io::Result<RawFd> {
-        const CONTROL: usize = size_of::<libc::msghdr>();
-        const CONTROL_BYTES: usize = size_of::<libc::cmsghdr>() + 8;
-        let arguments = self.scratch + ARGUMENTS;
+    /// Passes `files` over a socket, which works whatever root and user the tracee has.
+    pub fn give(&mut self, files: &[BorrowedFd<'_>]) -> io::Result<Vec<RawFd>> {
+        const HEADER: usize = size_of::<libc::cmsghdr>();
+        if files.is_empty() {
+            return Ok(Vec::new());
+        }
+        let ends = self.place(&[0; 8])?;
         let kind = (libc::SOCK_DGRAM | libc::SOCK_CLOEXEC) as u64;
-        self.run(&[Call::new(libc::SYS_socketpair, [libc::AF_UNIX as u64, kind, 0, arguments])])?;
-        let [sender, receiver] = [self.read_descriptor(0)?, self.read_descriptor(4)?];
+        self.run(&[Call::new(libc::SYS_socketpair, [libc::AF_UNIX as u64, kind, 0, ends])])?;
+        let [sender, receiver] = [self.read_int(ends)?, self.read_int(ends + 4)?];
+        let socket = self.take(sender)?;
 
-        crate::socket::send_with_descriptor(self.take(sender)?, &[], file)?;
-
-        let mut message = [0; CONTROL + CONTROL_BYTES];
-        let mut set =
-            |at: usize, value: u64| message[at..at + 8].copy_from_slice(&value.to_ne_bytes());
-        set(offset_of!(libc::msghdr, msg_control), arguments + CONTROL as u64);
-        set(offset_of!(libc::msghdr, msg_controllen), CONTROL_BYTES as u64);
-        // An invalid descriptor stays here if none arrives, so that nothing else gets mapped.
-        set(CONTROL + size_of::<libc::cmsghdr>(), word(-1));
-        self.write(ARGUMENTS, &message)?;
-        let receive = [word(receiver), arguments, libc::MSG_CMSG_CLOEXEC as u64];
-        self.run(&[
-            Call::new(libc::SYS_recvmsg, receive),
-            Call::close(sender),
-            Call::close(receiver),
-        ])?;
-        self.read_descriptor((CONTROL + size_of::<libc::cmsghdr>()) as u64)
+        let mut calls = Vec::new();
+        let mut places = Vec::new();
+        for &file in files {
+            crate::socket::send_with_descriptor(&socket, &[], file)?;
+            // An invalid descriptor stays here if none arrives, so that nothing else gets mapped.
+            let control = self.place(&[0xff; HEADER + 8])?;
+            let mut message = [0; size_of::<libc::msghdr>()];
+            let mut set =
+                |at: usize, value: u64| message[at..at + 8].copy_from_slice(&value.to_ne_bytes());
+            set(offset_of!(libc::msghdr, msg_control), control);
+            set(offset_of!(libc::msghdr, msg_controllen), HEADER as u64 + 8);
+            let receive = [word(receiver), self.place(&message)?, libc::MSG_CMSG_CLOEXEC as u64];
+            calls.push(Call::new(libc::SYS_recvmsg, receive));
+            places.push(control + HEADER as u64);
+        }
+        calls.extend([Call::close(sender), Call::close(receiver)]);
+        self.run(&calls)?;
+        places.into_iter().map(|place| self.read_int(place)).collect()
     }
 
-    fn read_descriptor(&self, at: u64) -> io::Result<RawFd> {
+    pub fn read_int(&self, address: u64) -> io::Result<i32> {
         let mut bytes = [0; 4];
-        self.read(ARGUMENTS + at, &mut bytes)?;
-        Ok(RawFd::from_ne_bytes(bytes))
+        self.read(address, &mut bytes)?;
+        Ok(i32::from_ne_bytes(bytes))
     }
 
-    fn write(&self, at: u64, bytes: &[u8]) -> io::Result<()> {
-        whole(ptrace::write_memory(self.tracee.pid(), self.scratch + at, bytes)?, bytes.len())
+    pub fn write(&self, address: u64, bytes: &[u8]) -> io::Result<()> {
+        whole(ptrace::write_memory(self.tracee.pid(), address, bytes)?, bytes.len())
     }
 
-    fn read(&self, at: u64, bytes: &mut [u8]) -> io::Result<()> {
+    pub fn read(&self, address: u64, bytes: &mut [u8]) -> io::Result<()> {
         let wanted = bytes.len();
-        whole(ptrace::read_memory(self.tracee.pid(), self.scratch + at, bytes)?.len(), wanted)
+        whole(ptrace::read_memory(self.tracee.pid(), address, bytes)?.len(), wanted)
     }
 }
 

@@ -46,6 +46,8 @@ impl Call {
 pub enum CallStop {
     Entering(Call),
     Leaving(Call, Result<u64, Errno>),
+    /// It has become another program.
+    Executed,
 }
 
 /// Dropping it without [`Self::detach`] kills the process, whose memory may be half changed.
@@ -56,6 +58,9 @@ pub struct Tracee {
     /// The call that the thread has entered and not yet left.
     inside: Option<Call>,
     stopped_at_call: bool,
+    is_running: bool,
+    /// Set while the thread has not run since it was given back.
+    resting: Option<Borrowed>,
     /// Signals that arrived while the thread ran our code.
     withheld: Vec<i32>,
 }
@@ -65,9 +70,17 @@ impl Tracee {
     pub fn attach(pid: u32) -> io::Result<Self> {
         let pid = pid.cast_signed();
         let attached_at = Some(Instant::now());
-        ptrace::seize(pid, libc::PTRACE_O_TRACEEXEC | libc::PTRACE_O_EXITKILL)?;
-        let tracee =
-            Self { pid, attached_at, inside: None, stopped_at_call: false, withheld: Vec::new() };
+        let events = libc::PTRACE_O_TRACEEXEC | libc::PTRACE_O_TRACECLONE;
+        ptrace::seize(pid, events | libc::PTRACE_O_EXITKILL)?;
+        let tracee = Self {
+            pid,
+            attached_at,
+            inside: None,
+            stopped_at_call: false,
+            is_running: false,
+            resting: None,
+            withheld: Vec::new(),
+        };
         ptrace::interrupt(pid)?;
         while let Stop::Signal(signal) = tracee.wait()? {
             ptrace::run(pid, Until::Signal, Some(signal))?;
@@ -91,6 +104,7 @@ impl Tracee {
 
     /// Runs the thread's own code until it enters or leaves a system call.
     pub(super) fn next_stop(&mut self) -> io::Result<CallStop> {
+        self.resting = None;
         let mut deliver = None;
         let stop = loop {
             ptrace::run(self.pid, Until::SystemCall, deliver.take())?;
@@ -103,17 +117,53 @@ impl Tracee {
                         break CallStop::Leaving(call, Call::outcome(result.cast_unsigned()));
                     }
                 }
+                Stop::Executed => break CallStop::Executed,
                 Stop::Signal(signal) => deliver = Some(signal),
                 _ => {}
             }
         };
-        self.stopped_at_call = true;
+        self.stopped_at_call = !matches!(stop, CallStop::Executed);
         Ok(stop)
+    }
+
+    /// The first half of [`Self::run_freely`], for a caller that has work to do meanwhile.
+    pub(crate) fn run_on(&mut self) -> io::Result<()> {
+        self.inside = None;
+        self.resting = None;
+        self.stopped_at_call = false;
+        match std::mem::replace(&mut self.is_running, true) {
+            true => Ok(()),
+            false => ptrace::run(self.pid, Until::Signal, None),
+        }
+    }
+
+    /// Lets the thread run at full speed, until it makes a thread or becomes another program.
+    pub(super) fn run_freely(&mut self) -> io::Result<Stop> {
+        self.run_on()?;
+        loop {
+            match self.wait()? {
+                stop @ (Stop::Cloned | Stop::Executed) => {
+                    self.is_running = false;
+                    return Ok(stop);
+                }
+                stop => ptrace::resume(self.pid, stop, Until::Signal),
+            }
+        }
+    }
+
+    /// From [`Stop::Cloned`] to the end of that call.
+    pub(super) fn finish_clone(&mut self) -> io::Result<()> {
+        self.run_injected(Until::SystemCall)?;
+        self.stopped_at_call = true;
+        Ok(())
     }
 
     /// Brings the thread to rest between two calls, so that it can run ours.
     pub(super) fn borrow(&mut self) -> io::Result<Borrowed> {
-        if !self.stopped_at_call {
+        if let Some(thread) = self.resting.take() {
+            return Ok(thread);
+        }
+        while !self.stopped_at_call {
             self.next_stop()?;
         }
         let mut resume = ptrace::registers(self.pid)?;
@@ -141,24 +191,22 @@ impl Tracee {
         Ok(Call::outcome(ptrace::registers(self.pid)?.rax)?)
     }
 
-    /// Runs the code at `rip`, with two arguments, up to its breakpoint. Returns `rbx` and `rax`.
+    /// Runs the code at `rip`, with two arguments, up to its breakpoint.
     pub(super) fn jump(
         &mut self,
         thread: &Borrowed,
         rip: u64,
         [rbx, rbp]: [u64; 2],
-    ) -> io::Result<[u64; 2]> {
+    ) -> io::Result<()> {
         ptrace::set_registers(
             self.pid,
             Registers { rip, rbx, rbp, orig_rax: NO_CALL, ..thread.resume },
         )?;
-        self.run_injected(Until::Signal)?;
-        let registers = ptrace::registers(self.pid)?;
-        Ok([registers.rbx, registers.rax])
+        self.run_injected(Until::Signal)
     }
 
     pub(super) fn give_back(&mut self, thread: Borrowed) -> io::Result<()> {
-        ptrace::set_registers(self.pid, thread.resume)
+        ptrace::set_registers(self.pid, self.resting.insert(thread).resume)
     }
 
     /// Runs our code to its next system-call stop, or to its breakpoint.
@@ -179,12 +227,36 @@ impl Tracee {
         }
     }
 
+    /// Each new thread is traced too, and is let go at once.
     fn wait(&self) -> io::Result<Stop> {
+        // If the process is killed just then, its end is reported only after that thread's.
+        while let thread = ptrace::peek()?
+            && thread != self.pid
+            && self.has(thread)
+        {
+            release(thread)?;
+        }
         match ptrace::wait(self.pid)? {
+            Stop::Cloned => {
+                // It may have been let go above.
+                _ = release(ptrace::new_thread(self.pid)?);
+                Ok(Stop::Cloned)
+            }
             Stop::Ended => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the process ended")),
             stop => Ok(stop),
         }
     }
+
+    fn has(&self, thread: Tid) -> bool {
+        std::fs::exists(format!("/proc/{}/task/{thread}", self.pid)).unwrap_or(false)
+    }
+}
+
+/// Fails at once unless `thread` is traced by this thread.
+fn release(thread: Tid) -> io::Result<()> {
+    // A thread that cannot be detached has been killed since it stopped.
+    while ptrace::wait(thread)? != Stop::Ended && ptrace::detach(thread).is_err() {}
+    Ok(())
 }
 
 impl Drop for Tracee {
@@ -193,11 +265,19 @@ impl Drop for Tracee {
         if self.attached_at.is_some() && ptrace::interrupt(self.pid).is_ok() {
             tracing::debug!(pid = self.pid, "killing a VMM whose memory may be half changed");
             ptrace::signal(self.pid, libc::SIGKILL).or_log("kill it");
+            let threads = std::fs::read_dir(format!("/proc/{}/task", self.pid));
+            let ids = threads.into_iter().flatten().flatten();
+            for thread in ids.filter_map(|entry| entry.file_name().to_str()?.parse().ok()) {
+                if thread != self.pid {
+                    _ = release(thread);
+                }
+            }
         }
     }
 }
 
 /// Proof that the thread is at rest, and what it needs to go on afterwards.
+#[derive(Debug)]
 pub(super) struct Borrowed {
     resume: Registers,
     instruction: u64,

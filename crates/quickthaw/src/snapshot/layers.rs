@@ -1,19 +1,23 @@
 //! `quickthaw snapshot attach` and `exec`: layered mappings for someone else's Firecracker.
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
+use std::process::Command;
+use std::time::Duration;
 
 use anyhow::Context;
 use quickthaw_snapshot::{Attachment, Snapshot};
 use quickthaw_sys::capabilities::{drop_file_capabilities, restore_environment};
-use quickthaw_sys::{OrLog, pidfd};
+use quickthaw_sys::{OrLog, fork, pidfd};
 use quickthaw_vm::inject::MemorySource;
 use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::retry_on_intr;
 use rustix::process::{self, PTracer, Pid};
-use tracing::{Level, debug};
+use tracing::debug;
 
 use super::files::Files;
 use super::summary::wait_for;
@@ -54,36 +58,20 @@ pub struct Attach {
     pid: u32,
     #[command(flatten)]
     expected: Expected,
-    /// Work for `exec`: wait for its go-ahead, and stay until it ends
-    #[arg(long, hide = true)]
-    for_parent: bool,
 }
 
 impl Attach {
     pub fn run(self) -> anyhow::Result<()> {
-        if !self.for_parent {
-            return layer(self.pid, self.expected);
-        }
-        // Running the binary again has brought them back.
-        drop_file_capabilities();
-        let parent = pidfd(self.pid)?;
-        std::io::stdin().read_exact(&mut [0])?;
-        if let Err(error) = layer(self.pid, self.expected) {
-            output::warning(format_args!("quickthaw: {error}"));
-            // The parent is still waiting for a line if the failure came before the attach.
-            _ = output::line("failed");
-        }
-        // Firecracker reaps no children, so ending first would leave it a zombie.
-        poll(&mut [PollFd::new(&parent, PollFlags::IN)], None)?;
-        Ok(())
+        let announce = || _ = output::line("attached").or_log("say that the load call may be sent");
+        layer(self.pid, self.expected, announce)
     }
 }
 
-fn layer(pid: u32, expected: Expected) -> anyhow::Result<()> {
+fn layer(pid: u32, expected: Expected, announce: impl FnOnce()) -> anyhow::Result<()> {
     let snapshot = expected.open()?;
     let attachment = Attachment::new(pid)?;
     debug!(pid, "attached; waiting for the memory file to be mapped");
-    output::line("attached").or_log("say that the load call may be sent");
+    announce();
     match attachment.finish(snapshot.as_ref())? {
         Some(loading) => wait_for(loading),
         None => explain_no_layers(pid),
@@ -124,7 +112,7 @@ impl Exec {
     pub fn run(self) -> anyhow::Result<()> {
         // Firecracker would lose them anyway, and nobody may trace this process until it has.
         drop_file_capabilities();
-        if let Err(error) = self.start_tracer() {
+        if let Err(error) = start_tracer(self.expected) {
             output::warning(format_args!("quickthaw: cannot start the tracer: {error}"));
         }
         let error = restore_environment(&mut Command::new(&self.command[0]))
@@ -132,28 +120,37 @@ impl Exec {
             .exec();
         Err(error).with_context(|| format!("cannot run {}", self.command[0].display()))
     }
+}
 
-    fn start_tracer(&self) -> anyhow::Result<()> {
-        let mut command = Command::new(std::env::current_exe()?);
-        command.args([
-            "snapshot",
-            "attach",
-            "--for-parent",
-            "--pid",
-            &std::process::id().to_string(),
-        ]);
-        command.args(tracing::enabled!(Level::DEBUG).then_some("--verbose"));
-        let Expected { state, memory, data } = &self.expected;
-        for (flag, path) in [("--state=", state), ("--memory=", memory), ("--data=", data)] {
-            command.args(
-                path.iter().map(|path| OsString::from_iter([flag.as_ref(), path.as_os_str()])),
-            );
+/// Returns once a child has attached to this process, or has given up.
+fn start_tracer(expected: Expected) -> anyhow::Result<()> {
+    let pid = std::process::id();
+    let parent = pidfd(pid)?;
+    let (mut ours, theirs) = UnixStream::pair()?;
+    let tracer = fork(move || {
+        if let Err(error) = trace(pid, expected, theirs) {
+            output::warning(format_args!("quickthaw: {error}"));
         }
-        let mut tracer =
-            command.stdin(Stdio::piped()).stdout(Stdio::piped()).process_group(0).spawn()?;
-        // Yama lets a child trace its parent only when told to. Without Yama, this call fails.
-        _ = process::set_ptracer(PTracer::ProcessID(Pid::from_child(&tracer)));
-        tracer.stdin.take().context("it has no input")?.write_all(b"\n")?;
-        Ok(tracer.stdout.take().context("it has no output")?.read_exact(&mut [0])?)
-    }
+        // Firecracker reaps no children, so ending first would leave it a zombie.
+        _ = retry_on_intr(|| poll(&mut [PollFd::new(&parent, PollFlags::IN)], None));
+    })?;
+    // Yama lets a child trace its parent only when told to. Without Yama, this call fails.
+    _ = process::set_ptracer(PTracer::ProcessID(
+        Pid::from_raw(tracer.cast_signed()).context("no id")?,
+    ));
+    ours.write_all(b"\n")?;
+    // The child closes its end.
+    ours.read_to_end(&mut Vec::new())?;
+    Ok(())
+}
+
+fn trace(parent: u32, expected: Expected, mut socket: UnixStream) -> anyhow::Result<()> {
+    // The console and the terminal's signals are Firecracker's alone.
+    process::setpgid(None, None)?;
+    let null = File::options().read(true).write(true).open("/dev/null")?;
+    rustix::stdio::dup2_stdin(&null)?;
+    rustix::stdio::dup2_stdout(&null)?;
+    socket.set_read_timeout(Some(Duration::from_secs(60)))?;
+    socket.read_exact(&mut [0])?;
+    layer(parent, expected, || drop(socket))
 }

@@ -57,7 +57,15 @@ impl Toolkit {
                 if let Some(path) = html {
                     fs_err::write(path, report.to_html())?;
                 }
-                if json { output::json(&report) } else { output::table(&rows(&report), 1..2) }?;
+                if json {
+                    output::json(&report)?;
+                } else {
+                    output::table(&rows(&report), 1..2)?;
+                    report
+                        .plan
+                        .iter()
+                        .try_for_each(|line| output::line(format_args!("- {line}")))?;
+                }
             }
         }
         Ok(ExitCode::SUCCESS)

@@ -57,7 +57,7 @@ fn root_firecracker_functions_run_jailed() {
 #[ignore = "needs Firecracker, its jailer, KVM and root"]
 fn root_firecracker_in_another_orchestrators_jail_gets_layers() {
     let plain = Plain::new();
-    plain.record(&[]);
+    plain.record(&plain.naming_wrapper());
     plain.toolkit("optimize", &[]).ok();
     let base = tempfile::tempdir_in(scratch()).unwrap();
     let binary = quickthaw_sys::find_program(&firecracker()).unwrap();

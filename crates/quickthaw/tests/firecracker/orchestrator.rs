@@ -1,6 +1,6 @@
 //! Someone else's orchestrator: plain Firecracker API calls, and a guest without our software.
 
-use std::io::{BufRead, BufReader, Lines, Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Stdio};
@@ -12,9 +12,15 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
+#[path = "bare.rs"]
+pub mod bare;
+
 /// What is recorded, and what also reads memory that was not.
 pub const SAMPLE: &str = "cat /data-a /data-b | md5sum";
 pub const EVERYTHING: &str = "cat /data-a /data-b /data-c | md5sum";
+pub const CHANGE: &str = "cp /data-c /data-a; cat /data-a /data-b /data-c | md5sum";
+
+pub const MEMORY_MIB: u64 = 192;
 
 pub fn firecracker() -> String {
     std::env::var("FIRECRACKER").unwrap_or_else(|_| "firecracker".into())
@@ -22,8 +28,10 @@ pub fn firecracker() -> String {
 
 pub struct Vm {
     pub child: Child,
-    console: Lines<BufReader<ChildStdout>>,
+    console: BufReader<ChildStdout>,
     api: UnixStream,
+    /// How often a guest with no kernel has played its sample.
+    samples: u32,
 }
 
 impl Vm {
@@ -51,7 +59,7 @@ impl Vm {
             UnixStream::connect(socket).ok()
         });
         std::fs::remove_file(socket).unwrap();
-        Self { console: BufReader::new(child.stdout.take().unwrap()).lines(), child, api }
+        Self { console: BufReader::new(child.stdout.take().unwrap()), child, api, samples: 0 }
     }
 
     pub fn try_call(&mut self, request: &str, body: Value) -> String {
@@ -71,11 +79,19 @@ impl Vm {
 
     pub fn load_request(state: &str, backend: &str, path: &str) -> Value {
         let memory = json!({"backend_type": backend, "backend_path": path});
-        json!({"snapshot_path": state, "mem_backend": memory, "resume_vm": true, "track_dirty_pages": true})
+        json!({"snapshot_path": state, "mem_backend": memory, "resume_vm": true})
     }
 
     pub fn load(mut self, state: &str, backend: &str, path: &str) -> Self {
         self.call("PUT /snapshot/load", Self::load_request(state, backend, path));
+        self
+    }
+
+    /// KVM then maps only small pages.
+    pub fn load_for_diffs(mut self, state: &str, memory: &str) -> Self {
+        let mut request = Self::load_request(state, "File", memory);
+        request["track_dirty_pages"] = true.into();
+        self.call("PUT /snapshot/load", request);
         self
     }
 
@@ -91,13 +107,21 @@ impl Vm {
         let answer = self
             .console
             .by_ref()
+            .lines()
             .find_map(|line| Some(line.ok()?.split_once("answer: ")?.1.trim().to_owned()));
         answer.expect("the guest ended without an answer")
     }
 
     /// Runs a shell command in the guest.
     pub fn ask(&mut self, command: &str) -> String {
-        writeln!(self.child.stdin.as_mut().unwrap(), "{command}").unwrap();
+        let mut input = self.child.stdin.as_ref().unwrap();
+        if bare::is_chosen() {
+            return bare::obey(command, &mut self.samples, |request| {
+                input.write_all(&[request]).unwrap();
+                bare_answer(&mut self.console)
+            });
+        }
+        writeln!(input, "{command}").unwrap();
         self.answer()
     }
 
@@ -110,11 +134,29 @@ impl Vm {
     }
 }
 
+fn bare_answer(console: &mut impl BufRead) -> u32 {
+    let mut output = Vec::new();
+    let answer = console.bytes().map_while(Result::ok).find_map(|byte| {
+        output.push(byte);
+        quickthaw_bare::answer(&output)
+    });
+    answer.expect("the guest ended without an answer")
+}
+
 impl Drop for Vm {
     fn drop(&mut self) {
         _ = self.child.kill();
         _ = self.child.wait();
     }
+}
+
+pub fn use_the_balloon(vm: &mut Vm, plain: &Plain) {
+    for mebibytes in [40, 0] {
+        vm.call("PATCH /balloon", json!({"amount_mib": mebibytes}));
+        assert_eq!(vm.ask(EVERYTHING), plain.sum);
+    }
+    // The guest uses the pages again that it gave away.
+    assert_eq!(vm.ask("cat /data-a /data-b /data-c >/all; md5sum </all"), plain.sum);
 }
 
 /// A snapshot's two files, and the right answer to [`EVERYTHING`].
@@ -134,13 +176,33 @@ impl Plain {
     }
 
     pub fn boot(huge_pages: &str) -> Self {
+        if bare::is_chosen() { Self::boot_bare(huge_pages) } else { Self::boot_linux(huge_pages) }
+    }
+
+    pub fn boot_bare(huge_pages: &str) -> Self {
+        let (home, mut vm) = (Home::new(), Vm::start(&[]));
+        let machine =
+            json!({"vcpu_count": 1, "mem_size_mib": MEMORY_MIB, "huge_pages": huge_pages});
+        vm.call("PUT /machine-config", machine);
+        vm.call(
+            "PUT /boot-source",
+            json!({"kernel_image_path": home.file("kernel", bare::kernel())}),
+        );
+        vm.call("PUT /actions", json!({"action_type": "InstanceStart"}));
+        assert_eq!(bare_answer(&mut vm.console), quickthaw_bare::READY);
+        let (state, memory) = (home.file("vm.state", ""), home.file("vm.mem", ""));
+        vm.snapshot("Full", &state, &memory);
+        Self { sum: bare::implant(&memory), home, state, memory }
+    }
+
+    fn boot_linux(huge_pages: &str) -> Self {
         let guest = PathBuf::from(
             std::env::var_os("QUICKTHAW_TEST_GUEST").expect("run scripts/test firecracker"),
         );
         let mut vm = Vm::start(&[]);
         vm.call(
             "PUT /machine-config",
-            json!({"vcpu_count": 1, "mem_size_mib": 192, "huge_pages": huge_pages}),
+            json!({"vcpu_count": 1, "mem_size_mib": MEMORY_MIB, "huge_pages": huge_pages}),
         );
         let arguments = "console=ttyS0 quiet reboot=k panic=-1 pci=off i8042.noaux i8042.dumbkbd cryptomgr.notests mitigations=off";
         let source = json!({"kernel_image_path": guest.join("vmlinux"), "initrd_path": guest.join("initramfs"), "boot_args": arguments});

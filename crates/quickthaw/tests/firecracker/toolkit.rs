@@ -16,16 +16,17 @@ fn firecracker_snapshots_are_recorded_optimized_prefetched_and_layered() {
     let digest = plain.digest();
     // The guest's reads on demand, and then the sum over all of its data.
     let measure = |mut vm: Vm| {
+        let loaded = vm.usage();
         vm.ask(SAMPLE);
         let usage = vm.usage();
         assert_eq!(vm.ask(EVERYTHING), plain.sum);
-        (usage.major_faults, usage.read_bytes)
+        (usage.major_faults, usage.read_bytes - loaded.read_bytes)
     };
     plain.evict();
     let unaided = measure(plain.restore(&[]));
 
-    plain.record(&plain.naming_wrapper());
     plain.record(&wrapper);
+    plain.record(&plain.naming_wrapper());
     plain.toolkit("optimize", &[]).ok();
     let page = plain.home.file("map.html", "");
     let report = plain.toolkit("inspect", &["--json", "--html", &page]).json();
@@ -74,7 +75,11 @@ fn firecracker_snapshots_that_do_not_fit_are_refused_and_left_alone() {
 
     let (diff_state, diff_memory) =
         (plain.home.file("diff.state", ""), plain.home.file("diff.mem", ""));
-    plain.restore(&[]).snapshot("Diff", &diff_state, &diff_memory);
+    Vm::start(&[]).load_for_diffs(&plain.state, &plain.memory).snapshot(
+        "Diff",
+        &diff_state,
+        &diff_memory,
+    );
     let modified = || std::fs::metadata(&diff_memory).unwrap().modified().unwrap();
     let before = modified();
     plain
@@ -87,7 +92,7 @@ fn firecracker_snapshots_that_do_not_fit_are_refused_and_left_alone() {
     let (next_state, next_memory) =
         (plain.home.file("next.state", ""), plain.home.file("next.mem", ""));
     let mut vm = plain.restore(&[]);
-    let changed = vm.ask(&format!("cp /data-c /data-a; {EVERYTHING}"));
+    let changed = vm.ask(CHANGE);
     vm.snapshot("Full", &next_state, &next_memory);
     drop(vm);
     std::fs::copy(&next_memory, &plain.memory).unwrap();

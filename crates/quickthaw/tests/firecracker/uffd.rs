@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 use std::process::Child;
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::orchestrator::*;
 use crate::support::*;
@@ -72,14 +72,13 @@ fn root_firecracker_vms_share_one_handler_and_end_with_it() {
     wait_for_stderr(&mut handler.child, "error: malformed userfaultfd handshake");
 
     let (mut ballooned, mut other) = (handler.restore(&plain), handler.restore(&plain));
-    for mebibytes in [40, 0] {
-        ballooned.call("PATCH /balloon", json!({"amount_mib": mebibytes}));
-        assert_eq!(ballooned.ask(EVERYTHING), plain.sum);
+    if bare::is_chosen() {
+        eprintln!("the balloon was not tried: it needs a Linux guest");
+    } else {
+        use_the_balloon(&mut ballooned, &plain);
+        assert!(handler.end(ballooned)["discarded_bytes"].as_u64().unwrap() > 0);
     }
-    // The guest uses the pages again that it gave away.
-    let copied = ballooned.ask("cat /data-a /data-b /data-c >/all; md5sum </all");
-    assert_eq!([copied, other.ask(EVERYTHING)], [plain.sum.as_str(); 2]);
-    assert!(handler.end(ballooned)["discarded_bytes"].as_u64().unwrap() > 0);
+    assert_eq!(other.ask(EVERYTHING), plain.sum);
 
     handler.child.kill().unwrap();
     eventually("the VM has ended", || other.child.try_wait().unwrap());

@@ -14,6 +14,7 @@ use quickthaw_prefetch::tuning::{
 };
 use quickthaw_sys::envelope::Format;
 use quickthaw_sys::{OrLog, path_of};
+use quickthaw_vm::costs::Costs;
 use serde::{Deserialize, Serialize};
 
 use super::placement::{ranges_to_pack, scattered_pages};
@@ -22,6 +23,7 @@ use crate::packed::Packed;
 use crate::snapshot::Snapshot;
 
 const FILE: &str = "auto.choice";
+const COSTS_FILE: &str = "auto.costs";
 
 /// No device has this number.
 const NO_DEVICE: u64 = u64::MAX;
@@ -65,24 +67,20 @@ impl Choice {
         Some(choice)
     }
 
-    /// Decides for `profile`, and stores the decision with any packed copy that it needs.
+    /// Decides for `profile`, and stores the decision with the packed copy and the plan that follow.
     pub fn make(snapshot: &Snapshot, profile: &Profile) -> Result<Self> {
         let choice = Self::decide(snapshot, profile)?;
-        let packed = if choice.packed { choice.pack(snapshot, profile) } else { Ok(()) };
-        // The disk's figures are worth keeping even if there was no room for the copy.
+        // The disk's figures are worth keeping even if there is no room for the copy.
         choice.store(snapshot)?;
-        packed.map(|()| choice)
-    }
-
-    pub(super) fn pack(&self, snapshot: &Snapshot, profile: &Profile) -> Result<()> {
-        let ranges = ranges_to_pack(&snapshot.memory_seal.nonzero, profile, &self.disk);
-        Ok(Packed::ensure(snapshot, &packed_path(snapshot), ranges)?)
+        super::work_out(snapshot, profile, &choice, choice.packed).map(|()| choice)
     }
 
     /// Decides for `profile`. The disk is measured only if its figures are not stored yet: a later
     /// measurement would compete with running guests, and both would suffer.
     pub fn decide(snapshot: &Snapshot, profile: &Profile) -> Result<Self> {
-        let measured = match Self::of(snapshot) {
+        let stored = Self::of(snapshot);
+        let has_moved = stored.is_none() && snapshot.derived.join(FILE).exists();
+        let measured = match stored {
             Some(stored) if stored.measured => Some(stored.disk),
             Some(_) => measure(snapshot),
             None => {
@@ -93,7 +91,13 @@ impl Choice {
             }
         };
         let device = snapshot.files.memory.metadata()?.dev();
-        Ok(Self::for_disk(snapshot, profile, device, measured))
+        let mut choice = Self::for_disk(snapshot, profile, device, measured);
+        if snapshot.uses_kvm && (has_moved || costs_of(snapshot).is_none()) {
+            measure_costs(snapshot)?;
+        }
+        // Under KVM, small pages in place would keep huge folios from forming.
+        choice.packed |= costs_of(snapshot).is_some();
+        Ok(choice)
     }
 
     fn for_disk(
@@ -127,16 +131,17 @@ impl Choice {
     }
 
     /// The decisions that follow from the disk, each with its reason.
-    pub(super) fn reasons(&self) -> Vec<String> {
+    pub(super) fn reasons(&self, is_weighed: bool) -> Vec<String> {
         let shape = Shape::for_disk(&self.disk);
         let pace = Pace::for_disk(&self.disk);
         let kib = |pages: u64| pages * PAGE_SIZE / 1024;
+        let how = if self.measured { "measured" } else { "assumed" };
+        let disk = format!("the disk was {how} at {}", self.disk);
+        if is_weighed {
+            return vec![disk];
+        }
         vec![
-            format!(
-                "the disk was {} at {}",
-                if self.measured { "measured" } else { "assumed" },
-                self.disk
-            ),
+            disk,
             format!(
                 "scattered pages are read {}: about {:.0?} in place, and {:.0?} packed",
                 if self.packed { "from a packed copy" } else { "in place" },
@@ -158,6 +163,21 @@ impl Choice {
             ),
         ]
     }
+}
+
+/// What faults were measured to cost, if the guest runs under KVM.
+pub(super) fn costs_of(snapshot: &Snapshot) -> Option<Costs> {
+    let path = snapshot.derived.join(COSTS_FILE);
+    snapshot.uses_kvm.then(|| Costs::load(&path).or_log("load the costs of faults")).flatten()
+}
+
+fn measure_costs(snapshot: &Snapshot) -> Result<()> {
+    let Some(costs) = Costs::measure(&snapshot.derived).or_log("measure the costs of faults")
+    else {
+        return Ok(());
+    };
+    tracing::debug!(?costs, "measured the costs of faults");
+    Ok(costs.save(&snapshot.derived.join(COSTS_FILE))?)
 }
 
 fn measure(snapshot: &Snapshot) -> Option<Disk> {

@@ -3,12 +3,15 @@
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
-use quickthaw_prefetch::plan::{Plan, Shape};
-use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::{FileId, PageSet};
+use quickthaw_prefetch::plan::{Method, Plan, Request, Shape, dense_chunks};
+use quickthaw_prefetch::profile::{Extent, Profile};
+use quickthaw_prefetch::{FileId, PageRange, PageSet, tuning};
+use quickthaw_vm::costs::Costs;
 use quickthaw_vm::layout::{Piece, file_backed};
+use serde::{Deserialize, Serialize};
 
-use super::placement;
+use super::weigh::{Backings, Estimate, Prices, weigh};
+use super::{placement, tiers};
 use crate::populate::Faults;
 use crate::sets::in_touch_order;
 use crate::snapshot::MEMORY;
@@ -22,8 +25,11 @@ pub struct Inputs<'a> {
     pub pieces: &'a [Piece],
     pub packed_id: FileId,
     pub disk: Disk,
+    /// Without them, faults count as cheap, and only dense runs are loaded as huge folios.
+    pub costs: Option<Costs>,
     /// The most bytes to load and to copy ahead.
     pub budget: u64,
+    pub must_share: bool,
     pub techniques: Techniques,
 }
 
@@ -33,88 +39,220 @@ pub struct Techniques {
     pub regions: bool,
     pub huge_folios: bool,
     pub huge_zeros: bool,
+    pub private_huge: bool,
     pub populate: bool,
     pub copy_ahead: bool,
+    pub pre_fault: bool,
+    pub second_tier: bool,
 }
 
-/// Each page comes from a piece of the packed copy, from its place in the memory file, or is zero.
-#[derive(Debug)]
+/// Each page comes from a private huge page, from a piece of the packed copy, from its place in the
+/// memory file, or is zero. All of this is hints: whatever it says, a page has the right bytes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct MemoryMap {
     /// What to load, of every file.
     pub plan: Plan,
     /// What the plan left out to stay within the budget.
     pub cut_bytes: u64,
-    /// Where the memory file is mapped, if not everywhere.
-    pub file_backed: Option<PageSet>,
+    /// In the order of need.
+    pub private_huge: Vec<PageRange>,
+    /// The huge folios that one entry maps.
+    pub shared_huge: PageSet,
     /// The pages where one fault takes 2 MiB.
     pub huge: PageSet,
     /// The long runs in the memory file that the plan does not load. The kernel reads ahead in them.
     pub streamed: PageSet,
+    /// Whether a miss reads a whole folio anywhere, so that no follower is needed.
+    pub misses_read_folios: bool,
     /// The other pages that come from the memory file, which are the follower's.
     pub followed: PageSet,
     /// Those of them that the plan does not load.
     pub unplanned: PageSet,
     pub faults: Option<Faults>,
+    pub pre_faulted: PageSet,
+    pub estimate: Option<Estimate>,
+}
+
+impl MemoryMap {
+    /// What a clone gets for itself before it has asked.
+    pub fn private_bytes(&self) -> u64 {
+        let filled: u64 = self.private_huge.iter().map(|chunk| chunk.bytes()).sum();
+        filled + self.faults.as_ref().map_or(0, |faults| faults.written.bytes())
+    }
+
+    /// Those of `pieces` that are mapped. Any choice of them gives the guest the same bytes.
+    pub fn mapped(&self, pieces: &[Piece]) -> Vec<Piece> {
+        outside(pieces, &self.shared_huge.union(&self.private_huge.clone().into()))
+    }
+}
+
+/// Where a fault is dear, only whole 2 MiB of zeros are worth a mapping of their own.
+pub fn mapped_from_file(nonzero: &PageSet, is_weighed: bool) -> PageSet {
+    match is_weighed {
+        true => file_backed(&dense_chunks(nonzero, 1)),
+        false => file_backed(nonzero),
+    }
+}
+
+fn outside(pieces: &[Piece], chunks: &PageSet) -> Vec<Piece> {
+    pieces
+        .iter()
+        .flat_map(|&piece| chunks.gaps(piece.pages).map(move |gap| piece.clipped(gap)))
+        .collect()
+}
+
+impl Inputs<'_> {
+    /// `None` if the choice is not made by prices. They need to know which pages are written.
+    pub fn prices(&self) -> Option<Prices> {
+        let Self { disk, must_share, techniques, .. } = *self;
+        let mut costs = self.costs.filter(|_| !self.profile.files[MEMORY].written.is_empty())?;
+        costs.has_huge_folios &= techniques.huge_folios;
+        let may_copy = techniques.populate && techniques.copy_ahead;
+        Some(Prices { disk, costs, must_share, may_fill: techniques.private_huge, may_copy })
+    }
+
+    pub fn backings(&self) -> Option<Backings> {
+        let Seal { nonzero, .. } = self.memory;
+        Some(weigh(self.profile, nonzero, self.memory.all_pages().end, &self.prices()?))
+    }
 }
 
 pub fn classify(inputs: Inputs<'_>) -> MemoryMap {
-    let Inputs { profile, memory, pieces, packed_id, disk, budget, techniques } = inputs;
+    let Inputs { profile, memory, packed_id, disk, budget, techniques, .. } = inputs;
+    let prices = inputs.prices();
+    let Backings { shared_huge, mut private_huge, small, copied, estimate, .. } =
+        inputs.backings().unwrap_or_default();
+    if private_huge.bytes() > budget / 2 {
+        // Memory is so short that its pages are better left reclaimable.
+        private_huge = PageSet::default();
+    }
+    let budget = budget - private_huge.bytes();
 
-    // Where each page comes from.
-    let file_backed = techniques.regions.then(|| file_backed(&memory.nonzero));
+    // Where each page comes from. One huge entry needs one mapping.
+    let whole_chunks = shared_huge.union(&private_huge);
+    let pieces = outside(inputs.pieces, &whole_chunks);
     let packed: PageSet = pieces.iter().map(|piece| piece.pages).collect();
-    let unpacked = PageSet::from(memory.all_pages()).difference(&packed);
-    let in_place = unpacked.intersection(file_backed.as_ref().unwrap_or(&unpacked));
+    let unpacked = PageSet::from(memory.all_pages()).difference(&packed).difference(&private_huge);
+    let in_place = match techniques.regions {
+        true => unpacked.intersection(&mapped_from_file(&memory.nonzero, prices.is_some())),
+        false => unpacked.clone(),
+    };
     let anonymous = unpacked.difference(&in_place);
 
     // What is loaded.
     let mut shape = Shape::for_disk(&disk);
     shape.huge_from = shape.huge_from.filter(|_| techniques.huge_folios);
-    let whole = Plan::shaped(&placement::relocated(profile, &in_place, pieces, packed_id), shape);
+    let mut extents = placement::relocated(profile, &in_place, &pieces, packed_id);
+    if prices.is_some() {
+        for extent in &mut extents {
+            let is_shared = extent.file == MEMORY && shared_huge.contains(extent.pages.start);
+            if is_shared || extent.file == packed_id && techniques.huge_folios {
+                extent.pages = extent.pages.widened(PAGES_PER_HUGE);
+            }
+        }
+        extents.splice(..0, touched_by_the_vmm(profile, &private_huge));
+    }
+    let whole = Plan::shaped(&extents, shape);
     let wanted_bytes = whole.bytes();
     let mut plan = whole.within(budget);
-    placement::stream(&mut plan, packed_id);
+    let cut_bytes = wanted_bytes - plan.bytes();
+    if prices.is_none() {
+        placement::stream(&mut plan, packed_id);
+    }
 
     // In which size pages are mapped.
     let touched = profile.pages_of(MEMORY);
     let written = &profile.files[MEMORY].written;
     let (mut huge, split_folios) = placement::huge_folios(&plan, &in_place.difference(written));
+    // Small pages in place would keep a folio from forming around them.
+    let misses_read_folios = prices.is_some_and(|prices| prices.costs.has_huge_folios)
+        && small.intersection(&in_place).difference(&split_folios).difference(&huge).is_empty();
+    if misses_read_folios {
+        huge = in_place.difference(&split_folios);
+    }
     if techniques.huge_folios {
         // A guest that overtakes the loader would else break a folio up into single pages.
         huge = huge.union(&packed);
     }
     if techniques.huge_zeros {
-        huge = huge.union(&placement::huge_zeros(&anonymous, &touched));
+        let from = prices.map_or(tuning::HUGE_ZEROS_FROM_PAGES, |prices| prices.huge_zeros_from());
+        huge = huge.union(&placement::huge_zeros(&anonymous, &touched, from));
     }
 
     // Which faults are taken ahead.
     let faults = techniques.populate.then(|| {
+        let wanted = written.union(&copied).difference(&private_huge);
         // Copies cannot be reclaimed, and this event may not need them, so they must fit easily.
-        let copies = techniques.copy_ahead && written.bytes() <= budget - plan.bytes();
-        let copied = if copies { written.clone() } else { PageSet::default() };
+        let copies = techniques.copy_ahead && wanted.bytes() <= budget - plan.bytes();
+        let copied = if copies { wanted } else { PageSet::default() };
         let zeros = copied.intersection(&anonymous);
         let zeros = zeros.iter().flat_map(|pages| pages.split_at_multiples(PAGES_PER_HUGE));
+        let read = touched.difference(written).difference(&copied).difference(&whole_chunks);
+        let heads = tiers::chunks_of(&shared_huge).into_iter().map(|c| PageRange::single(c.start));
         Faults {
-            read: touched.difference(written).intersection(&memory.nonzero),
+            read: read.intersection(&memory.nonzero).union(&heads.collect()),
             split_folios,
             allocated: in_touch_order(zeros, profile),
             written: copied,
-            packed_id,
-            pieces: pieces.to_vec(),
         }
     });
+    let pre_faults =
+        techniques.pre_fault && prices.is_some_and(|prices| prices.costs.can_pre_fault);
+    let pre_faulted = if pre_faults { touched.union(&whole_chunks) } else { PageSet::default() };
+
+    // What other inputs may need.
+    if techniques.second_tier {
+        let copied_bytes = faults.as_ref().map_or(0, |faults| faults.written.bytes());
+        let streams =
+            u128::from(disk.bytes_per_second) * tuning::SECOND_TIER_TIME.as_millis() / 1000;
+        let room = (budget - plan.bytes() - copied_bytes).min(streams.try_into().unwrap_or(0));
+        let cold = in_place.difference(&plan.pages_of(MEMORY));
+        let varying = tiers::input_dependent(profile, &memory.nonzero);
+        let tier = rest_of(varying, &cold, misses_read_folios);
+        plan.requests.extend(Plan { requests: tier }.within(room).requests);
+    }
 
     // Who reads around a miss.
     let cold = in_place.difference(&plan.pages_of(MEMORY));
     let streamed = placement::long_runs(&cold);
+    let followed = |pages: &PageSet| match misses_read_folios {
+        true => PageSet::default(),
+        false => pages.difference(&streamed),
+    };
     MemoryMap {
-        cut_bytes: wanted_bytes - plan.bytes(),
         plan,
-        file_backed,
+        cut_bytes,
+        private_huge: in_touch_order(tiers::chunks_of(&private_huge).into_iter(), profile),
+        shared_huge,
         huge,
-        followed: in_place.difference(&streamed),
-        unplanned: cold.difference(&streamed),
+        misses_read_folios,
+        followed: followed(&in_place),
+        unplanned: followed(&cold),
         streamed,
         faults,
+        pre_faulted,
+        estimate: prices.map(|_| estimate),
     }
+}
+
+/// Until a private huge page is in place, the VMM finds its pages in the memory file.
+fn touched_by_the_vmm(profile: &Profile, private_huge: &PageSet) -> Vec<Extent> {
+    let pages = profile
+        .extents_of(MEMORY)
+        .flat_map(|extent| extent.pages.chunks(1).map(move |pages| Extent { pages, ..extent }));
+    pages.take(tuning::VMM_TOUCHES).filter(|e| private_huge.contains(e.pages.start)).collect()
+}
+
+/// Requests for what is `cold` in `chunks`, in their order.
+fn rest_of(chunks: Vec<PageRange>, cold: &PageSet, as_folios: bool) -> Vec<Request> {
+    let has_cold_pages = dense_chunks(cold, 1);
+    let mut requests = Vec::new();
+    for chunk in chunks.into_iter().filter(|chunk| has_cold_pages.contains(chunk.start)) {
+        let request = |method| move |pages| Request { file: MEMORY, pages, method };
+        match as_folios {
+            true => requests.push(request(Method::HugeFolio)(chunk)),
+            false => requests.extend(cold.within(chunk).map(request(Method::Readahead))),
+        }
+    }
+    requests
 }

@@ -1,28 +1,41 @@
-//! The default: the mix of techniques that suits this snapshot on this disk.
+//! The default: the mix of techniques that suits this snapshot on this host.
 //!
-//! Long runs of the working set are read in place as huge folios. The scattered rest is read in
-//! place too if it is small and the disk is fast, and otherwise from a packed copy.
+//! Under KVM, [`weigh`] chooses between huge and small pages, shared and private, by their prices.
+//! Elsewhere faults are cheap, and only long runs of the working set are read as huge folios. Either
+//! way [`classify`] turns that into a map of memory, which is stored, and made a recipe here.
 
 mod choice;
 mod classify;
+mod crowd;
+mod explain;
 mod placement;
+mod prepared;
+mod tiers;
+mod weigh;
+
+use std::fs::File;
+use std::sync::Arc;
 
 use quickthaw_prefetch::budget::memory_budget;
+use quickthaw_prefetch::cache::Residency;
 use quickthaw_prefetch::disk::Disk;
-use quickthaw_prefetch::follow;
-use quickthaw_prefetch::loader::Pace;
-use quickthaw_prefetch::plan::Method;
-use quickthaw_sys::OrLog;
-use quickthaw_vm::layout::Layout;
+use quickthaw_prefetch::loader::{Pace, readahead};
+use quickthaw_prefetch::profile::Profile;
+use quickthaw_prefetch::{PageRange, follow};
+use quickthaw_sys::{OrLog, open_direct, open_regular, path_of};
+use quickthaw_vm::costs::huge_pages_are_on;
+use quickthaw_vm::layout::{Fill, Layout, Piece};
 use quickthaw_vm::{Memory, inject};
 
 pub use self::choice::Choice;
-use self::choice::packed_path;
-use self::classify::{Inputs, Techniques, classify};
+use self::choice::{costs_of, packed_path};
+use self::classify::{Inputs, MemoryMap, Techniques, classify, mapped_from_file};
+use self::prepared::Prepared;
 use super::definition::Definition;
 use super::settings::{Setting, Settings};
 use crate::error::Result;
 use crate::packed::Packed;
+use crate::populate::Populate;
 use crate::recipe::{Load, Recipe};
 use crate::record::Recording;
 use crate::snapshot::{MEMORY, Snapshot};
@@ -31,12 +44,20 @@ use crate::snapshot::{MEMORY, Snapshot};
 const REGIONS: Setting = Setting::Switch("regions");
 /// Overrides the choice between a packed copy and reading in place.
 const PACKED: Setting = Setting::Switch("packed");
+/// Under KVM, pages get the size that costs least.
+const WEIGH: Setting = Setting::Switch("weigh");
 const HUGE_FOLIOS: Setting = Setting::Switch("huge-folios");
 const HUGE_ZEROS: Setting = Setting::Switch("huge-zeros");
+const PRIVATE_HUGE: Setting = Setting::Switch("private-huge");
+/// Overrides the choice between the fastest start and the least private memory.
+const SHARE: Setting = Setting::Switch("share");
 /// Page tables are filled ahead of the guest.
 const POPULATE: Setting = Setting::Switch("populate");
 /// With that, the pages that every recorded run wrote are copied ahead too.
 const COPY_AHEAD: Setting = Setting::Switch("copy-ahead");
+/// KVM's own tables are filled too.
+const PRE_FAULT: Setting = Setting::Switch("pre-fault");
+const SECOND_TIER: Setting = Setting::Switch("second-tier");
 /// The kernel's readahead is replaced by one that follows the guest's misses.
 const FOLLOW: Setting = Setting::Switch("follow");
 
@@ -49,7 +70,20 @@ impl Definition for Auto {
     }
 
     fn settings(&self) -> &'static [Setting] {
-        &[REGIONS, PACKED, HUGE_FOLIOS, HUGE_ZEROS, POPULATE, COPY_AHEAD, FOLLOW]
+        &[
+            REGIONS,
+            PACKED,
+            WEIGH,
+            HUGE_FOLIOS,
+            HUGE_ZEROS,
+            PRIVATE_HUGE,
+            SHARE,
+            POPULATE,
+            COPY_AHEAD,
+            PRE_FAULT,
+            SECOND_TIER,
+            FOLLOW,
+        ]
     }
 
     fn prepare(&self, snapshot: &Snapshot, settings: &Settings) -> Result<()> {
@@ -64,70 +98,219 @@ impl Definition for Auto {
         }
         let Ok(profile) = snapshot.profile(Recording::Exact) else { return Ok(()) };
         let choice = choice.map_or_else(|| Choice::make(snapshot, &profile), Ok)?;
-        if packs { choice.pack(snapshot, &profile) } else { Ok(()) }
+        if packs { work_out(snapshot, &profile, &choice, true) } else { Ok(()) }
     }
 
     fn recipe(&self, snapshot: &Snapshot, settings: &Settings) -> Result<Recipe> {
-        let profile = match snapshot.profile(Recording::Exact) {
-            Ok(profile) => profile,
-            Err(error) => return Ok(Recipe::fallback(&error)),
-        };
-        let choice = Choice::of(snapshot);
-        let disk = choice.as_ref().map_or(Disk::ASSUMED, |choice| choice.disk);
-        let packs = settings.switch(PACKED).unwrap_or(choice.is_some_and(|choice| choice.packed));
-        let mut warnings = Vec::new();
-        let packed = if packs { open_packed(snapshot, &mut warnings) } else { None };
+        // Its list of pieces is then read beside the plan, and not after it.
+        open_regular(&packed_path(snapshot))
+            .iter()
+            .for_each(|file| readahead(file, PageRange::new(0, 2)));
         let budget = memory_budget();
-
-        let map = classify(Inputs {
-            profile: &profile,
-            memory: &snapshot.memory_seal,
-            pieces: packed.as_ref().map_or(&[], |packed| &packed.pieces),
-            packed_id: snapshot.packed_id(),
-            disk,
-            budget,
-            techniques: Techniques {
-                regions: settings.is_on(REGIONS),
-                huge_folios: settings.is_on(HUGE_FOLIOS),
-                huge_zeros: settings.is_on(HUGE_ZEROS),
-                populate: settings.is_on(POPULATE),
-                copy_ahead: settings.is_on(COPY_AHEAD),
+        let mut warnings = Vec::new();
+        let Planned { maps, packed } = match Planned::stored(snapshot, settings, budget) {
+            Some(planned) => planned,
+            None => match snapshot.profile(Recording::Exact) {
+                Ok(profile) => Planned::anew(snapshot, &profile, settings, budget, &mut warnings)?,
+                Err(error) => return Ok(Recipe::fallback(&error)),
             },
-        });
+        };
+        let disk = maps.disk;
+        let (map, memory) = pick(snapshot, maps, settings.switch(SHARE), budget)?;
         tracing::debug!(
-            profile_bytes = profile.bytes(),
-            runs = profile.runs,
             packed = packed.is_some(),
             budget,
             cut_bytes = map.cut_bytes,
-            copied_bytes = map.faults.as_ref().map_or(0, |faults| faults.written.bytes()),
+            private_huge_pages = map.private_huge.len(),
+            private_bytes = map.private_bytes(),
+            estimate = ?map.estimate,
             %disk,
             "planned the restore"
         );
 
         let sources = snapshot.sources(packed.as_ref().map(|packed| &packed.file))?;
-        let follow = settings.is_on(FOLLOW).then(|| follow::Target {
+        let packed = packed.map(|packed| (packed.file, map.mapped(&packed.pieces)));
+        let follow = (settings.is_on(FOLLOW) && !map.misses_read_folios).then(|| follow::Target {
             source: sources[MEMORY].clone(),
             followed: map.followed,
             unplanned: map.unplanned,
             disk,
-            budget: budget - map.plan.bytes(),
+            budget: budget.saturating_sub(map.plan.bytes()),
         });
+        let pieces = packed.as_ref().map_or(Vec::new(), |(_, pieces)| pieces.clone());
+        let packed_id = snapshot.packed_id();
+        let threads = Pace::for_disk(&disk).threads;
         let pace = Pace::for_plan(&disk, &map.plan);
+        let regions = || mapped_from_file(&snapshot.memory_seal.nonzero, map.estimate.is_some());
         Ok(Recipe {
-            load: Some(Load { sources, plan: map.plan, pace }),
             memory: Memory::PreferLayered(Layout {
-                file_backed: map.file_backed,
-                packed: packed.map(|packed| (packed.file, packed.pieces)),
-                no_readahead: follow.is_some(),
+                file_backed: settings.is_on(REGIONS).then(regions),
+                packed,
+                no_readahead: follow.is_some() || map.misses_read_folios,
                 huge: map.huge,
                 streamed: map.streamed,
+                fill: memory.map(|file| Fill { file, chunks: map.private_huge, threads }),
+                pre_faulted: map.pre_faulted,
+                listener: None,
             }),
+            load: Some(Load { sources, plan: map.plan, pace }),
             follow,
-            populate: map.faults,
+            populate: map.faults.map(|faults| Populate { faults, packed_id, pieces }),
             warnings,
         })
     }
+}
+
+/// The maps of memory, and the packed copy that they count on.
+struct Planned {
+    maps: Prepared,
+    packed: Option<Packed>,
+}
+
+impl Planned {
+    /// What [`work_out`] has stored, if that is what these settings would give on this host now.
+    fn stored(snapshot: &Snapshot, settings: &Settings, budget: u64) -> Option<Self> {
+        if settings.has_others_than(&[PACKED, SHARE, FOLLOW]) || !inject::is_allowed() {
+            return None;
+        }
+        let maps = Prepared::of(snapshot)?;
+        let least = maps.sharing.as_ref().unwrap_or(&maps.alone);
+        let fits = settings.switch(PACKED).is_none_or(|packs| packs == maps.is_packed)
+            && needed_bytes(least) <= budget
+            && (least.estimate.is_none() || huge_pages_are_on());
+        let open = || Packed::open(snapshot, &packed_path(snapshot)).or_log("use the packed copy");
+        let packed = if maps.is_packed { Some(open()?) } else { None };
+        fits.then_some(Self { maps, packed })
+    }
+
+    fn anew(
+        snapshot: &Snapshot,
+        profile: &Profile,
+        settings: &Settings,
+        budget: u64,
+        warnings: &mut Vec<String>,
+    ) -> Result<Self> {
+        let choice = Choice::of(snapshot);
+        let disk = choice.as_ref().map_or(Disk::ASSUMED, |choice| choice.disk);
+        let packs = settings.switch(PACKED).unwrap_or(choice.is_some_and(|choice| choice.packed));
+        let packed = if packs { open_packed(snapshot, warnings) } else { None };
+        let pieces = packed.as_ref().map_or(&[][..], |packed| &packed.pieces);
+        let inputs = Inputs { budget, ..inputs(snapshot, profile, pieces, disk, settings) };
+        let must_share = settings.switch(SHARE);
+        let first = classify(Inputs { must_share: must_share == Some(true), ..inputs });
+        let has_choice = must_share.is_none() && first.estimate.is_some();
+        let sharing = has_choice.then(|| classify(Inputs { must_share: true, ..inputs }));
+        let maps = Prepared::new(snapshot, disk, packed.is_some(), first, sharing)?;
+        Ok(Self { maps, packed })
+    }
+}
+
+fn inputs<'a>(
+    snapshot: &'a Snapshot,
+    profile: &'a Profile,
+    pieces: &'a [Piece],
+    disk: Disk,
+    settings: &Settings,
+) -> Inputs<'a> {
+    let mut costs = costs_of(snapshot).filter(|_| settings.is_on(WEIGH));
+    if let Some(costs) = costs.as_mut().filter(|_| !huge_pages_are_on()) {
+        tracing::debug!(
+            "huge pages are switched off, so the guest takes a fault for each small one"
+        );
+        costs.has_huge_pages = false;
+        costs.has_huge_folios = false;
+    }
+    let may_inject = inject::is_allowed();
+    Inputs {
+        profile,
+        memory: &snapshot.memory_seal,
+        pieces,
+        packed_id: snapshot.packed_id(),
+        disk,
+        costs,
+        budget: u64::MAX,
+        must_share: false,
+        techniques: Techniques {
+            regions: settings.is_on(REGIONS),
+            huge_folios: settings.is_on(HUGE_FOLIOS),
+            huge_zeros: settings.is_on(HUGE_ZEROS),
+            private_huge: settings.is_on(PRIVATE_HUGE) && may_inject,
+            populate: settings.is_on(POPULATE),
+            copy_ahead: settings.is_on(COPY_AHEAD),
+            pre_fault: settings.is_on(PRE_FAULT),
+            second_tier: settings.is_on(SECOND_TIER),
+        },
+    }
+}
+
+/// Makes the packed copy, if there is to be one, and stores the maps for the default settings.
+fn work_out(snapshot: &Snapshot, profile: &Profile, choice: &Choice, packs: bool) -> Result<()> {
+    if profile.files.is_empty() {
+        return Ok(());
+    }
+    let mut settings = Settings::default();
+    settings.set_switch(PACKED, packs);
+    if packs {
+        let nonzero = &snapshot.memory_seal.nonzero;
+        let alone = inputs(snapshot, profile, &[], choice.disk, &settings);
+        let ranges = match alone.backings().zip(Inputs { must_share: true, ..alone }.backings()) {
+            Some((alone, sharing)) => {
+                placement::small_pages_to_pack(nonzero, profile, &choice.disk, [&alone, &sharing])
+            }
+            None => placement::ranges_to_pack(nonzero, profile, &choice.disk),
+        };
+        Packed::ensure(snapshot, &packed_path(snapshot), ranges)?;
+    }
+    // A plan that has to do without these would outlast their return.
+    if !inject::is_allowed() || snapshot.uses_kvm && !huge_pages_are_on() {
+        return Ok(());
+    }
+    Planned::anew(snapshot, profile, &settings, u64::MAX, &mut Vec::new())?.maps.store(snapshot)
+}
+
+fn needed_bytes(map: &MemoryMap) -> u64 {
+    map.plan.bytes() + map.private_bytes()
+}
+
+/// The map for one more clone, and the memory file as its VMM is to get it.
+fn pick(
+    snapshot: &Snapshot,
+    Prepared { alone, sharing, .. }: Prepared,
+    must_share: Option<bool>,
+    budget: u64,
+) -> Result<(MemoryMap, Option<Arc<File>>)> {
+    if alone.estimate.is_none() {
+        return Ok((alone, None));
+    }
+    let memory = open_for_filling(snapshot, &alone.private_huge)?;
+    let Some(sharing) = sharing else { return Ok((alone, Some(Arc::new(memory)))) };
+    let extra_bytes = alone.private_bytes().saturating_sub(sharing.private_bytes());
+    let must_share = must_share.unwrap_or_else(|| {
+        let is_short = alone.cut_bytes > 0 || needed_bytes(&alone) > budget;
+        let joins = || crowd::join(&memory, extra_bytes).or_log("count the clones") == Some(true);
+        let must_share = is_short || !joins();
+        if must_share {
+            tracing::debug!(is_short, "sharing pages, because memory is short or clones are many");
+        }
+        must_share
+    });
+    Ok((if must_share { sharing } else { alone }, Some(Arc::new(memory))))
+}
+
+/// Direct reads cost no copy and no second page. But what is cached already need not be read at all.
+fn open_for_filling(snapshot: &Snapshot, chunks: &[PageRange]) -> Result<File> {
+    let path = path_of(&snapshot.files.memory);
+    let residency = Residency::of(&snapshot.files.memory).or_log("see what is cached");
+    let is_cached = |&chunk: &PageRange| {
+        let cached = residency.as_ref().and_then(|residency| residency.within(chunk).ok());
+        let mut data = snapshot.memory_seal.nonzero.within(chunk);
+        cached.is_some_and(|cached| data.all(|pages| cached.gaps(pages).next().is_none()))
+    };
+    let direct = match chunks.iter().all(is_cached) {
+        true => None,
+        false => open_direct(&path).or_log("fill huge pages by direct I/O"),
+    };
+    Ok(direct.map_or_else(|| File::open(&path), Ok)?)
 }
 
 /// The packed copy, if it is whole and this host lets it be mapped.
@@ -139,27 +322,4 @@ fn open_packed(snapshot: &Snapshot, warnings: &mut Vec<String>) -> Option<Packed
     Packed::open(snapshot, &packed_path(snapshot))
         .inspect_err(|error| warnings.push(error.to_string()))
         .or_log("use the packed copy")
-}
-
-impl Choice {
-    /// What a restore with `auto` would do now, each decision with its reason.
-    pub fn explain(&self, snapshot: &Snapshot) -> Vec<String> {
-        let mut lines = self.reasons();
-        let recipe = Auto.recipe(snapshot, &Settings::default()).or_log("make a recipe to explain");
-        if let Some(Load { plan, .. }) = recipe.and_then(|recipe| recipe.load) {
-            let huge = plan.requests.iter().filter(|r| r.method != Method::Readahead).count();
-            lines.push(format!(
-                "{:.1} MB are loaded in {} requests; {huge} of them are dense enough for 2 MiB folios",
-                plan.bytes() as f64 / 1e6,
-                plan.requests.len(),
-            ));
-        }
-        let mapping = if inject::is_allowed() {
-            "zero regions are anonymous memory, and page tables are filled ahead of the guest"
-        } else {
-            "the VMM's mapping is left as it is, because this host forbids ptrace"
-        };
-        lines.push(mapping.into());
-        lines
-    }
 }

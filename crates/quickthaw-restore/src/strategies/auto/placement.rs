@@ -7,6 +7,7 @@ use quickthaw_prefetch::profile::{Extent, Profile};
 use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, PageSet, tuning};
 use quickthaw_vm::layout::Piece;
 
+use super::weigh::Backings;
 use crate::sets::in_touch_order;
 use crate::snapshot::MEMORY;
 
@@ -18,16 +19,51 @@ pub fn scattered_pages(nonzero: &PageSet, profile: &Profile) -> PageSet {
 
 /// The scattered pages and the narrowest gaps between them, where most misses of other events fall.
 pub fn ranges_to_pack(nonzero: &PageSet, profile: &Profile, disk: &Disk) -> Vec<PageRange> {
-    let per_miss = disk.bytes_per_second.saturating_mul(disk.latency_us) / 1_000_000;
-    let padding =
-        per_miss.saturating_mul(tuning::PACK_PADDING_MISSES).min(tuning::PACK_MAX_PADDING_BYTES)
-            / PAGE_SIZE;
     let scattered = scattered_pages(nonzero, profile);
     let pieces = scattered
         .bridged(tuning::PACK_BRIDGE_PAGES)
-        .union(&scattered.padded(padding))
+        .union(&scattered.padded(padding_pages(disk)))
         .bounded(tuning::PACK_MAX_PIECES);
-    in_touch_order(pieces.iter(), profile)
+    within_bound(in_touch_order(pieces.iter(), profile), &scattered)
+}
+
+fn padding_pages(disk: &Disk) -> u64 {
+    let per_miss = disk.bytes_per_second.saturating_mul(disk.latency_us) / 1_000_000;
+    per_miss.saturating_mul(tuning::PACK_PADDING_MISSES).min(tuning::PACK_MAX_PADDING_BYTES)
+        / PAGE_SIZE
+}
+
+/// The small pages of a clone that is alone, and after them those of one that must share. On a slow
+/// disk the narrowest gaps between them come last. Those are read only after a miss there.
+pub fn small_pages_to_pack(
+    nonzero: &PageSet,
+    profile: &Profile,
+    disk: &Disk,
+    [alone, sharing]: [&Backings; 2],
+) -> Vec<PageRange> {
+    // Zeros among data are mapped from the file too.
+    let scattered = scattered_pages(&dense_chunks(nonzero, 1), profile);
+    let in_scattered_chunks = dense_chunks(&scattered, 1);
+    let pieces = |backings: &Backings, bridge| {
+        let wanted = backings.small.intersection(&in_scattered_chunks);
+        let bridged = wanted.bridged(bridge).bounded(tuning::PACK_MAX_PIECES);
+        bridged.intersection(&dense_chunks(&wanted, 1))
+    };
+    let first = pieces(alone, alone.bridge);
+    let rest = pieces(sharing, sharing.bridge).difference(&first);
+    let both = first.union(&rest);
+    let is_slow = disk.latency_us >= tuning::PACK_SLOW_DISK_US;
+    let padded = both.padded(if is_slow { padding_pages(disk) } else { 0 });
+    let gaps = padded.difference(&both).intersection(&in_scattered_chunks);
+    let ordered = [first, rest, gaps].map(|pieces| in_touch_order(pieces.iter(), profile));
+    within_bound(ordered.concat(), &scattered)
+}
+
+/// Leaves out what would make a copy of the `recorded` pages too large. That is read in place.
+fn within_bound(mut ranges: Vec<PageRange>, recorded: &PageSet) -> Vec<PageRange> {
+    let mut room = tuning::PACK_MAX_GROWTH * recorded.bytes() + tuning::PACK_MAX_PADDING_BYTES;
+    ranges.retain(|range| room.checked_sub(range.bytes()).map(|left| room = left).is_some());
+    ranges
 }
 
 /// The profile's extents, moved to the files from which the layout maps them.
@@ -88,8 +124,7 @@ pub fn long_runs(cold: &PageSet) -> PageSet {
 /// The anonymous memory that gets huge pages: all but where the guest is known to touch little.
 ///
 /// Its allocator uses one free 2 MiB up before it splits the next, so little is wasted.
-pub fn huge_zeros(anonymous: &PageSet, touched: &PageSet) -> PageSet {
-    let thinly_used =
-        dense_chunks(touched, 1).difference(&dense_chunks(touched, tuning::HUGE_ZEROS_FROM_PAGES));
+pub fn huge_zeros(anonymous: &PageSet, touched: &PageSet, from_pages: u64) -> PageSet {
+    let thinly_used = dense_chunks(touched, 1).difference(&dense_chunks(touched, from_pages));
     dense_chunks(anonymous, PAGES_PER_HUGE).difference(&thinly_used)
 }

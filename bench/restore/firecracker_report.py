@@ -1,0 +1,137 @@
+"""The measurements on Firecracker as Markdown tables."""
+
+from collections.abc import Callable
+
+from experiments import BASELINES, UNWEIGHED
+from figures import best_of, times, typical
+from intervals import estimate, paired
+from rig import Json
+from tables import Experiment, disk_of, megabytes, spread, table, variants_of
+
+PAPERS = ["reap", "faasnap", "snapbpf"]
+# Most of what these touch is new memory.
+ALLOCATORS = ["mmap", "matmul", "pagerank"]
+
+
+def field(measurement: Json, variant: str, name: str) -> list[float]:
+    return [run[name] for run in measurement["runs"][variant]]
+
+
+def over(measurement: Json, variant: str) -> list[float]:
+    return paired(times(measurement, "auto"), times(measurement, variant))
+
+
+def over_limit(measurement: Json) -> list[float]:
+    reading_ms = measurement["needed_bytes"] / measurement["disk"]["bytes_per_second"] * 1e3
+    work_ms = max(typical(measurement, "warm"), reading_ms)
+    limit_ms = typical(measurement, "cached", "setup_ms") + work_ms
+    return [time / limit_ms for time in times(measurement, "auto")]
+
+
+def speed_up(measurement: Json) -> list[float]:
+    return [1 / ratio for ratio in over(measurement, best_of(measurement, PAPERS))]
+
+
+def summary(experiment: Experiment) -> str:
+    everything = list(experiment.values())
+    others = [m for key, m in experiment.items() if key not in ALLOCATORS]
+    rows = [
+        ["time over `cached`", str(estimate(*(over(m, "cached") for m in everything)))],
+        ["speed-up over the best of the papers", str(estimate(*map(speed_up, everything)))],
+        [f"the same without {', '.join(ALLOCATORS)}", str(estimate(*map(speed_up, others)))],
+    ]
+    lags = {key: estimate(over(m, best_of(m, BASELINES))) for key, m in experiment.items()}
+    behind = [
+        f"{key}, at {lag} times `{best_of(experiment[key], BASELINES)}`"
+        for key, lag in lags.items()
+        if lag.low > 1
+    ]
+    verdict = f"Beyond its interval, `auto` is behind in: {'; '.join(behind) or 'none'}.\n"
+    return table(["`auto`, geometric mean", "ratio (95% interval)"], rows) + "\n" + verdict
+
+
+def comparison(experiment: Experiment) -> str:
+    variants = variants_of(experiment)
+    head = ["ms", "MB touched", *variants, "auto / cached", "auto / limit"]
+    rows = (
+        [
+            key,
+            megabytes(m["touched_bytes"]),
+            *(spread(m, variant) for variant in variants),
+            str(estimate(over(m, "cached"))),
+            str(estimate(over_limit(m))),
+        ]
+        for key, m in experiment.items()
+    )
+    return disk_of(experiment) + summary(experiment) + "\n" + table(head, rows)
+
+
+def counts(experiment: Experiment) -> str:
+    def cell(m: Json, variant: str) -> str:
+        def median_of(name: str) -> float:
+            return typical(m, variant, name)
+
+        host_faults = median_of("major_faults") + median_of("minor_faults")
+        faults = (f"{median_of(name):.0f}" for name in ["kvm_faults", "kvm_exits"])
+        sizes = (megabytes(median_of(name)) for name in ["read_bytes", "private_bytes"])
+        return ", ".join([*faults, f"{host_faults:.0f}", *sizes])
+
+    variants = variants_of(experiment)
+    rows = ([key, *(cell(m, variant) for variant in variants)] for key, m in experiment.items())
+    return table(["KVM's faults, exits, the VMM's faults, MB read, MB private", *variants], rows)
+
+
+def toolkit(experiment: Experiment) -> str:
+    def added(m: Json) -> str:
+        pairs = zip(*(field(m, f"{v}, cached", "setup_ms") for v in ["exec", "stock"]), strict=True)
+        return str(estimate([wrapped - stock for wrapped, stock in pairs]))
+
+    variants = variants_of(experiment)
+    rows = ([key, *(spread(m, v) for v in variants), added(m)] for key, m in experiment.items())
+    return table(["ms", *variants, "added to start and load, cached"], rows)
+
+
+def clones(experiment: Experiment) -> str:
+    def memory(m: Json, variant: str) -> list[float]:
+        return field(m, variant, "proportional_bytes")
+
+    def cell(m: Json, variant: str) -> str:
+        return f"{megabytes(typical(m, variant, 'proportional_bytes'))}, {typical(m, variant):.0f}"
+
+    variants = variants_of(experiment)
+    rows = (
+        [
+            key,
+            *(cell(m, variant) for variant in variants),
+            str(estimate(paired(memory(m, "auto"), memory(m, UNWEIGHED)))),
+        ]
+        for key, m in experiment.items()
+    )
+    return table(["ten clones: MB of PSS, mean ms", *variants, "memory, auto / unweighed"], rows)
+
+
+def strays(experiment: Experiment) -> str:
+    variants = variants_of(experiment)
+    rows = (
+        [
+            key,
+            *(spread(m, variant) for variant in variants),
+            str(estimate(over(m, "lazy"))),
+            ", ".join(megabytes(typical(m, v, "read_bytes")) for v in ["lazy", "auto"]),
+        ]
+        for key, m in experiment.items()
+    )
+    return table(["ms", *variants, "auto / lazy", "MB read: lazy, auto"], rows)
+
+
+def sections(found: dict[str, Experiment]) -> dict[str, str]:
+    parts: list[tuple[str, str, Callable[[Experiment], str]]] = [
+        ("fc_local", "Firecracker, local disk", comparison),
+        ("fc_local", "Firecracker, local disk: counts", counts),
+        ("fc_slow", "Firecracker, slow disk", comparison),
+        ("fc_slow", "Firecracker, slow disk: counts", counts),
+        ("fc_toolkit", "Firecracker through the toolkit", toolkit),
+        ("fc_clones", "Firecracker, ten clones", clones),
+        ("fc_strays", "Firecracker, a wrong profile and later requests", strays),
+    ]
+    return {title: draw(found[name]) for name, title, draw in parts if found[name]}

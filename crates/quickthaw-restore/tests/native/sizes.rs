@@ -1,0 +1,179 @@
+//! What `auto` does for a guest under KVM, and how it copes when it cannot.
+
+use std::fs::{self, File};
+use std::sync::Arc;
+
+use quickthaw_prefetch::profile::{Extent, Profile};
+use quickthaw_prefetch::{PageRange, PageSet};
+use quickthaw_restore::recipe::Recipe;
+use quickthaw_restore::record::{self, file_records};
+use quickthaw_restore::written::Watcher;
+use quickthaw_restore::{Choice, MEMORY, Recording, Strategy, Thawed, thaw};
+use quickthaw_vm::Memory;
+use quickthaw_vm::layout::Layout;
+
+use crate::fixture::{Fixture, costs, pages, striped};
+use crate::guest::{self, Touch};
+
+const PAGES: u64 = 4096;
+const AUTO: &str = "auto,packed=on";
+
+/// Half of each of the first four 2 MiB is touched, and a little of that is written.
+fn touched() -> PageSet {
+    striped(2048, 8, 4)
+}
+
+fn partly_written() -> Fixture {
+    let fixture = Fixture::new(PAGES, &pages(0, PAGES));
+    fixture.with_profile(touched().iter(), &striped(2048, 64, 1)).with_costs(costs(100, 1))
+}
+
+fn filled(thawed: &Thawed) -> usize {
+    thawed.restored.layered.cost.private_huge_pages
+}
+
+fn assert_intact(fixture: &Fixture, thawed: &mut Thawed) {
+    assert!(guest::dump(&mut *thawed.restored.vm, fixture.image.len()) == fixture.image);
+}
+
+fn restore_with(fixture: &Fixture, change: impl FnOnce(&mut Layout)) -> Thawed {
+    let mut recipe = fixture.prepare(AUTO).recipe(&fixture.snapshot).unwrap();
+    let Memory::PreferLayered(layout) = &mut recipe.memory else { panic!("no layers") };
+    change(layout);
+    thaw(|| Ok(recipe), || guest::spawn(&fixture.snapshot)).unwrap()
+}
+
+fn default_recipe(fixture: &Fixture) -> Recipe {
+    Strategy::default().recipe(&fixture.snapshot).unwrap()
+}
+
+#[test]
+fn private_huge_pages_spare_the_guest_its_faults_and_the_page_cache_its_copy() {
+    let fixture = partly_written();
+    let [off, on] = ["off", "on"].map(|value| {
+        let mut thawed = fixture.restore(&format!("{AUTO},populate=off,private-huge={value}"));
+        let faults = guest::touch(&mut *thawed.restored.vm, Touch::Write, &touched());
+        let threads = fs::read_dir(format!("/proc/{}/task", thawed.restored.vm.process().id()));
+        assert!(threads.unwrap().count() <= 2, "our threads have ended");
+        (filled(&thawed), faults.minor)
+    });
+    assert!(off.0 == 0 && off.1 >= touched().pages(), "{off:?}");
+    assert!(on.0 == 4 && on.1 < touched().pages() / 8, "{on:?}");
+    assert!(fixture.cached_memory().pages() < 64);
+}
+
+#[test]
+fn a_huge_page_that_cannot_be_read_whole_stays_mapped_from_the_file() {
+    let fixture = partly_written();
+    let short = fixture.snapshot.derived.join("short");
+    fs::write(&short, &fixture.image[..5 << 20]).unwrap();
+    // It is not open for direct I/O either, as on a file system without that.
+    let file = Arc::new(File::open(short).unwrap());
+    let mut thawed = restore_with(&fixture, |layout| layout.fill.as_mut().unwrap().file = file);
+    assert_eq!(filled(&thawed), 2);
+    assert_intact(&fixture, &mut thawed);
+}
+
+#[test]
+fn without_huge_pages_the_bytes_are_the_same() {
+    let fixture = partly_written();
+    let recipe = fixture.prepare(AUTO).recipe(&fixture.snapshot).unwrap();
+    rustix::thread::disable_transparent_huge_pages(true).unwrap();
+    // They run out after the plan was made, and then they are off before it is made.
+    let surprised = thaw(|| Ok(recipe), || guest::spawn(&fixture.snapshot));
+    let forewarned = thaw(|| Ok(default_recipe(&fixture)), || guest::spawn(&fixture.snapshot));
+    rustix::thread::disable_transparent_huge_pages(false).unwrap();
+    for (mut thawed, expected) in [(surprised.unwrap(), 4), (forewarned.unwrap(), 0)] {
+        assert_eq!(filled(&thawed), expected);
+        assert_intact(&fixture, &mut thawed);
+    }
+}
+
+#[test]
+fn clones_share_once_they_are_many_and_until_one_has_ended() {
+    let fixture = partly_written();
+    let strategy = fixture.prepare(AUTO);
+    let start = || thaw(|| strategy.recipe(&fixture.snapshot), || guest::spawn(&fixture.snapshot));
+    let mut clones: Vec<_> = (0..10).map(|_| start().unwrap()).collect();
+    assert_eq!(Vec::from_iter(clones.iter().map(filled)), [4, 4, 4, 4, 4, 4, 4, 4, 0, 0]);
+    assert_intact(&fixture, &mut clones[9]);
+    clones.remove(0);
+    assert_eq!(filled(&start().unwrap()), 4);
+}
+
+#[test]
+fn the_prepared_plan_spares_reading_the_profile_until_that_changes() {
+    let fixture = partly_written();
+    fixture.prepare(AUTO);
+    let path = fixture.snapshot.profile_path(Recording::Exact);
+    let before = fs::metadata(&path).unwrap();
+    let garble = |time| {
+        fs::write(&path, vec![0; before.len().try_into().unwrap()]).unwrap();
+        File::options().write(true).open(&path).unwrap().set_modified(time).unwrap();
+        default_recipe(&fixture)
+    };
+    let unread = garble(before.modified().unwrap());
+    assert!(unread.load.is_some() && unread.warnings.is_empty());
+    assert_eq!(garble(std::time::UNIX_EPOCH).warnings.len(), 1);
+}
+
+#[test]
+fn a_miss_reads_a_whole_folio_in_a_later_request_too() {
+    let data = striped(PAGES, 512, 448);
+    let fixture = Fixture::new(PAGES, &data).with_profile(pages(0, 8).iter(), &pages(0, 1));
+    let fixture = fixture.with_costs(costs(15, 1));
+    let mut thawed = fixture.restore(AUTO);
+    thawed.end_request();
+    let major = guest::touch(&mut *thawed.restored.vm, Touch::Read, &data).major;
+    assert!(major <= 16, "{major}");
+}
+
+#[test]
+fn regions_that_differ_between_samples_are_loaded_last() {
+    let fixture = Fixture::new(PAGES, &pages(0, PAGES));
+    let run = |first: u64| {
+        let picks =
+            [2, 4].map(|chunk| PageRange::new(chunk * 512 + first, chunk * 512 + first + 9));
+        let ranges =
+            [PageRange::new(0, 40), PageRange::single(3584 + first)].into_iter().chain(picks);
+        let touches = ranges.map(|pages| Extent::touch(MEMORY, pages, Default::default()));
+        Profile::from_run("test", file_records(1), touches.collect())
+    };
+    record::save(&fixture.snapshot, Recording::Exact, [run(0), run(100), run(200)]).unwrap();
+    let [off, on] = ["off", "on"].map(|value| {
+        fixture.restore(&format!("auto,second-tier={value}"));
+        fixture.cached_memory()
+    });
+    assert!(off.pages() < 200, "{off:?}");
+    assert_eq!(on.difference(&off), pages(1024, 2560).difference(&off));
+}
+
+#[test]
+fn inspecting_shows_the_choice_and_its_price() {
+    let fixture = partly_written();
+    fixture.prepare(AUTO);
+    let lines = Choice::of(&fixture.snapshot).unwrap().explain(&fixture.snapshot).join("\n");
+    for expected in ["100.0µs a fault", "0 shared and 4 private huge pages", "8.4 MB of its own"] {
+        assert!(lines.contains(expected), "{lines}");
+    }
+}
+
+#[test]
+fn written_pages_are_found_in_a_process_that_someone_else_started() {
+    let fixture = Fixture::new(PAGES, &pages(0, PAGES));
+    let all = pages(0, PAGES);
+    for kvm_copies_what_is_read in [false, true] {
+        let watcher = Watcher::start(fixture.snapshot.files.memory.try_clone().unwrap()).unwrap();
+        let layout = Layout { no_readahead: true, ..Layout::default() };
+        let mut vm =
+            guest::spawn(&fixture.snapshot).unwrap().restore(Memory::Layered(layout)).unwrap();
+        if kvm_copies_what_is_read {
+            let region = vm.layered.regions[0];
+            let addresses = region.address_of(1000)..region.address_of(1400);
+            quickthaw_vm::prefault::unshare(vm.vm.process().id(), addresses).unwrap();
+        }
+        guest::touch(&mut *vm.vm, Touch::Read, &pages(1000, 1400));
+        guest::touch(&mut *vm.vm, Touch::Write, &pages(1100, 1103));
+        assert_eq!(watcher.finish(&all), pages(1100, 1103));
+    }
+}

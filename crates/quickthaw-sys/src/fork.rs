@@ -1,0 +1,22 @@
+//! A child that goes on in this program, which is quicker than starting the program again.
+#![allow(unsafe_code)]
+
+use std::io;
+
+/// Runs `child` in a copy of this process, which then ends. Returns its id.
+///
+/// Fails if this process has other threads, whose locks the copy would find held for ever.
+pub fn fork(child: impl FnOnce()) -> io::Result<u32> {
+    if std::fs::read_dir("/proc/self/task")?.count() != 1 {
+        return Err(io::Error::other("this process has more than one thread"));
+    }
+    // SAFETY: this is the only thread, so no other can have been started since the check.
+    match unsafe { libc::fork() } {
+        -1 => Err(io::Error::last_os_error()),
+        0 => {
+            let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(child));
+            std::process::exit(outcome.is_err().into())
+        }
+        pid => Ok(pid.cast_unsigned()),
+    }
+}

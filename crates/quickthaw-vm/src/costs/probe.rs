@@ -1,0 +1,171 @@
+//! A VM that only touches pages, in one 2 MiB whose backing can be changed.
+//!
+//! It starts in ring 3, which even a KVM without hardware support runs at full speed.
+#![allow(unsafe_code)]
+
+use std::ffi::c_void;
+use std::fs::File;
+use std::io;
+use std::time::{Duration, Instant};
+
+use kvm_bindings::{KVM_CAP_PRE_FAULT_MEMORY, KVM_MAX_CPUID_ENTRIES};
+use kvm_bindings::{kvm_regs, kvm_segment, kvm_userspace_memory_region};
+use kvm_ioctls::{Kvm, VcpuExit, VcpuFd, VmFd};
+use quickthaw_prefetch::sys::AlignedBuffer;
+use quickthaw_prefetch::{PAGE_SIZE, to_usize};
+use quickthaw_sys::OrLog;
+use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+
+/// The guest has its code and tables in its first 2 MiB, and touches the second.
+const HUGE: u64 = 2 << 20;
+
+#[rustfmt::skip]
+const CODE: [u8; 11] = [
+    0x8a, 0x06,         // next: mov al, [rsi]
+    0x48, 0x01, 0xd6,   //       add rsi, rdx
+    0xff, 0xc9,         //       dec ecx
+    0x75, 0xf7,         //       jnz next
+    0xe6, 0x80,         //       out 0x80, al
+];
+
+#[derive(Clone, Copy, Debug)]
+pub enum Backing<'a> {
+    Shared(&'a File),
+    Copied(&'a File),
+    HugeFolio(&'a File),
+    HugePage,
+}
+
+#[derive(Debug)]
+pub struct Probe {
+    // The VM goes before its memory does.
+    vcpu: VcpuFd,
+    vm: VmFd,
+    touched: *mut c_void,
+    last: [u64; 2],
+    _memory: AlignedBuffer,
+}
+
+impl Probe {
+    pub fn new() -> io::Result<Self> {
+        let mut memory = AlignedBuffer::new(3 * HUGE / PAGE_SIZE);
+        let skipped = memory.as_ptr().align_offset(to_usize(HUGE));
+        let guest = &mut memory[skipped..][..to_usize(2 * HUGE)];
+        guest[..CODE.len()].copy_from_slice(&CODE);
+        // Three levels of tables, for ring 3, and marked as used so that the CPU need not.
+        let entries = [(0x1000, 0x2067), (0x2000, 0x3067), (0x3000, 0xe7), (0x3008, HUGE | 0xe7)];
+        for (at, entry) in entries {
+            guest[at..at + 8].copy_from_slice(&entry.to_le_bytes());
+        }
+
+        // The same steps as Firecracker's, since their order decides how long KVM waits.
+        let kvm = Kvm::new()?;
+        let vm = kvm.create_vm()?;
+        vm.create_irq_chip()?;
+        let vcpu = vm.create_vcpu(0)?;
+        let region = kvm_userspace_memory_region {
+            memory_size: 2 * HUGE,
+            userspace_addr: guest.as_mut_ptr().expose_provenance() as u64,
+            ..Default::default()
+        };
+        // SAFETY: the memory outlives the VM, and is not borrowed again.
+        unsafe { vm.set_user_memory_region(region) }?;
+
+        vcpu.set_cpuid2(&kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES)?)?;
+        let mut special = vcpu.get_sregs()?;
+        let flat = kvm_segment { limit: !0, present: 1, dpl: 3, s: 1, g: 1, ..Default::default() };
+        special.cs = kvm_segment { selector: 0x0b, type_: 11, l: 1, ..flat };
+        special.ss = kvm_segment { selector: 0x13, type_: 3, db: 1, ..flat };
+        special.ds = special.ss;
+        // Paging, in long mode.
+        (special.cr0, special.cr3, special.cr4, special.efer) = (0x8000_0031, 0x1000, 0x20, 0x500);
+        vcpu.set_sregs(&special)?;
+        let touched = guest[to_usize(HUGE)..].as_mut_ptr().cast();
+        let mut probe = Self { vcpu, vm, touched, last: [0; 2], _memory: memory };
+        probe.run(0, 1, 0)?;
+        Ok(probe)
+    }
+
+    pub fn can_pre_fault(&self) -> bool {
+        self.vm.check_extension_raw(KVM_CAP_PRE_FAULT_MEMORY.into()) > 0
+    }
+
+    /// Gives the guest new pages. Returns the time that the host took to enter them into its tables.
+    pub fn back(&mut self, backing: Backing<'_>) -> io::Result<Duration> {
+        let (file, size, population) = match backing {
+            Backing::Shared(file) => (Some(file), Advice::LinuxNoHugepage, None),
+            Backing::Copied(file) => {
+                (Some(file), Advice::LinuxNoHugepage, Some(Advice::LinuxPopulateWrite))
+            }
+            Backing::HugeFolio(file) => {
+                (Some(file), Advice::LinuxHugepage, Some(Advice::LinuxPopulateRead))
+            }
+            Backing::HugePage => (None, Advice::LinuxHugepage, Some(Advice::LinuxPopulateWrite)),
+        };
+        self.map(0, HUGE, file)?;
+        // SAFETY: the range is the guest's, and no advice changes a byte of it.
+        let advise = |advice| unsafe { mm::madvise(self.touched, to_usize(HUGE), advice) };
+        advise(size).or_log("choose the size of the probe's pages");
+        let started = Instant::now();
+        population.map(advise).transpose()?;
+        Ok(started.elapsed())
+    }
+
+    /// The time to map `count` single pages that have gaps between them.
+    pub fn map_singly(&mut self, file: &File, count: u64) -> io::Result<Duration> {
+        self.map(0, HUGE, None)?;
+        let started = Instant::now();
+        (0..count).try_for_each(|index| self.map(2 * index * PAGE_SIZE, PAGE_SIZE, Some(file)))?;
+        Ok(started.elapsed())
+    }
+
+    /// The time in which the guest reads `count` pages that are `stride` pages apart.
+    pub fn touch(&mut self, count: u64, stride: u64) -> io::Result<Duration> {
+        self.last = [count, stride];
+        self.timed(HUGE)
+    }
+
+    /// The same for the page after each of those.
+    pub fn touch_next(&mut self) -> io::Result<Duration> {
+        self.timed(HUGE + PAGE_SIZE)
+    }
+
+    /// Without the time to enter and leave the guest, which a second pass shows.
+    fn timed(&mut self, address: u64) -> io::Result<Duration> {
+        let [count, stride] = self.last;
+        let first = self.run(address, count, stride * PAGE_SIZE)?;
+        Ok(first.saturating_sub(self.run(address, count, stride * PAGE_SIZE)?))
+    }
+
+    fn run(&mut self, rsi: u64, rcx: u64, rdx: u64) -> io::Result<Duration> {
+        // KVM finishes the last `out` on its next entry, which must not skip our first instruction.
+        self.vcpu.set_kvm_immediate_exit(1);
+        _ = self.vcpu.run();
+        self.vcpu.set_kvm_immediate_exit(0);
+        // With access to ports.
+        self.vcpu.set_regs(&kvm_regs { rsi, rcx, rdx, rflags: 0x3002, ..Default::default() })?;
+        let started = Instant::now();
+        loop {
+            match self.vcpu.run() {
+                Ok(VcpuExit::IoOut(..)) => return Ok(started.elapsed()),
+                Err(error) if error.errno() == libc::EINTR => {}
+                other => return Err(io::Error::other(format!("the probe ended with {other:?}"))),
+            }
+        }
+    }
+
+    fn map(&self, offset: u64, length: u64, file: Option<&File>) -> io::Result<()> {
+        assert!(offset + length <= HUGE);
+        let address = self.touched.wrapping_byte_add(to_usize(offset));
+        let (length, access) = (to_usize(length), ProtFlags::READ | ProtFlags::WRITE);
+        let flags = MapFlags::PRIVATE | MapFlags::FIXED;
+        // SAFETY: this replaces a part of the guest's memory, to which no reference exists.
+        unsafe {
+            match file {
+                Some(file) => mm::mmap(address, length, access, flags, file, 0),
+                None => mm::mmap_anonymous(address, length, access, flags),
+            }
+        }?;
+        Ok(())
+    }
+}

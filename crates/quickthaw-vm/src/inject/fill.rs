@@ -1,0 +1,189 @@
+//! Private huge pages, which the VMM reads from the memory file while it loads its snapshot.
+//!
+//! Only a process's own threads can read straight into its memory. So a few are started in it. They
+//! read into a spare mapping, and end. Just before the guest may run, each huge page that arrived
+//! whole takes the place of its part of the file's mapping. Until then, and if anything fails, that
+//! mapping stays: so the guest never sees a page that is not filled.
+
+use std::io;
+use std::os::fd::RawFd;
+
+use quickthaw_prefetch::budget::own_budget_of;
+use quickthaw_prefetch::page_table::{Entry, PageTable};
+use quickthaw_prefetch::pages::PAGES_PER_HUGE;
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
+
+use super::remote::{Remote, Table};
+use super::tracee::{Call, word};
+use crate::layout::{Fill, Region};
+
+const HUGE_BYTES: u64 = PAGES_PER_HUGE * PAGE_SIZE;
+
+/// A thread that we do not trace, and whose id is cleared when it has ended.
+const THREAD: i32 = libc::CLONE_VM
+    | libc::CLONE_FS
+    | libc::CLONE_FILES
+    | libc::CLONE_SIGHAND
+    | libc::CLONE_THREAD
+    | libc::CLONE_UNTRACED
+    | libc::CLONE_PARENT_SETTID
+    | libc::CLONE_CHILD_CLEARTID;
+
+/// Reads that are under way.
+#[derive(Debug)]
+pub struct Filling {
+    /// The tracee's descriptor of the memory file.
+    file: RawFd,
+    /// The spare mapping's address and length.
+    spare: [u64; 2],
+    readers: Vec<Reader>,
+}
+
+#[derive(Debug)]
+struct Reader {
+    /// Where its thread's id is, for as long as that runs.
+    id_address: u64,
+    table: Table,
+    chunks: Vec<Chunk>,
+    is_started: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Chunk {
+    pages: PageRange,
+    spare_address: u64,
+}
+
+impl Filling {
+    /// `file` is the tracee's descriptor of `fill.file`. Guest memory need not be mapped yet.
+    pub fn start(remote: &mut Remote<'_>, fill: &Fill, file: RawFd) -> io::Result<Option<Self>> {
+        let wanted = &fill.chunks;
+        if wanted.is_empty() {
+            return Ok(None);
+        }
+        let bytes = fill.chunks.len() as u64 * HUGE_BYTES;
+        if own_budget_of(remote.pid()).is_some_and(|budget| budget < bytes) {
+            tracing::debug!(bytes, "no private huge pages: the VMM's cgroup has no room for them");
+            return Ok(None);
+        }
+        let length = (wanted.len() as u64 + 1) * HUGE_BYTES;
+        let access = (libc::PROT_READ | libc::PROT_WRITE) as u64;
+        let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE) as u64;
+        let map = Call::new(libc::SYS_mmap, [0, length, access, flags, word(-1)]);
+        let Ok(address) = remote.attempt(&[map])?[0] else {
+            tracing::debug!(length, "no private huge pages: the VMM cannot map that much more");
+            return Ok(None);
+        };
+
+        // In address order, so that neighbours stay one mapping when they are moved.
+        let mut by_address = wanted.clone();
+        by_address.sort_unstable();
+        let place = |&pages: &PageRange| {
+            let index = by_address.partition_point(|other| *other < pages) as u64;
+            Chunk {
+                pages,
+                spare_address: address.next_multiple_of(HUGE_BYTES) + index * HUGE_BYTES,
+            }
+        };
+        let threads = fill.threads.clamp(1, wanted.len());
+        let mut readers = Vec::new();
+        for index in 0..threads {
+            let chunks = wanted.iter().skip(index).step_by(threads).map(place).collect();
+            readers.push(Reader::place(remote, file, chunks)?);
+        }
+
+        // The threads have no stack, so no signal may be delivered to them.
+        let masks = remote.place(&[0xff; 16])?;
+        let set_mask =
+            |new, old| Call::new(libc::SYS_rt_sigprocmask, [word(libc::SIG_SETMASK), new, old, 8]);
+        let advise = Call::new(libc::SYS_madvise, [address, length, word(libc::MADV_HUGEPAGE)]);
+        let mut calls = vec![advise, set_mask(masks, masks + 8)];
+        calls.extend(readers.iter().map(Reader::start));
+        calls.push(set_mask(masks + 8, 0));
+        for (reader, outcome) in readers.iter_mut().zip(&remote.attempt(&calls)?[2..]) {
+            reader.is_started = outcome.is_ok();
+        }
+        Ok(Some(Self { file, spare: [address, length], readers }))
+    }
+
+    /// Waits for the reads, and moves the huge pages into place. Returns how many those were.
+    pub fn finish(self, remote: &mut Remote<'_>, regions: &[Region]) -> io::Result<usize> {
+        let mut filled = Vec::new();
+        for reader in &self.readers {
+            let outcomes = match reader.is_started {
+                true => reader.wait(remote).and_then(|()| remote.outcomes(reader.table))?,
+                false => {
+                    tracing::debug!("the VMM may have no more threads, so its own one reads");
+                    remote.attempt(&reads(self.file, &reader.chunks))?
+                }
+            };
+            for (chunk, outcome) in reader.chunks.iter().zip(outcomes) {
+                match outcome {
+                    Ok(HUGE_BYTES) => filled.push(*chunk),
+                    _ => tracing::debug!(?chunk.pages, ?outcome, "a huge page could not be read"),
+                }
+            }
+        }
+        filled.sort_unstable_by_key(|chunk| chunk.pages);
+
+        let mut calls = Vec::new();
+        let mut count = 0;
+        for region in regions {
+            let is_inside = |chunk: &Chunk| chunk.pages.overlap(region.pages) == chunk.pages;
+            let inside: Vec<_> = filled.iter().copied().filter(is_inside).collect();
+            for run in inside.chunk_by(|a, b| a.pages.end == b.pages.start) {
+                calls.push(prepare_move(remote, run, region.address_of(run[0].pages.start))?);
+            }
+            count += inside.len();
+        }
+        calls.push(Call::new(libc::SYS_munmap, self.spare));
+        remote.run(&calls)?;
+        Ok(count)
+    }
+}
+
+/// Copies what the VMM has written there, while it restored its devices, into a run of chunks.
+fn prepare_move(remote: &Remote<'_>, run: &[Chunk], to: u64) -> io::Result<Call> {
+    let (from, length) = (run[0].spare_address, run.len() as u64 * HUGE_BYTES);
+    if !to.is_multiple_of(HUGE_BYTES) {
+        tracing::debug!("huge pages become small ones, because the VMM's memory is not aligned");
+    }
+    let table = PageTable::of(remote.pid())?;
+    for pages in table.find(PageRange::covering(to, length), Entry::may_be_written)?.iter() {
+        let mut bytes = vec![0; to_usize(pages.bytes())];
+        remote.read(to + pages.offset(), &mut bytes)?;
+        remote.write(from + pages.offset(), &bytes)?;
+    }
+    let flags = word(libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED);
+    Ok(Call::new(libc::SYS_mremap, [from, length, length, flags, to]))
+}
+
+impl Reader {
+    fn place(remote: &mut Remote<'_>, file: RawFd, chunks: Vec<Chunk>) -> io::Result<Self> {
+        let mut calls = reads(file, &chunks);
+        calls.push(Call::new(libc::SYS_exit, []));
+        let table = remote.place_table(&calls)?;
+        Ok(Self { id_address: remote.place(&[0; 4])?, table, chunks, is_started: false })
+    }
+
+    fn start(&self) -> Call {
+        let Self { id_address, table, .. } = *self;
+        Call::new(libc::SYS_clone, [word(THREAD), 0, id_address, id_address, 0, table.address])
+    }
+
+    fn wait(&self, remote: &mut Remote<'_>) -> io::Result<()> {
+        while let id @ 1.. = remote.read_int(self.id_address)? {
+            let wait = [self.id_address, word(libc::FUTEX_WAIT), word(id)];
+            remote.attempt(&[Call::new(libc::SYS_futex, wait)])?;
+        }
+        Ok(())
+    }
+}
+
+fn reads(file: RawFd, chunks: &[Chunk]) -> Vec<Call> {
+    let read = |chunk: &Chunk| {
+        let arguments = [word(file), chunk.spare_address, HUGE_BYTES, chunk.pages.offset()];
+        Call::new(libc::SYS_pread64, arguments)
+    };
+    chunks.iter().map(read).collect()
+}

@@ -1,0 +1,70 @@
+//! The guest with no kernel, made to answer like the Linux one.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::LazyLock;
+
+use quickthaw_bare::{IMAGE_PAGE, Oracle, Trace};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet};
+
+use super::{CHANGE, EVERYTHING, MEMORY_MIB, SAMPLE};
+
+const IMAGE_PAGES: u64 = MEMORY_MIB * 256 - IMAGE_PAGE;
+const DATA_PAGES: u64 = 48 * 256;
+
+/// Whether the toolkit's tests use it, because no Linux guest would boot on this KVM.
+pub fn is_chosen() -> bool {
+    std::env::var_os("QUICKTHAW_TEST_GUEST").is_some_and(|guest| guest == "bare")
+}
+
+/// The sample reads 8 MiB, reads and partly writes 8 more, and then touches scattered pages.
+static TRACES: LazyLock<[Trace; 2]> = LazyLock::new(|| {
+    let scattered = (0..256).map(|n| PageRange::single(4096 + 29 * n));
+    let written: PageSet = (0..32)
+        .map(|n| 2048 + 64 * n)
+        .chain((0..64).map(|n| 4096 + 4 * 29 * n))
+        .map(PageRange::single)
+        .collect();
+    let sample = Trace::writing([PageRange::new(0, 4096)].into_iter().chain(scattered), &written);
+    let changed = PageRange::new(0, 6000);
+    [sample, Trace::writing([changed], &changed.into())]
+});
+
+pub fn kernel() -> Vec<u8> {
+    quickthaw_bare::kernel(IMAGE_PAGES, &*TRACES)
+}
+
+/// Fills the snapshot of a guest that has only booted. Returns the answer to [`EVERYTHING`].
+pub fn implant(memory: &str) -> String {
+    // With room in each word for the guest's additions, so that each changes the sum alike.
+    let word = |n: u64| (n.wrapping_mul(0x9e37_79b9_7f4a_7c15) << 16).to_le_bytes();
+    let data: Vec<_> = (0..DATA_PAGES * 512).flat_map(word).collect();
+    let file = File::options().read(true).write(true).open(memory).unwrap();
+    file.write_all_at(&data, IMAGE_PAGE * PAGE_SIZE).unwrap();
+    Oracle::new(&file).unwrap().everything().unwrap().to_string()
+}
+
+/// What one sample's writes add to the sum of everything.
+static SAMPLE_ADDS: LazyLock<u32> = LazyLock::new(|| {
+    let zeros = tempfile::tempfile().unwrap();
+    zeros.set_len(MEMORY_MIB << 20).unwrap();
+    let mut oracle = Oracle::new(&zeros).unwrap();
+    oracle.play(&TRACES[0]).unwrap();
+    oracle.everything().unwrap()
+});
+
+/// Carries a shell command out. As in Linux, samples do not change the answer to [`EVERYTHING`].
+pub fn obey(command: &str, samples: &mut u32, mut ask: impl FnMut(u8) -> u32) -> String {
+    match command {
+        SAMPLE => {
+            *samples += 1;
+            return ask(quickthaw_bare::play(0)).to_string();
+        }
+        CHANGE => _ = ask(quickthaw_bare::play(1)),
+        EVERYTHING => {}
+        _ => panic!("only Linux can run {command}"),
+    }
+    let sum = ask(quickthaw_bare::EVERYTHING);
+    let added = if *samples == 0 { 0 } else { SAMPLE_ADDS.wrapping_mul(*samples) };
+    sum.wrapping_sub(added).to_string()
+}
