@@ -132,8 +132,12 @@ pub const PRIVATE_MIB_PRICE: Duration = Duration::from_micros(20);
 pub const SHARING_PAGE_PRICE_FAULTS: u64 = 4;
 
 /// The clones of one snapshot may hold this much more private memory than sharing would give them.
-/// One clone always may. A judgement.
+/// A clone that is alone may hold more. A judgement.
 pub const EXTRA_PRIVATE_BYTES: u64 = 64 << 20;
+
+/// Such a clone first waits this long, which is about a VMM's start, to see that it is not the first of
+/// a burst. Without that, ten clones of a language model took 1.6 times the memory.
+pub const BURST_TIME: Duration = Duration::from_millis(2);
 
 /// A packed copy is at most this many times the recorded pages in it, plus [`PACK_MAX_PADDING_BYTES`].
 /// A judgement.

@@ -3,11 +3,11 @@
 //! A [`Snapshot`] is a VM's open files, and a directory for what is learnt about them. A
 //! [`record::Session`] restores it once and notes what the guest touches, and [`record::save`] merges
 //! such runs into its profile. [`Choice`] holds what the default strategy decided from that profile
-//! and the disk.
+//! and the host.
 //!
 //! A [`Strategy`] turns a snapshot into a [`recipe::Recipe`], which is plain data: what to load, what
 //! to map, and who serves faults. [`thaw()`] carries any recipe out on any VMM. The [`Thawed`] clone
-//! that it returns owns the threads that work for the guest, and is told when requests begin and end.
+//! that it returns owns the [`Helpers`] that work for the guest, and is told when requests begin and end.
 //!
 //! Whatever is learnt is a hint. If it is missing or damaged, the recipe carries a warning, and the
 //! guest still gets the right bytes.

@@ -13,7 +13,7 @@ use std::time::Duration;
 use quickthaw_prefetch::profile::{FileRecord, Profile};
 use quickthaw_prefetch::record::mincore::Scanner;
 use quickthaw_prefetch::record::{Recorder, start_best};
-use quickthaw_prefetch::{FileId, PageSet, cache, sparse};
+use quickthaw_prefetch::{FileId, cache, sparse};
 use quickthaw_sys::envelope::{self, Format};
 use quickthaw_sys::{OrLog, procfs};
 use quickthaw_vm::layout::Layout;
@@ -23,7 +23,7 @@ use tempfile::TempPath;
 
 use crate::error::{Error, Result};
 use crate::snapshot::{MEMORY, Snapshot};
-use crate::written;
+use crate::written::{self, Seen};
 
 /// The start of the names of private copies, in the snapshot's derived directory.
 const COPY_PREFIX: &str = ".recording-";
@@ -275,7 +275,7 @@ impl Session {
     pub fn finish(mut self) -> Result<(Profile, Vec<String>)> {
         let process = self.restored.vm.process();
         let regions = &self.restored.layered.regions;
-        let seen = written::look(process.id(), regions, &self.memory, &PageSet::default());
+        let seen = written::look(process.id(), regions, &self.memory, &Seen::default());
         let written = seen.map(|seen| seen.written);
         // A dying process gives its memory up before it closes its descriptors.
         if procfs::resident_pages(process.id()) == Some(0) || !process.is_running() {

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use quickthaw_prefetch::loader::{Loader, Progress};
-use quickthaw_sys::procfs::Usage;
+use quickthaw_sys::procfs::{self, Usage};
 use quickthaw_sys::{OrLog, join_scoped};
 use quickthaw_vm::{IdleVmm, Restored};
 
@@ -20,9 +20,16 @@ pub struct Thawed {
     pub restored: Restored,
     pub resumed_at: Instant,
     pub warnings: Vec<String>,
+    /// What the VMM has read into its private huge pages.
+    filled_bytes: u64,
 }
 
 impl Thawed {
+    /// What the guest has had to read from the disk by itself.
+    pub fn missed_bytes(&self) -> u64 {
+        procfs::read_bytes(self.restored.vm.process().id()).saturating_sub(self.filled_bytes)
+    }
+
     /// Call it before each request to the clone, so that the guest's misses are read around.
     pub fn begin_request(&mut self) {
         self.helpers.begin_request(self.restored.vm.process().id());
@@ -67,7 +74,8 @@ pub fn thaw(
     helpers.watch((!restored.layered.regions.is_empty()).then_some(pid));
     let progress = helpers.loader.as_ref().map(Loader::progress);
     let start_log = tracing::enabled!(tracing::Level::DEBUG).then(|| StartLog { pid, progress });
-    Ok(Thawed { start_log, helpers, restored, resumed_at, warnings })
+    let filled_bytes = if cost.private_huge_pages > 0 { procfs::read_bytes(pid) } else { 0 };
+    Ok(Thawed { start_log, helpers, restored, resumed_at, warnings, filled_bytes })
 }
 
 /// Logs how the start went when it is dropped, which is after the clone's first answer.

@@ -18,12 +18,13 @@ const PERIOD: Duration = Duration::from_millis(2);
 /// One look at a VMM.
 #[derive(Debug, Default)]
 pub struct Seen {
-    pub present: PageSet,
     pub written: PageSet,
+    /// Known to differ from the file, so that a later look need not compare them.
+    changed: PageSet,
 }
 
-/// `memory` is the file that `regions` map. The pages in `known` count as written unseen.
-pub fn look(pid: u32, regions: &[Region], memory: &File, known: &PageSet) -> io::Result<Seen> {
+/// `memory` is the file that `regions` map.
+pub fn look(pid: u32, regions: &[Region], memory: &File, earlier: &Seen) -> io::Result<Seen> {
     let table = PageTable::of(pid)?;
     let find = |wanted: fn(Entry) -> bool| -> io::Result<PageSet> {
         let mut found = Vec::new();
@@ -39,15 +40,18 @@ pub fn look(pid: u32, regions: &[Region], memory: &File, known: &PageSet) -> io:
     let private = find(Entry::is_private)?;
     // KVM with hardware support gives a guest its own copy of each page that had to be waited for,
     // whatever the guest wanted it for. Then only the contents tell. That overlooks a write which
-    // left a page as it was, so it is not done where most pages are still shared.
-    let written = match 10 * private.pages() < 9 * present.pages() {
-        true => private,
-        false => changed(pid, regions, memory, &private.difference(known))?.union(known),
-    };
-    Ok(Seen { present, written })
+    // left a page as it was, so it is done only if most of the unchanged pages are copies.
+    let shared_pages = present.pages().saturating_sub(private.pages());
+    let mut changed = earlier.changed.clone();
+    if private.pages() > shared_pages {
+        changed = changed.union(&differing(pid, regions, memory, &private.difference(&changed))?);
+    }
+    let reads_were_copied = private.difference(&changed).pages() > shared_pages;
+    let written = if reads_were_copied { changed.clone() } else { private };
+    Ok(Seen { written, changed })
 }
 
-fn changed(pid: u32, regions: &[Region], memory: &File, pages: &PageSet) -> io::Result<PageSet> {
+fn differing(pid: u32, regions: &[Region], memory: &File, pages: &PageSet) -> io::Result<PageSet> {
     let memory = File::open(quickthaw_sys::path_of(memory))?;
     // Readahead would end up in a recording.
     fadvise(&memory, 0, None, Advice::Random)?;
@@ -92,18 +96,17 @@ impl Watcher {
         Ticker::start("written", watch, tick).map(Self)
     }
 
-    /// Those of the `touched` pages that were written, or none if no VMM was seen.
+    /// Those of the `touched` pages that were written, or none if no VMM was seen. If the VMM has
+    /// ended, its last few milliseconds are missing.
     pub fn finish(self, touched: &PageSet) -> PageSet {
         let mut watch = self.0.finish();
         watch.look();
-        let Seen { present, written } = watch.seen;
+        let written = watch.seen.written;
         if written.is_empty() {
             tracing::debug!(
                 "no VMM could be looked at, so it is not known which pages are written"
             );
         }
-        // What the guest did after the last look is not known, and counts as read.
-        tracing::debug!(unseen = touched.difference(&present).pages(), "looked for written pages");
         written.intersection(touched)
     }
 }
@@ -113,7 +116,7 @@ impl Watch {
     fn look(&mut self) -> bool {
         let Some(pid) = self.vmm.or_else(|| self.find_vmm()) else { return true };
         self.vmm = Some(pid);
-        let seen = look(pid, &self.regions_in(pid), &self.memory, &self.seen.written);
+        let seen = look(pid, &self.regions_in(pid), &self.memory, &self.seen);
         // A process that is ending has given up some of its pages.
         match seen.or_log("see which pages were written") {
             Some(seen) if !self.regions_in(pid).is_empty() => self.seen = seen,

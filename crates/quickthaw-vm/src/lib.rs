@@ -9,6 +9,8 @@
 //! and [`Memory`] says where its pages come from: the VMM's own mapping; a [`layout::Layout`] of
 //! layers, which [`inject`] applies through ptrace; or a userfaultfd that a [`uffd::Pager`] serves.
 //!
+//! [`costs::Costs`] says what this host's KVM charges for each of those ways to back a page.
+//!
 //! Every VMM runs as a [`process::Process`], which cannot outlive its owner. If the machine has a
 //! [`network`], that process starts in a namespace of its own.
 //!

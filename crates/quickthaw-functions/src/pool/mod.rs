@@ -12,9 +12,9 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Mutex, Weak};
 
-use quickthaw_restore::Strategy;
+use quickthaw_restore::{Strategy, Thawed};
 use quickthaw_store::{Name, Registry, Version};
-use quickthaw_sys::{Observer, lock, procfs};
+use quickthaw_sys::{Observer, lock};
 
 use self::drift::Refresher;
 use self::idle::Key;
@@ -106,7 +106,7 @@ impl Pool {
                 remote.clone().complete_later();
             } else if timing.start == Start::Restore {
                 if answer.is_ok() && instance.stream.is_none() {
-                    let missed_bytes = procfs::read_bytes(instance.process().id());
+                    let missed_bytes = instance.thawed().map_or(0, Thawed::missed_bytes);
                     self.refresher.consider(version, &request.event, missed_bytes);
                 }
                 self.start_spare(version);

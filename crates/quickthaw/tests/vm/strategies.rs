@@ -119,6 +119,12 @@ def handler(event, context):
 }
 
 #[test]
+fn a_large_allocation_lies_together_in_the_snapshot() {
+    let huge_mib = Home::with_probe().invoke("probe", &json!({"do": "huge_mib"}), &[]).json();
+    assert!(huge_mib.as_u64().unwrap() >= 16, "{huge_mib}");
+}
+
+#[test]
 fn a_wrong_profile_costs_no_wrong_byte_and_not_a_fault_for_each_page() {
     let home = Home::with_probe();
     let path = home.version_folder("probe", 1).join("derived/profile");

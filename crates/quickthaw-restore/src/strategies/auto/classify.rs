@@ -80,6 +80,10 @@ impl MemoryMap {
         filled + self.faults.as_ref().map_or(0, |faults| faults.written.bytes())
     }
 
+    pub fn needed_bytes(&self) -> u64 {
+        self.plan.bytes() + self.private_bytes()
+    }
+
     /// Those of `pieces` that are mapped. Any choice of them gives the guest the same bytes.
     pub fn mapped(&self, pieces: &[Piece]) -> Vec<Piece> {
         outside(pieces, &self.shared_huge.union(&self.private_huge.clone().into()))

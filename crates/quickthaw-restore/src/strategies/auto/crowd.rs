@@ -1,25 +1,84 @@
-//! How many running clones of a snapshot hold more private memory than they have to.
+//! Whether one more clone gets the fastest map of memory, or the one that shares most.
 //!
-//! Each of them has a shared lock on one byte far beyond the end of the memory file. The VMM holds
-//! it, so it ends with the clone, whoever started that and however it ends.
+//! Each running clone has a lock on one byte far beyond the end of the memory file, and a second if it
+//! got the fastest map. Its VMM holds them, so they end with it, whoever started it and however it ends.
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
+use std::sync::Arc;
 
-use quickthaw_prefetch::tuning::EXTRA_PRIVATE_BYTES;
-use quickthaw_sys::range_locks;
+use quickthaw_prefetch::PageRange;
+use quickthaw_prefetch::cache::Residency;
+use quickthaw_prefetch::loader::Pace;
+use quickthaw_prefetch::tuning::{BURST_TIME, EXTRA_PRIVATE_BYTES};
+use quickthaw_sys::{OrLog, open_direct, path_of, range_locks};
+use quickthaw_vm::layout::Fill;
 
-const PLACES: std::ops::Range<i64> = 1 << 60..1 << 61;
+use super::classify::MemoryMap;
+use super::prepared::Prepared;
+use crate::snapshot::Snapshot;
 
-/// Whether there is room for a clone with `extra_bytes`. If so, `memory` now holds its place.
-pub fn join(memory: &File, extra_bytes: u64) -> io::Result<bool> {
-    let room = (EXTRA_PRIVATE_BYTES / extra_bytes.max(1)).max(1);
-    let place = PLACES.start | i64::from_ne_bytes(quickthaw_sys::random()) & (PLACES.start - 1);
+const RUNNING: Range<i64> = 1 << 60..2 << 60;
+const FASTEST: Range<i64> = 2 << 60..3 << 60;
+
+/// The clone's map, and how its private huge pages are filled. `must_share` overrides the choice.
+pub fn admit(
+    snapshot: &Snapshot,
+    Prepared { alone, sharing, disk, .. }: Prepared,
+    must_share: Option<bool>,
+    budget: u64,
+) -> io::Result<(MemoryMap, Option<Fill>)> {
+    if alone.estimate.is_none() {
+        return Ok((alone, None));
+    }
+    // Direct reads cost no copy and no second page. But what is cached need not be read at all.
+    let path = path_of(&snapshot.files.memory);
+    let is_cached = are_cached(snapshot, &alone.private_huge);
+    let direct = (!is_cached).then(|| open_direct(&path).or_log("fill huge pages by direct I/O"));
+    let file = direct.flatten().map_or_else(|| File::open(&path), Ok)?;
+
+    let has_room = |sharing: &MemoryMap| {
+        let is_short = alone.cut_bytes > 0 || alone.needed_bytes() > budget;
+        let extra_bytes = alone.private_bytes().saturating_sub(sharing.private_bytes());
+        let has_room =
+            !is_short && join(&file, extra_bytes).or_log("count the clones") == Some(true);
+        if !has_room {
+            tracing::debug!(is_short, "sharing pages, because memory is short or clones are many");
+        }
+        has_room
+    };
+    let sharing = sharing.filter(|sharing| must_share.unwrap_or_else(|| !has_room(sharing)));
+    let map = sharing.unwrap_or(alone);
+
+    let chunks = map.private_huge.clone();
+    let threads = Pace::for_disk(&disk).threads;
+    Ok((map, Some(Fill { file: Arc::new(file), chunks, threads })))
+}
+
+fn are_cached(snapshot: &Snapshot, chunks: &[PageRange]) -> bool {
+    let residency = Residency::of(&snapshot.files.memory).or_log("see what is cached");
+    chunks.iter().all(|&chunk| {
+        let cached = residency.as_ref().and_then(|residency| residency.within(chunk).ok());
+        let mut data = snapshot.memory_seal.nonzero.within(chunk);
+        cached.is_some_and(|cached| data.all(|pages| cached.gaps(pages).next().is_none()))
+    })
+}
+
+/// Whether there is room for a clone with `extra_bytes`. Either way, `memory` now holds its place.
+fn join(memory: &File, extra_bytes: u64) -> io::Result<bool> {
+    let number = i64::from_ne_bytes(quickthaw_sys::random()) & (FASTEST.end - FASTEST.start - 1);
     // Locking comes first, so that two clones that start at once cannot both miss the other.
-    range_locks::share(memory, place)?;
-    let has_room = range_locks::count_others(memory, PLACES, room)? < room;
+    range_locks::share(memory, RUNNING.start + number)?;
+    let room = EXTRA_PRIVATE_BYTES / extra_bytes.max(1);
+    if room == 0 {
+        std::thread::sleep(BURST_TIME);
+        return Ok(range_locks::count_others(memory, RUNNING, 1)? == 0);
+    }
+    range_locks::share(memory, FASTEST.start + number)?;
+    let has_room = range_locks::count_others(memory, FASTEST, room)? < room;
     if !has_room {
-        range_locks::release(memory, place)?;
+        range_locks::release(memory, FASTEST.start + number)?;
     }
     Ok(has_room)
 }

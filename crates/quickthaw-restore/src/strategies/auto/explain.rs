@@ -68,7 +68,7 @@ fn loading(MemoryMap { plan, .. }: &MemoryMap) -> String {
 fn backings(map: &MemoryMap) -> String {
     let estimate = map.estimate.unwrap_or_default();
     format!(
-        "{} shared and {} private huge pages, and {} of small ones copied: {} of its own, \
+        "{} shared and {} private huge pages, and {} of other pages ready for writing: {} of its own, \
          for about {:.0?} of reading and {:.0?} of faults",
         map.shared_huge.pages() / PAGES_PER_HUGE,
         map.private_huge.len(),

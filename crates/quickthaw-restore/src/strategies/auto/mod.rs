@@ -13,23 +13,20 @@ mod prepared;
 mod tiers;
 mod weigh;
 
-use std::fs::File;
-use std::sync::Arc;
-
 use quickthaw_prefetch::budget::memory_budget;
-use quickthaw_prefetch::cache::Residency;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::{Pace, readahead};
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::{PageRange, follow};
-use quickthaw_sys::{OrLog, open_direct, open_regular, path_of};
+use quickthaw_sys::{OrLog, open_regular};
 use quickthaw_vm::costs::huge_pages_are_on;
-use quickthaw_vm::layout::{Fill, Layout, Piece};
+use quickthaw_vm::layout::{Layout, Piece};
 use quickthaw_vm::{Memory, inject};
 
 pub use self::choice::Choice;
 use self::choice::{costs_of, packed_path};
-use self::classify::{Inputs, MemoryMap, Techniques, classify, mapped_from_file};
+use self::classify::{Inputs, Techniques, classify, mapped_from_file};
+use self::crowd::admit;
 use self::prepared::Prepared;
 use super::definition::Definition;
 use super::settings::{Setting, Settings};
@@ -87,7 +84,12 @@ impl Definition for Auto {
     }
 
     fn prepare(&self, snapshot: &Snapshot, settings: &Settings) -> Result<()> {
-        let choice = Choice::of(snapshot);
+        if settings.switch(PACKED).is_none() && Prepared::of(snapshot).is_some() {
+            return Ok(());
+        }
+        // Faults were not measured for the snapshots of the first release.
+        let choice =
+            Choice::of(snapshot).filter(|_| !snapshot.uses_kvm || costs_of(snapshot).is_some());
         let packs =
             settings.switch(PACKED).or(choice.as_ref().map(|choice| choice.packed)) == Some(true);
         // A forced copy is compared with the profile, which may have grown since it was made.
@@ -116,7 +118,7 @@ impl Definition for Auto {
             },
         };
         let disk = maps.disk;
-        let (map, memory) = pick(snapshot, maps, settings.switch(SHARE), budget)?;
+        let (map, fill) = admit(snapshot, maps, settings.switch(SHARE), budget)?;
         tracing::debug!(
             packed = packed.is_some(),
             budget,
@@ -139,7 +141,6 @@ impl Definition for Auto {
         });
         let pieces = packed.as_ref().map_or(Vec::new(), |(_, pieces)| pieces.clone());
         let packed_id = snapshot.packed_id();
-        let threads = Pace::for_disk(&disk).threads;
         let pace = Pace::for_plan(&disk, &map.plan);
         let regions = || mapped_from_file(&snapshot.memory_seal.nonzero, map.estimate.is_some());
         Ok(Recipe {
@@ -149,7 +150,7 @@ impl Definition for Auto {
                 no_readahead: follow.is_some() || map.misses_read_folios,
                 huge: map.huge,
                 streamed: map.streamed,
-                fill: memory.map(|file| Fill { file, chunks: map.private_huge, threads }),
+                fill,
                 pre_faulted: map.pre_faulted,
                 listener: None,
             }),
@@ -176,7 +177,7 @@ impl Planned {
         let maps = Prepared::of(snapshot)?;
         let least = maps.sharing.as_ref().unwrap_or(&maps.alone);
         let fits = settings.switch(PACKED).is_none_or(|packs| packs == maps.is_packed)
-            && needed_bytes(least) <= budget
+            && least.needed_bytes() <= budget
             && (least.estimate.is_none() || huge_pages_are_on());
         let open = || Packed::open(snapshot, &packed_path(snapshot)).or_log("use the packed copy");
         let packed = if maps.is_packed { Some(open()?) } else { None };
@@ -265,52 +266,9 @@ fn work_out(snapshot: &Snapshot, profile: &Profile, choice: &Choice, packs: bool
     if !inject::is_allowed() || snapshot.uses_kvm && !huge_pages_are_on() {
         return Ok(());
     }
-    Planned::anew(snapshot, profile, &settings, u64::MAX, &mut Vec::new())?.maps.store(snapshot)
-}
-
-fn needed_bytes(map: &MemoryMap) -> u64 {
-    map.plan.bytes() + map.private_bytes()
-}
-
-/// The map for one more clone, and the memory file as its VMM is to get it.
-fn pick(
-    snapshot: &Snapshot,
-    Prepared { alone, sharing, .. }: Prepared,
-    must_share: Option<bool>,
-    budget: u64,
-) -> Result<(MemoryMap, Option<Arc<File>>)> {
-    if alone.estimate.is_none() {
-        return Ok((alone, None));
-    }
-    let memory = open_for_filling(snapshot, &alone.private_huge)?;
-    let Some(sharing) = sharing else { return Ok((alone, Some(Arc::new(memory)))) };
-    let extra_bytes = alone.private_bytes().saturating_sub(sharing.private_bytes());
-    let must_share = must_share.unwrap_or_else(|| {
-        let is_short = alone.cut_bytes > 0 || needed_bytes(&alone) > budget;
-        let joins = || crowd::join(&memory, extra_bytes).or_log("count the clones") == Some(true);
-        let must_share = is_short || !joins();
-        if must_share {
-            tracing::debug!(is_short, "sharing pages, because memory is short or clones are many");
-        }
-        must_share
-    });
-    Ok((if must_share { sharing } else { alone }, Some(Arc::new(memory))))
-}
-
-/// Direct reads cost no copy and no second page. But what is cached already need not be read at all.
-fn open_for_filling(snapshot: &Snapshot, chunks: &[PageRange]) -> Result<File> {
-    let path = path_of(&snapshot.files.memory);
-    let residency = Residency::of(&snapshot.files.memory).or_log("see what is cached");
-    let is_cached = |&chunk: &PageRange| {
-        let cached = residency.as_ref().and_then(|residency| residency.within(chunk).ok());
-        let mut data = snapshot.memory_seal.nonzero.within(chunk);
-        cached.is_some_and(|cached| data.all(|pages| cached.gaps(pages).next().is_none()))
-    };
-    let direct = match chunks.iter().all(is_cached) {
-        true => None,
-        false => open_direct(&path).or_log("fill huge pages by direct I/O"),
-    };
-    Ok(direct.map_or_else(|| File::open(&path), Ok)?)
+    let planned = Planned::anew(snapshot, profile, &settings, u64::MAX, &mut Vec::new())?;
+    planned.maps.store(snapshot).or_log("store the plan, so each restore makes its own");
+    Ok(())
 }
 
 /// The packed copy, if it is whole and this host lets it be mapped.

@@ -61,6 +61,11 @@ def highest_address(event):
     return max(entry & (1 << 55) - 1 for (entry,) in entries) * mmap.PAGESIZE
 
 
+def huge_mib(event):
+    with open("/proc/self/smaps_rollup") as totals:
+        return next(int(line.split()[1]) >> 10 for line in totals if "AnonHugePages" in line)
+
+
 def reclaimed_pages(event):
     with open("/proc/vmstat") as counters:
         return int(dict(map(str.split, counters))["pgsteal_file"])
