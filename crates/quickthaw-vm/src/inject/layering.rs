@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use quickthaw_prefetch::{PAGE_SIZE, PageRange};
 
 use super::fill::Filling;
+use super::kvm;
+use super::load::FileMapping;
 use super::remote::{Remote, Scratch};
 use super::tracee::{Call, Tracee, word};
-use super::{FileMapping, kvm};
 use crate::layout::{Layout, Region, Step};
 use crate::statistics::Statistics;
 

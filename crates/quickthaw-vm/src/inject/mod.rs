@@ -7,70 +7,28 @@
 mod fill;
 mod kvm;
 mod layering;
+mod load;
 mod remote;
 mod tracee;
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
-use quickthaw_prefetch::PageRange;
 use quickthaw_sys::OrLog;
 use quickthaw_sys::procfs::{Mapping, file_mappings};
-use quickthaw_sys::ptrace::{self, Stop};
+use quickthaw_sys::ptrace;
 
 use self::layering::map;
 pub use self::layering::{Cost, Layered, Layering};
+pub use self::load::FileMapping;
 use self::remote::Remote;
 pub use self::tracee::Tracee;
-use self::tracee::{Call, CallStop, word};
+use self::tracee::{Call, word};
 use crate::layout::Region;
 use crate::statistics::Statistics;
 
-/// A private, writable mapping of a file that the tracee has just made and not yet touched.
-#[derive(Clone, Copy, Debug)]
-pub struct FileMapping {
-    pub region: Region,
-    pub descriptor: RawFd,
-}
-
 impl Tracee {
-    /// Lets the tracee run until it has mapped a file as Firecracker maps guest memory.
-    ///
-    /// Returns `None` once it goes on to create a VM, after which no more memory is mapped.
-    pub fn run_to_memory_mapping(&mut self) -> io::Result<Option<FileMapping>> {
-        const KVM_CREATE_VM: u64 = 0xae01;
-        let guest_flags = (libc::MAP_PRIVATE | libc::MAP_NORESERVE) as u64;
-        loop {
-            match self.next_stop()? {
-                CallStop::Leaving(Call { number: libc::SYS_mmap, arguments }, Ok(address))
-                    if arguments[3] == guest_flags =>
-                {
-                    let [_, length, _, _, descriptor, offset] = arguments;
-                    let region = Region { address, pages: PageRange::covering(offset, length) };
-                    let descriptor = descriptor.try_into().map_err(io::Error::other)?;
-                    return Ok(Some(FileMapping { region, descriptor }));
-                }
-                CallStop::Entering(Call { number: libc::SYS_ioctl, arguments })
-                    if arguments[1] & 0xffff_ffff == KVM_CREATE_VM =>
-                {
-                    tracing::debug!("the VMM makes its VM, and maps no more of a memory file");
-                    return Ok(None);
-                }
-                CallStop::Executed => self.skip_start_up()?,
-                _ => {}
-            }
-        }
-    }
-
-    /// Lets the tracee run at full speed until it has made a thread.
-    fn run_to_new_thread(&mut self) -> io::Result<()> {
-        match self.run_freely()? {
-            Stop::Cloned => self.finish_clone(),
-            _ => Err(io::Error::other("it became another program in the middle of its load")),
-        }
-    }
-
     /// Lets a Firecracker load as it would have, and detaches when it starts its vCPUs.
     pub(crate) fn take_statistics(mut self) -> io::Result<Statistics> {
         self.run_to_new_thread()?;
@@ -78,20 +36,6 @@ impl Tracee {
         let statistics = kvm::statistics(&mut remote)?;
         remote.leave()?;
         self.detach().map(|_| statistics)
-    }
-
-    /// Spares a Firecracker, and its jailer, two stops for each of some hundred calls. It cannot be
-    /// asked to load before it has made the thread that serves its API.
-    fn skip_start_up(&mut self) -> io::Result<()> {
-        let pid = self.pid();
-        let will_serve_api = || {
-            let arguments = std::fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
-            let name = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
-            (name.starts_with(b"firecracker") || name.starts_with(b"jailer"))
-                && arguments.split(|&byte| byte == 0).all(|argument| argument != b"--no-api")
-        };
-        while will_serve_api() && self.run_freely()? == Stop::Executed {}
-        Ok(())
     }
 
     /// Makes `region` anonymous, and returns a new userfaultfd of the tracee.

@@ -67,14 +67,6 @@ impl Choice {
         Some(choice)
     }
 
-    /// Decides for `profile`, and stores the decision with the packed copy and the plan that follow.
-    pub fn make(snapshot: &Snapshot, profile: &Profile) -> Result<Self> {
-        let choice = Self::decide(snapshot, profile)?;
-        // The disk's figures are worth keeping even if there is no room for the copy.
-        choice.store(snapshot)?;
-        super::work_out(snapshot, profile, &choice, choice.packed).map(|()| choice)
-    }
-
     /// Decides for `profile`. The disk is measured only if its figures are not stored yet: a later
     /// measurement would compete with running guests, and both would suffer.
     pub fn decide(snapshot: &Snapshot, profile: &Profile) -> Result<Self> {

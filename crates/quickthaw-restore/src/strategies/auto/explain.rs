@@ -7,9 +7,9 @@ use quickthaw_prefetch::tuning::EXTRA_PRIVATE_BYTES;
 use quickthaw_sys::OrLog;
 use quickthaw_vm::inject;
 
-use super::choice::costs_of;
+use super::choice::{Choice, costs_of};
 use super::classify::MemoryMap;
-use super::{Choice, Planned};
+use super::planning::Planned;
 use crate::record::Recording;
 use crate::snapshot::Snapshot;
 use crate::strategies::settings::Settings;

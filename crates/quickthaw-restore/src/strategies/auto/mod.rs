@@ -9,54 +9,33 @@ mod classify;
 mod crowd;
 mod explain;
 mod placement;
+mod planning;
 mod prepared;
+mod switches;
 mod tiers;
 mod weigh;
 
 use quickthaw_prefetch::budget::memory_budget;
-use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::{Pace, readahead};
-use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::{PageRange, follow};
-use quickthaw_sys::{OrLog, open_regular};
-use quickthaw_vm::costs::huge_pages_are_on;
-use quickthaw_vm::layout::{Layout, Piece};
-use quickthaw_vm::{Memory, inject};
+use quickthaw_sys::open_regular;
+use quickthaw_vm::Memory;
+use quickthaw_vm::layout::Layout;
 
 pub use self::choice::Choice;
 use self::choice::{costs_of, packed_path};
-use self::classify::{Inputs, Techniques, classify, mapped_from_file};
+use self::classify::mapped_from_file;
 use self::crowd::admit;
+use self::planning::{Planned, work_out};
 use self::prepared::Prepared;
+use self::switches::{FOLLOW, PACKED, REGIONS, SHARE};
 use super::definition::Definition;
 use super::settings::{Setting, Settings};
 use crate::error::Result;
-use crate::packed::Packed;
 use crate::populate::Populate;
 use crate::recipe::{Load, Recipe};
 use crate::record::Recording;
 use crate::snapshot::{MEMORY, Snapshot};
-
-/// Zero regions are anonymous memory.
-const REGIONS: Setting = Setting::Switch("regions");
-/// Overrides the choice between a packed copy and reading in place.
-const PACKED: Setting = Setting::Switch("packed");
-/// Under KVM, pages get the size that costs least.
-const WEIGH: Setting = Setting::Switch("weigh");
-const HUGE_FOLIOS: Setting = Setting::Switch("huge-folios");
-const HUGE_ZEROS: Setting = Setting::Switch("huge-zeros");
-const PRIVATE_HUGE: Setting = Setting::Switch("private-huge");
-/// Overrides the choice between the fastest start and the least private memory.
-const SHARE: Setting = Setting::Switch("share");
-/// Page tables are filled ahead of the guest.
-const POPULATE: Setting = Setting::Switch("populate");
-/// With that, the pages that every recorded run wrote are copied ahead too.
-const COPY_AHEAD: Setting = Setting::Switch("copy-ahead");
-/// KVM's own tables are filled too.
-const PRE_FAULT: Setting = Setting::Switch("pre-fault");
-const SECOND_TIER: Setting = Setting::Switch("second-tier");
-/// The kernel's readahead is replaced by one that follows the guest's misses.
-const FOLLOW: Setting = Setting::Switch("follow");
 
 #[derive(Debug)]
 pub struct Auto;
@@ -67,20 +46,7 @@ impl Definition for Auto {
     }
 
     fn settings(&self) -> &'static [Setting] {
-        &[
-            REGIONS,
-            PACKED,
-            WEIGH,
-            HUGE_FOLIOS,
-            HUGE_ZEROS,
-            PRIVATE_HUGE,
-            SHARE,
-            POPULATE,
-            COPY_AHEAD,
-            PRE_FAULT,
-            SECOND_TIER,
-            FOLLOW,
-        ]
+        &switches::ALL
     }
 
     fn prepare(&self, snapshot: &Snapshot, settings: &Settings) -> Result<()> {
@@ -160,124 +126,4 @@ impl Definition for Auto {
             warnings,
         })
     }
-}
-
-/// The maps of memory, and the packed copy that they count on.
-struct Planned {
-    maps: Prepared,
-    packed: Option<Packed>,
-}
-
-impl Planned {
-    /// What [`work_out`] has stored, if that is what these settings would give on this host now.
-    fn stored(snapshot: &Snapshot, settings: &Settings, budget: u64) -> Option<Self> {
-        if settings.has_others_than(&[PACKED, SHARE, FOLLOW]) || !inject::is_allowed() {
-            return None;
-        }
-        let maps = Prepared::of(snapshot)?;
-        let least = maps.sharing.as_ref().unwrap_or(&maps.alone);
-        let fits = settings.switch(PACKED).is_none_or(|packs| packs == maps.is_packed)
-            && least.needed_bytes() <= budget
-            && (least.estimate.is_none() || huge_pages_are_on());
-        let open = || Packed::open(snapshot, &packed_path(snapshot)).or_log("use the packed copy");
-        let packed = if maps.is_packed { Some(open()?) } else { None };
-        fits.then_some(Self { maps, packed })
-    }
-
-    fn anew(
-        snapshot: &Snapshot,
-        profile: &Profile,
-        settings: &Settings,
-        budget: u64,
-        warnings: &mut Vec<String>,
-    ) -> Result<Self> {
-        let choice = Choice::of(snapshot);
-        let disk = choice.as_ref().map_or(Disk::ASSUMED, |choice| choice.disk);
-        let packs = settings.switch(PACKED).unwrap_or(choice.is_some_and(|choice| choice.packed));
-        let packed = if packs { open_packed(snapshot, warnings) } else { None };
-        let pieces = packed.as_ref().map_or(&[][..], |packed| &packed.pieces);
-        let inputs = Inputs { budget, ..inputs(snapshot, profile, pieces, disk, settings) };
-        let must_share = settings.switch(SHARE);
-        let first = classify(Inputs { must_share: must_share == Some(true), ..inputs });
-        let has_choice = must_share.is_none() && first.estimate.is_some();
-        let sharing = has_choice.then(|| classify(Inputs { must_share: true, ..inputs }));
-        let maps = Prepared::new(snapshot, disk, packed.is_some(), first, sharing)?;
-        Ok(Self { maps, packed })
-    }
-}
-
-fn inputs<'a>(
-    snapshot: &'a Snapshot,
-    profile: &'a Profile,
-    pieces: &'a [Piece],
-    disk: Disk,
-    settings: &Settings,
-) -> Inputs<'a> {
-    let mut costs = costs_of(snapshot).filter(|_| settings.is_on(WEIGH));
-    if let Some(costs) = costs.as_mut().filter(|_| !huge_pages_are_on()) {
-        tracing::debug!(
-            "huge pages are switched off, so the guest takes a fault for each small one"
-        );
-        costs.has_huge_pages = false;
-        costs.has_huge_folios = false;
-    }
-    let may_inject = inject::is_allowed();
-    Inputs {
-        profile,
-        memory: &snapshot.memory_seal,
-        pieces,
-        packed_id: snapshot.packed_id(),
-        disk,
-        costs,
-        budget: u64::MAX,
-        must_share: false,
-        techniques: Techniques {
-            regions: settings.is_on(REGIONS),
-            huge_folios: settings.is_on(HUGE_FOLIOS),
-            huge_zeros: settings.is_on(HUGE_ZEROS),
-            private_huge: settings.is_on(PRIVATE_HUGE) && may_inject,
-            populate: settings.is_on(POPULATE),
-            copy_ahead: settings.is_on(COPY_AHEAD),
-            pre_fault: settings.is_on(PRE_FAULT),
-            second_tier: settings.is_on(SECOND_TIER),
-        },
-    }
-}
-
-/// Makes the packed copy, if there is to be one, and stores the maps for the default settings.
-fn work_out(snapshot: &Snapshot, profile: &Profile, choice: &Choice, packs: bool) -> Result<()> {
-    if profile.files.is_empty() {
-        return Ok(());
-    }
-    let mut settings = Settings::default();
-    settings.set_switch(PACKED, packs);
-    if packs {
-        let nonzero = &snapshot.memory_seal.nonzero;
-        let alone = inputs(snapshot, profile, &[], choice.disk, &settings);
-        let ranges = match alone.backings().zip(Inputs { must_share: true, ..alone }.backings()) {
-            Some((alone, sharing)) => {
-                placement::small_pages_to_pack(nonzero, profile, &choice.disk, [&alone, &sharing])
-            }
-            None => placement::ranges_to_pack(nonzero, profile, &choice.disk),
-        };
-        Packed::ensure(snapshot, &packed_path(snapshot), ranges)?;
-    }
-    // A plan that has to do without these would outlast their return.
-    if !inject::is_allowed() || snapshot.uses_kvm && !huge_pages_are_on() {
-        return Ok(());
-    }
-    let planned = Planned::anew(snapshot, profile, &settings, u64::MAX, &mut Vec::new())?;
-    planned.maps.store(snapshot).or_log("store the plan, so each restore makes its own");
-    Ok(())
-}
-
-/// The packed copy, if it is whole and this host lets it be mapped.
-fn open_packed(snapshot: &Snapshot, warnings: &mut Vec<String>) -> Option<Packed> {
-    if !inject::is_allowed() {
-        tracing::debug!("reading in place: without ptrace, the packed copy cannot be mapped");
-        return None;
-    }
-    Packed::open(snapshot, &packed_path(snapshot))
-        .inspect_err(|error| warnings.push(error.to_string()))
-        .or_log("use the packed copy")
 }

@@ -1,0 +1,69 @@
+//! Follows a Firecracker through its load, to the two moments at which its memory can be changed.
+
+use std::io;
+use std::os::fd::RawFd;
+
+use quickthaw_prefetch::PageRange;
+use quickthaw_sys::ptrace::Stop;
+
+use super::tracee::{Call, CallStop, Tracee};
+use crate::layout::Region;
+
+/// A private, writable mapping of a file that the tracee has just made and not yet touched.
+#[derive(Clone, Copy, Debug)]
+pub struct FileMapping {
+    pub region: Region,
+    pub descriptor: RawFd,
+}
+
+impl Tracee {
+    /// Lets the tracee run until it has mapped a file as Firecracker maps guest memory.
+    ///
+    /// Returns `None` once it goes on to create a VM, after which no more memory is mapped.
+    pub fn run_to_memory_mapping(&mut self) -> io::Result<Option<FileMapping>> {
+        const KVM_CREATE_VM: u64 = 0xae01;
+        let guest_flags = (libc::MAP_PRIVATE | libc::MAP_NORESERVE) as u64;
+        loop {
+            match self.next_stop()? {
+                CallStop::Leaving(Call { number: libc::SYS_mmap, arguments }, Ok(address))
+                    if arguments[3] == guest_flags =>
+                {
+                    let [_, length, _, _, descriptor, offset] = arguments;
+                    let region = Region { address, pages: PageRange::covering(offset, length) };
+                    let descriptor = descriptor.try_into().map_err(io::Error::other)?;
+                    return Ok(Some(FileMapping { region, descriptor }));
+                }
+                CallStop::Entering(Call { number: libc::SYS_ioctl, arguments })
+                    if arguments[1] & 0xffff_ffff == KVM_CREATE_VM =>
+                {
+                    tracing::debug!("the VMM makes its VM, and maps no more of a memory file");
+                    return Ok(None);
+                }
+                CallStop::Executed => self.skip_start_up()?,
+                _ => {}
+            }
+        }
+    }
+
+    /// Lets the tracee run at full speed until it has made a thread.
+    pub(super) fn run_to_new_thread(&mut self) -> io::Result<()> {
+        match self.run_freely()? {
+            Stop::Cloned => self.finish_clone(),
+            _ => Err(io::Error::other("it became another program in the middle of its load")),
+        }
+    }
+
+    /// Spares a Firecracker, and its jailer, two stops for each of some hundred calls. It cannot be
+    /// asked to load before it has made the thread that serves its API.
+    fn skip_start_up(&mut self) -> io::Result<()> {
+        let pid = self.pid();
+        let will_serve_api = || {
+            let arguments = std::fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
+            let name = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
+            (name.starts_with(b"firecracker") || name.starts_with(b"jailer"))
+                && arguments.split(|&byte| byte == 0).all(|argument| argument != b"--no-api")
+        };
+        while will_serve_api() && self.run_freely()? == Stop::Executed {}
+        Ok(())
+    }
+}
