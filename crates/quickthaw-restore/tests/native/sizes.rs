@@ -118,6 +118,18 @@ fn the_prepared_plan_spares_reading_the_profile_until_that_changes() {
 }
 
 #[test]
+fn a_forced_copy_does_not_become_the_default() {
+    let fixture =
+        Fixture::new(PAGES, &pages(0, PAGES)).with_profile(pages(0, 8).iter(), &pages(0, 1));
+    fixture.prepare(AUTO);
+    assert!(!Choice::of(&fixture.snapshot).unwrap().packed);
+    let Memory::PreferLayered(layout) = default_recipe(&fixture).memory else {
+        panic!("no layers")
+    };
+    assert!(layout.packed.is_none());
+}
+
+#[test]
 fn a_miss_reads_a_whole_folio_in_a_later_request_too() {
     let data = striped(PAGES, 512, 448);
     let fixture = Fixture::new(PAGES, &data).with_profile(pages(0, 8).iter(), &pages(0, 1));

@@ -84,17 +84,19 @@ impl Drop for Cgroup {
 #[test]
 #[ignore = "needs Firecracker, KVM and root"]
 fn root_firecracker_in_a_small_cgroup_gets_no_private_huge_pages() {
-    if !bare::is_chosen() {
-        return eprintln!("skipped: a Linux guest writes to more than this cgroup holds");
-    }
     let plain = optimized();
-    let group = Cgroup::with("memory", ["memory.limit_in_bytes", "memory.max"], 15 << 20);
+    let (mut unlimited, wanted) = load_paused(&plain, &WRAPPER);
+    assert!(wanted > 0);
+    let expected = unlimited.ask(SAMPLE);
+    drop(unlimited);
+    // Only half of the room may be used.
+    let limit = (4 * wanted - 1) << 20;
+    let group = Cgroup::with("memory", ["memory.limit_in_bytes", "memory.max"], limit);
     let enter = group.enter();
     let (mut vm, huge_pages) =
         load_paused(&plain, &[&WRAPPER[..], &["sh", "-c", &enter, "sh"]].concat());
     assert_eq!(huge_pages, 0);
-    let mut unlimited = plain.restore(&[]);
-    assert_eq!(vm.ask(SAMPLE), unlimited.ask(SAMPLE));
+    assert_eq!(vm.ask(SAMPLE), expected);
 }
 
 #[test]

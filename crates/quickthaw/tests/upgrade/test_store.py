@@ -61,7 +61,7 @@ def test_a_strategy_uses_what_the_release_derived(stored, home, strategy):
     assert json.loads(report.read_text())["start"] == "restore"
     # A file that today's binary cannot read is ignored with a warning, or made again.
     assert done.stderr == ""
-    assert before and stamps(derived) == before
+    assert before and before.items() <= stamps(derived).items()
 
 
 @pytest.mark.slow

@@ -135,8 +135,9 @@ pub fn work_out(
         };
         Packed::ensure(snapshot, &packed_path(snapshot), ranges)?;
     }
-    // A plan that has to do without these would outlast their return.
-    if !inject::is_allowed() || snapshot.uses_kvm && !huge_pages_are_on() {
+    // A plan for one caller's setting, or for a passing lack, must not become the default.
+    let is_hampered = !inject::is_allowed() || snapshot.uses_kvm && !huge_pages_are_on();
+    if packs != choice.packed || is_hampered {
         return Ok(());
     }
     let planned = Planned::anew(snapshot, profile, &settings, u64::MAX, &mut Vec::new())?;
