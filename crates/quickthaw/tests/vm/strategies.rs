@@ -220,10 +220,16 @@ fn root_a_cgroup_limit_bounds_what_is_prefetched() {
             .env("QUICKTHAW_HOME", &home.path));
         std::fs::remove_dir(group).unwrap();
         let reasons = outcome.json()["auto"]["reasons"].as_array().unwrap().clone();
-        reasons
-            .iter()
-            .find_map(|line| line.as_str()?.split_once(" MB are loaded")?.0.parse::<f64>().ok())
-            .unwrap()
+        let megabytes_before = |words: &str| {
+            let number = |line: &serde_json::Value| {
+                line.as_str()?.split_once(words)?.0.rsplit(' ').next()?.parse::<f64>().ok()
+            };
+            reasons.iter().find_map(number)
+        };
+        // Under KVM, some of it goes straight into the clone's own memory.
+        megabytes_before(" MB are loaded").unwrap()
+            + megabytes_before(" MB of its own").unwrap_or(0.0)
     };
-    assert!(loaded("1G") > 60.0 && loaded("40M") < 21.0);
+    let [roomy, tight] = ["1G", "40M"].map(loaded);
+    assert!(roomy > 60.0 && tight < 21.0, "{roomy} {tight}");
 }

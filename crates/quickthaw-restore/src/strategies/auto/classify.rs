@@ -218,9 +218,7 @@ pub fn classify(inputs: Inputs<'_>) -> MemoryMap {
 
     // Who reads around a miss.
     let cold = in_place.difference(&plan.pages_of(MEMORY));
-    // The kernel's readahead would make folios no larger than its window, which is usually small.
-    let streamed =
-        if misses_read_folios { PageSet::default() } else { placement::long_runs(&cold) };
+    let streamed = placement::long_runs(&cold);
     let followed = |pages: &PageSet| match misses_read_folios {
         true => PageSet::default(),
         false => pages.difference(&streamed),
