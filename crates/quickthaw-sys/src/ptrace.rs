@@ -14,6 +14,8 @@ pub use libc::user_regs_struct as Registers;
 pub type Tid = libc::pid_t;
 
 const GET_SYSCALL_INFO: u32 = 0x420e;
+const GET_SIGNAL_MASK: u32 = 0x420a;
+const SET_SIGNAL_MASK: u32 = 0x420b;
 const SYSCALL_STOP: i32 = libc::SIGTRAP | 0x80;
 
 /// Why a tracee stands still.
@@ -126,6 +128,35 @@ pub fn registers(tid: Tid) -> io::Result<Registers> {
 pub fn set_registers(tid: Tid, mut registers: Registers) -> io::Result<()> {
     // SAFETY: this is the request's own type.
     unsafe { exchange(libc::PTRACE_SETREGS, tid, &mut registers) }
+}
+
+/// The signals that a stopped tracee blocks. Bit 0 is signal 1.
+pub fn signal_mask(tid: Tid) -> io::Result<u64> {
+    let mut mask = 0u64;
+    // SAFETY: this request copies no more than the size that it is told.
+    unsafe { exchange(GET_SIGNAL_MASK, tid, &mut mask) }.map(|()| mask)
+}
+
+pub fn set_signal_mask(tid: Tid, mut mask: u64) -> io::Result<()> {
+    // SAFETY: this request copies no more than the size that it is told.
+    unsafe { exchange(SET_SIGNAL_MASK, tid, &mut mask) }
+}
+
+/// Writes whole words into a stopped tracee, even where it may not write itself.
+pub fn poke(tid: Tid, address: u64, words: &[[u8; 8]]) -> io::Result<()> {
+    (address..).step_by(8).zip(words).try_for_each(|(address, &word)| {
+        let word = u64::from_ne_bytes(word);
+        // SAFETY: this request takes a number, and writes it to another process.
+        checked(unsafe {
+            libc::syscall(libc::SYS_ptrace, libc::PTRACE_POKETEXT, tid, address, word)
+        })
+    })
+}
+
+/// Sends `signal` to one thread of process `pid`.
+pub fn signal_thread(pid: Tid, tid: Tid, signal: i32) -> io::Result<()> {
+    // SAFETY: this touches no memory.
+    checked(unsafe { libc::syscall(libc::SYS_tgkill, pid, tid, signal) })
 }
 
 /// Sends `signal` to the process of a tracee, or of one that was just detached.

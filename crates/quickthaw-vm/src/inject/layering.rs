@@ -76,17 +76,14 @@ impl<'a> Layering<'a> {
         )
     }
 
-    /// Applies the layout to `first`, and to each further mapping until there are `pages` in all.
+    /// Applies the layout to `first`, and to each further mapping of a memory file of `pages`.
     pub fn apply_from(&mut self, first: FileMapping, pages: u64) -> io::Result<()> {
         let mut next = Some(first);
         while let Some(mapping) = next {
             self.apply(mapping)?;
-            if mapping.region.pages.end >= pages {
-                return Ok(());
-            }
-            next = self.tracee.run_to_memory_mapping()?;
+            next = self.tracee.run_to_next_mapping(mapping, pages)?;
         }
-        Err(io::Error::other("it did not map all of the memory file"))
+        Ok(())
     }
 
     fn apply(&mut self, mapping: FileMapping) -> io::Result<()> {

@@ -9,6 +9,7 @@ mod kvm;
 mod layering;
 mod load;
 mod remote;
+mod stub;
 mod tracee;
 
 use std::io;

@@ -1,51 +1,18 @@
 //! Runs batches of system calls in a tracee, and moves descriptors in and out of it.
 //!
-//! Stopping for each call costs tens of microseconds. So a short loop is placed in a scratch
-//! mapping, walks a table of calls, and stops once. New threads can walk tables of their own.
+//! Stopping for each call costs tens of microseconds. So the [stub](super::stub) walks a
+//! table of calls in a scratch mapping, and stops once. New threads can walk tables of their own.
 
 use std::io;
 use std::mem::offset_of;
 use std::os::fd::{BorrowedFd, OwnedFd, RawFd};
 
-use quickthaw_prefetch::{PAGE_SIZE, to_usize};
+use quickthaw_prefetch::to_usize;
 use quickthaw_sys::{pidfd, ptrace};
 use rustix::io::Errno;
 use rustix::process::{PidfdGetfdFlags, pidfd_getfd};
 
 use super::tracee::{Borrowed, Call, Tracee, word};
-
-/// Makes the calls from `rbx` up to `rbp`, and stores each result over its number. The child of a
-/// `clone` goes on with the table in that call's last argument, which must end with `exit`.
-///
-/// A read's buffer is touched first. The kernel would clear that huge page under the lock that each
-/// change of a mapping needs, and a fault from user mode does not take it.
-#[rustfmt::skip]
-const LOOP: [u8; 74] = [
-    0x48, 0x39, 0xeb,                   // next: cmp  rbx, rbp
-    0x73, 0x44,                         //       jae  done
-    0x4c, 0x8b, 0x23,                   //       mov  r12, [rbx]
-    0x48, 0x8b, 0x7b, 0x08,             //       mov  rdi, [rbx+8]
-    0x48, 0x8b, 0x73, 0x10,             //       mov  rsi, [rbx+16]
-    0x48, 0x8b, 0x53, 0x18,             //       mov  rdx, [rbx+24]
-    0x4c, 0x8b, 0x53, 0x20,             //       mov  r10, [rbx+32]
-    0x4c, 0x8b, 0x43, 0x28,             //       mov  r8,  [rbx+40]
-    0x4c, 0x8b, 0x4b, 0x30,             //       mov  r9,  [rbx+48]
-    0x49, 0x83, 0xfc, 0x11,             //       cmp  r12, SYS_pread64
-    0x75, 0x03,                         //       jne  call
-    0xc6, 0x06, 0x00,                   //       mov  byte [rsi], 0
-    0x44, 0x89, 0xe0,                   // call: mov  eax, r12d
-    0x0f, 0x05,                         //       syscall
-    0x49, 0x83, 0xf4, 0x38,             //       xor  r12, SYS_clone
-    0x49, 0x09, 0xc4,                   //       or   r12, rax
-    0x74, 0x09,                         //       jz   child
-    0x48, 0x89, 0x03,                   //       mov  [rbx], rax
-    0x48, 0x83, 0xc3, 0x38,             //       add  rbx, 56
-    0xeb, 0xc0,                         //       jmp  next
-    0x4c, 0x89, 0xcb,                   // child: mov rbx, r9
-    0x48, 0x83, 0xcd, 0xff,             //       or   rbp, -1
-    0xeb, 0xb7,                         //       jmp  next
-    0xcc,                               // done: int3
-];
 
 const ENTRY_BYTES: u64 = 7 * 8;
 
@@ -54,7 +21,7 @@ const SCRATCH_BYTES: u64 = 16 << 20;
 
 pub type Outcome = Result<u64, Errno>;
 
-/// Our mapping in the tracee: a page of code, and then data, which is never reused.
+/// Our mapping in the tracee. No part of it is reused.
 #[derive(Debug)]
 pub struct Scratch {
     address: u64,
@@ -85,16 +52,12 @@ impl<'a> Remote<'a> {
         let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE) as u64;
         let map = Call::new(libc::SYS_mmap, [0, SCRATCH_BYTES, access, flags, word(-1)]);
         let address = tracee.call(&thread, map)?;
-        let remote = Self { tracee, thread, scratch: Scratch { address, used: PAGE_SIZE } };
-        remote.write(address, &LOOP)?;
-        let runnable = [address, PAGE_SIZE, (libc::PROT_READ | libc::PROT_EXEC) as u64];
-        remote.tracee.call(&remote.thread, Call::new(libc::SYS_mprotect, runnable))?;
-        Ok(remote)
+        Ok(Self { tracee, thread, scratch: Scratch { address, used: 0 } })
     }
 
     /// Restores the thread's registers, and leaves the scratch mapping for later.
     pub fn pause(self) -> io::Result<Scratch> {
-        self.tracee.give_back(self.thread)?;
+        self.tracee.give_back(&self.thread)?;
         Ok(self.scratch)
     }
 
@@ -140,7 +103,7 @@ impl<'a> Remote<'a> {
         }
         let table = self.place_table(calls)?;
         let end = table.address + calls.len() as u64 * ENTRY_BYTES;
-        self.tracee.jump(&self.thread, self.scratch.address, [table.address, end])?;
+        self.tracee.walk(&self.thread, [table.address, end])?;
         self.outcomes(table)
     }
 

@@ -7,6 +7,8 @@ use quickthaw_sys::OrLog;
 use quickthaw_sys::ptrace::{self, Registers, Stop, Tid, Until};
 use rustix::io::Errno;
 
+use super::stub::{STOP_SIGNAL, Stub};
+
 const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
 
 /// In `orig_rax`, this skips a call that is being entered, and keeps one from being restarted.
@@ -50,17 +52,18 @@ pub enum CallStop {
     Executed,
 }
 
-/// Dropping it without [`Self::detach`] kills the process, whose memory may be half changed.
+/// Dropping it without [`Self::detach`] kills the process, whose memory may be half changed by a call
+/// that failed. If this process dies, that one goes on: each batch of calls leaves its memory right.
 #[derive(Debug)]
 pub struct Tracee {
     pid: Tid,
     attached_at: Option<Instant>,
     /// The call that the thread has entered and not yet left.
     inside: Option<Call>,
-    stopped_at_call: bool,
+    /// Whether it stands in the middle of a call, where its registers cannot be changed.
+    is_at_event: bool,
     is_running: bool,
-    /// Set while the thread has not run since it was given back.
-    resting: Option<Borrowed>,
+    stub: Option<Stub>,
     /// Signals that arrived while the thread ran our code.
     withheld: Vec<i32>,
 }
@@ -70,22 +73,30 @@ impl Tracee {
     pub fn attach(pid: u32) -> io::Result<Self> {
         let pid = pid.cast_signed();
         let attached_at = Some(Instant::now());
-        let events = libc::PTRACE_O_TRACEEXEC | libc::PTRACE_O_TRACECLONE;
-        ptrace::seize(pid, events | libc::PTRACE_O_EXITKILL)?;
-        let tracee = Self {
+        ptrace::seize(pid, libc::PTRACE_O_TRACEEXEC | libc::PTRACE_O_TRACECLONE)?;
+        let mut tracee = Self {
             pid,
             attached_at,
             inside: None,
-            stopped_at_call: false,
+            is_at_event: false,
             is_running: false,
-            resting: None,
+            stub: None,
             withheld: Vec::new(),
         };
         ptrace::interrupt(pid)?;
-        while let Stop::Signal(signal) = tracee.wait()? {
-            ptrace::run(pid, Until::Signal, Some(signal))?;
+        loop {
+            match tracee.wait()? {
+                // Any stop answers the interruption, so it has to be asked for again.
+                Stop::Signal(signal) => {
+                    ptrace::interrupt(pid)?;
+                    ptrace::run(pid, Until::Signal, Some(signal))?;
+                }
+                stop => {
+                    tracee.is_at_event = matches!(stop, Stop::Cloned | Stop::Executed);
+                    return Ok(tracee);
+                }
+            }
         }
-        Ok(tracee)
     }
 
     pub fn pid(&self) -> Tid {
@@ -94,6 +105,7 @@ impl Tracee {
 
     /// Lets the process go on by itself. Returns how long we were attached.
     pub fn detach(mut self) -> io::Result<Duration> {
+        self.stub.take().map_or(Ok(()), |stub| stub.remove(self.pid))?;
         ptrace::detach(self.pid)?;
         let attached_at = self.attached_at.take();
         self.withheld.iter().try_for_each(|&signal| ptrace::signal(self.pid, signal))?;
@@ -104,7 +116,6 @@ impl Tracee {
 
     /// Runs the thread's own code until it enters or leaves a system call.
     pub(super) fn next_stop(&mut self) -> io::Result<CallStop> {
-        self.resting = None;
         let mut deliver = None;
         let stop = loop {
             ptrace::run(self.pid, Until::SystemCall, deliver.take())?;
@@ -122,15 +133,14 @@ impl Tracee {
                 _ => {}
             }
         };
-        self.stopped_at_call = !matches!(stop, CallStop::Executed);
+        self.is_at_event = matches!(stop, CallStop::Executed);
         Ok(stop)
     }
 
     /// The first half of [`Self::run_freely`], for a caller that has work to do meanwhile.
     pub(crate) fn run_on(&mut self) -> io::Result<()> {
         self.inside = None;
-        self.resting = None;
-        self.stopped_at_call = false;
+        self.is_at_event = true;
         match std::mem::replace(&mut self.is_running, true) {
             true => Ok(()),
             false => ptrace::run(self.pid, Until::Signal, None),
@@ -151,78 +161,63 @@ impl Tracee {
         }
     }
 
-    /// From [`Stop::Cloned`] to the end of that call.
-    pub(super) fn finish_clone(&mut self) -> io::Result<()> {
-        self.run_injected(Until::SystemCall)?;
-        self.stopped_at_call = true;
-        Ok(())
-    }
-
-    /// Brings the thread to rest between two calls, so that it can run ours.
+    /// Brings the thread to rest, so that it can run our calls.
     pub(super) fn borrow(&mut self) -> io::Result<Borrowed> {
-        if let Some(thread) = self.resting.take() {
-            return Ok(thread);
+        if std::mem::take(&mut self.is_at_event) {
+            ptrace::run(self.pid, Until::SystemCall, None)?;
+            self.wait()?;
         }
-        while !self.stopped_at_call {
-            self.next_stop()?;
-        }
-        let mut resume = ptrace::registers(self.pid)?;
-        let instruction = resume.rip - SYSCALL_INSTRUCTION_BYTES;
-        if self.inside.take().is_some() {
-            // Skip the call for now. The thread makes it again when it is given back.
-            ptrace::set_registers(self.pid, Registers { orig_rax: NO_CALL, ..resume })?;
-            self.run_injected(Until::SystemCall)?;
-            resume =
-                Registers { rip: instruction, rax: resume.orig_rax, orig_rax: NO_CALL, ..resume };
-        }
-        Ok(Borrowed { resume, instruction })
+        let now = ptrace::registers(self.pid)?;
+        let again = |rax| Registers { rip: now.rip - SYSCALL_INSTRUCTION_BYTES, rax, ..now };
+        let resume = match now.rax.cast_signed() {
+            _ if now.orig_rax == NO_CALL => now,
+            // The call is skipped for now, and made when the thread is given back.
+            _ if self.inside.take().is_some() => again(now.orig_rax),
+            // These never reach a program. They tell the kernel to restart an interrupted call.
+            -514..=-512 => again(now.orig_rax),
+            -516 => again(libc::SYS_restart_syscall.cast_unsigned()),
+            _ => now,
+        };
+        let resume = Registers { orig_rax: NO_CALL, ..resume };
+        let stub = self.stub.take().map_or_else(|| Stub::install(self.pid), Ok)?;
+        let stub = self.stub.insert(stub);
+        stub.save(self.pid, &resume)?;
+        // Every signal is blocked while a thread is being made.
+        let blocked = ptrace::signal_mask(self.pid)?;
+        ptrace::set_signal_mask(self.pid, blocked & !(1 << (STOP_SIGNAL - 1)))?;
+        Ok(Borrowed { resume, blocked, call: stub.call(), walk: stub.walk(), end: stub.stopped() })
     }
 
-    /// Makes one call, using the thread's own `syscall` instruction.
     pub(super) fn call(&mut self, thread: &Borrowed, call: Call) -> io::Result<u64> {
         let [rdi, rsi, rdx, r10, r8, r9] = call.arguments;
-        let (rip, rax) = (thread.instruction, call.number.cast_unsigned());
-        let registers =
-            Registers { rip, rax, orig_rax: NO_CALL, rdi, rsi, rdx, r10, r8, r9, ..thread.resume };
-        ptrace::set_registers(self.pid, registers)?;
-        for _entry_and_exit in 0..2 {
-            self.run_injected(Until::SystemCall)?;
-        }
-        Ok(Call::outcome(ptrace::registers(self.pid)?.rax)?)
+        let (rip, rax) = (thread.call, call.number.cast_unsigned());
+        let start = Registers { rip, rax, rdi, rsi, rdx, r10, r8, r9, ..thread.resume };
+        Ok(Call::outcome(self.run_stub(thread, start)?.rbx)?)
     }
 
-    /// Runs the code at `rip`, with two arguments, up to its breakpoint.
-    pub(super) fn jump(
-        &mut self,
-        thread: &Borrowed,
-        rip: u64,
-        [rbx, rbp]: [u64; 2],
-    ) -> io::Result<()> {
-        ptrace::set_registers(
-            self.pid,
-            Registers { rip, rbx, rbp, orig_rax: NO_CALL, ..thread.resume },
-        )?;
-        self.run_injected(Until::Signal)
+    /// Makes the calls in the table between two addresses.
+    pub(super) fn walk(&mut self, thread: &Borrowed, [rbx, rbp]: [u64; 2]) -> io::Result<()> {
+        self.run_stub(thread, Registers { rip: thread.walk, rbx, rbp, ..thread.resume }).map(drop)
     }
 
-    pub(super) fn give_back(&mut self, thread: Borrowed) -> io::Result<()> {
-        ptrace::set_registers(self.pid, self.resting.insert(thread).resume)
+    pub(super) fn give_back(&mut self, thread: &Borrowed) -> io::Result<()> {
+        ptrace::set_registers(self.pid, thread.resume)?;
+        ptrace::set_signal_mask(self.pid, thread.blocked)
     }
 
-    /// Runs our code to its next system-call stop, or to its breakpoint.
-    fn run_injected(&mut self, until: Until) -> io::Result<()> {
+    fn run_stub(&mut self, thread: &Borrowed, start: Registers) -> io::Result<Registers> {
+        ptrace::set_registers(self.pid, start)?;
         loop {
-            ptrace::run(self.pid, until, None)?;
-            match self.wait()? {
-                Stop::Entering { .. } | Stop::Returning { .. } => return Ok(()),
-                Stop::Signal(libc::SIGTRAP) if until == Until::Signal => return Ok(()),
-                Stop::Signal(fault @ (libc::SIGSEGV | libc::SIGILL | libc::SIGSYS)) => {
-                    return Err(io::Error::other(format!(
-                        "an injected call raised signal {fault}"
-                    )));
+            ptrace::run(self.pid, Until::Signal, None)?;
+            let Stop::Signal(signal) = self.wait()? else { continue };
+            let now = ptrace::registers(self.pid)?;
+            match signal {
+                STOP_SIGNAL if now.rip == thread.end => return Ok(now),
+                libc::SIGSEGV | libc::SIGILL | libc::SIGSYS => {
+                    let reason = format!("an injected call raised signal {signal}");
+                    return Err(io::Error::other(reason));
                 }
-                Stop::Signal(signal) => self.withheld.push(signal),
-                _ => {}
+                _ => self.withheld.push(signal),
             }
         }
     }
@@ -280,5 +275,9 @@ impl Drop for Tracee {
 #[derive(Debug)]
 pub(super) struct Borrowed {
     resume: Registers,
-    instruction: u64,
+    blocked: u64,
+    /// Addresses in the stub.
+    call: u64,
+    walk: u64,
+    end: u64,
 }
