@@ -15,6 +15,8 @@ mod switches;
 mod tiers;
 mod weigh;
 
+use std::fs::File;
+
 use quickthaw_prefetch::budget::memory_budget;
 use quickthaw_prefetch::loader::{Pace, readahead};
 use quickthaw_prefetch::{PageRange, follow};
@@ -36,6 +38,8 @@ use crate::populate::Populate;
 use crate::recipe::{Load, Recipe};
 use crate::record::Recording;
 use crate::snapshot::{MEMORY, Snapshot};
+
+const SMALL_FILE_BYTES: u64 = 512 << 10;
 
 #[derive(Debug)]
 pub struct Auto;
@@ -70,10 +74,7 @@ impl Definition for Auto {
     }
 
     fn recipe(&self, snapshot: &Snapshot, settings: &Settings) -> Result<Recipe> {
-        // Its list of pieces is then read beside the plan, and not after it.
-        open_regular(&packed_path(snapshot))
-            .iter()
-            .for_each(|file| readahead(file, PageRange::new(0, 2)));
+        read_small_files_ahead(snapshot);
         let budget = memory_budget();
         let mut warnings = Vec::new();
         let Planned { maps, packed } = match Planned::stored(snapshot, settings, budget) {
@@ -126,4 +127,17 @@ impl Definition for Auto {
             warnings,
         })
     }
+}
+
+/// The plan, the list of pieces and the VMM's state then take one wait for the disk together, and none
+/// of them waits behind the loader.
+fn read_small_files_ahead(snapshot: &Snapshot) {
+    let whole = |file: &File| {
+        let size = file.metadata().map_or(0, |metadata| metadata.len());
+        readahead(file, PageRange::covering(0, size.min(SMALL_FILE_BYTES)));
+    };
+    open_regular(&prepared::path(snapshot)).iter().for_each(whole);
+    let pieces = |file| readahead(file, PageRange::new(0, 2));
+    open_regular(&packed_path(snapshot)).iter().for_each(pieces);
+    whole(&snapshot.files.state);
 }

@@ -46,7 +46,7 @@ impl Basis {
     }
 }
 
-fn path(snapshot: &Snapshot) -> PathBuf {
+pub fn path(snapshot: &Snapshot) -> PathBuf {
     snapshot.derived.join("auto.plan")
 }
 
