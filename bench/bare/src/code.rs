@@ -4,7 +4,7 @@
 use quickthaw_prefetch::PAGE_SIZE;
 
 use crate::kernel::{DIRECTORY, PAGE_TABLES, START};
-use crate::{EVERYTHING, IMAGE_PAGE, ZERO_DIGIT, play};
+use crate::{EVERYTHING, IMAGE_PAGE, PEEK, ZERO_DIGIT, play};
 
 pub const CODE_BYTES: usize = 512;
 
@@ -38,13 +38,13 @@ quickthaw_bare_code:
     dec ecx
     jnz 12b
 
-    mov edx, 0x3fd                  // Wait for a request.
-20: in al, dx
-    test al, 1
-    jz 20b
-    mov edx, 0x3f8
-    in al, dx
-    movzx r8d, al
+    mov ecx, 1                      // Wait for a request.
+    lea r10, [rip + 21f]
+    jmp 70f
+21: shr r9, 56
+    mov r8d, r9d
+    cmp r8d, {peek}
+    jae 60f
 
     mov esi, {start}                // Touch the guest's own pages.
 22: mov eax, [rsi]
@@ -95,6 +95,31 @@ quickthaw_bare_code:
     jb 52b
     jmp 10b
 
+60: mov ecx, 8                      // An address and a value.
+    lea r10, [rip + 61f]
+    jmp 70f
+61: mov esi, r9d
+    shr r9, 32
+    cmp r8d, {peek}
+    je 62f
+    mov [rsi], r9d
+    xor ebx, ebx
+    jmp 10b
+62: mov ebx, [rsi]
+    jmp 10b
+
+70: mov edx, 0x3fd                  // Shift ecx bytes into r9 from above, and go on at r10.
+72: in al, dx
+    test al, 1
+    jz 72b
+    mov edx, 0x3f8
+    in al, dx
+    mov r9b, al
+    ror r9, 8
+    dec ecx
+    jnz 70b
+    jmp r10
+
     .balign 8, 0
 90: .quad 0, 0x00affb000000ffff, 0x00cff3000000ffff
 91: .word 23
@@ -106,6 +131,7 @@ quickthaw_bare_code:
     directory = const DIRECTORY,
     page_tables = const PAGE_TABLES,
     image = const IMAGE_PAGE * PAGE_SIZE,
+    peek = const PEEK,
     everything = const EVERYTHING,
     digit = const ZERO_DIGIT,
     first = const play(0),

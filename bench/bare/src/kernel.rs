@@ -17,6 +17,9 @@ pub const PAGE_TABLES: u64 = START + PAGE_SIZE;
 const ENTRY: u64 = 0x67;
 const HUGE: u64 = 0x80;
 
+/// Devices lie in the last of them.
+const GIBIBYTES: u64 = 4;
+
 /// # Panics
 /// If the image or the traces are too large.
 pub fn kernel(image_pages: u64, traces: &[Trace]) -> Vec<u8> {
@@ -47,10 +50,9 @@ fn memory(image_pages: u64, traces: &[Trace]) -> Vec<u8> {
         memory.extend(entries.flat_map(|address| (address | ENTRY).to_le_bytes()));
         memory.resize(memory.len().next_multiple_of(to_usize(PAGE_SIZE)), 0);
     };
-    let gibibytes = image_end.div_ceil(1 << 30);
     add_table(&mut [PAGE_TABLES + PAGE_SIZE].into_iter());
-    add_table(&mut (0..gibibytes).map(|index| PAGE_TABLES + (2 + index) * PAGE_SIZE));
-    add_table(&mut (0..gibibytes * 512).map(|index| index << 21 | HUGE));
+    add_table(&mut (0..GIBIBYTES).map(|index| PAGE_TABLES + (2 + index) * PAGE_SIZE));
+    add_table(&mut (0..GIBIBYTES * 512).map(|index| index << 21 | HUGE));
 
     let mut starts = Vec::new();
     for trace in traces {

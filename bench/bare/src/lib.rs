@@ -2,7 +2,7 @@
 //!
 //! It runs in ring 3, so it is at full speed even on a KVM that emulates ring 0. Build its
 //! [`kernel`] from some [`Trace`]s, boot that, wait for [`READY`], take a snapshot, and [`implant`]
-//! the image. A restored guest then takes one byte on its serial port for each request, and prints
+//! the image. A restored guest then takes each request on its serial port, and prints
 //! an [`answer`] that an [`Oracle`] can predict.
 //!
 //! Its own code, tables and traces lie below the image, and it writes to none of them. Every request
@@ -36,6 +36,17 @@ pub const EVERYTHING: u8 = b'*';
 /// The request that plays the trace at `index`.
 pub const fn play(index: u8) -> u8 {
     b'0' + index
+}
+
+const PEEK: u8 = b'r';
+
+/// The request for the word at `address`. With [`poke`], it lets the host drive a device.
+pub fn peek(address: u32) -> Vec<u8> {
+    [&[PEEK][..], &address.to_le_bytes(), &[0; 4]].concat()
+}
+
+pub fn poke(address: u32, value: u32) -> Vec<u8> {
+    [&b"w"[..], &address.to_le_bytes(), &value.to_le_bytes()].concat()
 }
 
 /// The guest prints eight digits from this byte on. No text has them, so that Firecracker's log, which

@@ -121,7 +121,7 @@ pub fn readahead(file: &File, pages: PageRange) {
 }
 
 /// Gives the loader the files that a plan's requests refer to.
-pub trait Sources: Send + Sync + 'static {
+pub trait Sources: std::fmt::Debug + Send + Sync + 'static {
     /// `None` skips the request.
     fn open(&self, file: FileId) -> Option<Arc<Source>>;
 

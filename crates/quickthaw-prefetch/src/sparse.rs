@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
+use crate::sys::AlignedBuffer;
 use crate::{PAGE_SIZE, PageRange, PageSet, to_usize};
 
 const CHUNK_PAGES: u64 = 256;
@@ -33,7 +34,8 @@ pub fn for_each_chunk(
     mut visit: impl FnMut(PageRange, &[u8]) -> io::Result<()>,
 ) -> io::Result<()> {
     let size = file.metadata()?.len();
-    let mut buffer = vec![0; to_usize(CHUNK_PAGES * PAGE_SIZE)];
+    // The file may be open for direct I/O.
+    let mut buffer = AlignedBuffer::new(CHUNK_PAGES);
     for chunk in pages.into_iter().flat_map(|range| range.chunks(CHUNK_PAGES)) {
         let bytes = &mut buffer[..to_usize(chunk.bytes().min(size.saturating_sub(chunk.offset())))];
         file.read_exact_at(bytes, chunk.offset())?;

@@ -30,6 +30,6 @@ pub mod written;
 pub use self::error::{Error, Result};
 pub use self::helpers::Helpers;
 pub use self::record::{ProfileError, Recording};
-pub use self::snapshot::{MEMORY, STATE, Snapshot};
+pub use self::snapshot::{MAX_FOREIGN_DRIVES, MEMORY, PlannedFiles, STATE, Snapshot};
 pub use self::strategies::{Choice, ParseStrategyError, Strategy};
 pub use self::thaw::{Thawed, thaw};

@@ -1,13 +1,12 @@
 //! What a strategy asks of one restore.
 
-use std::sync::Arc;
-
 use quickthaw_prefetch::follow;
-use quickthaw_prefetch::loader::{Loader, Pace, Source};
+use quickthaw_prefetch::loader::{Loader, Pace};
 use quickthaw_prefetch::plan::Plan;
 use quickthaw_vm::Memory;
 
 use crate::populate::Populate;
+use crate::snapshot::PlannedFiles;
 
 /// The default is what a stock VMM does.
 #[derive(Debug, Default)]
@@ -32,7 +31,7 @@ impl Recipe {
 /// What to bring into the page cache beside the restore.
 #[derive(Debug)]
 pub struct Load {
-    pub sources: Vec<Arc<Source>>,
+    pub sources: PlannedFiles,
     pub plan: Plan,
     pub pace: Pace,
 }

@@ -23,7 +23,7 @@ use tempfile::TempPath;
 
 use crate::error::{Error, Result};
 use crate::snapshot::{MEMORY, Snapshot};
-use crate::written::{self, Seen};
+use crate::written::GuestMemory;
 
 /// The start of the names of private copies, in the snapshot's derived directory.
 const COPY_PREFIX: &str = ".recording-";
@@ -82,7 +82,7 @@ impl Snapshot {
 
 fn load(snapshot: &Snapshot, path: &Path) -> std::result::Result<Profile, Unusable> {
     let profile = Profile::load(path)?;
-    if !(1..=snapshot.all_files().count()).contains(&profile.files.len()) {
+    if !(1..=snapshot.packed_id().index()).contains(&profile.files.len()) {
         return Err(Unusable::OtherSnapshot);
     }
     for (id, file) in FileId::enumerate(snapshot.all_files()).take(profile.files.len()) {
@@ -275,8 +275,8 @@ impl Session {
     pub fn finish(mut self) -> Result<(Profile, Vec<String>)> {
         let process = self.restored.vm.process();
         let regions = &self.restored.layered.regions;
-        let seen = written::look(process.id(), regions, &self.memory, &Seen::default());
-        let written = seen.map(|seen| seen.written);
+        let written = GuestMemory::open(process.id(), regions.clone())
+            .and_then(|guest| guest.written_after_cold_start(&self.memory));
         // A dying process gives its memory up before it closes its descriptors.
         if procfs::resident_pages(process.id()) == Some(0) || !process.is_running() {
             return Err(process.failure("it ended while it was being recorded").into());

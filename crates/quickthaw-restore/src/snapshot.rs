@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use quickthaw_prefetch::identity::Seal;
-use quickthaw_prefetch::loader::Source;
+use quickthaw_prefetch::loader::{Source, Sources};
 use quickthaw_prefetch::{FileId, PageRange, cache, sparse};
 use quickthaw_sys::path_of;
 use quickthaw_vm::SnapshotFiles;
@@ -16,10 +16,16 @@ pub const MEMORY: FileId = FileId::FIRST;
 /// The VMM's state file. The drives follow it.
 pub const STATE: FileId = FileId::new(1);
 
+/// The most [`Snapshot::foreign_drives`].
+pub const MAX_FOREIGN_DRIVES: usize = 32;
+
 #[derive(Clone, Debug)]
 pub struct Snapshot {
     pub files: SnapshotFiles,
     pub drives: Vec<Arc<File>>,
+    /// Finds drives that someone else's VMM opens by itself. They follow `drives` in profiles. Each
+    /// clone may have copies of its own and write to them, so they are never compared with a profile.
+    pub foreign_drives: Option<Arc<dyn Sources>>,
     /// Checked against the memory file by whoever made this value.
     pub memory_seal: Seal,
     /// Profiles and packed copies. Everything in it can be made again.
@@ -44,14 +50,20 @@ impl Snapshot {
     }
 
     /// The loader's files for a plan, which may also refer to a `packed` copy.
-    pub(crate) fn sources(&self, packed: Option<&Arc<File>>) -> io::Result<Vec<Arc<Source>>> {
-        let files = self.all_files().chain(packed);
-        files.map(|file| Source::new(File::open(path_of(file))?).map(Arc::new)).collect()
+    pub(crate) fn sources(&self, packed: Option<&Arc<File>>) -> io::Result<PlannedFiles> {
+        let open = |file| Source::new(File::open(path_of(file))?).map(Arc::new);
+        Ok(PlannedFiles {
+            own: self.all_files().map(open).collect::<io::Result<_>>()?,
+            foreign: self.foreign_drives.clone(),
+            packed_id: self.packed_id(),
+            packed: packed.map(open).transpose()?,
+        })
     }
 
-    /// The ID that a packed file has in plans.
-    pub(crate) fn packed_id(&self) -> FileId {
-        FileId::new(self.all_files().count())
+    /// The ID that a packed file has in plans. It follows all that a profile may list.
+    pub fn packed_id(&self) -> FileId {
+        let foreign = if self.foreign_drives.is_some() { MAX_FOREIGN_DRIVES } else { 0 };
+        FileId::new(self.all_files().count() + foreign)
     }
 
     /// Reads every file into the page cache.
@@ -77,5 +89,23 @@ impl Snapshot {
         dense.sync_data()?;
         let files = SnapshotFiles { memory: Arc::new(dense), ..self.files.clone() };
         Ok(Self { files, ..self.clone() })
+    }
+}
+
+/// The files that a snapshot's plan refers to.
+#[derive(Debug)]
+pub struct PlannedFiles {
+    pub(crate) own: Vec<Arc<Source>>,
+    foreign: Option<Arc<dyn Sources>>,
+    packed_id: FileId,
+    packed: Option<Arc<Source>>,
+}
+
+impl Sources for PlannedFiles {
+    fn open(&self, file: FileId) -> Option<Arc<Source>> {
+        match file == self.packed_id {
+            true => self.packed.clone(),
+            false => self.own.open(file).or_else(|| self.foreign.as_ref()?.open(file)),
+        }
     }
 }

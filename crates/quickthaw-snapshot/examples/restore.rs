@@ -1,4 +1,4 @@
-//! A tiny orchestrator: restores a snapshot in a new Firecracker, with layers and prefetching.
+//! A tiny orchestrator: restores a snapshot in a new Firecracker, and learns from that.
 //!
 //!     cargo run --example restore -- STATE MEMORY API_SOCKET
 //!
@@ -7,8 +7,9 @@
 use std::error::Error;
 use std::process::Command;
 use std::thread;
+use std::time::Duration;
 
-use quickthaw_snapshot::{Attachment, Snapshot};
+use quickthaw_snapshot::{Attachment, Outcome};
 
 fn main() -> Result<(), Box<dyn Error>> {
     let [_, state, memory, socket]: [String; 4] =
@@ -16,11 +17,10 @@ fn main() -> Result<(), Box<dyn Error>> {
             .collect::<Vec<_>>()
             .try_into()
             .map_err(|_| "usage: restore STATE MEMORY API_SOCKET")?;
-    let snapshot = Snapshot::open(&state, &memory)?;
     let mut firecracker = Command::new("firecracker").args(["--api-sock", &socket]).spawn()?;
     let attachment = Attachment::new(firecracker.id())?;
 
-    // The orchestrator's own load call, unchanged. It runs beside `finish`.
+    // The orchestrator's own load call, unchanged. It runs beside `learn`.
     let load = thread::spawn(move || {
         let body = format!(
             r#"{{"snapshot_path": {state:?}, "resume_vm": true,
@@ -38,8 +38,10 @@ fn main() -> Result<(), Box<dyn Error>> {
         ]);
         curl.args(["-X", "PUT", "--data", &body, "http://localhost/snapshot/load"]).status()
     });
-    let _loading =
-        attachment.finish(Some(&snapshot)).inspect_err(|error| eprintln!("no layers: {error}"));
+    let report = |outcome: &Outcome| eprintln!("{outcome:?}");
+    if let Err(error) = attachment.learn(None, Duration::from_secs(10), report) {
+        eprintln!("nothing was learnt: {error}");
+    }
 
     load.join().map_err(|_| "the load call panicked")??;
     firecracker.wait()?;

@@ -3,20 +3,34 @@
 use std::fs::File;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::budget::memory_budget;
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::{PAGE_SIZE, PageSet};
 use quickthaw_restore::MEMORY;
+use quickthaw_restore::recipe::Recipe;
 use quickthaw_restore::sets::in_touch_order;
-use quickthaw_sys::path_of;
-use quickthaw_vm::layout::Piece;
+use quickthaw_restore::written::GuestMemory;
+use quickthaw_sys::{OrLog, path_of};
+use quickthaw_vm::layout::{Piece, Region};
 use quickthaw_vm::uffd::{Feed, Pager, Paging, receive_handshake};
+use rustix::fs::{Advice, fadvise};
 use serde::Serialize;
 
-use crate::{ErrorKind, Result, Snapshot};
+use crate::ending::{Ending, is_finishing, unsaved};
+use crate::error::other;
+use crate::learn::{Backend, Learner};
+use crate::observe::pages::drop_snapshot_sweep;
+use crate::observe::{Needs, Observed, Subject};
+use crate::snapshot::CACHE_ONLY;
+use crate::{Action, ErrorKind, Loading, Outcome, Result, Snapshot};
+
+const RECORDER: &str = "userfaultfd";
+
+/// How soon the end of a recording is noticed.
+const PERIOD: Duration = Duration::from_millis(20);
 
 /// What [`Snapshot::serve_faults`] does besides answering faults.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,6 +42,8 @@ pub enum FaultMode {
     Record(Duration),
     /// Nothing.
     OnDemand,
+    /// Records or prefetches, as [`Attachment::learn`](crate::Attachment::learn) does. It watches each VM this long.
+    Learn(Duration),
 }
 
 /// What was done for one VM.
@@ -42,6 +58,14 @@ pub struct Served {
     pub prefetched_bytes: u64,
     /// Given back by the guest's balloon.
     pub discarded_bytes: u64,
+    /// What was done.
+    pub action: Action,
+    /// Why nothing was done.
+    pub reason: Option<String>,
+    /// What those faults read.
+    pub missed_bytes: u64,
+    /// Installed only because the guest's pages are larger than those of the profile.
+    pub wasted_bytes: u64,
     /// What went wrong without harm to the VM.
     pub warnings: Vec<String>,
 }
@@ -58,35 +82,163 @@ impl Snapshot {
         let memory = Arc::new(File::open(path_of(&self.files.memory))?);
         let source = receive_handshake(connection, memory.metadata()?.len())
             .map_err(|e| ErrorKind::Vmm.because(e))?;
-        let pid = source.pid;
-        let mut warnings = Vec::new();
-        let mut warn = |error: crate::Error| warnings.push(error.to_string());
+        let (pid, granule, regions) = (source.pid, source.granule, source.regions.clone());
+        let mut service = Service::new(self, pid, mode);
+        if service.joins_recording {
+            fadvise(&memory, 0, None, Advice::Random).or_log("read single pages");
+        }
 
         // The pages come through the page cache, so that many VMs read them from disk once.
-        let profile =
-            (mode == FaultMode::Prefetch).then(|| self.profile().map_err(&mut warn).ok()).flatten();
-        let _loading = profile.as_ref().and_then(|_| self.prefetch().map_err(&mut warn).ok());
-        let working_set =
-            profile.map(|profile| Feed::start(memory.clone(), pieces(&profile, source.granule)));
-        let paging = Paging {
-            memory,
-            working_set: working_set.transpose()?,
-            record: matches!(mode, FaultMode::Record(_)),
-        };
-        let mut pager = Pager::start(source, paging)?;
-        if let FaultMode::Record(time) = mode {
-            self.learn("userfaultfd", pager.recording_after(time), None).unwrap_or_else(&mut warn);
+        let loading = service.prefetch();
+        let profile = service.profile();
+        let pieces = profile.as_ref().map(|profile| pieces(profile, granule));
+        let installed: PageSet = pieces.iter().flatten().map(|piece| piece.pages).collect();
+        let working_set = pieces.map(|pieces| Feed::start(memory.clone(), pieces)).transpose();
+        let working_set = working_set.or_log("install the working set").flatten();
+        let record = service.time.is_some();
+        let mut pager = Pager::start(source, Paging { memory, working_set, record })?;
+        if let Err(error) = service.learn(&mut pager, regions, installed.bytes()) {
+            service.outcome.warnings.push(error.to_string());
         }
-        let report = pager.wait().map_err(|error| {
-            crate::error::other(format_args!("process {pid} was killed: {error}"))
-        })?;
+        let report = pager
+            .wait()
+            .map_err(|error| other(format_args!("process {pid} was killed: {error}")))?;
+        drop(loading);
+
+        let Outcome { action, reason, warnings, .. } = service.outcome;
+        let touched = profile.map(|profile| profile.pages_of(MEMORY)).unwrap_or_default();
         Ok(Served {
             pid,
             demand_faults: report.demand_faults,
             prefetched_bytes: report.prefetched_pages * PAGE_SIZE,
             discarded_bytes: report.discarded_pages * PAGE_SIZE,
+            action,
+            reason,
+            missed_bytes: report.demand_faults * granule * PAGE_SIZE,
+            wasted_bytes: installed.difference(&touched).bytes(),
             warnings,
         })
+    }
+}
+
+/// What one VM gets besides the answers to its faults. No failure here may end it.
+struct Service {
+    snapshot: Snapshot,
+    learner: Option<Learner>,
+    /// How long its faults are listed.
+    time: Option<Duration>,
+    joins_recording: bool,
+    outcome: Outcome,
+}
+
+impl Service {
+    fn new(snapshot: &Snapshot, pid: u32, mode: FaultMode) -> Self {
+        let mut service = Self {
+            snapshot: snapshot.restored_by(pid),
+            learner: None,
+            time: None,
+            joins_recording: snapshot.join_recording(),
+            outcome: Outcome { pid, ..Outcome::default() },
+        };
+        let outcome = &mut service.outcome;
+        match mode {
+            FaultMode::Record(time) => {
+                outcome.action = Action::Recorded;
+                service.time = Some(time);
+            }
+            _ if service.joins_recording => {
+                outcome.skip("`quickthaw snapshot record` is recording the snapshot")
+            }
+            FaultMode::OnDemand => outcome.skip("pages are served on demand"),
+            FaultMode::Prefetch => outcome.action = Action::Loaded,
+            FaultMode::Learn(time) => match Learner::begin(snapshot, pid, Backend::Uffd) {
+                Ok(learner) => {
+                    service.snapshot = learner.snapshot.clone();
+                    service.learner = Some(learner);
+                    service.time = Some(time);
+                }
+                Err(error) => service.give_up(&error),
+            },
+        }
+        service
+    }
+
+    fn give_up(&mut self, error: &crate::Error) {
+        self.outcome.warnings.push(error.to_string());
+        self.outcome.skip(error);
+    }
+
+    fn prefetch(&mut self) -> Option<Loading> {
+        let recipe = match &mut self.learner {
+            Some(learner) => {
+                let recipe = learner.recipe(CACHE_ONLY);
+                self.outcome.action = learner.action();
+                self.outcome.reason =
+                    (learner.action() == Action::None).then(|| learner.idle_reason());
+                self.outcome.warnings.clone_from(&learner.warnings);
+                recipe
+            }
+            None if self.outcome.action == Action::Loaded => self.snapshot.recipe(CACHE_ONLY),
+            None => Ok(Recipe::default()),
+        };
+        let loading = recipe.and_then(|mut recipe| Loading::start(&mut recipe));
+        loading.map_err(|error| self.outcome.warnings.push(error.to_string())).ok()
+    }
+
+    /// The profile whose pages are installed. A recording must see every fault.
+    fn profile(&mut self) -> Option<Profile> {
+        match (&self.learner, self.outcome.action) {
+            (_, Action::None | Action::Recorded) => None,
+            (Some(learner), _) => learner.profile(),
+            (None, _) => self.snapshot.profile().map_err(|error| self.give_up(&error)).ok(),
+        }
+    }
+
+    fn learn(&mut self, pager: &mut Pager, regions: Vec<Region>, loaded_bytes: u64) -> Result<()> {
+        let Some(time) = self.time else { return Ok(()) };
+        let is_recorded = self.outcome.action == Action::Recorded;
+        let unsaved = is_recorded.then(unsaved);
+        let mut observed = self.observe(pager, regions, time)?;
+        self.outcome.warnings.append(&mut observed.caveats);
+        let Some(mut learner) = self.learner.take() else {
+            return self.snapshot.choose_for(&self.snapshot.save_run(RECORDER, &observed)?);
+        };
+        if is_recorded {
+            learner.keep_recording(RECORDER, &observed)?;
+        } else if self.outcome.action != Action::None {
+            learner.keep_drift(loaded_bytes, observed.pages_of(MEMORY).bytes());
+        }
+        drop(unsaved);
+        learner.build()
+    }
+
+    fn observe(
+        &mut self,
+        pager: &mut Pager,
+        regions: Vec<Region>,
+        time: Duration,
+    ) -> Result<Observed> {
+        let subject =
+            Subject { pid: self.outcome.pid, snapshot: &self.snapshot, started: Instant::now() };
+        let is_done = || is_finishing() || subject.started.elapsed() >= time;
+        let ending = Ending::of(subject.pid).or_log("watch the VMM");
+        let mut faults = || {
+            while !is_done() && ending.as_ref().is_some_and(|ending| !ending.wait(PERIOD)) {}
+            let mut touches = pager.recording_after(Duration::ZERO);
+            drop_snapshot_sweep(&mut touches, subject.pid, &subject.snapshot.files.memory)?;
+            Ok(Observed { touches, ..Observed::default() })
+        };
+        let Some(running) = ending.as_ref().filter(|ending| ending.wait_for_vcpus(&is_done)) else {
+            return Ok(faults()?);
+        };
+        if let Some(learner) = &mut self.learner
+            && let Some(memory) =
+                GuestMemory::open(subject.pid, regions).or_log("look at the guest")
+        {
+            learner.note_generation(&memory);
+        }
+        let needs = Needs { drives: self.outcome.action == Action::Recorded, last_look: false };
+        Ok(subject.beside(running, needs, faults)?)
     }
 }
 

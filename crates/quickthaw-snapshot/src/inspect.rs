@@ -52,7 +52,7 @@ impl Snapshot {
         let mut engine = self.engine()?;
         let optimized = Choice::has_packed_copy(&engine);
         if engine.memory_seal == Seal::unread(engine.memory_seal.stamp) {
-            engine.memory_seal = Seal::read(&self.files.memory)?;
+            engine.memory_seal = self.read_seal()?;
         }
         let profile =
             engine.profile_path(Recording::Exact).exists().then(|| self.profile()).transpose()?;

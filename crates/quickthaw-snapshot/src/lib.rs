@@ -1,7 +1,10 @@
 //! Faster restores of snapshots that another orchestrator makes with Firecracker.
 //!
 //! This is Quickthaw's one stable Rust API. It needs no software in the guest, and it never changes
-//! a byte of the snapshot. What it learns lives in a directory beside the memory file.
+//! a byte of the snapshot.
+//!
+//! [`Attachment::learn`] is the whole integration: it records a snapshot's first restore, and speeds up
+//! the later ones. The steps can also be taken one by one:
 //!
 //! ```no_run
 //! use quickthaw_snapshot::Snapshot;
@@ -23,12 +26,14 @@
 //!
 //! | To | Call |
 //! |---|---|
-//! | learn a profile | [`Snapshot::record`] |
+//! | have everything done | [`Attachment::learn`], or [`FaultMode::Learn`] |
+//! | record a profile | [`Snapshot::record`] |
 //! | make the memory file sparse, and build the loading set | [`Snapshot::optimize`] |
 //! | load beside a restore with the `File` back end | [`Snapshot::prefetch`] |
 //! | also give that restore layered mappings | [`Attachment`] |
 //! | serve a restore with the `Uffd` back end | [`Snapshot::serve_faults`] |
-//! | see what was learnt | [`Snapshot::inspect`] |
+//! | see what was learnt | [`Snapshot::inspect`], [`Learned::list`] |
+//! | see whether it helps | [`Attachment::watch`] |
 //!
 //! Everything starts from a [`Snapshot`]. A [`Recording`] and a [`Loading`] work in the background
 //! for as long as they are held, and a [`Report`] describes the result. Each fallback leaves a
@@ -36,21 +41,36 @@
 #![warn(missing_docs)]
 
 mod attach;
+mod drift;
+mod drives;
+mod ending;
 mod error;
 mod faults;
 mod inspect;
+mod learn;
+mod learned;
+mod ledger;
+mod lineage;
 mod loading;
+mod observe;
 mod optimize;
+mod outcome;
+mod place;
+mod profile;
 mod record;
 mod snapshot;
 mod state;
 mod survey;
+mod watch;
 
 pub use self::attach::Attachment;
+pub use self::ending::finish_recordings;
 pub use self::error::{Error, ErrorKind};
 pub use self::faults::{FaultMode, Served};
 pub use self::inspect::Report;
+pub use self::learned::{Learned, Presence};
 pub use self::loading::Loading;
+pub use self::outcome::{Action, Outcome};
 pub use self::record::Recording;
 pub use self::snapshot::Snapshot;
 

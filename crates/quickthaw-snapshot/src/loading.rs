@@ -1,10 +1,18 @@
 //! A running prefetch.
 
-use quickthaw_restore::Helpers;
-use quickthaw_restore::recipe::Recipe;
+use std::sync::Arc;
 
-use crate::Result;
+use quickthaw_prefetch::profile::Profile;
+use quickthaw_prefetch::{FileId, PageSet};
+use quickthaw_restore::recipe::Recipe;
+use quickthaw_restore::{Helpers, MEMORY};
+use quickthaw_vm::layout::Layout;
+
+use crate::drives::{FIRST_DRIVE, LateDrives};
 use crate::error::other;
+use crate::ledger::StoredPath;
+use crate::snapshot::CACHE_ONLY;
+use crate::{Result, Snapshot};
 
 /// Pages on their way into the page cache. Dropping it stops the loading.
 #[derive(Debug)]
@@ -12,6 +20,29 @@ use crate::error::other;
 pub struct Loading {
     pub(crate) helpers: Helpers,
     bytes: u64,
+}
+
+impl Snapshot {
+    /// Starts loading the profile's pages into the page cache, on background threads.
+    ///
+    /// Call it just before `/snapshot/load` with the `File` back end. Loading stops when the result
+    /// is dropped. Drives are looked for where the recorded VM had them.
+    ///
+    /// # Errors
+    /// [`ErrorKind::NoProfile`](crate::ErrorKind::NoProfile) if there is none, or it is damaged or of
+    /// another snapshot.
+    pub fn prefetch(&self) -> Result<Loading> {
+        self.profile()?;
+        // Loading would make a recording believe that the guest needs all of the old profile.
+        if self.is_being_recorded() {
+            tracing::debug!("loading nothing, because the snapshot is being recorded");
+            return Loading::start(&mut Recipe::default());
+        }
+        let ledger = self.ledger();
+        let paths = ledger.iter().flat_map(|ledger| &ledger.drives).map(StoredPath::get).collect();
+        let snapshot = Self { drives: Arc::new(LateDrives::at(paths)), ..self.clone() };
+        Loading::start(&mut snapshot.recipe(CACHE_ONLY)?)
+    }
 }
 
 impl Loading {
@@ -30,5 +61,56 @@ impl Loading {
     pub fn wait(mut self) {
         self.helpers.wait();
         self.helpers.loader.iter().for_each(|loader| loader.progress().log());
+    }
+
+    /// What has arrived so far, for a VMM with this layout. A packed file has the ID `packed_id`.
+    pub(crate) fn loaded(&self, layout: &Layout, packed_id: FileId) -> Loaded {
+        let requests = self.helpers.loader.iter().flat_map(|loader| loader.loaded());
+        let mut files = vec![PageSet::default(); packed_id.index() + 1];
+        for (request, _) in requests {
+            files
+                .get_mut(request.file.index())
+                .into_iter()
+                .for_each(|set| set.insert(request.pages));
+        }
+        layout
+            .fill
+            .iter()
+            .flat_map(|fill| &fill.chunks)
+            .for_each(|&chunk| files[MEMORY].insert(chunk));
+        let bytes = files.iter().map(PageSet::bytes).sum();
+        let packed = files.pop().unwrap_or_default();
+        let pieces = layout.packed.iter().flat_map(|(_, pieces)| pieces);
+        for piece in pieces.filter(|piece| packed.contains(piece.at_page)) {
+            files[MEMORY].insert(piece.pages);
+        }
+        Loaded { bytes, files }
+    }
+}
+
+/// The pages that a guest did not have to ask for.
+#[derive(Debug, Default)]
+pub(crate) struct Loaded {
+    pub bytes: u64,
+    /// As a profile numbers them.
+    pub files: Vec<PageSet>,
+}
+
+impl Loaded {
+    /// The bytes of a run that were not loaded.
+    pub fn missed_of(&self, run: &Profile) -> u64 {
+        let counted = FileId::enumerate(run.pages_by_file())
+            .filter(|(file, _)| *file == MEMORY || file.index() >= FIRST_DRIVE);
+        counted.map(|(file, touched)| touched.bytes() - self.bytes_among(file, &touched)).sum()
+    }
+
+    pub fn wasted_on(&self, run: &Profile) -> u64 {
+        let used = FileId::enumerate(run.pages_by_file());
+        self.bytes
+            .saturating_sub(used.map(|(file, touched)| self.bytes_among(file, &touched)).sum())
+    }
+
+    fn bytes_among(&self, file: FileId, pages: &PageSet) -> u64 {
+        self.files.get(file.index()).map_or(0, |loaded| loaded.intersection(pages).bytes())
     }
 }

@@ -6,11 +6,11 @@ use std::path::Path;
 
 use quickthaw_prefetch::identity::{Seal, Stamp};
 use quickthaw_sys::envelope::Format;
-use quickthaw_sys::{OrLog, create_private_dir};
+use quickthaw_sys::{OrLog, create_private_dir, open_direct, path_of};
 use serde::{Deserialize, Serialize};
 
 use crate::error::other;
-use crate::snapshot::dir_beside;
+use crate::place::dir_beside;
 use crate::{ErrorKind, Result, Snapshot};
 
 const FILE: &str = "survey";
@@ -39,13 +39,19 @@ impl Snapshot {
             ErrorKind::NoProfile.because(format_args!("{} has no profile", memory.display()))
         })?;
         let state = Path::new(OsStr::from_bytes(&survey.state_path));
-        Self::open_unless_surveyed(state, memory, Some(survey.memory.stamp))
+        Self::open(state, memory)
     }
 
     pub(crate) fn last_survey(&self) -> Option<Survey> {
         Survey::load(&self.dir.join(FILE))
             .or_log("load the survey")
-            .filter(|survey| survey.state == self.state_digest)
+            .filter(|survey| survey.state == self.state.digest)
+    }
+
+    /// Direct reads push nothing out of the page cache.
+    pub(crate) fn read_seal(&self) -> std::io::Result<Seal> {
+        let direct = open_direct(&path_of(&self.files.memory)).and_then(|file| Seal::read(&file));
+        direct.or_log("bypass the page cache").map_or_else(|| Seal::read(&self.files.memory), Ok)
     }
 
     /// Reads the whole memory file, unless that was done since it last changed.
@@ -55,13 +61,13 @@ impl Snapshot {
         let stamp = Stamp::read(memory)?;
         let seal = match last.as_ref().filter(|last| last.memory.stamp == stamp) {
             Some(last) => last.memory.clone(),
-            None => Seal::read(memory)?,
+            None => self.read_seal()?,
         };
         let was_dense = last
             .is_some_and(|last| last.was_dense && last.memory.digest == seal.digest)
             || quickthaw_prefetch::sparse::allocated(memory)? == seal.all_pages().into();
         let state_path = self.state_path.as_os_str().as_bytes().to_vec();
-        let survey = Survey { state_path, state: self.state_digest, memory: seal, was_dense };
+        let survey = Survey { state_path, state: self.state.digest, memory: seal, was_dense };
         create_private_dir(&self.dir)?;
         survey.save(&self.dir.join(FILE)).map_err(other)?;
         Ok(survey)

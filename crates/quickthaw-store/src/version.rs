@@ -126,6 +126,7 @@ impl Version {
             drives,
             memory_seal: seals.get(MEMORY)?.clone(),
             derived: self.dir.join(DERIVED),
+            foreign_drives: None,
             uses_kvm: !self.manifest.platform.kind.is_emulated(),
         })
     }

@@ -20,3 +20,19 @@ pub fn fork(child: impl FnOnce()) -> io::Result<u32> {
         pid => Ok(pid.cast_unsigned()),
     }
 }
+
+/// Closes what this program was given besides its standard streams, so that whoever waits for the end
+/// of such a pipe, or for such a lock, does not wait for this process.
+pub fn forget_inherited_descriptors() -> io::Result<()> {
+    let names = std::fs::read_dir("/proc/self/fd")?.flatten().map(|entry| entry.file_name());
+    let numbers: Vec<i32> = names.filter_map(|name| name.to_str()?.parse().ok()).collect();
+    for number in numbers.into_iter().filter(|&number| number > 2) {
+        // SAFETY: all that this program opens is closed on exec, so no value owns any other descriptor.
+        unsafe {
+            if libc::fcntl(number, libc::F_GETFD) == 0 {
+                libc::close(number);
+            }
+        }
+    }
+    Ok(())
+}

@@ -57,6 +57,61 @@ pub fn runnable_threads() -> u32 {
     load.split([' ', '/']).nth(3).and_then(|count| count.parse().ok()).unwrap_or(0)
 }
 
+/// The first thread of the process whose name starts with `prefix`.
+pub fn thread_named(pid: u32, prefix: &str) -> Option<u32> {
+    fs::read_dir(format!("/proc/{pid}/task")).ok()?.flatten().find_map(|task| {
+        let is_it = read_to_string(task.path().join("comm")).ok()?.starts_with(prefix);
+        task.file_name().to_str()?.parse().ok().filter(|_| is_it)
+    })
+}
+
+pub fn is_own_child(pid: u32) -> bool {
+    status_field(pid, "PPid:") == Some(std::process::id().into())
+}
+
+/// The thread that traces the process's main thread.
+pub fn tracer_of(pid: u32) -> Option<u64> {
+    status_field(pid, "TracerPid:").filter(|&tracer| tracer != 0)
+}
+
+fn status_field(pid: u32, key: &str) -> Option<u64> {
+    field(&read_to_string(format!("/proc/{pid}/status")).ok()?, key)
+}
+
+/// An open file of another process.
+#[derive(Clone, Debug)]
+pub struct Descriptor {
+    pub number: i32,
+    /// Opens the same file, whatever root the process has.
+    pub link: PathBuf,
+}
+
+impl Descriptor {
+    pub fn of(pid: u32, number: i32) -> Self {
+        Self { number, link: format!("/proc/{pid}/fd/{number}").into() }
+    }
+
+    /// The `O_*` flags.
+    pub fn flags(&self) -> Option<i32> {
+        let info = self.link.parent()?.with_file_name("fdinfo").join(self.link.file_name()?);
+        let info = read_to_string(info).ok()?;
+        let flags = info.lines().find_map(|line| line.strip_prefix("flags:"))?;
+        i32::from_str_radix(flags.trim(), 8).ok()
+    }
+
+    /// Whether it is an object without a file, such as `anon_inode:[userfaultfd]`, of that name.
+    pub fn is(&self, name: &str) -> bool {
+        self.link.read_link().is_ok_and(|target| target.as_os_str() == name)
+    }
+}
+
+/// In the order of their numbers.
+pub fn descriptors(pid: u32) -> io::Result<Vec<Descriptor>> {
+    let names = fs::read_dir(format!("/proc/{pid}/fd"))?.flatten().map(|entry| entry.file_name());
+    let numbers = names.filter_map(|name| name.to_str()?.parse().ok());
+    Ok(numbers.map(|number| Descriptor::of(pid, number)).collect())
+}
+
 pub fn resident_pages(pid: u32) -> Option<u64> {
     read_to_string(format!("/proc/{pid}/statm")).ok()?.split(' ').nth(1)?.parse().ok()
 }

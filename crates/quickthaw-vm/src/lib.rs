@@ -27,6 +27,7 @@ pub mod inject;
 mod kind;
 pub mod layout;
 mod locate;
+pub mod monitor;
 pub mod network;
 pub mod platform;
 pub mod prefault;

@@ -2,7 +2,6 @@
 
 mod doctor;
 mod functions;
-mod home;
 mod launch;
 mod output;
 mod progress;

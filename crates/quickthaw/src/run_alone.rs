@@ -2,7 +2,6 @@
 //!
 //! On a cold disk, the launcher has to be read before it can help. This one leaves the rest out.
 
-mod home;
 #[expect(dead_code, reason = "a launch prints nothing but warnings")]
 mod output;
 #[path = "launch/run.rs"]

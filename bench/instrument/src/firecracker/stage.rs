@@ -71,7 +71,14 @@ impl Stage {
         let derived = dir.join("derived");
         create_private_dir(&derived)?;
         Ok(Self {
-            snapshot: Snapshot { files, drives: Vec::new(), memory_seal, derived, uses_kvm: true },
+            snapshot: Snapshot {
+                files,
+                drives: Vec::new(),
+                foreign_drives: None,
+                memory_seal,
+                derived,
+                uses_kvm: true,
+            },
             traces: postcard::from_bytes(&traces)?,
             vmm: locate(dir)?,
             machine,

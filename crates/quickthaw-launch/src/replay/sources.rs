@@ -30,6 +30,7 @@ pub fn make_room_for_descriptors() {
         .or_log("grow the descriptor table");
 }
 
+#[derive(Debug)]
 pub struct LazyFiles {
     paths: Vec<PathBuf>,
     recent: Mutex<VecDeque<(FileId, Arc<Source>)>>,

@@ -1,5 +1,7 @@
 //! What a strategy has to provide.
 
+use quickthaw_prefetch::profile::Profile;
+
 use super::settings::{Setting, Settings};
 use crate::error::Result;
 use crate::recipe::Recipe;
@@ -31,4 +33,8 @@ pub trait Definition: std::fmt::Debug + Sync {
     }
 
     fn recipe(&self, snapshot: &Snapshot, settings: &Settings) -> Result<Recipe>;
+
+    fn recipe_from(&self, snapshot: &Snapshot, _: &Profile, settings: &Settings) -> Result<Recipe> {
+        self.recipe(snapshot, settings)
+    }
 }

@@ -11,6 +11,7 @@ mod stock;
 use std::fmt;
 use std::str::FromStr;
 
+use quickthaw_prefetch::profile::Profile;
 use quickthaw_sys::OrLog;
 
 pub use self::auto::Choice;
@@ -64,6 +65,11 @@ impl Strategy {
 
     pub fn recipe(&self, snapshot: &Snapshot) -> Result<Recipe> {
         self.definition.recipe(snapshot, &self.settings)
+    }
+
+    /// The same with `profile` in place of the main one. It may be of any snapshot of this size.
+    pub fn recipe_from(&self, snapshot: &Snapshot, profile: &Profile) -> Result<Recipe> {
+        self.definition.recipe_from(snapshot, profile, &self.settings)
     }
 
     /// Names the strategy in an error of its restore, if another strategy would not have met it.

@@ -52,6 +52,7 @@ impl Fixture {
             files: SnapshotFiles { state: create("state", b"state"), memory },
             drives: vec![create("drive", &vec![1; to_usize(DRIVE.bytes())])],
             derived: dir.path().into(),
+            foreign_drives: None,
             uses_kvm: false,
         };
         Self { snapshot, image, _dir: dir, _turn: turn }

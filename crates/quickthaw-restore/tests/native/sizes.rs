@@ -7,7 +7,7 @@ use quickthaw_prefetch::profile::{Extent, Profile};
 use quickthaw_prefetch::{PageRange, PageSet};
 use quickthaw_restore::recipe::Recipe;
 use quickthaw_restore::record::{self, file_records};
-use quickthaw_restore::written::Watcher;
+use quickthaw_restore::written::GuestMemory;
 use quickthaw_restore::{Choice, MEMORY, Recording, Strategy, Thawed, thaw};
 use quickthaw_vm::Memory;
 use quickthaw_vm::layout::Layout;
@@ -171,21 +171,17 @@ fn inspecting_shows_the_choice_and_its_price() {
 }
 
 #[test]
-fn written_pages_are_found_in_a_process_that_someone_else_started() {
+fn a_copy_counts_as_written_if_it_differs_or_was_not_waited_for() {
     let fixture = Fixture::new(PAGES, &pages(0, PAGES));
-    let all = pages(0, PAGES);
-    for kvm_copies_what_is_read in [false, true] {
-        let watcher = Watcher::start(fixture.snapshot.files.memory.try_clone().unwrap()).unwrap();
-        let layout = Layout { no_readahead: true, ..Layout::default() };
-        let mut vm =
-            guest::spawn(&fixture.snapshot).unwrap().restore(Memory::Layered(layout)).unwrap();
-        if kvm_copies_what_is_read {
-            let region = vm.layered.regions[0];
-            let addresses = region.address_of(1000)..region.address_of(1400);
-            quickthaw_vm::prefault::unshare(vm.vm.process().id(), addresses).unwrap();
-        }
-        guest::touch(&mut *vm.vm, Touch::Read, &pages(1000, 1400));
-        guest::touch(&mut *vm.vm, Touch::Write, &pages(1100, 1103));
-        assert_eq!(watcher.finish(&all), pages(1100, 1103));
-    }
+    let layout = Layout { no_readahead: true, ..Layout::default() };
+    let mut vm = guest::spawn(&fixture.snapshot).unwrap().restore(Memory::Layered(layout)).unwrap();
+    let (pid, region) = (vm.vm.process().id(), vm.layered.regions[0]);
+    // As KVM does for pages that the guest has to wait for.
+    quickthaw_vm::prefault::unshare(pid, region.address_of(1000)..region.address_of(1400)).unwrap();
+    guest::touch(&mut *vm.vm, Touch::Read, &pages(1000, 1500));
+    guest::touch(&mut *vm.vm, Touch::Write, &pages(1100, 1103));
+    let memory = GuestMemory::open(pid, vec![region]).unwrap();
+    let written = |cached| memory.written(&fixture.snapshot.files.memory, &cached).unwrap();
+    assert_eq!(written(PageSet::default()), pages(1100, 1103));
+    assert_eq!(written(pages(1390, 1500)), pages(1100, 1103).union(&pages(1390, 1400)));
 }

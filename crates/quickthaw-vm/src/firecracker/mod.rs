@@ -2,6 +2,7 @@
 
 mod api;
 mod jail;
+mod release;
 mod workdir;
 
 use std::fs::{self, File};
@@ -31,9 +32,6 @@ use crate::{
     Error, IdleVmm, Kernel, Kind, Machine, Memory, Restored, Result, SnapshotFiles, Vm, Vmm,
 };
 
-/// Earlier releases can lose vsock connections after a restore; later ones are untested.
-const SUPPORTED: &str = "1.16.1 and later 1.16 releases";
-
 const API_SOCKET: &str = "api.sock";
 const VSOCK_SOCKET: &str = "vsock.sock";
 const FAULT_SOCKET: &str = "faults.sock";
@@ -58,17 +56,14 @@ impl Firecracker {
     /// Also accepts a KVM without hardware support, which runs only guests that have no kernel.
     pub fn locate_on_any_kvm(scratch: &Path, known: Option<&Platform>) -> Result<Self> {
         let fix = format!(
-            "install an official release ({SUPPORTED}) from \
-             https://github.com/firecracker-microvm/firecracker/releases on PATH, or set FIRECRACKER"
+            "install an official release ({}) from \
+             https://github.com/firecracker-microvm/firecracker/releases on PATH, or set FIRECRACKER",
+            release::SUPPORTED
         );
         let binary = platform::configured_program("FIRECRACKER", "firecracker", &fix)?;
         let platform = Platform::probe(Kind::Firecracker, &binary, known)?;
-        let patch =
-            platform.vmm_version.strip_prefix("1.16.").and_then(|patch| patch.parse::<u32>().ok());
-        if patch.is_none_or(|patch| patch == 0) {
-            let reason = format!("Firecracker {} is not supported", platform.vmm_version);
-            return Err(Error::Unavailable { reason, fix });
-        }
+        release::check(&platform.vmm_version, known.is_none())
+            .map_err(|reason| Error::Unavailable { reason, fix })?;
         let jail = Jail::from_environment()?;
         Ok(Self { binary, jail, scratch: scratch.to_owned(), platform, wants_statistics: false })
     }

@@ -6,7 +6,7 @@ use std::os::fd::RawFd;
 
 use quickthaw_prefetch::page_table::{Entry, PageTable};
 use quickthaw_prefetch::{PageRange, PageSet};
-use quickthaw_sys::OrLog;
+use quickthaw_sys::{OrLog, procfs};
 
 use super::remote::Remote;
 use super::tracee::{Call, word};
@@ -59,10 +59,6 @@ pub fn statistics(remote: &mut Remote<'_>) -> io::Result<Statistics> {
 }
 
 fn first_vcpu(pid: u32) -> io::Result<RawFd> {
-    let descriptors = std::fs::read_dir(format!("/proc/{pid}/fd"))?.flatten();
-    let mut vcpus = descriptors.filter(|entry| {
-        entry.path().read_link().is_ok_and(|target| target.as_os_str() == "anon_inode:kvm-vcpu:0")
-    });
-    let found = vcpus.find_map(|entry| entry.file_name().to_str()?.parse().ok());
-    found.ok_or_else(|| io::Error::other("the process has no vCPU"))
+    let found = procfs::descriptors(pid)?.into_iter().find(|fd| fd.is("anon_inode:kvm-vcpu:0"));
+    found.map(|fd| fd.number).ok_or_else(|| io::Error::other("the process has no vCPU"))
 }

@@ -63,10 +63,14 @@ impl Tracee {
                     let descriptor = descriptor.try_into().map_err(io::Error::other)?;
                     return Ok(Some(FileMapping { region, descriptor }));
                 }
-                CallStop::Leaving(Call { number: libc::SYS_open | libc::SYS_openat, .. }, Ok(fd)) => {
+                CallStop::Leaving(
+                    Call { number: libc::SYS_open | libc::SYS_openat, .. },
+                    Ok(fd),
+                ) => {
                     let Some(opened) = &mut opened else { continue };
                     let path = format!("/proc/{}/fd/{fd}", self.pid());
-                    let handle = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
+                    let handle =
+                        rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
                     opened.splice(..0, handle.ok());
                     opened.truncate(OPENS_KEPT);
                 }
@@ -85,7 +89,8 @@ impl Tracee {
     /// From 1.17 on, Firecracker maps over a reservation, and may then ask for transparent huge pages.
     /// That must come before our own advice, which it would undo.
     fn pass_advice(&mut self, address: u64) -> io::Result<()> {
-        if let CallStop::Entering(Call { number: libc::SYS_madvise, arguments }) = self.next_stop()?
+        if let CallStop::Entering(Call { number: libc::SYS_madvise, arguments }) =
+            self.next_stop()?
             && arguments[0] == address
         {
             self.next_stop()?;

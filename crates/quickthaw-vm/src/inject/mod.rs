@@ -9,6 +9,7 @@ mod kvm;
 mod layering;
 mod load;
 mod remote;
+mod single;
 mod stub;
 mod tracee;
 
@@ -17,13 +18,14 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
 use quickthaw_sys::OrLog;
-use quickthaw_sys::procfs::{Mapping, file_mappings};
+use quickthaw_sys::procfs::{Mapping, descriptors, file_mappings};
 use quickthaw_sys::ptrace;
 
 use self::layering::map;
 pub use self::layering::{Cost, Layered, Layering};
 pub use self::load::FileMapping;
 use self::remote::Remote;
+pub use self::single::SinglePages;
 pub use self::tracee::Tracee;
 use self::tracee::{Call, word};
 use crate::layout::Region;
@@ -105,9 +107,7 @@ impl MemorySource {
         if let Some(memory) = memory {
             return Ok(Self::File(memory.path.clone()));
         }
-        let descriptors = std::fs::read_dir(format!("/proc/{pid}/fd"))?.flatten();
-        let mut targets = descriptors.filter_map(|entry| entry.path().read_link().ok());
-        let has_userfaultfd = targets.any(|target| target == Path::new(crate::uffd::LINK_TARGET));
+        let has_userfaultfd = descriptors(pid)?.iter().any(|fd| fd.is(crate::uffd::LINK_TARGET));
         Ok(if has_userfaultfd { Self::Userfaultfd } else { Self::Anonymous })
     }
 }

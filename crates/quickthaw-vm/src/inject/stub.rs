@@ -125,7 +125,21 @@ impl Stub {
     /// Sets where the thread goes on if its tracer is gone.
     pub fn save(&self, tid: Tid, resume: &Registers) -> io::Result<()> {
         let &Registers {
-            eflags, rbx, rcx, rdx, rsi, rdi, rbp, r8, r9, r10, r11, r12, rax, rip, ..
+            eflags,
+            rbx,
+            rcx,
+            rdx,
+            rsi,
+            rdi,
+            rbp,
+            r8,
+            r9,
+            r10,
+            r11,
+            r12,
+            rax,
+            rip,
+            ..
         } = resume;
         let words = [eflags, rbx, rcx, rdx, rsi, rdi, rbp, r8, r9, r10, r11, r12, rax, rip];
         ptrace::poke(tid, self.address + SAVED, &words.map(u64::to_ne_bytes))

@@ -57,17 +57,33 @@ impl Userfaultfd {
 
     /// Sets a new descriptor up to report missing and discarded pages of `region`.
     pub fn register(fd: OwnedFd, region: Region) -> io::Result<Self> {
+        let this = Self::with_features(fd, abi::UFFD_FEATURE_EVENT_REMOVE)?;
+        this.register_for(abi::UFFDIO_REGISTER_MODE_MISSING.into(), region).map(|()| this)
+    }
+
+    /// Sets a new descriptor up for write protection that the kernel lifts by itself.
+    pub(crate) fn for_write_protection(fd: OwnedFd) -> io::Result<Self> {
+        Self::with_features(fd, abi::UFFD_FEATURE_WP_ASYNC)
+    }
+
+    pub(crate) fn register_unprotected(&self, region: Region) -> io::Result<()> {
+        self.register_for(abi::UFFDIO_REGISTER_MODE_WP.into(), region)
+    }
+
+    fn with_features(fd: OwnedFd, features: u32) -> io::Result<Self> {
         let this = Self::adopt(fd)?;
-        let features = abi::UFFD_FEATURE_EVENT_REMOVE.into();
-        let mut api = abi::uffdio_api { api: abi::UFFD_API.into(), features, ioctls: 0 };
-        let range = abi::uffdio_range { start: region.address, len: region.pages.bytes() };
-        let mode = abi::UFFDIO_REGISTER_MODE_MISSING.into();
-        // SAFETY: each request gets its own argument type.
-        unsafe {
-            this.ioctl(UFFDIO_API, &mut api)?;
-            this.ioctl(UFFDIO_REGISTER, &mut abi::uffdio_register { range, mode, ioctls: 0 })?;
-        }
+        let mut api =
+            abi::uffdio_api { api: abi::UFFD_API.into(), features: features.into(), ioctls: 0 };
+        // SAFETY: the request's own argument type.
+        unsafe { this.ioctl(UFFDIO_API, &mut api) }?;
         Ok(this)
+    }
+
+    fn register_for(&self, mode: u64, region: Region) -> io::Result<()> {
+        let range = abi::uffdio_range { start: region.address, len: region.pages.bytes() };
+        let mut request = abi::uffdio_register { range, mode, ioctls: 0 };
+        // SAFETY: the request's own argument type.
+        Ok(unsafe { self.ioctl(UFFDIO_REGISTER, &mut request) }?)
     }
 
     /// The events that are pending, without blocking.

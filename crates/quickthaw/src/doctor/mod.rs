@@ -10,7 +10,7 @@ use quickthaw_functions::deploy::EMULATION_NOTICE;
 use quickthaw_store::Home;
 use serde_json::json;
 
-use crate::{home, output};
+use crate::output;
 
 /// Show what this host can do, and the command that fixes each lack
 #[derive(Debug, clap::Args)]
@@ -22,7 +22,7 @@ pub struct Doctor {
 
 impl Doctor {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let checks = host::examine(&Home::new(home::locate()?));
+        let checks = host::examine(&Home::new(quickthaw_sys::locate_home()?));
         let ready = checks.iter().all(|check| check.ok || !check.required);
         if self.json {
             output::json(&json!({ "ready": ready, "checks": checks }))?;

@@ -20,18 +20,16 @@ use quickthaw_functions::Event;
 use quickthaw_functions::deploy::rebuild;
 use quickthaw_store::{Home, Local, Registry};
 
-use crate::home;
-
 /// The bucket that `QUICKTHAW_STORE` names, if it is set.
 fn fleet() -> anyhow::Result<Option<Arc<Fleet>>> {
     let Some(settings) = Settings::from_environment()? else { return Ok(None) };
-    Ok(Some(Arc::new(Fleet::new(Home::new(home::locate()?), &settings, rebuild)?)))
+    Ok(Some(Arc::new(Fleet::new(Home::new(quickthaw_sys::locate_home()?), &settings, rebuild)?)))
 }
 
 fn fleet_or_local(fleet: Option<Arc<Fleet>>) -> anyhow::Result<Arc<dyn Registry>> {
     Ok(match fleet {
         Some(fleet) => fleet,
-        None => Arc::new(Local::new(Home::new(home::locate()?))),
+        None => Arc::new(Local::new(Home::new(quickthaw_sys::locate_home()?))),
     })
 }
 

@@ -3,7 +3,6 @@
 use quickthaw_sys::Problem;
 
 use super::client::Client;
-use crate::home;
 
 #[derive(Debug, clap::Args)]
 pub struct Remote {
@@ -14,7 +13,7 @@ pub struct Remote {
 
 impl Remote {
     pub fn client(&self) -> anyhow::Result<Option<Client>> {
-        let connect = |url: &str| Client::new(url, &home::locate()?);
+        let connect = |url: &str| Client::new(url, &quickthaw_sys::locate_home()?);
         self.remote.as_deref().filter(|url| !url.is_empty()).map(connect).transpose()
     }
 

@@ -15,7 +15,7 @@ use quickthaw_sys::Problem;
 use quickthaw_sys::envelope::Format;
 use serde::Serialize;
 
-use crate::{home, output};
+use crate::output;
 
 const LARGEST_SHOWN: usize = 10;
 
@@ -75,7 +75,7 @@ impl Summary {
 }
 
 pub fn list(json: bool) -> anyhow::Result<()> {
-    let store = Store::in_home(&home::locate()?);
+    let store = Store::in_home(&quickthaw_sys::locate_home()?);
     let mut summaries = Vec::new();
     for name in names(&store)? {
         match ProgramProfile::load(&store.path_of(&name)) {
@@ -94,7 +94,7 @@ pub fn list(json: bool) -> anyhow::Result<()> {
 }
 
 pub fn inspect(wanted: &Path, json: bool) -> anyhow::Result<()> {
-    let store = Store::in_home(&home::locate()?);
+    let store = Store::in_home(&quickthaw_sys::locate_home()?);
     let (name, path) = match find(&store, &wanted.to_string_lossy()) {
         Ok(name) => (name.clone(), store.path_of(&name)),
         Err(_) if wanted.exists() || wanted.components().count() > 1 => {
@@ -152,7 +152,7 @@ fn show(Details { summary, mut files, lookups }: Details, disk: String) -> std::
 }
 
 pub fn delete(wanted: &str) -> anyhow::Result<()> {
-    let store = Store::in_home(&home::locate()?);
+    let store = Store::in_home(&quickthaw_sys::locate_home()?);
     let name = find(&store, wanted)?;
     std::fs::remove_file(store.path_of(&name)).with_context(|| format!("cannot delete {name}"))?;
     output::note(format_args!("Deleted {name}"));

@@ -14,7 +14,7 @@ use quickthaw_launch::record::Limits;
 use quickthaw_launch::store::Store;
 use quickthaw_sys::OrLog;
 
-use crate::{home, output};
+use crate::output;
 
 /// Run a program: learn its launch the first time, and accelerate it from then on
 #[derive(Debug, Args)]
@@ -45,7 +45,9 @@ impl Run {
     pub fn run(self) -> ExitCode {
         let program = Program { command: self.command };
         let options = Options {
-            store: home::locate().or_log("find the store").map(|home| Store::in_home(&home)),
+            store: quickthaw_sys::locate_home()
+                .or_log("find the store")
+                .map(|home| Store::in_home(&home)),
             profile: self.profile,
             record_afresh: self.record,
             sorted: self.sorted,

@@ -5,28 +5,28 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
 use anyhow::Context;
-use quickthaw_snapshot::{Attachment, Snapshot};
+use quickthaw_snapshot::{Attachment, Outcome, Snapshot, finish_recordings};
 use quickthaw_sys::capabilities::{drop_file_capabilities, restore_environment};
-use quickthaw_sys::{OrLog, fork, pidfd};
-use quickthaw_vm::inject::MemorySource;
+use quickthaw_sys::{OrLog, forget_inherited_descriptors, fork, pidfd};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
 use rustix::process::{self, PTracer, Pid};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
 use tracing::debug;
 
 use super::files::Files;
-use super::summary::wait_for;
 use crate::output;
 
-/// The snapshot that will be loaded. Only a jailed Firecracker needs it to be named.
+/// The snapshot that will be loaded. It need not be named, unless its data is not found otherwise.
 #[derive(Debug, clap::Args)]
 struct Expected {
-    /// The snapshot's state file [default: the one that was recorded with the memory file]
+    /// The snapshot's state file [default: the one that Firecracker opens]
     #[arg(long, value_name = "FILE", requires = "memory")]
     state: Option<PathBuf>,
     /// The snapshot's memory file, or a hard link to it [default: the one that Firecracker maps]
@@ -38,61 +38,101 @@ struct Expected {
 }
 
 impl Expected {
-    fn open(self) -> Result<Option<Snapshot>, quickthaw_snapshot::Error> {
-        let files = self.state.zip(self.memory).map(|(state, memory)| Files {
-            state,
-            memory,
-            data: self.data,
-        });
+    fn open(&self) -> Result<Option<Snapshot>, quickthaw_snapshot::Error> {
+        let named = self.state.clone().zip(self.memory.clone());
+        let files = named.map(|(state, memory)| Files { state, memory, data: self.data.clone() });
         files.as_ref().map(Files::open).transpose()
     }
 }
 
+#[derive(Debug, clap::Args)]
+struct Job {
+    #[command(flatten)]
+    expected: Expected,
+    /// Record the snapshot when it has no profile or has drifted, and build its loading set
+    #[arg(long)]
+    learn: bool,
+    /// Append a line of JSON about the restore to this file
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
+    /// How long the guest is watched for --learn and --report
+    #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..))]
+    seconds: u32,
+}
+
+impl Job {
+    /// `announce` is called when the load call may be sent, and `reported` after the last message.
+    fn run(self, pid: u32, announce: impl FnOnce(), reported: impl FnOnce()) -> anyhow::Result<()> {
+        let report = |outcome: &Outcome| {
+            outcome.warnings.iter().for_each(warn);
+            let appended = self.report.as_ref().map(|path| append(path, outcome));
+            appended.and_then(Result::err).iter().for_each(warn);
+        };
+        let attach = || Ok((self.expected.open()?, Attachment::new(pid)?));
+        let (snapshot, attachment) =
+            attach().inspect_err(|error: &quickthaw_snapshot::Error| {
+                let mut outcome = Outcome::default();
+                outcome.pid = pid;
+                outcome.reason = Some(error.to_string());
+                report(&outcome);
+            })?;
+        debug!(pid, "attached; waiting for the memory file to be mapped");
+        announce();
+        let is_watched = self.learn || self.report.is_some();
+        let time = Duration::from_secs(if is_watched { self.seconds.into() } else { 0 });
+        if !self.learn {
+            return Ok(attachment.watch(snapshot.as_ref(), time, report)?);
+        }
+        save_on_signals().or_log("save a recording on SIGTERM");
+        let report = |outcome: &Outcome| {
+            report(outcome);
+            if outcome.reason.is_none() {
+                reported();
+            }
+        };
+        Ok(attachment.learn(snapshot.as_ref(), time, report)?)
+    }
+}
+
+fn warn(text: impl std::fmt::Display) {
+    output::warning(format_args!("quickthaw: {text}"));
+}
+
+/// One write, so that the lines of many restores do not mix.
+fn append(path: &Path, outcome: &Outcome) -> std::io::Result<()> {
+    let line = serde_json::to_string(outcome)? + "\n";
+    fs_err::OpenOptions::new().append(true).create(true).open(path)?.write_all(line.as_bytes())
+}
+
+/// A service manager signals the learner together with Firecracker.
+fn save_on_signals() -> std::io::Result<()> {
+    let mut signals = Signals::new([SIGINT, SIGTERM])?;
+    let wait = move || {
+        let signal = signals.forever().next().unwrap_or(SIGTERM);
+        finish_recordings();
+        signal_hook::low_level::emulate_default_handler(signal)
+    };
+    std::thread::Builder::new().name("signals".into()).spawn(wait).map(drop)
+}
+
 /// Give a running Firecracker layered mappings, and prefetch, when it loads a snapshot
 ///
-/// Prints "attached" when the load call may be sent, and ends when the profile is loaded.
+/// Prints "attached" when the load call may be sent, and ends when the profile is loaded. With --learn
+/// or --report it stays to watch the guest.
 #[derive(Debug, clap::Args)]
 pub struct Attach {
     /// A Firecracker that has not loaded a snapshot yet
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..=i64::from(i32::MAX)))]
     pid: u32,
     #[command(flatten)]
-    expected: Expected,
+    job: Job,
 }
 
 impl Attach {
     pub fn run(self) -> anyhow::Result<()> {
         let announce = || _ = output::line("attached").or_log("say that the load call may be sent");
-        layer(self.pid, self.expected, announce)
+        self.job.run(self.pid, announce, || ())
     }
-}
-
-fn layer(pid: u32, expected: Expected, announce: impl FnOnce()) -> anyhow::Result<()> {
-    let snapshot = expected.open()?;
-    let attachment = Attachment::new(pid)?;
-    debug!(pid, "attached; waiting for the memory file to be mapped");
-    announce();
-    match attachment.finish(snapshot.as_ref())? {
-        Some(loading) => wait_for(loading),
-        None => explain_no_layers(pid),
-    }
-    Ok(())
-}
-
-/// A boot needs no layers. A restore that gets none is worth a warning.
-fn explain_no_layers(pid: u32) {
-    let reason = match MemorySource::of(pid).or_log("tell whether Firecracker loads a snapshot") {
-        None => return,
-        Some(MemorySource::Anonymous) => return debug!("Firecracker boots a guest"),
-        Some(MemorySource::File(path)) => {
-            format!("this Firecracker maps {} in a way that is not supported", path.display())
-        }
-        Some(MemorySource::Userfaultfd) => {
-            "Firecracker uses the Uffd back end, which `quickthaw snapshot serve-uffd` can serve"
-                .into()
-        }
-    };
-    output::warning(format_args!("quickthaw: no layers and no prefetching: {reason}"));
 }
 
 /// Become Firecracker or its jailer, with layered mappings and prefetching when it loads a snapshot
@@ -102,7 +142,7 @@ fn explain_no_layers(pid: u32) {
 #[derive(Debug, clap::Args)]
 pub struct Exec {
     #[command(flatten)]
-    expected: Expected,
+    job: Job,
     /// Firecracker or the jailer, and its arguments
     #[arg(last = true, required = true)]
     command: Vec<OsString>,
@@ -112,8 +152,8 @@ impl Exec {
     pub fn run(self) -> anyhow::Result<()> {
         // Firecracker would lose them anyway, and nobody may trace this process until it has.
         drop_file_capabilities();
-        if let Err(error) = start_tracer(self.expected) {
-            output::warning(format_args!("quickthaw: cannot start the tracer: {error}"));
+        if let Err(error) = start_tracer(self.job) {
+            warn(format_args!("cannot start the tracer: {error}"));
         }
         let error = restore_environment(&mut Command::new(&self.command[0]))
             .args(&self.command[1..])
@@ -123,13 +163,13 @@ impl Exec {
 }
 
 /// Returns once a child has attached to this process, or has given up.
-fn start_tracer(expected: Expected) -> anyhow::Result<()> {
+fn start_tracer(job: Job) -> anyhow::Result<()> {
     let pid = std::process::id();
     let parent = pidfd(pid)?;
     let (mut ours, theirs) = UnixStream::pair()?;
     let tracer = fork(move || {
-        if let Err(error) = trace(pid, expected, theirs) {
-            output::warning(format_args!("quickthaw: {error}"));
+        if let Err(error) = trace(pid, job, theirs) {
+            warn(error);
         }
         // Firecracker reaps no children, so ending first would leave it a zombie.
         _ = retry_on_intr(|| poll(&mut [PollFd::new(&parent, PollFlags::IN)], None));
@@ -144,7 +184,7 @@ fn start_tracer(expected: Expected) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn trace(parent: u32, expected: Expected, mut socket: UnixStream) -> anyhow::Result<()> {
+fn trace(parent: u32, job: Job, mut socket: UnixStream) -> anyhow::Result<()> {
     // The console and the terminal's signals are Firecracker's alone.
     process::setpgid(None, None)?;
     let null = File::options().read(true).write(true).open("/dev/null")?;
@@ -152,5 +192,15 @@ fn trace(parent: u32, expected: Expected, mut socket: UnixStream) -> anyhow::Res
     rustix::stdio::dup2_stdout(&null)?;
     socket.set_read_timeout(Some(Duration::from_secs(60)))?;
     socket.read_exact(&mut [0])?;
-    layer(parent, expected, || drop(socket))
+    let announce = || {
+        drop(socket);
+        forget_inherited_descriptors().or_log("close Firecracker's descriptors");
+    };
+    // Whoever reads Firecracker's stderr to its end must not wait for the loading set to be built.
+    let release_stderr = || {
+        if !tracing::enabled!(tracing::Level::DEBUG) {
+            rustix::stdio::dup2_stderr(&null).or_log("close stderr");
+        }
+    };
+    job.run(parent, announce, release_stderr)
 }

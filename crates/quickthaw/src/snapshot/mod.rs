@@ -2,6 +2,7 @@
 
 mod files;
 mod layers;
+mod learned;
 mod record;
 mod serve_uffd;
 mod summary;
@@ -30,6 +31,8 @@ enum Command {
     ServeUffd(serve_uffd::ServeUffd),
     Exec(layers::Exec),
     Attach(layers::Attach),
+    List(learned::List),
+    Prune(learned::Prune),
     /// Show the sets of pages and their sizes
     Inspect {
         #[command(flatten)]
@@ -50,6 +53,8 @@ impl Toolkit {
             Command::ServeUffd(command) => command.run()?,
             Command::Exec(command) => command.run()?,
             Command::Attach(command) => command.run()?,
+            Command::List(command) => command.run()?,
+            Command::Prune(command) => command.run()?,
             Command::Optimize(files) => summarize(&files.open()?.optimize()?),
             Command::Prefetch(files) => wait_for(files.open()?.prefetch()?),
             Command::Inspect { files, json, html } => {

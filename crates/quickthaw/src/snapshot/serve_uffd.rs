@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use quickthaw_snapshot::{FaultMode, Snapshot};
+use quickthaw_snapshot::{FaultMode, Snapshot, finish_recordings};
 use quickthaw_sys::{OrLog, raise_descriptor_limit};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -28,20 +28,24 @@ pub struct ServeUffd {
     #[arg(long, value_name = "PATH")]
     socket: PathBuf,
     /// Do not prefetch, and merge each VM's first faults into the profile
-    #[arg(long)]
+    #[arg(long, group = "watching")]
     record: bool,
-    /// How long each VM is recorded
-    #[arg(long, default_value_t = 10, requires = "record")]
+    /// Record a VM when there is no profile or it has drifted, and prefetch for the others
+    #[arg(long, group = "watching")]
+    learn: bool,
+    /// How long each VM is recorded or watched
+    #[arg(long, default_value_t = 10, requires = "watching")]
     seconds: u32,
 }
 
 impl ServeUffd {
     pub fn run(self) -> anyhow::Result<()> {
         let snapshot = Arc::new(self.files.open()?);
-        let mode = if self.record {
-            FaultMode::Record(Duration::from_secs(self.seconds.into()))
-        } else {
-            FaultMode::Prefetch
+        let time = Duration::from_secs(self.seconds.into());
+        let mode = match (self.record, self.learn) {
+            (true, _) => FaultMode::Record(time),
+            (_, true) => FaultMode::Learn(time),
+            _ => FaultMode::Prefetch,
         };
         raise_descriptor_limit();
         let mut signals = Signals::new([SIGINT, SIGTERM])?;
@@ -67,7 +71,9 @@ impl ServeUffd {
             }
         });
         signals.forever().next();
-        Ok(fs_err::remove_file(&self.socket)?)
+        let removed = fs_err::remove_file(&self.socket);
+        finish_recordings();
+        Ok(removed?)
     }
 }
 

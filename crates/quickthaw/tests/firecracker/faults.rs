@@ -11,7 +11,7 @@ use quickthaw_vm::costs::Costs;
 use quickthaw_vm::firecracker::Firecracker;
 use quickthaw_vm::{Machine, SnapshotFiles, Vm, Vmm};
 
-use crate::orchestrator::{MEMORY_MIB, Plain};
+use crate::orchestrator::{self, MEMORY_MIB, Plain};
 
 fn play(vm: &dyn Vm) -> u32 {
     let request = [quickthaw_bare::play(0)];
@@ -21,14 +21,21 @@ fn play(vm: &dyn Vm) -> u32 {
 #[test]
 #[ignore = "needs Firecracker and KVM"]
 fn firecracker_guests_take_fewer_faults_with_each_technique() {
-    let plain = Plain::boot_bare("None");
+    let plain = Plain::boot_bare(orchestrator::Vm::start(&[]), "None");
     let open = |path| Arc::new(File::open(path).unwrap());
     let files = SnapshotFiles { state: open(&plain.state), memory: open(&plain.memory) };
     let derived = plain.home.folder.path().to_owned();
     let mut vmm = Firecracker::locate_on_any_kvm(&derived.join("run"), None).unwrap();
     vmm.wants_statistics = true;
     let memory_seal = Seal::read(&files.memory).unwrap();
-    let snapshot = Snapshot { files, drives: Vec::new(), memory_seal, derived, uses_kvm: true };
+    let snapshot = Snapshot {
+        files,
+        drives: Vec::new(),
+        foreign_drives: None,
+        memory_seal,
+        derived,
+        uses_kvm: true,
+    };
     let memory_mib = MEMORY_MIB.try_into().unwrap();
     let machine = Machine { memory_mib, vcpus: 1, drives: Vec::new(), network: None };
     let spawn = |snapshot: &Snapshot| vmm.spawn(&machine, &snapshot.files);

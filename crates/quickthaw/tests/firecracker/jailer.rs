@@ -5,6 +5,7 @@ use std::path::Path;
 
 use serde_json::json;
 
+use crate::learner::Learner;
 use crate::orchestrator::*;
 use crate::support::*;
 
@@ -59,6 +60,26 @@ fn root_firecracker_in_another_orchestrators_jail_gets_layers() {
     let plain = Plain::new();
     plain.record(&plain.naming_wrapper());
     plain.toolkit("optimize", &[]).ok();
+    let (_jail, mut vm) = restore_in_jail(&plain, &plain.naming_wrapper());
+    assert!(vm.maps().contains("auto.set"));
+    assert_eq!(status(vm.child.id(), "Seccomp").unwrap(), "2");
+    assert_eq!(vm.ask(EVERYTHING), plain.sum);
+}
+
+#[test]
+#[ignore = "needs Firecracker, its jailer, KVM and root"]
+fn root_firecracker_in_a_jail_is_learnt_without_being_told_its_files() {
+    let (plain, learner) = (Plain::new(), Learner::new());
+    let (_jail, mut vm) = restore_in_jail(&plain, &learner.wrapper());
+    vm.ask(SAMPLE);
+    assert_eq!(learner.end(vm)["warnings"], json!([]));
+    assert_eq!(learner.list()[0]["snapshot"], "unknown");
+    let (_jail, mut vm) = restore_in_jail(&plain, &learner.wrapper());
+    assert!(vm.maps().contains("auto.set"));
+    assert_eq!(vm.ask(EVERYTHING), plain.sum);
+}
+
+fn restore_in_jail(plain: &Plain, wrapper: &[&str]) -> (tempfile::TempDir, Vm) {
     let base = tempfile::tempdir_in(scratch()).unwrap();
     let binary = quickthaw_sys::find_program(&firecracker()).unwrap();
     let root = base.path().join(binary.file_name().unwrap()).join("a/root");
@@ -66,22 +87,14 @@ fn root_firecracker_in_another_orchestrators_jail_gets_layers() {
     std::fs::hard_link(&plain.state, root.join("s")).unwrap();
     std::fs::hard_link(&plain.memory, root.join("m")).unwrap();
     let jailer = std::env::var("JAILER").unwrap_or_else(|_| "jailer".into());
-    let wrapper = plain.naming_wrapper();
-    let jail = [
-        &jailer,
-        "--id",
-        "a",
-        "--uid",
-        "64000",
-        "--gid",
-        "64000",
+    let user = ["--id", "a", "--uid", "64000", "--gid", "64000"];
+    let places = [
         "--exec-file",
         binary.to_str().unwrap(),
+        "--chroot-base-dir",
+        base.path().to_str().unwrap(),
     ];
-    let rest = ["--chroot-base-dir", base.path().to_str().unwrap(), "--", "--api-sock", "api"];
-    let mut vm =
-        Vm::spawn(&[&wrapper[..], &jail, &rest].concat(), &root.join("api")).load("s", "File", "m");
-    assert!(vm.maps().contains("auto.set"));
-    assert_eq!(status(vm.child.id(), "Seccomp").unwrap(), "2");
-    assert_eq!(vm.ask(EVERYTHING), plain.sum);
+    let command = [wrapper, &[&jailer], &user, &places, &["--", "--api-sock", "api"]].concat();
+    let vm = Vm::spawn(&command, &root.join("api")).load("s", "File", "m");
+    (base, vm)
 }

@@ -3,10 +3,15 @@
 //! `scripts/test firecracker` provides KVM and the guest, and runs these one at a time.
 #![allow(clippy::unwrap_used)]
 
+mod drives;
 mod exec;
 mod faults;
 mod jailer;
+mod learner;
+mod learning;
+mod mishaps;
 mod orchestrator;
+mod releases;
 mod sizes;
 #[path = "../support/mod.rs"]
 mod support;

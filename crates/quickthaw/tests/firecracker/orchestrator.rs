@@ -19,6 +19,12 @@ pub mod bare;
 pub const SAMPLE: &str = "cat /data-a /data-b | md5sum";
 pub const EVERYTHING: &str = "cat /data-a /data-b /data-c | md5sum";
 pub const CHANGE: &str = "cp /data-c /data-a; cat /data-a /data-b /data-c | md5sum";
+/// Makes memory that [`SAMPLE`] does not touch, and reads it.
+pub const GROW: &str = "cat /data-a /data-b /data-c >/data-d";
+pub const ELSEWHERE: &str = "md5sum </data-d";
+/// Reads half of the files on the drive.
+pub const DRIVE_SAMPLE: &str = "cat /mnt/*[02468] | md5sum";
+pub const DRIVE_FILES: u32 = 64;
 
 pub const MEMORY_MIB: u64 = 192;
 
@@ -29,7 +35,7 @@ pub fn firecracker() -> String {
 pub struct Vm {
     pub child: Child,
     console: BufReader<ChildStdout>,
-    api: UnixStream,
+    api: Option<UnixStream>,
     /// How often a guest with no kernel has played its sample.
     samples: u32,
 }
@@ -48,26 +54,27 @@ impl Vm {
     }
 
     pub fn spawn(command: &[&str], socket: &Path) -> Self {
-        let mut child = Command::new(command[0])
-            .args(&command[1..])
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .spawn()
-            .unwrap();
-        let api = eventually("Firecracker listens", || {
-            assert_eq!(child.try_wait().unwrap(), None);
+        let mut vm = Self::behind(Command::new(command[0]).args(&command[1..]));
+        vm.api = Some(eventually("Firecracker listens", || {
+            assert_eq!(vm.child.try_wait().unwrap(), None);
             UnixStream::connect(socket).ok()
-        });
+        }));
         std::fs::remove_file(socket).unwrap();
-        Self { console: BufReader::new(child.stdout.take().unwrap()), child, api, samples: 0 }
+        vm
+    }
+
+    /// Only the console of a Firecracker that `command` starts.
+    pub fn behind(command: &mut Command) -> Self {
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        Self { console: BufReader::new(child.stdout.take().unwrap()), child, api: None, samples: 0 }
     }
 
     pub fn try_call(&mut self, request: &str, body: Value) -> String {
         let body = body.to_string();
-        write!(self.api, "{request} HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}", body.len())
-            .unwrap();
+        let api = self.api.as_mut().unwrap();
+        write!(api, "{request} HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}", body.len()).unwrap();
         let mut response = [0; 4096];
-        let length = self.api.read(&mut response).unwrap_or(0);
+        let length = api.read(&mut response).unwrap_or(0);
         String::from_utf8_lossy(&response[..length]).into_owned()
     }
 
@@ -117,7 +124,7 @@ impl Vm {
         let mut input = self.child.stdin.as_ref().unwrap();
         if bare::is_chosen() {
             return bare::obey(command, &mut self.samples, |request| {
-                input.write_all(&[request]).unwrap();
+                input.write_all(request).unwrap();
                 bare_answer(&mut self.console)
             });
         }
@@ -176,11 +183,20 @@ impl Plain {
     }
 
     pub fn boot(huge_pages: &str) -> Self {
-        if bare::is_chosen() { Self::boot_bare(huge_pages) } else { Self::boot_linux(huge_pages) }
+        Self::boot_from(Vm::start(&[]), huge_pages)
     }
 
-    pub fn boot_bare(huge_pages: &str) -> Self {
-        let (home, mut vm) = (Home::new(), Vm::start(&[]));
+    /// `vm` may have been given devices.
+    pub fn boot_from(vm: Vm, huge_pages: &str) -> Self {
+        if bare::is_chosen() {
+            Self::boot_bare(vm, huge_pages)
+        } else {
+            Self::boot_linux(vm, huge_pages)
+        }
+    }
+
+    pub fn boot_bare(mut vm: Vm, huge_pages: &str) -> Self {
+        let home = Home::new();
         let machine =
             json!({"vcpu_count": 1, "mem_size_mib": MEMORY_MIB, "huge_pages": huge_pages});
         vm.call("PUT /machine-config", machine);
@@ -195,11 +211,10 @@ impl Plain {
         Self { sum: bare::implant(&memory), home, state, memory }
     }
 
-    fn boot_linux(huge_pages: &str) -> Self {
+    fn boot_linux(mut vm: Vm, huge_pages: &str) -> Self {
         let guest = PathBuf::from(
             std::env::var_os("QUICKTHAW_TEST_GUEST").expect("run scripts/test firecracker"),
         );
-        let mut vm = Vm::start(&[]);
         vm.call(
             "PUT /machine-config",
             json!({"vcpu_count": 1, "mem_size_mib": MEMORY_MIB, "huge_pages": huge_pages}),
@@ -239,6 +254,15 @@ impl Plain {
         Self { home, state, memory, sum: sum.clone() }
     }
 
+    /// A snapshot of `vm`, which was restored from this one and has only read its data.
+    pub fn next_generation(&self, vm: &mut Vm) -> Self {
+        let home = Home::new();
+        let (state, memory) = (home.file("vm.state", ""), home.file("vm.mem", ""));
+        vm.snapshot("Full", &state, &memory);
+        let sum = if bare::is_chosen() { bare::sum_of(&memory) } else { self.sum.clone() };
+        Self { home, state, memory, sum }
+    }
+
     pub fn command(&self, subcommand: &str, options: &[&str]) -> Command {
         self.home.command(
             &[&["snapshot", subcommand, "--state", &self.state, "--memory", &self.memory], options]
@@ -260,7 +284,8 @@ impl Plain {
         wait_for_stderr(&mut recorder, "restore the snapshot now");
         self.restore(wrapper).ask(SAMPLE);
         signal("INT", recorder.id());
-        Outcome::of(recorder).ok();
+        let said = Outcome::of(recorder).ok().stderr;
+        assert!(!said.contains("warning"), "{said}");
     }
 
     pub fn evict(&self) {

@@ -1,7 +1,6 @@
 //! Private huge pages through `snapshot exec`, and what may get in their way.
 
 use std::fs;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use quickthaw_sys::procfs::field;
@@ -97,16 +96,4 @@ fn root_firecracker_in_a_small_cgroup_gets_no_private_huge_pages() {
         load_paused(&plain, &[&WRAPPER[..], &["sh", "-c", &enter, "sh"]].concat());
     assert_eq!(huge_pages, 0);
     assert_eq!(vm.ask(SAMPLE), expected);
-}
-
-#[test]
-#[ignore = "needs Firecracker and KVM"]
-fn firecracker_is_not_left_frozen_by_a_tracer_that_dies() {
-    let (home, mut vm) = (Home::new(), Vm::start(&[]));
-    let mut attach =
-        spawn(&mut home.command(&["snapshot", "attach", "--pid", &vm.child.id().to_string()]), b"");
-    attach.stdout.as_mut().unwrap().read_exact(&mut [0; "attached\n".len()]).unwrap();
-    attach.kill().unwrap();
-    attach.wait().unwrap();
-    eventually("Firecracker has ended", || vm.child.try_wait().unwrap());
 }

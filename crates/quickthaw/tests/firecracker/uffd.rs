@@ -86,6 +86,40 @@ fn root_firecracker_vms_share_one_handler_and_end_with_it() {
 
 #[test]
 #[ignore = "needs Firecracker, KVM and root"]
+fn root_firecracker_recordings_survive_sigterm_to_their_handler() {
+    for is_running in [false, true] {
+        let plain = Plain::new();
+        let mut handler = Handler::start(&plain, &["--record", "--seconds", "600"]);
+        let mut vm = handler.restore(&plain);
+        vm.ask(SAMPLE);
+        let _running = is_running.then_some(vm);
+        signal("TERM", handler.child.id());
+        assert!(handler.child.wait().unwrap().success());
+        assert!(
+            plain.toolkit("inspect", &["--json"]).json()["loading_bytes"].as_u64()
+                > Some(16_000_000)
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs Firecracker, KVM and root"]
+fn root_firecracker_is_learnt_by_its_handler() {
+    let plain = Plain::new();
+    let mut handler = Handler::start(&plain, &["--learn", "--seconds", "600"]);
+    let [first, second] = [(); 2].map(|()| {
+        let mut vm = handler.restore(&plain);
+        vm.ask(SAMPLE);
+        handler.end(vm)
+    });
+    assert_eq!([&first["action"], &second["action"]], ["recorded", "loaded"]);
+    let faults = |report: &Value| report["demand_faults"].as_u64().unwrap();
+    assert!(faults(&second) * 2 < faults(&first), "{first} {second}");
+    assert_eq!(handler.restore(&plain).ask(EVERYTHING), plain.sum);
+}
+
+#[test]
+#[ignore = "needs Firecracker, KVM and root"]
 fn root_firecracker_with_2_mib_pages_is_served() {
     const POOL: &str = "/proc/sys/vm/nr_hugepages";
     struct Reserved(String);

@@ -19,6 +19,7 @@ use std::fs::File;
 
 use quickthaw_prefetch::budget::memory_budget;
 use quickthaw_prefetch::loader::{Pace, readahead};
+use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::{PageRange, follow};
 use quickthaw_sys::open_regular;
 use quickthaw_vm::Memory;
@@ -77,56 +78,77 @@ impl Definition for Auto {
         read_small_files_ahead(snapshot);
         let budget = memory_budget();
         let mut warnings = Vec::new();
-        let Planned { maps, packed } = match Planned::stored(snapshot, settings, budget) {
+        let planned = match Planned::stored(snapshot, settings, budget) {
             Some(planned) => planned,
             None => match snapshot.profile(Recording::Exact) {
                 Ok(profile) => Planned::anew(snapshot, &profile, settings, budget, &mut warnings)?,
                 Err(error) => return Ok(Recipe::fallback(&error)),
             },
         };
-        let disk = maps.disk;
-        let (map, fill) = admit(snapshot, maps, settings.switch(SHARE), budget)?;
-        tracing::debug!(
-            packed = packed.is_some(),
-            budget,
-            cut_bytes = map.cut_bytes,
-            private_huge_pages = map.private_huge.len(),
-            private_bytes = map.private_bytes(),
-            estimate = ?map.estimate,
-            %disk,
-            "planned the restore"
-        );
-
-        let sources = snapshot.sources(packed.as_ref().map(|packed| &packed.file))?;
-        let packed = packed.map(|packed| (packed.file, map.mapped(&packed.pieces)));
-        let follow = (settings.is_on(FOLLOW) && !map.misses_read_folios).then(|| follow::Target {
-            source: sources[MEMORY].clone(),
-            followed: map.followed,
-            unplanned: map.unplanned,
-            disk,
-            budget: budget.saturating_sub(map.plan.bytes()),
-        });
-        let pieces = packed.as_ref().map_or(Vec::new(), |(_, pieces)| pieces.clone());
-        let packed_id = snapshot.packed_id();
-        let pace = Pace::for_plan(&disk, &map.plan);
-        let regions = || mapped_from_file(&snapshot.memory_seal.nonzero, map.estimate.is_some());
-        Ok(Recipe {
-            memory: Memory::PreferLayered(Layout {
-                file_backed: settings.is_on(REGIONS).then(regions),
-                packed,
-                no_readahead: follow.is_some() || map.misses_read_folios,
-                huge: map.huge,
-                streamed: map.streamed,
-                fill,
-                pre_faulted: map.pre_faulted,
-                listener: None,
-            }),
-            load: Some(Load { sources, plan: map.plan, pace }),
-            follow,
-            populate: map.faults.map(|faults| Populate { faults, packed_id, pieces }),
-            warnings,
-        })
+        carry_out(snapshot, settings, planned, budget, warnings)
     }
+
+    fn recipe_from(
+        &self,
+        snapshot: &Snapshot,
+        profile: &Profile,
+        settings: &Settings,
+    ) -> Result<Recipe> {
+        let (budget, mut warnings) = (memory_budget(), Vec::new());
+        let planned = Planned::anew(snapshot, profile, settings, budget, &mut warnings)?;
+        carry_out(snapshot, settings, planned, budget, warnings)
+    }
+}
+
+fn carry_out(
+    snapshot: &Snapshot,
+    settings: &Settings,
+    Planned { maps, packed }: Planned,
+    budget: u64,
+    warnings: Vec<String>,
+) -> Result<Recipe> {
+    let disk = maps.disk;
+    let (map, fill) = admit(snapshot, maps, settings.switch(SHARE), budget)?;
+    tracing::debug!(
+        packed = packed.is_some(),
+        budget,
+        cut_bytes = map.cut_bytes,
+        private_huge_pages = map.private_huge.len(),
+        private_bytes = map.private_bytes(),
+        estimate = ?map.estimate,
+        %disk,
+        "planned the restore"
+    );
+
+    let sources = snapshot.sources(packed.as_ref().map(|packed| &packed.file))?;
+    let packed = packed.map(|packed| (packed.file, map.mapped(&packed.pieces)));
+    let follow = (settings.is_on(FOLLOW) && !map.misses_read_folios).then(|| follow::Target {
+        source: sources.own[MEMORY].clone(),
+        followed: map.followed,
+        unplanned: map.unplanned,
+        disk,
+        budget: budget.saturating_sub(map.plan.bytes()),
+    });
+    let pieces = packed.as_ref().map_or(Vec::new(), |(_, pieces)| pieces.clone());
+    let packed_id = snapshot.packed_id();
+    let pace = Pace::for_plan(&disk, &map.plan);
+    let regions = || mapped_from_file(&snapshot.memory_seal.nonzero, map.estimate.is_some());
+    Ok(Recipe {
+        memory: Memory::PreferLayered(Layout {
+            file_backed: settings.is_on(REGIONS).then(regions),
+            packed,
+            no_readahead: follow.is_some() || map.misses_read_folios,
+            huge: map.huge,
+            streamed: map.streamed,
+            fill,
+            pre_faulted: map.pre_faulted,
+            listener: None,
+        }),
+        load: Some(Load { sources, plan: map.plan, pace }),
+        follow,
+        populate: map.faults.map(|faults| Populate { faults, packed_id, pieces }),
+        warnings,
+    })
 }
 
 /// The plan, the list of pieces and the VMM's state then take one wait for the disk together, and none

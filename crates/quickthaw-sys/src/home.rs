@@ -3,10 +3,10 @@
 use std::env;
 use std::path::PathBuf;
 
-use quickthaw_sys::Problem;
+use crate::Problem;
 
 /// `QUICKTHAW_HOME`, or a folder in the XDG data folder. It may not exist yet.
-pub fn locate() -> anyhow::Result<PathBuf> {
+pub fn locate_home() -> Result<PathBuf, Problem> {
     let variable = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
     let data = || {
         let configured = variable("XDG_DATA_HOME").filter(|path| path.is_absolute());
@@ -14,5 +14,5 @@ pub fn locate() -> anyhow::Result<PathBuf> {
     };
     let home = variable("QUICKTHAW_HOME").or_else(|| Some(data()?.join("quickthaw")));
     let lack = || Problem::new("there is no home folder").advise("set QUICKTHAW_HOME");
-    Ok(std::path::absolute(home.ok_or_else(lack)?)?)
+    std::path::absolute(home.ok_or_else(lack)?).map_err(Problem::new)
 }

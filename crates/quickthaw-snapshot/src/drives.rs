@@ -1,0 +1,111 @@
+//! The guest's drives, which only its Firecracker knows.
+//!
+//! A profile numbers them in the order in which Firecracker has opened them. So it also suits clones
+//! that each have their own copy, under another name.
+
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom};
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use quickthaw_prefetch::FileId;
+use quickthaw_prefetch::loader::{Source, Sources};
+use quickthaw_restore::{MAX_FOREIGN_DRIVES, STATE};
+use quickthaw_sys::procfs::{self, Descriptor};
+use quickthaw_sys::{OrLog, path_of};
+use rustix::fs::{Mode, OFlags};
+use std::os::unix::fs::MetadataExt;
+
+use crate::ending::Ending;
+
+/// A loader waits this long for Firecracker to open its drives.
+const LOAD_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub const FIRST_DRIVE: usize = STATE.index() + 1;
+
+/// Those of a Firecracker that has loaded its snapshot. Its `memory` file and the files in `data` are none.
+pub fn list(pid: u32, memory: &File, data: &Path) -> io::Result<Vec<Descriptor>> {
+    let ours = data.read_dir().into_iter().flatten().flatten().flat_map(|entry| entry.metadata());
+    let ours: Vec<_> = ours.chain([memory.metadata()?]).map(|m| (m.dev(), m.ino())).collect();
+    let is_drive = |descriptor: &Descriptor| {
+        // Logs and metrics are opened without blocking, and what was inherited stays open on exec.
+        let is_plain = |flags: i32| {
+            flags & (libc::O_CLOEXEC | libc::O_NONBLOCK | libc::O_WRONLY) == libc::O_CLOEXEC
+        };
+        descriptor
+            .link
+            .metadata()
+            .is_ok_and(|m| can_be_drive(&m) && !ours.contains(&(m.dev(), m.ino())))
+            && descriptor.flags().is_some_and(is_plain)
+    };
+    Ok(procfs::descriptors(pid)?.into_iter().filter(is_drive).take(MAX_FOREIGN_DRIVES).collect())
+}
+
+fn can_be_drive(metadata: &std::fs::Metadata) -> bool {
+    metadata.is_file() || metadata.file_type().is_block_device()
+}
+
+/// Anything else in its place is never opened for I/O.
+pub fn open(path: &Path) -> io::Result<File> {
+    let handle = File::from(rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?);
+    match can_be_drive(&handle.metadata()?) {
+        true => File::open(path_of(&handle)),
+        false => Err(io::Error::other("it is neither a file nor a block device")),
+    }
+}
+
+/// Opens the drives when a loader first needs one.
+#[derive(Debug, Default)]
+pub struct LateDrives {
+    origin: Origin,
+    sources: OnceLock<Vec<Option<Arc<Source>>>>,
+}
+
+#[derive(Debug)]
+enum Origin {
+    Paths(Vec<PathBuf>),
+    Vmm { pid: u32, memory: Arc<File>, data: PathBuf },
+}
+
+impl Default for Origin {
+    fn default() -> Self {
+        Self::Paths(Vec::new())
+    }
+}
+
+impl LateDrives {
+    pub fn at(paths: Vec<PathBuf>) -> Self {
+        Self { origin: Origin::Paths(paths), ..Self::default() }
+    }
+
+    pub fn of_vmm(pid: u32, memory: Arc<File>, data: PathBuf) -> Self {
+        Self { origin: Origin::Vmm { pid, memory, data }, ..Self::default() }
+    }
+
+    fn paths(&self) -> io::Result<Vec<PathBuf>> {
+        match &self.origin {
+            Origin::Paths(paths) => Ok(paths.clone()),
+            Origin::Vmm { pid, memory, data } => {
+                let deadline = Instant::now() + LOAD_TIMEOUT;
+                Ending::of(*pid)?.wait_for_vcpus(&|| Instant::now() > deadline);
+                Ok(list(*pid, memory, data)?.into_iter().map(|drive| drive.link).collect())
+            }
+        }
+    }
+}
+
+impl Sources for LateDrives {
+    fn open(&self, file: FileId) -> Option<Arc<Source>> {
+        let source = |path: PathBuf| {
+            let mut file = open(&path).or_log("open a drive")?;
+            // A block device tells its size in no other way.
+            let size = file.seek(SeekFrom::End(0)).or_log("size a drive")?;
+            Some(Arc::new(Source::unchecked(file, size)))
+        };
+        let open_all =
+            || self.paths().or_log("find the drives").into_iter().flatten().map(source).collect();
+        self.sources.get_or_init(open_all).get(file.index().checked_sub(FIRST_DRIVE)?)?.clone()
+    }
+}

@@ -1,0 +1,133 @@
+//! Which pages a guest touches, from scans of its VMM's page tables.
+
+use std::fs::File;
+use std::io;
+use std::time::{Duration, Instant};
+
+use quickthaw_prefetch::page_table::Entry;
+use quickthaw_prefetch::profile::Extent;
+use quickthaw_prefetch::{PageRange, PageSet};
+use quickthaw_restore::MEMORY;
+use quickthaw_restore::written::GuestMemory;
+use quickthaw_sys::{OrLog, procfs};
+
+use crate::ending::Ending;
+
+pub const RECORDER: &str = "page tables";
+
+/// However long the pause between two scans is, this often it is asked whether to stop.
+const LONGEST_WAIT: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy, Debug)]
+pub enum Pace {
+    /// Often enough to tell the order of the touches, with at most a fifth of one core.
+    Ordering,
+    /// Seldom, and not while the guest starts.
+    Counting,
+}
+
+#[derive(Debug)]
+pub struct Scans<'a> {
+    pub memory: &'a GuestMemory,
+    pub ending: &'a Ending,
+    pub started: Instant,
+    pub pace: Pace,
+}
+
+impl Scans<'_> {
+    /// Scans until the VMM ends, or until `is_done` with the number of pages so far.
+    pub fn run(&self, mut is_done: impl FnMut(u64) -> bool) -> Vec<Extent> {
+        let mut known = PageSet::default();
+        let mut touches = Vec::new();
+        let mut next = Instant::now() + self.pause(Duration::ZERO);
+        loop {
+            let wait = next.saturating_duration_since(Instant::now()).min(LONGEST_WAIT);
+            let is_last = self.ending.wait(wait) || is_done(known.pages());
+            let began = Instant::now();
+            if is_last || began >= next {
+                let present = self.memory.find(Entry::is_present).or_log("scan the page tables");
+                let new = present.unwrap_or_default().difference(&known);
+                let at = began - self.started;
+                touches.extend(new.iter().map(|pages| Extent::touch(MEMORY, pages, at)));
+                known = known.union(&new);
+                next = Instant::now() + self.pause(began.elapsed());
+            }
+            if is_last {
+                return touches;
+            }
+        }
+    }
+
+    fn pause(&self, last_scan: Duration) -> Duration {
+        let elapsed = self.started.elapsed();
+        match self.pace {
+            Pace::Ordering => {
+                (elapsed / 64).clamp(Duration::from_millis(1), LONGEST_WAIT).max(last_scan * 4)
+            }
+            Pace::Counting => elapsed.max(Duration::from_millis(250)),
+        }
+    }
+}
+
+/// Where the contents cannot be compared, every private copy counts.
+pub fn written_pages(memory: &GuestMemory, file: &File, cached: &PageSet) -> PageSet {
+    let written = memory.written(file, cached).or_log("compare the guest's pages");
+    written.or_else(|| memory.find(Entry::is_private).ok()).unwrap_or_default()
+}
+
+/// To take a full snapshot, Firecracker reads all of memory from its start. That is not the guest's need.
+pub fn drop_snapshot_sweep(touches: &mut Vec<Extent>, pid: u32, memory: &File) -> io::Result<()> {
+    let all = PageRange::covering(0, memory.metadata()?.len());
+    // Of the files that it opens, only those of a snapshot are for writing alone and may block.
+    let is_writing = |descriptor: &procfs::Descriptor| {
+        let wanted = libc::O_WRONLY | libc::O_CLOEXEC;
+        descriptor.link.metadata().is_ok_and(|metadata| metadata.is_file())
+            && descriptor.flags().is_some_and(|flags| flags & (wanted | libc::O_NONBLOCK) == wanted)
+    };
+    let is_under_way = procfs::descriptors(pid).unwrap_or_default().iter().any(is_writing);
+    drop_sweep(touches, all, is_under_way);
+    Ok(())
+}
+
+/// The same where the VMM is not known.
+pub fn drop_sweep_of_all(touches: &mut Vec<Extent>, memory: &File) -> io::Result<()> {
+    drop_sweep(touches, PageRange::covering(0, memory.metadata()?.len()), false);
+    Ok(())
+}
+
+fn drop_sweep(touches: &mut Vec<Extent>, all: PageRange, is_under_way: bool) {
+    let of_memory = || touches.iter().enumerate().filter(|(_, touch)| touch.file == MEMORY);
+    let touched: PageSet = of_memory().map(|(_, touch)| touch.pages).collect();
+    if !is_under_way && touched.gaps(all).next().is_some() {
+        return;
+    }
+    let mut lowest = u64::MAX;
+    let ascends = |(_, touch): &(usize, &Extent)| {
+        touch.pages.end <= std::mem::replace(&mut lowest, touch.pages.start)
+    };
+    if let Some((first, _)) = of_memory().rev().take_while(ascends).last() {
+        tracing::debug!("leaving out the pages that were read to take a snapshot");
+        touches.truncate(first);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn kept(ranges: &[(u64, u64)], is_under_way: bool) -> usize {
+        let touch =
+            |&(start, end)| Extent::touch(MEMORY, PageRange::new(start, end), Duration::ZERO);
+        let mut touches = ranges.iter().map(touch).collect();
+        drop_sweep(&mut touches, PageRange::new(0, 100), is_under_way);
+        touches.len()
+    }
+
+    #[test]
+    fn only_a_sweep_over_all_memory_or_one_that_is_under_way_is_dropped() {
+        let touches = [(70, 80), (20, 30), (0, 20), (30, 70), (80, 100)];
+        assert_eq!(kept(&touches, false), 2);
+        assert_eq!(kept(&touches[..4], true), 2);
+        assert_eq!(kept(&touches[..4], false), 4);
+    }
+}

@@ -1,0 +1,48 @@
+//! What an operator is told about one restore.
+
+use serde::Serialize;
+
+/// What Quickthaw did for a restore.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Action {
+    /// The VM ran as it would have without Quickthaw.
+    #[default]
+    None,
+    /// Its touches were recorded. Any earlier profile was loaded into the page cache meanwhile.
+    Recorded,
+    /// The snapshot's own profile was loaded.
+    Loaded,
+    /// The profile of a snapshot that it descends from was loaded.
+    Inherited,
+}
+
+/// How one restore went.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Outcome {
+    /// The VMM's process id.
+    pub pid: u32,
+    /// The memory file, as the VMM names it.
+    pub memory: Option<String>,
+    /// What was done.
+    pub action: Action,
+    /// Why nothing was done.
+    pub reason: Option<String>,
+    /// Of memory and drives, whether or not they were cached already.
+    pub loaded_bytes: u64,
+    /// What the guest needed beyond that while it was watched, with what the kernel mapped around it.
+    pub missed_bytes: u64,
+    /// Loaded and not touched. Unless this restore was recorded, that is judged by the profile.
+    pub wasted_bytes: u64,
+    /// What the user should know, such as why a recording is not exact.
+    pub warnings: Vec<String>,
+}
+
+impl Outcome {
+    pub(crate) fn skip(&mut self, reason: impl ToString) {
+        self.action = Action::None;
+        self.reason = Some(reason.to_string());
+    }
+}

@@ -1,0 +1,123 @@
+//! Traces one thread of a running VMM without changing it, to see its reads and its last moment.
+//!
+//! A traced thread stops before it ends, even when it is killed. Until it goes on, the process keeps
+//! its memory and page tables. If the tracer dies, the thread just goes on.
+
+use std::io;
+use std::os::fd::RawFd;
+use std::time::Instant;
+
+use quickthaw_prefetch::PageRange;
+use quickthaw_sys::OrLog;
+use quickthaw_sys::ptrace::{self, Stop, Tid, Until};
+
+/// Each call of the thread takes two stops. It is left alone once it has made this many besides its
+/// reads, and this many more for each second. That keeps a busy network from being slowed for long.
+const FREE_CALLS: u128 = 4000;
+const CALLS_PER_SECOND: u128 = 4000;
+
+/// It belongs to the thread that made it. Dropping it lets the VMM's thread go on.
+#[derive(Debug)]
+pub struct Monitor {
+    pid: Tid,
+    tid: Tid,
+    /// The VMM ignores it, but it stops a traced thread.
+    wake_signal: i32,
+    until: Until,
+}
+
+/// Ends [`Monitor::run`] when it is dropped.
+#[derive(Debug)]
+pub struct Waker {
+    pid: Tid,
+    tid: Tid,
+    signal: i32,
+}
+
+/// Why [`Monitor::run`] has returned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum End {
+    Woken,
+    Exiting,
+}
+
+impl Monitor {
+    /// Reads are seen only if `sees_reads`, which slows each system call of that thread.
+    pub fn attach(pid: u32, tid: u32, sees_reads: bool) -> io::Result<Self> {
+        let status = std::fs::read_to_string(format!("/proc/{pid}/task/{tid}/status"))?;
+        let blocked = status.lines().find_map(|line| line.strip_prefix("SigBlk:"));
+        let blocked = blocked.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok());
+        let is_open = |signal: &i32| blocked.is_some_and(|mask| mask & 1 << (signal - 1) == 0);
+        let wake_signal = [libc::SIGURG, libc::SIGWINCH].into_iter().find(is_open);
+        let wake_signal = wake_signal.ok_or_else(|| io::Error::other("it blocks all signals"))?;
+        let (pid, tid) = (pid.cast_signed(), tid.cast_signed());
+        ptrace::seize(tid, libc::PTRACE_O_TRACEEXIT)?;
+        if sees_reads {
+            ptrace::interrupt(tid)?;
+        }
+        let until = if sees_reads { Until::SystemCall } else { Until::Signal };
+        Ok(Self { pid, tid, wake_signal, until })
+    }
+
+    pub fn waker(&self) -> Waker {
+        Waker { pid: self.pid, tid: self.tid, signal: self.wake_signal }
+    }
+
+    /// False if it never did, or if the thread was too busy.
+    pub fn sees_reads(&self) -> bool {
+        self.until == Until::SystemCall
+    }
+
+    /// Returns with the thread stopped. `read` is told each read that follows a seek, or has an offset.
+    pub fn run(&mut self, mut read: impl FnMut(RawFd, PageRange)) -> io::Result<End> {
+        let started = Instant::now();
+        let mut other_calls = 0u128;
+        let mut sought = None;
+        let mut note = |fd: u64, offset: u64, length: u64| {
+            if let (Ok(fd), 0..0x100_0000_0000_0000) = (fd.try_into(), offset | length) {
+                read(fd, PageRange::covering(offset, length));
+            }
+        };
+        loop {
+            let stop = ptrace::wait(self.tid)?;
+            match stop {
+                Stop::Exiting | Stop::Ended => return Ok(End::Exiting),
+                Stop::Signal(signal) if signal == self.wake_signal => return Ok(End::Woken),
+                Stop::Entering { number, arguments: [fd, second, length, offset, ..] } => {
+                    match (number, sought.take()) {
+                        (libc::SYS_lseek, _) => sought = Some((fd, second)),
+                        (libc::SYS_read, Some((of, offset))) if of == fd => {
+                            note(fd, offset, length);
+                            // A read comes with some calls to wait for it and to report it.
+                            other_calls = other_calls.saturating_sub(8);
+                        }
+                        (libc::SYS_pread64, _) => note(fd, offset, length),
+                        _ => other_calls += 1,
+                    }
+                    let allowed = CALLS_PER_SECOND * started.elapsed().as_millis() / 1000;
+                    if other_calls > FREE_CALLS + allowed {
+                        self.until = Until::Signal;
+                    }
+                }
+                _ => {}
+            }
+            ptrace::resume(self.tid, stop, self.until);
+        }
+    }
+}
+
+impl Drop for Monitor {
+    fn drop(&mut self) {
+        // A thread that cannot be detached is running, or has been killed since it stopped.
+        while ptrace::detach(self.tid).is_err()
+            && ptrace::interrupt(self.tid).is_ok()
+            && ptrace::wait(self.tid).is_ok_and(|stop| stop != Stop::Ended)
+        {}
+    }
+}
+
+impl Drop for Waker {
+    fn drop(&mut self) {
+        ptrace::signal_thread(self.pid, self.tid, self.signal).or_log("stop monitoring a VMM");
+    }
+}
