@@ -50,6 +50,11 @@ def fc_toolkit(rig: Rig, size: Size) -> Measurements:
         yield name, partial(firecracker.measure_toolkit, rig, subject, size.fc_rounds)
 
 
+def fc_handlers(rig: Rig, size: Size) -> Measurements:
+    for name, subject in subjects(size.workloads):
+        yield name, partial(firecracker.measure_handlers, rig, subject, size.few_rounds)
+
+
 def fc_clones(rig: Rig, size: Size) -> Measurements:
     variants, rounds = ["reap", UNWEIGHED, "auto"], size.few_rounds
     for name, subject in subjects(size.clone_workloads):
@@ -158,6 +163,7 @@ EXPERIMENTS: dict[str, Callable[[Rig, Size], Measurements]] = {
         fc_local,
         fc_slow,
         fc_toolkit,
+        fc_handlers,
         fc_clones,
         fc_strays,
         footprint,

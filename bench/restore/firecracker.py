@@ -7,11 +7,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import handlers
 import toolkit
 from rig import Json, Rig, Subject, run
 
 
-def unavailable() -> str | None:
+def unavailable(experiment: str) -> str | None:
+    if experiment == "fc_handlers" and (reason := handlers.unavailable()):
+        return reason
     if not (os.environ.get("FIRECRACKER") or shutil.which("firecracker")):
         return "Firecracker is not on PATH or in FIRECRACKER"
     return None if os.access("/dev/kvm", os.R_OK | os.W_OK) else "/dev/kvm cannot be opened"
@@ -61,5 +64,9 @@ def measure(rig: Rig, subject: Subject, variants: list[str], rounds: int, *optio
 
 def measure_toolkit(rig: Rig, subject: Subject, rounds: int) -> Json:
     with on_disk(rig, subject) as folder:
-        found = compare(rig, folder, ["cached"], "--rounds", 0)
-        return {**found, "runs": toolkit.compare(folder, found["checksum"], rounds)}
+        return toolkit.compare(folder, rounds)
+
+
+def measure_handlers(rig: Rig, subject: Subject, rounds: int) -> Json:
+    with on_disk(rig, subject) as folder:
+        return handlers.compare(folder, rounds)

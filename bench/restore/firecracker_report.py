@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from experiments import BASELINES, UNWEIGHED
 from figures import best_of, times, typical
+from handlers import EXAMPLES, OURS
 from intervals import estimate, paired
 from rig import Json
 from tables import Experiment, disk_of, megabytes, spread, table, variants_of
@@ -82,13 +83,46 @@ def counts(experiment: Experiment) -> str:
 
 
 def toolkit(experiment: Experiment) -> str:
-    def added(m: Json) -> str:
-        pairs = zip(*(field(m, f"{v}, cached", "setup_ms") for v in ["exec", "stock"]), strict=True)
-        return str(estimate([wrapped - stock for wrapped, stock in pairs]))
-
     variants = variants_of(experiment)
-    rows = ([key, *(spread(m, v) for v in variants), added(m)] for key, m in experiment.items())
-    return table(["ms", *variants, "added to start and load, cached"], rows)
+    rows = ([variant, *(spread(m, variant) for m in experiment.values())] for variant in variants)
+
+    def ratio(above: str, below: str) -> Callable[[Json], object]:
+        return lambda m: estimate(paired(times(m, above), times(m, below)))
+
+    def less(m: Json, one: str, other: str, name: str = "total_ms") -> list[float]:
+        return [a - b for a, b in zip(field(m, one, name), field(m, other, name), strict=True)]
+
+    def share_of_gain(m: Json) -> object:
+        inherited, own = (less(m, "stock, cold", f"{v}, cold") for v in ["inherited", "by hand"])
+        return estimate(paired(inherited, own))
+
+    figures: dict[str, Callable[[Json], object]] = {
+        "ms added to start and load, cached": lambda m: estimate(
+            less(m, "by hand, cached", "stock, cached", "setup_ms")
+        ),
+        "learning / stock, cold": ratio("learning, cold", "stock, cold"),
+        "learning / stock, cached": ratio("learning, cached", "stock, cached"),
+        "learnt / by hand": ratio("learnt, cold", "by hand, cold"),
+        "gain inherited / gain by hand": share_of_gain,
+        "profile learnt / by hand": lambda m: f"{m['learnt_bytes'] / m['by_hand_bytes']:.2f}",
+        "cached bytes lost beside ten clones": lambda m: m["lost_bytes"],
+    }
+    derived = ([name, *(str(of(m)) for m in experiment.values())] for name, of in figures.items())
+    return table(["ms", *experiment], [*rows, *derived])
+
+
+def handlers(experiment: Experiment) -> str:
+    def cell(m: Json, cache: str) -> str:
+        ours, theirs = f"{OURS}, {cache}", best_of(m, [f"{name}, {cache}" for name in EXAMPLES])
+        lead = estimate(paired(times(m, theirs), times(m, ours)))
+        return f"{typical(m, theirs):.0f}, {typical(m, ours):.0f}: {lead}"
+
+    columns = [(size, cache) for cache in ["cold", "cached"] for size in ["4 KiB", "2 MiB"]]
+    head = ["ms of the better example, ms of ours: speed-up", *map(", ".join, columns)]
+    rows = (
+        [key, *(cell(m[size], cache) for size, cache in columns)] for key, m in experiment.items()
+    )
+    return table(head, rows)
 
 
 def clones(experiment: Experiment) -> str:
@@ -131,6 +165,7 @@ def sections(found: dict[str, Experiment]) -> dict[str, str]:
         ("fc_slow", "Firecracker, slow disk", comparison),
         ("fc_slow", "Firecracker, slow disk: counts", counts),
         ("fc_toolkit", "Firecracker through the toolkit", toolkit),
+        ("fc_handlers", "Firecracker with fault handlers", handlers),
         ("fc_clones", "Firecracker, ten clones", clones),
         ("fc_strays", "Firecracker, a wrong profile and later requests", strays),
     ]

@@ -42,7 +42,7 @@ def run_experiment(name: str, rig: Rig, size: Size, results: Results) -> None:
     measurements = list(EXPERIMENTS[name](rig, size))
     if all(results.load(name, key) for key, _ in measurements):
         return
-    if name.startswith("fc_") and (reason := firecracker.unavailable()):
+    if name.startswith("fc_") and (reason := firecracker.unavailable(name)):
         return say(f"SKIPPED: {name}, because {reason}")
     disk = DISKS.get(name)
     if disk == "slow" and os.geteuid():

@@ -1,65 +1,53 @@
-"""An orchestrator of its own, which restores with and without `quickthaw snapshot exec`."""
+"""Restores with and without `quickthaw snapshot exec`, with profiles from each source.
+
+All are of a third-generation snapshot: one of a VM that was restored from a snapshot of a VM that
+was restored from the stage. Only that first restore was recorded.
+"""
 
 import json
-import mmap
-import os
+import shutil
 import signal
-import socket
 import subprocess
-import time
+from contextlib import ExitStack
+from itertools import pairwise
 from pathlib import Path
 
+from orchestrator import MEASURED, RECORDED, Vm, cached_bytes, reset
 from rig import Failure, Json, run
 
-WRAPPER = ["quickthaw", "snapshot", "exec", "--"]
-# What the guest takes to play the recorded and the measured trace, and the first of its digits.
-RECORDED, MEASURED, ZERO_DIGIT = b"0", b"1", 0xF0
+STATE, MEMORY, BY_HAND = "third.state", "third", "by-hand"
+EXEC = ["quickthaw", "snapshot", "exec"]
+CLONES = 10
 
 
-def restore(folder: Path, wrapper: list[str], memory: str, request: bytes) -> Json:
-    for name in ["api.sock", "vsock.sock"]:
-        (folder / name).unlink(missing_ok=True)
-    command = [*wrapper, os.environ.get("FIRECRACKER", "firecracker"), "--api-sock", "api.sock"]
-    backend = {"backend_type": "File", "backend_path": memory}
-    body = json.dumps({"snapshot_path": "state", "mem_backend": backend, "resume_vm": True})
-    load = f"PUT /snapshot/load HTTP/1.1\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode()
-    # The whole path may be too long for a socket's address.
-    directory = os.open(folder, os.O_PATH)
-    started = time.perf_counter()
-    vmm = subprocess.Popen(command, cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-    assert vmm.stdin and vmm.stdout
-    with vmm, socket.socket(socket.AF_UNIX) as api:
-        try:
-            # Firecracker logs a line once it listens.
-            while api.connect_ex(f"/proc/self/fd/{directory}/api.sock") and vmm.stdout.readline():
-                pass
-            api.sendall(load)
-            if not (response := api.recv(4096)).startswith(b"HTTP/1.1 204"):
-                raise Failure(f"Firecracker did not load {folder}: {response!r}")
-            loaded = time.perf_counter()
-            os.write(vmm.stdin.fileno(), request)
-            digits: list[int] = []
-            while len(digits) < 8 and (output := os.read(vmm.stdout.fileno(), 4096)):
-                digits += [byte - ZERO_DIGIT for byte in output if byte >= ZERO_DIGIT]
-            answered = time.perf_counter()
-        finally:
-            vmm.kill()
-            os.close(directory)
-    return {
-        "total_ms": (answered - started) * 1e3,
-        "setup_ms": (loaded - started) * 1e3,
-        "checksum": int("".join(f"{digit:x}" for digit in digits) or "0", 16),
-    }
+def learner(home: Path) -> list[str]:
+    return ["env", f"QUICKTHAW_HOME={home}", *EXEC, "--learn", "--report", "report", "--"]
 
 
-def learn(folder: Path) -> None:
-    files = ["--state", "state", "--memory", "learnt"]
+def last_action(folder: Path) -> str:
+    return str(json.loads((folder / "report").read_text().splitlines()[-1])["action"])
+
+
+def descend(folder: Path) -> None:
+    """Leaves the third generation, and what its ancestors' learners stored in `ancestors`."""
+    line = [("state", "memory"), ("second.state", "second"), (STATE, MEMORY)]
+    for parent, child in pairwise(line):
+        with Vm(folder, learner(folder / "ancestors")) as vm:
+            vm.restore(*parent, RECORDED)
+            vm.snapshot(*child)
+    (folder / "second").unlink()
+
+
+def record_by_hand(folder: Path) -> None:
+    run("cp", "--sparse=never", folder / MEMORY, folder / BY_HAND, home=folder)
+    files = ["--state", STATE, "--memory", BY_HAND]
     command = ["quickthaw", "snapshot", "record", *files]
     with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE) as recorder:
         assert recorder.stderr
         recorder.stderr.readline()
         try:
-            restore(folder, WRAPPER, "learnt", RECORDED)
+            with Vm(folder, [*EXEC, "--"]) as vm:
+                vm.restore(STATE, BY_HAND, RECORDED)
         finally:
             recorder.send_signal(signal.SIGINT)
         said = recorder.stderr.read()
@@ -68,37 +56,66 @@ def learn(folder: Path) -> None:
     run("env", "-C", folder, "quickthaw", "snapshot", "optimize", *files, home=folder)
 
 
-def reset(folder: Path, memory: str, is_cached: bool) -> None:
-    for path in [folder / "state", folder / memory, *folder.glob(f"{memory}.quickthaw/*")]:
-        with path.open("rb", buffering=0) as file:
-            while is_cached and file.read(1 << 20):
-                pass
-            if not is_cached:
-                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-    if not is_cached and int(run("fincore", "-bno", "RES", folder / memory, home=folder)):
-        raise Failure(f"{folder / memory} stays in the page cache")
-    # As the other measurements do, on a machine that hands free memory back to its host.
-    with mmap.mmap(-1, (folder / memory).stat().st_size, flags=mmap.MAP_PRIVATE) as primed:
-        primed.madvise(mmap.MADV_HUGEPAGE)
-        primed[:: mmap.PAGESIZE] = bytes(len(primed) // mmap.PAGESIZE)
+def learn_beside_clones(folder: Path) -> int:
+    """Three restores under `--learn`. Returns the bytes that the cache has lost meanwhile."""
+    reset(folder / MEMORY, [], is_cached=True)
+    with ExitStack() as clones:
+        for _ in range(CLONES):
+            clone = clones.enter_context(Vm(folder))
+            clone.restore(STATE, MEMORY, RECORDED)
+            clone.call("PATCH /vm", state="Paused")
+        before = cached_bytes(folder / MEMORY)
+        for _ in range(3):
+            with Vm(folder, learner(folder / "learnt")) as vm:
+                vm.restore(STATE, MEMORY, RECORDED)
+        return before - cached_bytes(folder / MEMORY)
 
 
-def compare(folder: Path, checksum: int, rounds: int) -> dict[str, list[Json]]:
-    # Both start from a dense file, as Firecracker writes it.
-    for memory in ["stock", "learnt"]:
-        run("cp", "--sparse=never", folder / "memory", folder / memory, home=folder)
-    learn(folder)
-    os.sync()
+def profile_bytes(folder: Path, memory: str, home: Path) -> int:
+    files = ["--state", folder / STATE, "--memory", folder / memory]
+    report = json.loads(run("quickthaw", "snapshot", "inspect", "--json", *files, home=home))
+    return int(report["loading_bytes"] + report["released_bytes"])
+
+
+def measure(folder: Path, variant: str, is_cached: bool) -> Json:
+    # Each run gets what its learner is to start from, so that it changes nothing for the next.
+    source, action = {
+        "learning": (None, "recorded"),
+        "learnt": ("learnt", "loaded"),
+        "inherited": ("ancestors", "inherited"),
+    }.get(variant, (None, None))
+    home = folder / "home"
+    shutil.rmtree(home, ignore_errors=True)
+    if source:
+        run("cp", "-a", "--sparse=always", folder / source, home, home=folder)
+    # A learner is told its home through env, so the others pay for that too.
+    wrapper = {"stock": ["env"], "by hand": ["env", *EXEC, "--"]}.get(variant, learner(home))
+    memory = BY_HAND if variant == "by hand" else MEMORY
+    others = [folder / STATE, *folder.glob(f"{memory}.quickthaw/*"), *home.glob("snapshots/*/*")]
+    reset(folder / memory, others, is_cached)
+    with Vm(folder, wrapper) as vm:
+        found = vm.restore(STATE, memory, MEASURED)
+    if action and last_action(folder) != action:
+        raise Failure(f"the {variant} restore was not {action}")
+    return found
+
+
+def compare(folder: Path, rounds: int) -> Json:
+    descend(folder)
+    record_by_hand(folder)
+    lost_bytes = learn_beside_clones(folder)
     runs: dict[str, list[Json]] = {}
-    # The pages that `exec` finds cached are those that its own cold run has left.
+    # The pages that a cached run finds are those that the cold one before it has left.
     for _ in range(rounds):
-        for name, wrapper, memory in [("stock", [], "stock"), ("exec", WRAPPER, "learnt")]:
-            for cache in ["cold", "cached"]:
-                # The tracer of the last run may not have ended yet.
-                time.sleep(0.05)
-                reset(folder, memory, cache == "cached")
-                found = restore(folder, wrapper, memory, MEASURED)
-                if found.pop("checksum") != checksum:
-                    raise Failure(f"with {name}, {cache}, the pages differ from the snapshot's")
-                runs.setdefault(f"{name}, {cache}", []).append(found)
-    return runs
+        for variant in ["stock", "learning", "by hand", "learnt", "inherited"]:
+            for cache in ["cold"] if variant in ["learnt", "inherited"] else ["cold", "cached"]:
+                found = measure(folder, variant, cache == "cached")
+                runs.setdefault(f"{variant}, {cache}", []).append(found)
+    if len({found.pop("checksum") for series in runs.values() for found in series}) != 1:
+        raise Failure("the pages of some restore differ from those of a stock one")
+    return {
+        "runs": runs,
+        "lost_bytes": lost_bytes,
+        "learnt_bytes": profile_bytes(folder, MEMORY, folder / "learnt"),
+        "by_hand_bytes": profile_bytes(folder, BY_HAND, folder),
+    }

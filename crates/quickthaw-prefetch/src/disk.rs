@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use quickthaw_sys::envelope::Format;
 use serde::{Deserialize, Serialize};
 
+use crate::pages::PAGES_PER_HUGE;
 use crate::sys::AlignedBuffer;
 use crate::tuning::SMALL_PAGE_BYTES_PER_SECOND;
 use crate::{PAGE_SIZE, PageRange, sparse, to_usize};
@@ -81,6 +82,12 @@ impl Disk {
     /// What the disk could have streamed in place of one more request in a full queue.
     pub(crate) fn bytes_per_request_slot(&self) -> u64 {
         self.bytes_per_second.min(SMALL_PAGE_BYTES_PER_SECOND) / self.reads_per_second
+    }
+
+    /// How many single pages reach the page cache in the time of one huge folio.
+    pub fn small_pages_per_folio(&self) -> u64 {
+        let small = self.bytes_per_second.min(SMALL_PAGE_BYTES_PER_SECOND);
+        (PAGES_PER_HUGE * small / self.bytes_per_second).max(1)
     }
 
     /// An estimate of the time that `requests` reads of `bytes` in all take with a full queue.

@@ -17,7 +17,8 @@ fn main() -> Result<(), Box<dyn Error>> {
             .collect::<Vec<_>>()
             .try_into()
             .map_err(|_| "usage: restore STATE MEMORY API_SOCKET")?;
-    let mut firecracker = Command::new("firecracker").args(["--api-sock", &socket]).spawn()?;
+    let binary = std::env::var_os("FIRECRACKER").unwrap_or("firecracker".into());
+    let mut firecracker = Command::new(binary).args(["--api-sock", &socket]).spawn()?;
     let attachment = Attachment::new(firecracker.id())?;
 
     // The orchestrator's own load call, unchanged. It runs beside `learn`.

@@ -6,16 +6,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::budget::memory_budget;
+use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
-use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::{PAGE_SIZE, PageSet};
-use quickthaw_restore::MEMORY;
-use quickthaw_restore::recipe::Recipe;
+use quickthaw_prefetch::plan::dense_chunks;
+use quickthaw_prefetch::profile::{Extent, Profile};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet};
 use quickthaw_restore::sets::in_touch_order;
 use quickthaw_restore::written::GuestMemory;
+use quickthaw_restore::{Choice, MEMORY};
 use quickthaw_sys::{OrLog, path_of};
-use quickthaw_vm::layout::{Piece, Region};
-use quickthaw_vm::uffd::{Feed, Pager, Paging, receive_handshake};
+use quickthaw_vm::layout::Region;
+use quickthaw_vm::uffd::{Installer, Pager, Paging, receive_handshake};
 use rustix::fs::{Advice, fadvise};
 use serde::Serialize;
 
@@ -24,7 +25,7 @@ use crate::error::other;
 use crate::learn::{Backend, Learner};
 use crate::observe::pages::drop_snapshot_sweep;
 use crate::observe::{Needs, Observed, Subject};
-use crate::snapshot::CACHE_ONLY;
+use crate::snapshot::auto;
 use crate::{Action, ErrorKind, Loading, Outcome, Result, Snapshot};
 
 const RECORDER: &str = "userfaultfd";
@@ -62,7 +63,7 @@ pub struct Served {
     pub action: Action,
     /// Why nothing was done.
     pub reason: Option<String>,
-    /// What those faults read.
+    /// What those faults brought in.
     pub missed_bytes: u64,
     /// Installed only because the guest's pages are larger than those of the profile.
     pub wasted_bytes: u64,
@@ -88,15 +89,12 @@ impl Snapshot {
             fadvise(&memory, 0, None, Advice::Random).or_log("read single pages");
         }
 
-        // The pages come through the page cache, so that many VMs read them from disk once.
-        let loading = service.prefetch();
         let profile = service.profile();
-        let pieces = profile.as_ref().map(|profile| pieces(profile, granule));
-        let installed: PageSet = pieces.iter().flatten().map(|piece| piece.pages).collect();
-        let working_set = pieces.map(|pieces| Feed::start(memory.clone(), pieces)).transpose();
-        let working_set = working_set.or_log("install the working set").flatten();
-        let record = service.time.is_some();
-        let mut pager = Pager::start(source, Paging { memory, working_set, record })?;
+        let ahead =
+            profile.as_ref().and_then(|profile| service.work_ahead(profile, granule, &memory));
+        let Ahead { loading, installer, installed } = ahead.unwrap_or_default();
+        let paging = Paging { memory, working_set: None, record: service.time.is_some() };
+        let mut pager = Pager::start_with(source, paging, installer)?;
         if let Err(error) = service.learn(&mut pager, regions, installed.bytes()) {
             service.outcome.warnings.push(error.to_string());
         }
@@ -114,11 +112,19 @@ impl Snapshot {
             discarded_bytes: report.discarded_pages * PAGE_SIZE,
             action,
             reason,
-            missed_bytes: report.demand_faults * granule * PAGE_SIZE,
+            missed_bytes: report.demand_pages * PAGE_SIZE,
             wasted_bytes: installed.difference(&touched).bytes(),
             warnings,
         })
     }
+}
+
+/// What is done before the guest asks.
+#[derive(Default)]
+struct Ahead {
+    loading: Option<Loading>,
+    installer: Option<Installer>,
+    installed: PageSet,
 }
 
 /// What one VM gets besides the answers to its faults. No failure here may end it.
@@ -153,6 +159,10 @@ impl Service {
             FaultMode::Prefetch => outcome.action = Action::Loaded,
             FaultMode::Learn(time) => match Learner::begin(snapshot, pid, Backend::Uffd) {
                 Ok(learner) => {
+                    outcome.action = learner.action();
+                    outcome.reason =
+                        (outcome.action == Action::None).then(|| learner.idle_reason());
+                    outcome.warnings.clone_from(&learner.warnings);
                     service.snapshot = learner.snapshot.clone();
                     service.learner = Some(learner);
                     service.time = Some(time);
@@ -168,30 +178,40 @@ impl Service {
         self.outcome.skip(error);
     }
 
-    fn prefetch(&mut self) -> Option<Loading> {
-        let recipe = match &mut self.learner {
-            Some(learner) => {
-                let recipe = learner.recipe(CACHE_ONLY);
-                self.outcome.action = learner.action();
-                self.outcome.reason =
-                    (learner.action() == Action::None).then(|| learner.idle_reason());
-                self.outcome.warnings.clone_from(&learner.warnings);
-                recipe
-            }
-            None if self.outcome.action == Action::Loaded => self.snapshot.recipe(CACHE_ONLY),
-            None => Ok(Recipe::default()),
-        };
-        let loading = recipe.and_then(|mut recipe| Loading::start(&mut recipe));
-        loading.map_err(|error| self.outcome.warnings.push(error.to_string())).ok()
-    }
-
-    /// The profile whose pages are installed. A recording must see every fault.
     fn profile(&mut self) -> Option<Profile> {
         match (&self.learner, self.outcome.action) {
-            (_, Action::None | Action::Recorded) => None,
             (Some(learner), _) => learner.profile(),
-            (None, _) => self.snapshot.profile().map_err(|error| self.give_up(&error)).ok(),
+            (None, Action::Loaded) => {
+                self.snapshot.profile().map_err(|error| self.give_up(&error)).ok()
+            }
+            (None, _) => None,
         }
+    }
+
+    /// The pages come through the page cache, so that many VMs read them from disk once.
+    fn work_ahead(&mut self, profile: &Profile, granule: u64, memory: &File) -> Option<Ahead> {
+        let start = || {
+            let mut engine =
+                self.learner.as_ref().map_or_else(|| self.snapshot.engine(), Learner::engine)?;
+            let nonzero = engine.memory_seal.nonzero.clone();
+            // Zeros among data are read with it, so that huge folios can form.
+            engine.memory_seal.nonzero = dense_chunks(&nonzero, 1);
+            let disk = Choice::of(&engine).map_or(Disk::ASSUMED, |choice| choice.disk);
+            let from = if granule > 1 { 1 } else { disk.small_pages_per_folio() };
+            let strategy = auto("packed=off,populate=off,weigh=off")?;
+            let mut recipe =
+                strategy.recipe_from(&engine, &in_folios(profile, from)).map_err(other)?;
+            let loading = Some(Loading::start(&mut recipe)?);
+            // A recording must see every fault.
+            if self.outcome.action == Action::Recorded {
+                return Ok(Ahead { loading, ..Ahead::default() });
+            }
+            let ranges = ranges_to_install(profile, granule);
+            let installed = ranges.clone().into();
+            let installer = Some(Installer::new(memory, nonzero, ranges)?);
+            Ok(Ahead { loading, installer, installed })
+        };
+        start().map_err(|error: crate::Error| self.outcome.warnings.push(error.to_string())).ok()
     }
 
     fn learn(&mut self, pager: &mut Pager, regions: Vec<Region>, loaded_bytes: u64) -> Result<()> {
@@ -242,17 +262,27 @@ impl Service {
     }
 }
 
+/// The profile with all of each 2 MiB of memory in which it has at least `from` pages.
+fn in_folios(profile: &Profile, from: u64) -> Profile {
+    let folios = dense_chunks(&profile.pages_of(MEMORY), from);
+    let widened = profile.extents.iter().flat_map(|&extent| {
+        let whole = folios
+            .within(extent.pages.widened(PAGES_PER_HUGE))
+            .filter(move |_| extent.file == MEMORY);
+        whole.map(move |pages| Extent { pages, ..extent }).chain([extent])
+    });
+    Profile::from_run(&profile.recorder, profile.files.clone(), widened.collect())
+}
+
 /// The profile in whole pages of the guest's size, as far as the memory budget goes.
-fn pieces(profile: &Profile, granule: u64) -> Vec<Piece> {
+fn ranges_to_install(profile: &Profile, granule: u64) -> Vec<PageRange> {
     let pages: PageSet =
         profile.extents_of(MEMORY).map(|extent| extent.pages.widened(granule)).collect();
-    let ordered = in_touch_order(pages.iter(), profile)
-        .into_iter()
-        .flat_map(|range| range.split_at_multiples(PAGES_PER_HUGE));
+    let parts = pages.iter().flat_map(|range| range.split_at_multiples(PAGES_PER_HUGE));
     let mut room = Some(memory_budget());
-    let fits = |pages: &quickthaw_prefetch::PageRange| {
+    let fits = |pages: &PageRange| {
         room = room.and_then(|room| room.checked_sub(pages.bytes()));
         room.is_some()
     };
-    ordered.take_while(fits).map(Piece::in_place).collect()
+    in_touch_order(parts, profile).into_iter().take_while(fits).collect()
 }

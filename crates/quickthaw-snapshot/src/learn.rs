@@ -82,7 +82,9 @@ impl Learner {
             is_worth_building: ledger.as_ref().is_some_and(|ledger| ledger.stamp == stamp),
             generation: None,
         };
-        let is_built = |ledger: &Ledger| ledger.is_built && ledger.stamp == stamp;
+        // Then the stored plan is used, and loading the profile would only take time.
+        let is_built =
+            |ledger: &Ledger| backend == Backend::File && ledger.is_built && ledger.stamp == stamp;
         let wants_recording = if ledger.as_ref().is_some_and(is_built) || snapshot.profile().is_ok()
         {
             learner.hint = Hint::Own;
@@ -184,15 +186,20 @@ impl Learner {
                 }
                 Ok(recipe)
             }
-            // The ancestor's directory has the figures of this host, and a copy of other memory.
-            Hint::Inherited { dir, profile, .. } => {
-                let mut engine = self.snapshot.engine_unsurveyed()?;
-                engine.derived.clone_from(dir);
-                auto(&format!("{settings},packed=off"))?
-                    .recipe_from(&engine, profile)
-                    .map_err(other)
+            Hint::Inherited { profile, .. } => {
+                let strategy = auto(&format!("{settings},packed=off"))?;
+                strategy.recipe_from(&self.engine()?, profile).map_err(other)
             }
         }
+    }
+
+    /// An ancestor's directory has the figures of this host, and a loading set of other memory.
+    pub fn engine(&self) -> Result<quickthaw_restore::Snapshot> {
+        let Hint::Inherited { dir, .. } = &self.hint else { return self.snapshot.engine() };
+        Ok(quickthaw_restore::Snapshot {
+            derived: dir.clone(),
+            ..self.snapshot.engine_unsurveyed()?
+        })
     }
 
     /// Call it once the guest runs, since a snapshot of it may follow at any moment.

@@ -106,7 +106,8 @@ mod tests {
         let lineage = Lineage::open(dir.path()).unwrap();
         let id = Id([7; 16]);
         assert_eq!(lineage.get(id), None);
-        let (offset, stored) = (0u64, &b""[..]);
+        let offset = 14_830_368;
+        let stored = b"\x29\x61\xe3\xec\xcd\xf4\xf0\xe90123456789abcdef\x02\x01\x03\0\0\0\0\0";
         lineage.0.write_all_at(stored, offset).unwrap();
         assert_eq!(lineage.get(id), Some(INHERITANCE));
 

@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use quickthaw_prefetch::cache::Residency;
 use quickthaw_restore::MEMORY;
 use quickthaw_restore::recipe::Recipe;
 use quickthaw_restore::written::GuestMemory;
@@ -137,10 +136,9 @@ impl Stay {
     fn record(&mut self, snapshot: &Snapshot, load: Load, mut recipe: Recipe) -> Result<()> {
         let _unsaved = unsaved();
         let subject = Subject { pid: load.pid, snapshot, started: Instant::now() };
-        let cached = Residency::of(&snapshot.files.memory).and_then(|residency| residency.all());
-        let cached = cached.or_log("see which pages are cached").unwrap_or_default();
         let loading = Loading::start(&mut recipe)?;
-        let Recordable { single, memory, vmm_pages } = load.map_single_pages()?;
+        let Recordable { single, memory, vmm_pages, cached } =
+            load.map_single_pages(&snapshot.files.memory)?;
         let ending = Ending::of(subject.pid)?;
         self.learner.iter_mut().for_each(|learner| learner.note_generation(&memory));
 

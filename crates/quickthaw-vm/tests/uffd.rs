@@ -10,11 +10,15 @@ use std::sync::Arc;
 use quickthaw_prefetch::PageRange;
 use quickthaw_vm::layout::Piece;
 use quickthaw_vm::socket::send_with_descriptor;
-use quickthaw_vm::uffd::{Feed, Pager, Paging, parse_regions, receive_handshake};
+use quickthaw_vm::uffd::{Feed, Installer, Pager, Paging, parse_regions, receive_handshake};
 
 #[test]
 #[ignore = "needs root"]
 fn root_pages_discarded_during_prefetch_read_as_zero_and_no_fault_is_lost() {
+    [false, true].into_iter().for_each(discard_during_prefetch);
+}
+
+fn discard_during_prefetch(uses_installer: bool) {
     const PAGES: u16 = 16384;
     let marker = |page: u16| u8::try_from(page % 255 + 1).unwrap();
     let mut memory = tempfile::tempfile().unwrap();
@@ -28,8 +32,11 @@ fn root_pages_discarded_during_prefetch_read_as_zero_and_no_fault_is_lost() {
     python.args(["-c", include_str!("discarder.py"), &PAGES.to_string()]);
     let child = python.arg(folder.path().join("socket")).stdout(Stdio::piped()).spawn().unwrap();
     let source = receive_handshake(&listener.accept().unwrap().0, all.bytes()).unwrap();
-    let working_set = Some(Feed::start(memory.clone(), vec![Piece::in_place(all)]).unwrap());
-    let pager = Pager::start(source, Paging { memory, working_set, record: false }).unwrap();
+    let feed = || Feed::start(memory.clone(), vec![Piece::in_place(all)]).unwrap();
+    let working_set = (!uses_installer).then(feed);
+    let installer = uses_installer.then(|| Installer::new(&memory, all.into(), vec![all]).unwrap());
+    let paging = Paging { memory, working_set, record: false };
+    let pager = Pager::start_with(source, paging, installer).unwrap();
 
     let expected: Vec<u8> = (0..PAGES)
         .map(|page| if [5, 6].contains(&(page % 8)) { 0 } else { marker(page) })

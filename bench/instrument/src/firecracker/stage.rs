@@ -45,7 +45,7 @@ impl Stage {
         ensure!(pages <= quickthaw_bare::MAX_IMAGE_PAGES, "{name} has too much memory");
 
         create_private_dir(dir)?;
-        let mut kernel = tempfile::tempfile_in(dir)?;
+        let mut kernel = File::create_new(dir.join("kernel"))?;
         kernel.write_all(&quickthaw_bare::kernel(pages, &traces))?;
         let initramfs = &tempfile::tempfile_in(dir)?;
         initramfs.set_len(1)?;

@@ -45,17 +45,22 @@ impl Mapping {
     }
 
     /// Makes a fault read its aligned 2 MiB, as one folio where possible.
-    pub(crate) fn prefer_huge_folios(&self) -> io::Result<()> {
+    pub fn prefer_huge_folios(&self) -> io::Result<()> {
         self.advise(self.pages, Advice::LinuxHugepage)
     }
 
-    pub(crate) fn forbid_readahead(&self) -> io::Result<()> {
+    pub fn forbid_readahead(&self) -> io::Result<()> {
         self.advise(self.pages, Advice::Random)
     }
 
     /// Faults `window` in, and waits for it.
     pub fn populate(&self, window: PageRange) -> io::Result<()> {
         self.advise(window, Advice::LinuxPopulateRead)
+    }
+
+    /// For a system call that copies from `window`.
+    pub fn address_of(&self, window: PageRange) -> u64 {
+        self.locate(window).0.addr() as u64
     }
 
     fn advise(&self, window: PageRange, advice: Advice) -> io::Result<()> {

@@ -2,7 +2,9 @@
 
 use std::fs::{self, File};
 use std::sync::Arc;
+use std::time::Duration;
 
+use quickthaw_prefetch::cache::{self, Residency};
 use quickthaw_prefetch::profile::{Extent, Profile};
 use quickthaw_prefetch::{PageRange, PageSet};
 use quickthaw_restore::recipe::Recipe;
@@ -184,4 +186,19 @@ fn a_copy_counts_as_written_if_it_differs_or_was_not_waited_for() {
     let written = |cached| memory.written(&fixture.snapshot.files.memory, &cached).unwrap();
     assert_eq!(written(PageSet::default()), pages(1100, 1103));
     assert_eq!(written(pages(1390, 1500)), pages(1100, 1103).union(&pages(1390, 1400)));
+}
+
+#[test]
+fn the_state_file_is_on_its_way_before_any_loader_starts() {
+    let fixture = partly_written();
+    fixture.prepare(AUTO);
+    let state = &fixture.snapshot.files.state;
+    cache::evict(state).unwrap();
+    Strategy::default().recipe(&fixture.snapshot).unwrap();
+    let residency = Residency::of(state).unwrap();
+    let has_arrived = |_| {
+        std::thread::sleep(Duration::from_millis(10));
+        !residency.all().unwrap().is_empty()
+    };
+    assert!((0..3000).any(has_arrived));
 }

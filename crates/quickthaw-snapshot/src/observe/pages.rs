@@ -62,7 +62,7 @@ impl Scans<'_> {
         let elapsed = self.started.elapsed();
         match self.pace {
             Pace::Ordering => {
-                (elapsed / 64).clamp(Duration::from_millis(1), LONGEST_WAIT).max(last_scan * 4)
+                (elapsed / 64).clamp(Duration::from_millis(2), LONGEST_WAIT).max(last_scan * 4)
             }
             Pace::Counting => elapsed.max(Duration::from_millis(250)),
         }

@@ -2,6 +2,7 @@
 
 mod feed;
 mod handshake;
+mod install;
 mod pager;
 mod sys;
 
@@ -10,6 +11,7 @@ use std::io;
 
 pub use self::feed::Feed;
 pub use self::handshake::{parse_regions, receive_handshake};
+pub use self::install::Installer;
 pub use self::pager::{FaultSource, Pager, Paging, Report};
 pub use self::sys::Userfaultfd;
 pub(crate) use self::sys::{IOCTL_NEW, LINK_TARGET};

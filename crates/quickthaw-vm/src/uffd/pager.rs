@@ -1,7 +1,7 @@
 //! The thread that answers one VM's faults.
 //!
-//! Faults, discards and prefetching all go through this one thread. That is what keeps a stale
-//! page from being installed after the guest has discarded it.
+//! Faults, discards and a feed's pages all go through this one thread. That is what keeps a stale
+//! page from being installed after the guest has discarded it. An installer's threads take a lock.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -9,20 +9,24 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
-use std::sync::{Arc, mpsc};
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::profile::Extent;
 use quickthaw_prefetch::sys::AlignedBuffer;
 use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, PageSet, to_usize};
-use quickthaw_sys::{Lifeline, join, pidfd};
-use rustix::event::{PollFd, PollFlags, poll};
+use quickthaw_sys::{Lifeline, OrLog, join, pidfd};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
 use super::feed::{Feed, Next};
+use super::install::{Installer, Target};
 use super::sys::{Event, Userfaultfd};
 use crate::layout::Region;
+
+const RECHECK: Timespec = Timespec { tv_sec: 0, tv_nsec: 2_000_000 };
 
 /// What a [`Pager`] serves.
 #[derive(Debug)]
@@ -48,6 +52,8 @@ pub struct FaultSource {
 pub struct Report {
     /// Faults that had to be read from the memory file.
     pub demand_faults: u64,
+    /// What those brought in.
+    pub demand_pages: u64,
     pub prefetched_pages: u64,
     pub discarded_pages: u64,
 }
@@ -66,27 +72,38 @@ pub struct Pager {
 
 impl Pager {
     pub fn start(source: FaultSource, paging: Paging) -> io::Result<Self> {
+        Self::start_with(source, paging, None)
+    }
+
+    pub fn start_with(
+        source: FaultSource,
+        paging: Paging,
+        installer: Option<Installer>,
+    ) -> io::Result<Self> {
         let exited = pidfd(source.pid)?;
         let lifeline = Lifeline::to(source.pid)?;
         let (stop, stopped) = UnixStream::pair()?;
         let (done, installing) = mpsc::channel();
         let (alive, running) = mpsc::channel();
         let (touched, touches) = mpsc::channel();
-        let mut server = Server {
-            page: AlignedBuffer::new(source.granule),
-            source,
-            memory: paging.memory,
-            recording: paging.record.then(|| (Instant::now(), touched)),
-            faults: VecDeque::new(),
-            discarded: PageSet::default(),
-            report: Report::default(),
-        };
         let feed = paging.working_set.map(|feed| (feed, done));
+        let recording = paging.record.then(|| (Instant::now(), touched));
         let thread = std::thread::Builder::new().name("pager".into()).spawn(move || {
-            let result = server.run(feed, [exited, stopped.into()]);
+            let mut server = Server {
+                page: AlignedBuffer::new(source.granule),
+                source: &source,
+                memory: paging.memory,
+                installer: installer.as_ref(),
+                recording,
+                faults: VecDeque::new(),
+                left_to_installer: Vec::new(),
+                discarded: &RwLock::default(),
+                report: Report::default(),
+            };
+            let result = server.run_beside_installer(feed, [exited, stopped.into()]);
             // Before the descriptor closes, after which missing pages would read as zeros.
             drop((lifeline, alive));
-            tracing::debug!(pid = server.source.pid, ?result, ?server.report, "a pager has ended");
+            tracing::debug!(pid = source.pid, ?result, ?server.report, "a pager has ended");
             match result {
                 Err(error) if error.raw_os_error() != Some(libc::ESRCH) => Err(error),
                 _ => Ok(server.report),
@@ -112,18 +129,58 @@ impl Pager {
     }
 }
 
-struct Server {
-    source: FaultSource,
+struct Server<'a> {
+    source: &'a FaultSource,
     memory: Arc<File>,
+    installer: Option<&'a Installer>,
     page: AlignedBuffer,
     recording: Option<(Instant, mpsc::Sender<Extent>)>,
     /// Read, and not yet answered.
     faults: VecDeque<u64>,
-    discarded: PageSet,
+    /// Its copy wakes the guest. They are looked at again in case that fails.
+    left_to_installer: Vec<(u64, PageRange)>,
+    discarded: &'a RwLock<PageSet>,
     report: Report,
 }
 
-impl Server {
+impl<'a> Server<'a> {
+    fn run_beside_installer(
+        &mut self,
+        feed: Option<(Feed, mpsc::Sender<()>)>,
+        ends: [OwnedFd; 2],
+    ) -> io::Result<()> {
+        let Some(installer) = self.installer else { return self.run(feed, ends) };
+        let target = self.target();
+        let result = std::thread::scope(|scope| {
+            for _ in 0..installer.threads() {
+                let work = || installer.work(&target).or_log("install the working set");
+                let thread = std::thread::Builder::new().name("installer".into());
+                thread.spawn_scoped(scope, work).or_log("start an installer");
+            }
+            let result = self.run(feed, ends);
+            installer.is_cancelled.store(true, Ordering::Relaxed);
+            result
+        });
+        self.report.prefetched_pages += installer.installed_pages.load(Ordering::Relaxed);
+        result
+    }
+
+    fn target(&self) -> Target<'a> {
+        let FaultSource { descriptor, regions, granule, .. } = self.source;
+        Target { descriptor, regions, granule: *granule, discarded: self.discarded }
+    }
+
+    /// Answers a fault with the window around it, if there is an installer and nothing is in its way.
+    fn install_around(&self, address: u64, missed: PageRange) -> Option<PageRange> {
+        let window = self.installer?.install_around(&self.target(), missed).ok()?;
+        // The page may have been there already.
+        self.source.descriptor.wake(address, missed.bytes()).ok().map(|()| window)
+    }
+
+    fn discarded(&self) -> RwLockReadGuard<'a, PageSet> {
+        self.discarded.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
     fn run(
         &mut self,
         mut feed: Option<(Feed, mpsc::Sender<()>)>,
@@ -154,7 +211,8 @@ impl Server {
             let all = ends.iter().map(AsFd::as_fd).chain(work);
             let mut polled: Vec<_> =
                 all.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
-            rustix::io::retry_on_intr(|| poll(&mut polled, None))?;
+            let timeout = (!self.left_to_installer.is_empty()).then_some(&RECHECK);
+            rustix::io::retry_on_intr(|| poll(&mut polled, timeout))?;
             if polled[..ends.len()].iter().any(|fd| !fd.revents().is_empty()) {
                 return Ok(());
             }
@@ -162,6 +220,8 @@ impl Server {
     }
 
     fn read_events(&mut self) -> io::Result<()> {
+        // The VMM goes on with a discard as soon as that has been read.
+        let mut discarded = self.discarded.write().unwrap_or_else(PoisonError::into_inner);
         for event in self.source.descriptor.events()? {
             match event {
                 Event::Fault { address } => self.faults.push_back(address),
@@ -170,7 +230,7 @@ impl Server {
                         self.source.regions.iter().map(|region| region.pages_at(start, end))
                     {
                         self.report.discarded_pages += pages.len();
-                        self.discarded.insert(pages);
+                        discarded.insert(pages);
                     }
                 }
             }
@@ -180,6 +240,13 @@ impl Server {
 
     fn answer_faults(&mut self) -> io::Result<()> {
         self.read_events()?;
+        // Waking is enough: a page that is still missing faults again.
+        for (address, _) in self
+            .left_to_installer
+            .extract_if(.., |(_, pages)| !self.installer.is_some_and(|it| it.hurry(pages.start)))
+        {
+            self.source.descriptor.wake(address, self.source.granule * PAGE_SIZE)?;
+        }
         while let Some(&address) = self.faults.front() {
             let at = |region: &Region| {
                 let pages = region.pages_at(address, address.saturating_add(PAGE_SIZE));
@@ -188,7 +255,20 @@ impl Server {
             let (region, pages) = self.source.regions.iter().find_map(at).ok_or_else(|| {
                 io::Error::other(format!("a fault at {address:#x} lies outside guest memory"))
             })?;
-            let discarded = self.discarded.contains(pages.start);
+            if self.installer.is_some_and(|installer| installer.hurry(pages.start)) {
+                self.left_to_installer.push((region.address_of(pages.start), pages));
+                self.faults.pop_front();
+                continue;
+            }
+            let discarded = self.discarded().contains(pages.start);
+            let address = region.address_of(pages.start);
+            if let Some(window) =
+                (!discarded).then(|| self.install_around(address, pages)).flatten()
+            {
+                self.note_fault(window);
+                self.faults.pop_front();
+                continue;
+            }
             if discarded {
                 self.page.fill(0);
             } else {
@@ -196,7 +276,6 @@ impl Server {
                     io::Error::new(error.kind(), format!("cannot read the memory file: {error}"))
                 })?;
             }
-            let address = region.address_of(pages.start);
             match self.source.descriptor.copy(address, &self.page) {
                 // A discard is pending. It may be of this very page, so start over.
                 Err(Errno::AGAIN) => {
@@ -217,6 +296,7 @@ impl Server {
 
     fn note_fault(&mut self, pages: PageRange) {
         self.report.demand_faults += 1;
+        self.report.demand_pages += pages.len();
         if let Some((started, touched)) = &self.recording {
             _ = touched.send(Extent::touch(FileId::FIRST, pages, started.elapsed()));
         }
@@ -224,10 +304,10 @@ impl Server {
 
     /// Installs those of `pages` that are neither there already nor discarded.
     fn prefetch(&mut self, pages: PageRange, bytes: &[u8]) -> io::Result<()> {
-        for region in self.source.regions.clone() {
+        for region in &self.source.regions {
             let mut left = pages.overlap(region.pages);
             loop {
-                let Some(next) = self.discarded.gaps(left).next() else { break };
+                let Some(next) = self.discarded().gaps(left).next() else { break };
                 let from = to_usize(next.offset() - pages.offset());
                 let contents = &bytes[from..from + to_usize(next.bytes())];
                 match self.source.descriptor.copy(region.address_of(next.start), contents) {

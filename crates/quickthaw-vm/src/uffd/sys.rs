@@ -106,10 +106,13 @@ impl Userfaultfd {
 
     /// Installs `bytes` at `address`, and wakes who waits there. It may install only the start.
     pub fn copy(&self, address: u64, bytes: &[u8]) -> Result<u64, Errno> {
-        let src = bytes.as_ptr().expose_provenance() as u64;
-        let mut copy =
-            abi::uffdio_copy { dst: address, src, len: bytes.len() as u64, mode: 0, copy: 0 };
-        // SAFETY: the request's own argument type, whose source is a live slice of that length.
+        self.copy_from(address, bytes.as_ptr().expose_provenance() as u64, bytes.len() as u64)
+    }
+
+    /// The same from an address of ours, which may be in a file's mapping.
+    pub fn copy_from(&self, dst: u64, src: u64, len: u64) -> Result<u64, Errno> {
+        let mut copy = abi::uffdio_copy { dst, src, len, mode: 0, copy: 0 };
+        // SAFETY: the request's own argument type. The kernel only reads the source, and checks it.
         let result = unsafe { self.ioctl(UFFDIO_COPY, &mut copy) };
         match u64::try_from(copy.copy) {
             Ok(copied @ 1..) => Ok(copied),

@@ -6,6 +6,7 @@ use std::process::Command;
 use quickthaw_prefetch::cache;
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_sys::envelope::Format;
+use quickthaw_sys::procfs;
 use serde_json::json;
 
 use crate::learner::*;
@@ -40,10 +41,7 @@ fn firecracker_drives_are_recorded_warm_and_loaded_cold() {
     // Memory stays cached, so all that Firecracker's main thread reads is of the drive.
     let read_on_demand = |mut vm: Vm| {
         let path = format!("/proc/{0}/task/{0}/io", vm.child.id());
-        let read = || {
-            quickthaw_sys::procfs::field(&fs::read_to_string(&path).unwrap(), "read_bytes:")
-                .unwrap()
-        };
+        let read = || procfs::field(&fs::read_to_string(&path).unwrap(), "read_bytes:").unwrap();
         let before = read();
         let answer = vm.ask(DRIVE_SAMPLE);
         (answer, read() - before)
@@ -72,7 +70,7 @@ fn firecracker_drives_are_recorded_warm_and_loaded_cold() {
     let mut recorder = spawn(&mut plain.command("record", &[]), b"");
     wait_for_stderr(&mut recorder, "restore the snapshot now");
     let mut vm = plain.restore(&[]);
-    eventually("it is traced", || quickthaw_sys::procfs::tracer_of(vm.child.id()));
+    eventually("it is traced", || procfs::tracer_of(vm.child.id()));
     vm.ask(DRIVE_SAMPLE);
     drop(vm);
     signal("INT", recorder.id());
@@ -80,4 +78,26 @@ fn firecracker_drives_are_recorded_warm_and_loaded_cold() {
     evict();
     plain.toolkit("prefetch", &[]).ok();
     check("recorded and prefetched by hand", plain.restore(&[]));
+}
+
+#[test]
+#[ignore = "needs Firecracker and KVM"]
+fn firecracker_drives_with_the_async_engine_are_recorded_with_a_warning() {
+    let learner = Learner::new();
+    let drive = make_drive(&learner.home);
+    let mut vm = Vm::start(&[]);
+    let device = json!({"drive_id": "root", "path_on_host": drive, "is_root_device": false, "io_engine": "Async"});
+    let response = vm.try_call("PUT /drives/root", device);
+    if !response.starts_with("HTTP/1.1 204") {
+        return eprintln!("the Async engine was not tried: {response}");
+    }
+    let plain = Plain::boot_from(vm, "None");
+    cache::evict(&File::open(&drive).unwrap()).unwrap();
+    let mut vm = learner.start(&plain);
+    let api = procfs::thread_named(vm.child.id(), "fc_api").unwrap();
+    eventually("it is watched", || procfs::tracer_of(api));
+    vm.ask(DRIVE_SAMPLE);
+    assert!(learner.end(vm)["warnings"][0].as_str().unwrap().contains("the Async engine"));
+    let profile = Profile::load(&learner.data().join("profile")).unwrap();
+    assert!(profile.pages_by_file()[2].bytes() >= u64::from(DRIVE_FILES / 2) << 14);
 }

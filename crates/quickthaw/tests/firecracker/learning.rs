@@ -1,11 +1,12 @@
 //! `--learn`: the first restore, a busy host, drift, and descendants.
 
 use std::fs::{self, File};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use quickthaw_prefetch::cache::Residency;
 use quickthaw_prefetch::identity::Stamp;
+use quickthaw_sys::procfs;
 use serde_json::json;
 
 use crate::learner::*;
@@ -114,27 +115,38 @@ fn firecracker_snapshots_inherit_a_profile_down_the_line() {
 #[test]
 #[ignore = "needs Firecracker and KVM"]
 fn firecracker_learns_under_an_unmodified_sdk() {
+    example_learns("sdk", &[example("sdk/firecracker")]);
+}
+
+#[test]
+#[ignore = "needs Firecracker and KVM"]
+fn firecracker_is_learnt_by_its_parent_through_the_library() {
+    example_learns("restore", &[]);
+}
+
+/// The example takes `arguments`, a snapshot's files and a socket, and starts Firecracker.
+fn example_learns(name: &str, arguments: &[PathBuf]) {
     let (plain, learner) = (Plain::new(), Learner::new());
     let programs = Path::new(env!("CARGO_BIN_EXE_quickthaw")).parent().unwrap();
     let path = format!("{}:{}", programs.display(), std::env::var("PATH").unwrap());
     for is_layered in [false, true] {
         let sockets = tempfile::tempdir().unwrap();
-        let mut command = Command::new(programs.join("examples/sdk"));
-        command.arg(example("sdk/firecracker")).args([&plain.state, &plain.memory]);
+        let mut command = Command::new(programs.join("examples").join(name));
+        command.args(arguments).args([&plain.state, &plain.memory]);
         command
             .arg(sockets.path().join("api"))
             .env("PATH", &path)
             .env("QUICKTHAW_HOME", &learner.home.path);
         let mut vm = Vm::behind(&mut command);
         let running = || {
-            let pid = children(vm.child.id()).pop()?;
-            quickthaw_sys::procfs::thread_named(pid, "fc_vcpu").map(|_| pid)
+            let has_vcpu = |&pid: &u32| procfs::thread_named(pid, "fc_vcpu").is_some();
+            children(vm.child.id()).into_iter().find(has_vcpu)
         };
         let pid = eventually("the guest runs", running);
         vm.ask(SAMPLE);
         let maps = fs::read_to_string(format!("/proc/{pid}/maps")).unwrap();
         assert_eq!(maps.contains("auto.set"), is_layered);
-        let tracer = children(pid)[0];
+        let tracer = children(pid).pop().unwrap_or(vm.child.id());
         kill(pid);
         eventually("the learner has ended", || has_ended(tracer).then_some(()));
     }

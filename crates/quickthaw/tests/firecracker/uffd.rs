@@ -115,7 +115,12 @@ fn root_firecracker_is_learnt_by_its_handler() {
     assert_eq!([&first["action"], &second["action"]], ["recorded", "loaded"]);
     let faults = |report: &Value| report["demand_faults"].as_u64().unwrap();
     assert!(faults(&second) * 2 < faults(&first), "{first} {second}");
-    assert_eq!(handler.restore(&plain).ask(EVERYTHING), plain.sum);
+
+    // A miss brings its neighbours along.
+    let mut vm = handler.restore(&plain);
+    assert_eq!(vm.ask(EVERYTHING), plain.sum);
+    let third = handler.end(vm);
+    assert!(third["missed_bytes"].as_u64().unwrap() > 8 * 4096 * faults(&third), "{third}");
 }
 
 #[test]

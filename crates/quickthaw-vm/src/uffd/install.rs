@@ -1,0 +1,191 @@
+//! Installs a working set on several threads, straight from the page cache.
+//!
+//! That takes one copy of each page, where a [`Feed`](super::Feed) takes two, and no read for zeros.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Mutex, PoisonError, RwLock};
+
+use quickthaw_prefetch::pages::PAGES_PER_HUGE;
+use quickthaw_prefetch::sys::{AlignedBuffer, Mapping};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
+use quickthaw_sys::{OrLog, lock};
+use rustix::io::Errno;
+
+use super::sys::Userfaultfd;
+use crate::layout::Region;
+
+/// A fault is answered only between two copies, so none is longer than this many small pages.
+const COPY_PAGES: u64 = 64;
+
+/// A fault outside the working set brings in this aligned window, as a fault in a file's mapping does.
+/// A guest that takes zeros is allocating, and will soon take more.
+const AROUND_DATA_PAGES: u64 = 16;
+const AROUND_ZEROS_PAGES: u64 = 128;
+
+const MAX_THREADS: usize = 4;
+
+#[derive(Debug)]
+pub struct Installer {
+    mapping: Mapping,
+    zeros: AlignedBuffer,
+    nonzero: PageSet,
+    queue: Mutex<Queue>,
+    pub(super) installed_pages: AtomicU64,
+    pub(super) is_cancelled: AtomicBool,
+}
+
+/// Ranges that each lie within one aligned 2 MiB.
+#[derive(Debug, Default)]
+struct Queue {
+    /// The next one is at the end. Some may have been started already.
+    order: Vec<PageRange>,
+    /// By their first page: where each ends, and whether it has been started.
+    unfinished: BTreeMap<u64, (u64, bool)>,
+    workers: usize,
+}
+
+/// One VM's memory.
+pub(super) struct Target<'a> {
+    pub descriptor: &'a Userfaultfd,
+    pub regions: &'a [Region],
+    pub granule: u64,
+    /// Read-locked for each copy, so that no page is installed after its discard has been read.
+    pub discarded: &'a RwLock<PageSet>,
+}
+
+impl Installer {
+    /// `ranges` are disjoint, in the order of need. All of `memory` outside `nonzero` must be zeros.
+    pub fn new(memory: &File, nonzero: PageSet, ranges: Vec<PageRange>) -> io::Result<Self> {
+        let mapping = Mapping::new(memory, PageRange::covering(0, memory.metadata()?.len()))?;
+        // A thread that overtakes the loader then reads what that would have read.
+        mapping.prefer_huge_folios().or_log("read huge folios");
+        mapping.forbid_readahead()?;
+        let ranges = ranges.into_iter().map(|range| range.overlap(mapping.pages()));
+        let mut order: Vec<_> =
+            ranges.flat_map(|range| range.split_at_multiples(PAGES_PER_HUGE)).collect();
+        order.reverse();
+        let unfinished = order.iter().map(|range| (range.start, (range.end, false))).collect();
+        Ok(Self {
+            queue: Mutex::new(Queue { order, unfinished, workers: 0 }),
+            mapping,
+            zeros: AlignedBuffer::new(PAGES_PER_HUGE),
+            nonzero,
+            installed_pages: AtomicU64::new(0),
+            is_cancelled: AtomicBool::new(false),
+        })
+    }
+
+    pub(super) fn threads(&self) -> usize {
+        std::thread::available_parallelism().map_or(1, |count| count.get().min(MAX_THREADS))
+    }
+
+    /// Installs the window around a missed page, and returns it. A pending discard cuts that short.
+    pub(super) fn install_around(
+        &self,
+        target: &Target<'_>,
+        missed: PageRange,
+    ) -> io::Result<PageRange> {
+        let is_zero = self.nonzero.within(missed.widened(AROUND_ZEROS_PAGES)).next().is_none();
+        let size = if is_zero { AROUND_ZEROS_PAGES } else { AROUND_DATA_PAGES };
+        let window = missed.widened(size).overlap(self.mapping.pages());
+        self.install(target, window, PAGES_PER_HUGE, false).map(|_| window)
+    }
+
+    /// Whether a thread is about to install `page`, which then comes next. A guest that had its faults
+    /// answered one by one would keep pace with the threads, and take the cores from them.
+    pub(super) fn hurry(&self, page: u64) -> bool {
+        let mut queue = lock(&self.queue);
+        let found = queue.unfinished.range(..=page).next_back().filter(|(_, (end, _))| page < *end);
+        let Some((&start, &(end, is_started))) = found.filter(|_| queue.workers > 0) else {
+            return false;
+        };
+        if !is_started && queue.order.last() != Some(&PageRange::new(start, end)) {
+            queue.order.push(PageRange::new(start, end));
+        }
+        true
+    }
+
+    /// One thread's share. After an error, the guest's faults get that range.
+    pub(super) fn work(&self, target: &Target<'_>) -> io::Result<()> {
+        let mut result = Ok(());
+        let mut queue = lock(&self.queue);
+        queue.workers += 1;
+        while result.is_ok()
+            && !self.is_cancelled.load(Ordering::Relaxed)
+            && let Some(range) = queue.order.pop()
+        {
+            if let Some((_, is_started @ false)) = queue.unfinished.get_mut(&range.start) {
+                *is_started = true;
+                drop(queue);
+                let installed = self.install(target, range, COPY_PAGES.max(target.granule), true);
+                result = installed
+                    .map(|pages| _ = self.installed_pages.fetch_add(pages, Ordering::Relaxed));
+                queue = lock(&self.queue);
+                queue.unfinished.remove(&range.start);
+            }
+        }
+        queue.workers -= 1;
+        result
+    }
+
+    /// Copies in steps of `step` pages, and returns how many it has installed. While a discard is
+    /// pending, it either `waits` for the pager to read that, or fails.
+    fn install(
+        &self,
+        target: &Target<'_>,
+        range: PageRange,
+        step: u64,
+        waits: bool,
+    ) -> io::Result<u64> {
+        let mut installed = 0;
+        for pages in range.split_at_multiples(step) {
+            let has_data = self.nonzero.within(pages).next().is_some();
+            if has_data {
+                // Waiting for the disk under the lock would hold faults up.
+                self.mapping.populate(pages)?;
+            }
+            for region in target.regions {
+                let mut left = pages.overlap(region.pages);
+                while !left.is_empty() && !self.is_cancelled.load(Ordering::Relaxed) {
+                    match self.copy_first(target, region, &mut left, has_data) {
+                        Ok(pages) => installed += pages,
+                        Err(Errno::AGAIN) if waits => std::thread::yield_now(),
+                        Err(error) => return Err(error.into()),
+                    }
+                }
+            }
+        }
+        Ok(installed)
+    }
+
+    /// Takes some pages off `left`, and installs them unless they are there already or discarded.
+    fn copy_first(
+        &self,
+        target: &Target<'_>,
+        region: &Region,
+        left: &mut PageRange,
+        has_data: bool,
+    ) -> Result<u64, Errno> {
+        let discarded = target.discarded.read().unwrap_or_else(PoisonError::into_inner);
+        let Some(next) = discarded.gaps(*left).next() else {
+            left.start = left.end;
+            return Ok(0);
+        };
+        let address = region.address_of(next.start);
+        let copied = match has_data {
+            true => {
+                target.descriptor.copy_from(address, self.mapping.address_of(next), next.bytes())
+            }
+            false => target.descriptor.copy(address, &self.zeros[..to_usize(next.bytes())]),
+        };
+        let (passed, installed) = match copied {
+            Err(Errno::EXIST | Errno::NOENT) => (target.granule, 0),
+            copied => copied.map(|bytes| (bytes / PAGE_SIZE, bytes / PAGE_SIZE))?,
+        };
+        left.start = next.start + passed;
+        Ok(installed)
+    }
+}
