@@ -1,14 +1,11 @@
 //! Layered mappings for a Firecracker process that someone else started.
 
-use std::fs::File;
 use std::io;
 
-use quickthaw_prefetch::cache::Residency;
+use quickthaw_prefetch::PAGE_SIZE;
 use quickthaw_prefetch::page_table::Entry;
-use quickthaw_prefetch::{PAGE_SIZE, PageSet};
 use quickthaw_restore::recipe::Recipe;
 use quickthaw_restore::written::GuestMemory;
-use quickthaw_sys::OrLog;
 use quickthaw_sys::procfs::Descriptor;
 use quickthaw_vm::Memory;
 use quickthaw_vm::inject::{FileMapping, Layering, SinglePages, Tracee};
@@ -128,8 +125,6 @@ pub(crate) struct Recordable {
     pub memory: GuestMemory,
     /// How many pages the VMM has touched by itself.
     pub vmm_pages: u64,
-    /// The pages that the guest will not have to wait for.
-    pub cached: PageSet,
 }
 
 impl Load {
@@ -149,21 +144,17 @@ impl Load {
     }
 
     /// Returns when the VMM starts its vCPUs.
-    pub fn map_single_pages(mut self, memory: &File) -> Result<Recordable> {
+    pub fn map_single_pages(mut self) -> Result<Recordable> {
         let pid = self.pid;
-        let (single, cached, looked) = self.change(|mut tracee, first, pages| {
+        let (single, looked) = self.change(|mut tracee, first, pages| {
             let single = SinglePages::apply(&mut tracee, first, pages)?;
-            // Firecracker waits for KVM meanwhile.
-            tracee.run_on()?;
-            let cached = Residency::of(memory).and_then(|residency| residency.all());
             tracee.run_to_new_thread()?;
             let looked = GuestMemory::open(pid, single.regions.clone())
                 .and_then(|memory| Ok((memory.find(Entry::is_present)?.pages(), memory)));
-            tracee.detach().map(|_| (single, cached, looked))
+            tracee.detach().map(|_| (single, looked))
         })?;
         let (vmm_pages, memory) = looked?;
-        let cached = cached.or_log("see which pages are cached").unwrap_or_default();
-        Ok(Recordable { single, memory, vmm_pages, cached })
+        Ok(Recordable { single, memory, vmm_pages })
     }
 
     fn change<T>(

@@ -36,7 +36,10 @@ impl Snapshot {
     pub(crate) fn open_by_memory(memory: &Path) -> Result<Self> {
         let survey = Survey::load(&dir_beside(memory).join(FILE));
         let survey = survey.map_err(|_| {
-            ErrorKind::NoProfile.because(format_args!("{} has no profile", memory.display()))
+            ErrorKind::NoProfile.because(format_args!(
+                "{} has no profile, and no state file for x86-64 was seen with it",
+                memory.display()
+            ))
         })?;
         let state = Path::new(OsStr::from_bytes(&survey.state_path));
         Self::open(state, memory)

@@ -1,11 +1,13 @@
 //! Stays with a restore after its load: to report on it, and to learn from it.
 
+use std::thread;
 use std::time::{Duration, Instant};
 
+use quickthaw_prefetch::cache::Residency;
 use quickthaw_restore::MEMORY;
 use quickthaw_restore::recipe::Recipe;
 use quickthaw_restore::written::GuestMemory;
-use quickthaw_sys::{OrLog, procfs};
+use quickthaw_sys::{OrLog, join, procfs};
 use quickthaw_vm::inject::MemorySource;
 use quickthaw_vm::layout::Layout;
 
@@ -136,9 +138,11 @@ impl Stay {
     fn record(&mut self, snapshot: &Snapshot, load: Load, mut recipe: Recipe) -> Result<()> {
         let _unsaved = unsaved();
         let subject = Subject { pid: load.pid, snapshot, started: Instant::now() };
+        // The guest will not have to wait for these. Listing them takes as long as Firecracker's load.
+        let file = snapshot.files.memory.clone();
+        let cached = thread::Builder::new().spawn(move || Residency::of(&file)?.all())?;
         let loading = Loading::start(&mut recipe)?;
-        let Recordable { single, memory, vmm_pages, cached } =
-            load.map_single_pages(&snapshot.files.memory)?;
+        let Recordable { single, memory, vmm_pages } = load.map_single_pages()?;
         let ending = Ending::of(subject.pid)?;
         self.learner.iter_mut().for_each(|learner| learner.note_generation(&memory));
 
@@ -159,6 +163,7 @@ impl Stay {
                 };
                 let mut touches = scans.run(is_done);
                 drop_snapshot_sweep(&mut touches, subject.pid, &snapshot.files.memory)?;
+                let cached = join(cached).or_log("see which pages are cached").unwrap_or_default();
                 let written = written_pages(&memory, &snapshot.files.memory, &cached);
                 Ok(Observed { touches, written, ..Observed::default() })
             })?;

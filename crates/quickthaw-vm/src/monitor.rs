@@ -5,7 +5,7 @@
 
 use std::io;
 use std::os::fd::RawFd;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::PageRange;
 use quickthaw_sys::OrLog;
@@ -44,12 +44,7 @@ pub enum End {
 impl Monitor {
     /// Reads are seen only if `sees_reads`, which slows each system call of that thread.
     pub fn attach(pid: u32, tid: u32, sees_reads: bool) -> io::Result<Self> {
-        let status = std::fs::read_to_string(format!("/proc/{pid}/task/{tid}/status"))?;
-        let blocked = status.lines().find_map(|line| line.strip_prefix("SigBlk:"));
-        let blocked = blocked.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok());
-        let is_open = |signal: &i32| blocked.is_some_and(|mask| mask & 1 << (signal - 1) == 0);
-        let wake_signal = [libc::SIGURG, libc::SIGWINCH].into_iter().find(is_open);
-        let wake_signal = wake_signal.ok_or_else(|| io::Error::other("it blocks all signals"))?;
+        let wake_signal = harmless_signal(pid, tid)?;
         let (pid, tid) = (pid.cast_signed(), tid.cast_signed());
         ptrace::seize(tid, libc::PTRACE_O_TRACEEXIT)?;
         if sees_reads {
@@ -104,6 +99,21 @@ impl Monitor {
             ptrace::resume(self.tid, stop, self.until);
         }
     }
+}
+
+/// A thread blocks every signal while it makes another one, so that is waited out.
+fn harmless_signal(pid: u32, tid: u32) -> io::Result<i32> {
+    for _ in 0..1000 {
+        let status = std::fs::read_to_string(format!("/proc/{pid}/task/{tid}/status"))?;
+        let blocked = status.lines().find_map(|line| line.strip_prefix("SigBlk:"));
+        let blocked = blocked.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok());
+        let is_open = |signal: &i32| blocked.is_some_and(|mask| mask & 1 << (signal - 1) == 0);
+        if let Some(signal) = [libc::SIGURG, libc::SIGWINCH].into_iter().find(is_open) {
+            return Ok(signal);
+        }
+        std::thread::sleep(Duration::from_micros(100));
+    }
+    Err(io::Error::other("it blocks the signals that would end the tracing"))
 }
 
 impl Drop for Monitor {

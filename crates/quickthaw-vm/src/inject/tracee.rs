@@ -138,7 +138,7 @@ impl Tracee {
     }
 
     /// The first half of [`Self::run_freely`], for a caller that has work to do meanwhile.
-    pub fn run_on(&mut self) -> io::Result<()> {
+    pub(crate) fn run_on(&mut self) -> io::Result<()> {
         self.inside = None;
         self.is_at_event = true;
         match std::mem::replace(&mut self.is_running, true) {
