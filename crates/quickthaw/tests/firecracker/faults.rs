@@ -7,6 +7,7 @@ use std::time::Duration;
 use quickthaw_prefetch::identity::Seal;
 use quickthaw_restore::record::{self, Session, Setup};
 use quickthaw_restore::{Recording, Snapshot, Strategy, thaw};
+use quickthaw_sys::envelope::Format;
 use quickthaw_vm::costs::Costs;
 use quickthaw_vm::firecracker::Firecracker;
 use quickthaw_vm::{Error, Machine, SnapshotFiles, Vm, Vmm};
@@ -53,6 +54,10 @@ fn firecracker_guests_take_fewer_faults_with_each_technique() {
     // Those that the guest wrote, and the few that Firecracker did.
     let written = profile.files[0].written.pages();
     assert!((96..106).contains(&written), "{written}");
+    // So dear that huge pages pay, whatever else this machine is doing.
+    let measured = Costs::measure(&snapshot.derived).unwrap();
+    let costs = Costs { fault_ns: 1_000_000_000, private_fault_ns: 1_000_000_000, ..measured };
+    costs.save(&snapshot.derived.join("auto.costs")).unwrap();
     Strategy::default().prepare(&snapshot).unwrap();
 
     let faults = |strategy: &str| {
@@ -68,7 +73,7 @@ fn firecracker_guests_take_fewer_faults_with_each_technique() {
     let [unweighed, weighed] = ["auto,weigh=off", "auto,pre-fault=off"].map(faults);
     assert!(weighed * 2 < unweighed);
 
-    if !Costs::measure(&snapshot.derived).unwrap().can_pre_fault {
+    if !costs.can_pre_fault {
         return eprintln!("pre-faulting was not tried: this KVM does not offer it");
     }
     let small = "auto,private-huge=off,huge-folios=off";
