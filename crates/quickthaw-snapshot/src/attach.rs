@@ -1,6 +1,7 @@
 //! Layered mappings for a Firecracker process that someone else started.
 
 use std::io;
+use std::path::PathBuf;
 
 use quickthaw_prefetch::PAGE_SIZE;
 use quickthaw_prefetch::page_table::Entry;
@@ -30,6 +31,7 @@ pub(crate) const LAYERED: &str = "packed=on";
 pub struct Attachment {
     pub(crate) pid: u32,
     tracee: Tracee,
+    dir: Option<PathBuf>,
     _same_thread: std::marker::PhantomData<*const ()>,
 }
 
@@ -41,7 +43,12 @@ impl Attachment {
     pub fn new(pid: u32) -> Result<Self> {
         let tracee = Tracee::attach(pid)
             .map_err(|error| other(format_args!("cannot trace process {pid}: {error}")))?;
-        Ok(Self { pid, tracee, _same_thread: std::marker::PhantomData })
+        Ok(Self { pid, tracee, dir: None, _same_thread: std::marker::PhantomData })
+    }
+
+    /// Does what [`Snapshot::with_folder`] does, for whichever snapshot the process loads.
+    pub fn with_folder(self, dir: impl Into<PathBuf>) -> Self {
+        Self { dir: Some(dir.into()), ..self }
     }
 
     /// Lets the process run until it has mapped the memory file, and applies the layers. Detaches
@@ -77,6 +84,7 @@ impl Attachment {
                 None => Snapshot::open_by_memory(&mapped.read_link()?)?,
             },
         };
+        let snapshot = self.dir.into_iter().fold(snapshot, Snapshot::with_folder);
         let ours = snapshot.files.memory.metadata()?;
         if !is_same_file(&mapped.metadata()?, &ours) {
             let memory = snapshot.memory_path.display();

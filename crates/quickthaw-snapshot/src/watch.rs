@@ -149,9 +149,12 @@ impl Stay {
         // A VM may be loaded long before it is resumed.
         let has_run = |pages| pages > vmm_pages;
         let mut resumed = None;
+        // After a full snapshot all pages are mapped, and its first restore may be waiting for this.
+        let all_pages: u64 = single.regions.iter().map(|region| region.pages.len()).sum();
         let is_done = |pages| {
-            is_finishing()
-                || has_run(pages) && resumed.get_or_insert_with(Instant::now).elapsed() >= self.time
+            let is_late =
+                has_run(pages) && resumed.get_or_insert_with(Instant::now).elapsed() >= self.time;
+            is_late || pages == all_pages || is_finishing()
         };
         let mut observed =
             subject.beside(&ending, Needs { drives: true, last_look: true }, || {

@@ -32,8 +32,8 @@ struct Expected {
     /// The snapshot's memory file, or a hard link to it [default: the one that Firecracker maps]
     #[arg(long, value_name = "FILE", requires = "state")]
     memory: Option<PathBuf>,
-    /// The folder for the profile and the loading set [default: MEMORY.quickthaw]
-    #[arg(long, value_name = "DIR", requires = "memory")]
+    /// The folder for this snapshot's data [default: MEMORY.quickthaw, or one in QUICKTHAW_HOME]
+    #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
 }
 
@@ -76,6 +76,7 @@ impl Job {
                 outcome.reason = Some(error.to_string());
                 report(&outcome);
             })?;
+        let attachment = self.expected.data.iter().fold(attachment, Attachment::with_folder);
         debug!(pid, "attached; waiting for the memory file to be mapped");
         announce();
         let is_watched = self.learn || self.report.is_some();

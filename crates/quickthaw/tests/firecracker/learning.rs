@@ -96,6 +96,8 @@ fn firecracker_snapshots_inherit_a_profile_down_the_line() {
         // Taking it reads all of memory, which must not count as the guest's need.
         std::thread::sleep(std::time::Duration::from_millis(100));
         let next = plain.next_generation(&mut vm);
+        let has_profile = || learner.data().join("auto.set").exists().then_some(());
+        eventually("the snapshot has ended the recording", has_profile);
         let report = learner.end(vm);
         assert_eq!(report["action"], action);
         let needed = bytes(&report, if action == "recorded" { "missed" } else { "loaded" });
@@ -110,6 +112,20 @@ fn firecracker_snapshots_inherit_a_profile_down_the_line() {
     // One that is restored again is worth a profile of its own.
     assert_eq!(learner.run(&plain, SAMPLE)["action"], "recorded");
     assert_eq!(learner.inspect(&plain)["optimized"], true);
+}
+
+#[test]
+#[ignore = "needs Firecracker and KVM"]
+fn firecracker_is_learnt_into_a_chosen_folder() {
+    let (plain, learner) = (Plain::new(), Learner::new());
+    let folder = learner.home.folder.path().join("data");
+    let data = ["--data", folder.to_str().unwrap()];
+    let mut wrapper = learner.wrapper();
+    wrapper.splice(wrapper.len() - 1.., data.into_iter().chain(["--"]));
+    let mut vm = plain.restore(&wrapper);
+    vm.ask(SAMPLE);
+    learner.end(vm);
+    assert_eq!(plain.toolkit("inspect", &[data[0], data[1], "--json"]).json()["optimized"], true);
 }
 
 #[test]
