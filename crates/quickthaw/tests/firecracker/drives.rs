@@ -87,10 +87,7 @@ fn firecracker_drives_with_the_async_engine_are_recorded_with_a_warning() {
     let drive = make_drive(&learner.home);
     let mut vm = Vm::start(&[]);
     let device = json!({"drive_id": "root", "path_on_host": drive, "is_root_device": false, "io_engine": "Async"});
-    let response = vm.try_call("PUT /drives/root", device);
-    if !response.starts_with("HTTP/1.1 204") {
-        return eprintln!("the Async engine was not tried: {response}");
-    }
+    vm.call("PUT /drives/root", device);
     let plain = Plain::boot_from(vm, "None");
     cache::evict(&File::open(&drive).unwrap()).unwrap();
     let mut vm = learner.start(&plain);

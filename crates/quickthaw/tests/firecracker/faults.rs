@@ -10,7 +10,7 @@ use quickthaw_restore::{Recording, Snapshot, Strategy, thaw};
 use quickthaw_sys::envelope::Format;
 use quickthaw_vm::costs::Costs;
 use quickthaw_vm::firecracker::Firecracker;
-use quickthaw_vm::{Error, Machine, SnapshotFiles, Vm, Vmm};
+use quickthaw_vm::{Machine, SnapshotFiles, Vm, Vmm};
 
 use crate::orchestrator::{self, MEMORY_MIB, Plain};
 
@@ -21,13 +21,7 @@ fn play(vm: &dyn Vm) -> u32 {
 
 #[test]
 #[ignore = "needs Firecracker and KVM"]
-fn firecracker_guests_take_fewer_faults_with_each_technique() {
-    let scratch = tempfile::tempdir().unwrap();
-    if let Err(reason @ Error::Unavailable { .. }) =
-        Firecracker::locate_on_any_kvm(scratch.path(), None)
-    {
-        return eprintln!("the techniques were not tried: for functions, {reason}");
-    }
+fn firecracker_1_16_guests_take_fewer_faults_with_each_technique() {
     let plain = Plain::boot_bare(orchestrator::Vm::start(&[]), "None");
     let open = |path| Arc::new(File::open(path).unwrap());
     let files = SnapshotFiles { state: open(&plain.state), memory: open(&plain.memory) };
