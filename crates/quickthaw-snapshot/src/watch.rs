@@ -162,7 +162,7 @@ impl Stay {
                     memory: &memory,
                     ending: &ending,
                     started: subject.started,
-                    pace: Pace::Ordering,
+                    pace: Pace::Ordering(&snapshot.files.memory),
                 };
                 let mut touches = scans.run(is_done);
                 drop_snapshot_sweep(&mut touches, subject.pid, &snapshot.files.memory)?;

@@ -89,6 +89,8 @@ pub struct Fill {
     pub file: Arc<File>,
     /// Distinct, each an aligned 2 MiB, in the order in which they are read.
     pub chunks: Vec<PageRange>,
+    /// Zeros that are not read, since a new huge page has them anyway.
+    pub skipped: PageSet,
     pub threads: usize,
 }
 

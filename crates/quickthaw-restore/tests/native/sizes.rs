@@ -202,3 +202,16 @@ fn the_state_file_is_on_its_way_before_any_loader_starts() {
     };
     assert!((0..3000).any(has_arrived));
 }
+
+#[test]
+fn the_zeros_of_a_dense_file_are_not_read_into_private_huge_pages() {
+    let data = striped(2048, 512, 100);
+    let fixture = Fixture::new(PAGES, &data);
+    let fixture =
+        fixture.with_profile(data.iter(), &striped(2048, 512, 9)).with_costs(costs(100, 1));
+    let mut thawed = fixture.restore("auto,populate=off");
+    assert_eq!(filled(&thawed), 4);
+    let read_bytes = quickthaw_sys::procfs::read_bytes(thawed.restored.vm.process().id());
+    assert!(read_bytes < 2 * data.bytes(), "{read_bytes}");
+    assert_intact(&fixture, &mut thawed);
+}

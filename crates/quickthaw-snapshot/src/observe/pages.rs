@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::time::{Duration, Instant};
 
+use quickthaw_prefetch::loader::readahead;
 use quickthaw_prefetch::page_table::Entry;
 use quickthaw_prefetch::profile::Extent;
 use quickthaw_prefetch::{PageRange, PageSet};
@@ -18,10 +19,16 @@ pub const RECORDER: &str = "page tables";
 /// However long the pause between two scans is, this often it is asked whether to stop.
 const LONGEST_WAIT: Duration = Duration::from_millis(50);
 
+/// The kernel's usual readahead.
+const AROUND_PAGES: u64 = 32;
+
 #[derive(Clone, Copy, Debug)]
-pub enum Pace {
+pub enum Pace<'a> {
     /// Often enough to tell the order of the touches, with at most a fifth of one core.
-    Ordering,
+    ///
+    /// The memory file is read around each touch. The kernel would give that up for a guest that reads at
+    /// random, since it counts a fault as one hit when that maps no neighbours.
+    Ordering(&'a File),
     /// Seldom, and not while the guest starts.
     Counting,
 }
@@ -31,13 +38,14 @@ pub struct Scans<'a> {
     pub memory: &'a GuestMemory,
     pub ending: &'a Ending,
     pub started: Instant,
-    pub pace: Pace,
+    pub pace: Pace<'a>,
 }
 
 impl Scans<'_> {
     /// Scans until the VMM ends, or until `is_done` with the number of pages so far.
     pub fn run(&self, mut is_done: impl FnMut(u64) -> bool) -> Vec<Extent> {
         let mut known = PageSet::default();
+        let mut read = PageSet::default();
         let mut touches = Vec::new();
         let mut next = Instant::now() + self.pause(Duration::ZERO);
         loop {
@@ -51,6 +59,12 @@ impl Scans<'_> {
                 touches.extend(new.iter().map(|pages| Extent::touch(MEMORY, pages, at)));
                 known = known.union(&new);
                 next = Instant::now() + self.pause(began.elapsed());
+                if let (Pace::Ordering(file), false) = (self.pace, is_last) {
+                    let around: PageSet =
+                        new.iter().map(|pages| pages.widened(AROUND_PAGES)).collect();
+                    around.difference(&read).iter().for_each(|pages| readahead(file, pages));
+                    read = read.union(&around);
+                }
             }
             if is_last {
                 return touches;
@@ -61,7 +75,7 @@ impl Scans<'_> {
     fn pause(&self, last_scan: Duration) -> Duration {
         let elapsed = self.started.elapsed();
         match self.pace {
-            Pace::Ordering => {
+            Pace::Ordering(_) => {
                 (elapsed / 64).clamp(Duration::from_millis(2), LONGEST_WAIT).max(last_scan * 4)
             }
             Pace::Counting => elapsed.max(Duration::from_millis(250)),
@@ -113,7 +127,40 @@ fn drop_sweep(touches: &mut Vec<Extent>, all: PageRange, is_under_way: bool) {
 
 #[cfg(test)]
 mod tests {
+    use std::io::Write;
+
+    use quickthaw_prefetch::cache::{self, Residency};
+    use quickthaw_prefetch::sys::Mapping;
+    use quickthaw_vm::layout::Region;
+
     use super::*;
+
+    #[test]
+    fn a_recording_reads_around_what_it_finds() {
+        // The temporary directory may live in memory.
+        let mut file =
+            tempfile::tempfile_in(std::env::current_exe().unwrap().parent().unwrap()).unwrap();
+        let pages = PageRange::new(0, 256);
+        file.write_all(&vec![1; 1 << 20]).unwrap();
+        cache::evict(&file).unwrap();
+        let mapping = Mapping::new(&file, pages).unwrap();
+        mapping.forbid_readahead().unwrap();
+        mapping.populate(PageRange::single(70)).unwrap();
+
+        let pid = std::process::id();
+        let region = Region { address: mapping.address_of(pages), pages };
+        let memory = &GuestMemory::open(pid, vec![region]).unwrap();
+        let ending = &Ending::of(pid).unwrap();
+        let started = Instant::now();
+        let cached = || Residency::of(&file).unwrap().all().unwrap();
+        let is_done = |_| cached().pages() >= AROUND_PAGES || started.elapsed().as_secs() > 30;
+        let touches = Scans { memory, ending, started, pace: Pace::Ordering(&file) }.run(is_done);
+        assert_eq!(
+            Vec::from_iter(touches.iter().map(|touch| touch.pages)),
+            [PageRange::single(70)]
+        );
+        assert_eq!(cached(), PageRange::new(64, 96).into());
+    }
 
     fn kept(ranges: &[(u64, u64)], is_under_way: bool) -> usize {
         let touch =

@@ -11,7 +11,7 @@ use std::os::fd::RawFd;
 use quickthaw_prefetch::budget::own_budget_of;
 use quickthaw_prefetch::page_table::{Entry, PageTable};
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
 
 use super::remote::{Remote, Table};
 use super::tracee::{Call, word};
@@ -45,6 +45,8 @@ struct Reader {
     id_address: u64,
     table: Table,
     chunks: Vec<Chunk>,
+    /// The calls in its table: which chunk each is for, and which part of that it reads.
+    reads: Vec<(Chunk, PageRange)>,
     is_started: bool,
 }
 
@@ -89,7 +91,7 @@ impl Filling {
         let mut readers = Vec::new();
         for index in 0..threads {
             let chunks = wanted.iter().skip(index).step_by(threads).map(place).collect();
-            readers.push(Reader::place(remote, file, chunks)?);
+            readers.push(Reader::place(remote, file, chunks, &fill.skipped)?);
         }
 
         // The threads have no stack, so no signal may be delivered to them.
@@ -108,21 +110,23 @@ impl Filling {
 
     /// Waits for the reads, and moves the huge pages into place. Returns how many those were.
     pub fn finish(self, remote: &mut Remote<'_>, regions: &[Region]) -> io::Result<usize> {
-        let mut filled = Vec::new();
+        let mut filled: Vec<Chunk> = Vec::new();
         for reader in &self.readers {
             let outcomes = match reader.is_started {
                 true => reader.wait(remote).and_then(|()| remote.outcomes(reader.table))?,
                 false => {
                     tracing::debug!("the VMM may have no more threads, so its own one reads");
-                    remote.attempt(&reads(self.file, &reader.chunks))?
+                    remote.attempt(&read_calls(self.file, &reader.reads))?
                 }
             };
-            for (chunk, outcome) in reader.chunks.iter().zip(outcomes) {
-                match outcome {
-                    Ok(HUGE_BYTES) => filled.push(*chunk),
-                    _ => tracing::debug!(?chunk.pages, ?outcome, "a huge page could not be read"),
+            let mut failed = Vec::new();
+            for ((chunk, part), outcome) in reader.reads.iter().zip(outcomes) {
+                if outcome != Ok(part.bytes()) {
+                    tracing::debug!(?chunk.pages, ?outcome, "a huge page could not be read");
+                    failed.push(chunk.pages);
                 }
             }
+            filled.extend(reader.chunks.iter().filter(|chunk| !failed.contains(&chunk.pages)));
         }
         filled.sort_unstable_by_key(|chunk| chunk.pages);
 
@@ -159,11 +163,18 @@ fn prepare_move(remote: &Remote<'_>, run: &[Chunk], to: u64) -> io::Result<Call>
 }
 
 impl Reader {
-    fn place(remote: &mut Remote<'_>, file: RawFd, chunks: Vec<Chunk>) -> io::Result<Self> {
-        let mut calls = reads(file, &chunks);
+    fn place(
+        remote: &mut Remote<'_>,
+        file: RawFd,
+        chunks: Vec<Chunk>,
+        skipped: &PageSet,
+    ) -> io::Result<Self> {
+        let parts = |&chunk: &Chunk| skipped.gaps(chunk.pages).map(move |part| (chunk, part));
+        let reads: Vec<_> = chunks.iter().flat_map(parts).collect();
+        let mut calls = read_calls(file, &reads);
         calls.push(Call::new(libc::SYS_exit, []));
         let table = remote.place_table(&calls)?;
-        Ok(Self { id_address: remote.place(&[0; 4])?, table, chunks, is_started: false })
+        Ok(Self { id_address: remote.place(&[0; 4])?, table, chunks, reads, is_started: false })
     }
 
     fn start(&self) -> Call {
@@ -180,10 +191,10 @@ impl Reader {
     }
 }
 
-fn reads(file: RawFd, chunks: &[Chunk]) -> Vec<Call> {
-    let read = |chunk: &Chunk| {
-        let arguments = [word(file), chunk.spare_address, HUGE_BYTES, chunk.pages.offset()];
-        Call::new(libc::SYS_pread64, arguments)
+fn read_calls(file: RawFd, reads: &[(Chunk, PageRange)]) -> Vec<Call> {
+    let read = |(chunk, part): &(Chunk, PageRange)| {
+        let address = chunk.spare_address + (part.offset() - chunk.pages.offset());
+        Call::new(libc::SYS_pread64, [word(file), address, part.bytes(), part.offset()])
     };
-    chunks.iter().map(read).collect()
+    reads.iter().map(read).collect()
 }

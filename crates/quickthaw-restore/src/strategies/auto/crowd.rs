@@ -6,12 +6,14 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
-use quickthaw_prefetch::PageRange;
 use quickthaw_prefetch::cache::Residency;
+use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::Pace;
 use quickthaw_prefetch::tuning::{BURST_TIME, EXTRA_PRIVATE_BYTES};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet};
 use quickthaw_sys::{OrLog, open_direct, path_of, range_locks};
 use quickthaw_vm::layout::Fill;
 
@@ -53,7 +55,20 @@ pub fn admit(
 
     let chunks = map.private_huge.clone();
     let threads = Pace::for_disk(&disk).threads;
-    Ok((map, Some(Fill { file: Arc::new(file), chunks, threads })))
+    let skipped = zeros_to_skip(snapshot, &disk)?;
+    Ok((map, Some(Fill { file: Arc::new(file), chunks, skipped, threads })))
+}
+
+/// Holes cost no reading. In a file without them, a run of zeros is worth one more request if the disk
+/// needs longer for it than for that.
+fn zeros_to_skip(snapshot: &Snapshot, disk: &Disk) -> io::Result<PageSet> {
+    let metadata = snapshot.files.memory.metadata()?;
+    if metadata.blocks() * 512 < metadata.len() {
+        return Ok(PageSet::default());
+    }
+    let nonzero = &snapshot.memory_seal.nonzero;
+    let read = nonzero.bridged(disk.bytes_per_second / disk.reads_per_second / PAGE_SIZE);
+    Ok(read.gaps(snapshot.memory_seal.all_pages()).collect())
 }
 
 fn are_cached(snapshot: &Snapshot, chunks: &[PageRange]) -> bool {
