@@ -121,7 +121,13 @@ fn drop_sweep(touches: &mut Vec<Extent>, all: PageRange, is_under_way: bool) {
     };
     if let Some((first, _)) = of_memory().rev().take_while(ascends).last() {
         tracing::debug!("leaving out the pages that were read to take a snapshot");
+        let reached = touches[first].pages.start;
         touches.truncate(first);
+        // The scan before may have found the start of the sweep, below the guest's last touches.
+        let scan = touches.iter().rfind(|touch| touch.file == MEMORY).map(|touch| touch.at_micros);
+        touches.retain(|touch| {
+            touch.file != MEMORY || Some(touch.at_micros) != scan || touch.pages.end > reached
+        });
     }
 }
 
@@ -176,5 +182,16 @@ mod tests {
         assert_eq!(kept(&touches, false), 2);
         assert_eq!(kept(&touches[..4], true), 2);
         assert_eq!(kept(&touches[..4], false), 4);
+    }
+
+    #[test]
+    fn the_start_of_a_sweep_is_dropped_from_a_scan_that_also_found_touches() {
+        let scans = [(1, 10, 12), (2, 0, 10), (2, 12, 40), (2, 70, 80), (3, 40, 70), (3, 80, 100)];
+        let touch = |(scan, start, end)| {
+            Extent::touch(MEMORY, PageRange::new(start, end), Duration::from_secs(scan))
+        };
+        let mut touches = scans.map(touch).to_vec();
+        drop_sweep(&mut touches, PageRange::new(0, 100), false);
+        assert_eq!(touches, [scans[0], scans[3]].map(touch));
     }
 }
