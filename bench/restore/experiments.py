@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import firecracker
-from catalog import UNEXPECTED, WORKLOADS, scaled
+from catalog import HELLO_NODE, UNEXPECTED, WORKLOADS, scaled
 from rig import Json, Rig, Subject
 from sizes import Size
 
@@ -86,6 +86,12 @@ def local(rig: Rig, size: Size) -> Measurements:
 def boot(rig: Rig, size: Size) -> Measurements:
     for name, subject in subjects(size.workloads):
         yield name, partial(rig.measure, VM, subject, ["boot"], 1)
+
+
+def runtimes(rig: Rig, size: Size) -> Measurements:
+    for workload in [WORKLOADS["hello-world"], HELLO_NODE]:
+        variants = ["boot", "lazy", "auto", "cached"]
+        yield workload.name, partial(rig.measure, VM, Subject(workload), variants, size.fc_rounds)
 
 
 def reverse(rig: Rig, size: Size) -> Measurements:
@@ -178,6 +184,7 @@ EXPERIMENTS: dict[str, Callable[[Rig, Size], Measurements]] = {
         ratios,
         reverse,
         boot,
+        runtimes,
     ]
 }
 

@@ -80,6 +80,15 @@ def boot(experiment: Experiment) -> str:
     return table(["", "ms"], ([key, spread(m, "boot")] for key, m in experiment.items()))
 
 
+def runtimes(experiment: Experiment) -> str:
+    variants = variants_of(experiment)
+    rows = (
+        [key, *(spread(m, v) for v in variants), f"{speed_up(m, ['boot']):.0f}"]
+        for key, m in experiment.items()
+    )
+    return table(["ms", *variants, "boot / auto"], rows)
+
+
 def ratios(experiment: Experiment) -> str:
     rows: dict[str, dict[str, str]] = defaultdict(dict)
     for key, m in experiment.items():
@@ -114,7 +123,8 @@ def ablation(experiment: Experiment) -> str:
 
 
 def markdown(found: dict[str, Experiment]) -> str:
-    special = {draw.__name__: draw for draw in [footprint, boot, ratios, clones, ablation]}
+    drawn = [footprint, boot, runtimes, ratios, clones, ablation]
+    special = {draw.__name__: draw for draw in drawn}
     sections = firecracker_report.sections(found)
     sections["targets"] = targets(found) + "\n" + behind(found)
     others = {name: e for name, e in found.items() if e and not name.startswith("fc_")}

@@ -3,11 +3,11 @@
 from media_loads import FFMPEG, IMAGE
 from model_loads import BERT, RECOGNITION, RNN
 from numeric_loads import GRAPH_BFS, MATMUL, PAGERANK
-from synthetic_loads import HELLO_WORLD, MMAP, READ_LIST, UNEXPECTED, list_reader
+from synthetic_loads import HELLO_NODE, HELLO_WORLD, MMAP, READ_LIST, UNEXPECTED, list_reader
 from text_loads import CHAMELEON, COMPRESSION, HTML_SERVING, JSON, PYAES
 from workload import Workload
 
-__all__ = ["UNEXPECTED", "WORKLOADS", "Workload", "scaled"]
+__all__ = ["HELLO_NODE", "UNEXPECTED", "WORKLOADS", "Workload", "scaled"]
 
 WORKLOADS: dict[str, Workload] = {
     workload.name: workload

@@ -2,6 +2,7 @@
 
 import random
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +45,7 @@ HELLO_WORLD = Workload(
     lambda wanted: {"name": wanted.which},
     lambda event, cache: {"greeting": "Hello, " + event["name"] + "!"},
 )
+HELLO_NODE = replace(HELLO_WORLD, name="hello-node")
 READ_LIST = list_reader("read-list", list_mib=512, memory_mib=1024)
 MMAP = Workload(
     "mmap",

@@ -1,15 +1,39 @@
-//! Builds the guest agent as a static binary, which the crate then embeds.
+//! Builds the guest agent as a static binary, and the addon for Node.js. The crate embeds both.
 //!
-//! That way it comes along with every kind of install, and runs in any guest image.
+//! That way they come along with every kind of install, and run in any guest image.
 
 use std::env;
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::Command;
 
 const TARGET: &str = "x86_64-unknown-linux-gnu";
 
+fn variable(name: &str) -> OsString {
+    env::var_os(name).unwrap_or_else(|| panic!("Cargo sets {name}"))
+}
+
 fn main() {
-    let variable = |name| env::var_os(name).unwrap_or_else(|| panic!("Cargo sets {name}"));
+    build_agent();
+    build_addon();
+}
+
+fn build_addon() {
+    let source = "runtime/node/reseed.c";
+    println!("cargo::rerun-if-changed={source}");
+    let status = Command::new("cc")
+        .args(["-Os", "-Wall", "-Werror", "-fno-stack-protector", "-fPIC", "-shared", "-nostdlib"])
+        // OpenSSL keeps pointers into it, also after the thread that loaded it has ended.
+        .args(["-Wl,-z,nodelete", "-s", source, "-o"])
+        .arg(PathBuf::from(variable("OUT_DIR")).join("reseed.node"))
+        .status();
+    assert!(
+        status.is_ok_and(|status| status.success()),
+        "the addon for Node.js needs a C compiler"
+    );
+}
+
+fn build_agent() {
     for source in ["../quickthaw-guest", "../quickthaw-protocol"] {
         println!("cargo::rerun-if-changed={source}");
     }

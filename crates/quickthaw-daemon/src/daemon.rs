@@ -112,7 +112,12 @@ impl Daemon {
 
     pub fn complete(&self, call: &Call, served: Served, capture: Capture) -> Completed {
         let whole = Phase::since("invoke", call.received);
-        let log = capture.into_log();
+        let mut log = capture.into_log();
+        // The function could not log this itself.
+        if let Some(error) = served.answer.as_ref().err().filter(|error| error.fatal) {
+            log.extend((!log.is_empty() && !log.ends_with('\n')).then_some('\n'));
+            log.push_str(&format!("{error}\n"));
+        }
         self.telemetry.record(&Record { call, served: &served, whole, log: &log });
         Completed { served, log }
     }

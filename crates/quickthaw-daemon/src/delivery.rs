@@ -111,7 +111,7 @@ fn attempt(
     let mut bytes = Vec::new();
     payload.take(MAX_PAYLOAD_BYTES as u64).read_to_end(&mut bytes)?;
     let event = Event::read("the event", &bytes[..]).map_err(Failure::invalid)?;
-    let request = Request { id, event, client_context: None };
+    let request = Request { id, ..Request::new(event) };
     let call =
         Call { version: daemon.pool.resolve(&function, version)?, request, received, parent };
     let error = daemon.run(&call, permit)?.served.answer.err();

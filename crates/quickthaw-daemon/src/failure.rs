@@ -88,7 +88,9 @@ fn kind_of(error: &Error) -> fn(String) -> Failure {
         Error::Incompatible { .. }
         | Error::Vm(Unavailable { .. })
         | Error::Store(Vmm(Unavailable { .. })) => Failure::conflict,
-        Error::OnlyInSnapshot { source, .. } => kind_of(source),
+        Error::OnlyInSnapshot { source, .. } | Error::Foreseen { error: source, .. } => {
+            kind_of(source)
+        }
         _ => Failure::internal,
     }
 }

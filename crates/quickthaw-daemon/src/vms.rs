@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use quickthaw_functions::{Instance, Start};
 use quickthaw_store::{Name, Version};
-use quickthaw_sys::{lock, random_hex};
+use quickthaw_sys::{Logged, lock, random_hex};
 use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -77,6 +77,12 @@ impl Vms {
 
     pub fn stop_all(&self) {
         lock(&self.by_id).clear();
+    }
+}
+
+impl Drop for Vm {
+    fn drop(&mut self) {
+        lock(&self.instance).shut_down(&Logged);
     }
 }
 

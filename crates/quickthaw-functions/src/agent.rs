@@ -5,17 +5,25 @@ use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use quickthaw_protocol::{
-    Decoder, Freshness, Invocation, MAX_PAYLOAD_BYTES, Runtime, ToGuest, ToHost, VERSION, encode,
+    Decoder, Freshness, MAX_PAYLOAD_BYTES, Runtime, SHUTDOWN_TIME, ToGuest, ToHost, VERSION, encode,
 };
-use quickthaw_store::Name;
+use quickthaw_store::Manifest;
 use quickthaw_sys::{Observer, quote, random, unix_time};
 use quickthaw_vm::process::Process;
-use rustix::event::{PollFd, PollFlags, poll};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::request::{FunctionError, Request};
 
+/// How long a guest may take to boot, or to answer on its stream after a restore.
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(120);
+
 /// Output beyond this, in one invocation, is dropped.
 const MAX_LOG_BYTES: usize = 1 << 20;
+
+/// Stands in for a rehearsal, where the agent knows none.
+const WAKING_TIME: Duration = Duration::from_millis(250);
+
+const SETTLING_CHECK: Timespec = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
 
 /// `console` is the last that the VMM and the guest's kernel have printed.
 #[derive(Debug, thiserror::Error)]
@@ -50,6 +58,19 @@ pub(crate) struct Agent {
     unsent: Vec<u8>,
     /// The runtime has answered an event since it was started or restored.
     is_warm: bool,
+    /// That of the last event.
+    deadline: Instant,
+    extensions: Extensions,
+    /// The programs that the guest has named before a snapshot.
+    unseeded: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Extensions {
+    None,
+    /// On an event that has been answered.
+    Working,
+    Waiting,
 }
 
 /// Passes a guest's output on, up to the limit.
@@ -80,7 +101,15 @@ fn failure_in(message: ToHost) -> Result<FunctionError, ToHost> {
 impl Agent {
     pub fn new(stream: UnixStream) -> io::Result<Self> {
         stream.set_nonblocking(true)?;
-        Ok(Self { stream, decoder: Decoder::default(), unsent: Vec::new(), is_warm: false })
+        Ok(Self {
+            stream,
+            decoder: Decoder::default(),
+            unsent: Vec::new(),
+            is_warm: false,
+            deadline: Instant::now(),
+            extensions: Extensions::None,
+            unseeded: Vec::new(),
+        })
     }
 
     /// For a guest that was stopped for a snapshot. It wakes together with the next request.
@@ -90,7 +119,7 @@ impl Agent {
 
     pub fn await_boot(&mut self, timeout: Duration) -> Result<(), GuestError> {
         let greeting = self.wait(timeout, &mut Log::to(&()), |message| {
-            matches!(message, ToHost::Hello { version: VERSION }).then_some(())
+            matches!(message, ToHost::Hello { version: 1..=VERSION }).then_some(())
         });
         greeting?.map_err(|_| GuestError::NoBoot { timeout, console: String::new() })
     }
@@ -112,36 +141,38 @@ impl Agent {
     pub fn prepare_snapshot(&mut self, timeout: Duration, observer: &dyn Observer) -> Reply<()> {
         self.queue(&ToGuest::PrepareSnapshot)?;
         let is_ready = |message| (message == ToHost::SnapshotReady).then_some(());
-        self.wait(timeout, &mut Log::to(observer), is_ready)
+        let reply = self.wait(timeout, &mut Log::to(observer), is_ready);
+        if !self.unseeded.is_empty() {
+            observer.warn(&format!(
+                "random generators within {:.200} will give the same values in every clone: reseed \
+                 them after a restore, or take random bytes from the kernel",
+                std::mem::take(&mut self.unseeded).join(", ")
+            ));
+        }
+        reply
     }
 
     pub fn invoke(
         &mut self,
-        name: &Name,
+        manifest: &Manifest,
         request: &Request,
         timeout: Duration,
         observer: &dyn Observer,
     ) -> Reply<Vec<u8>> {
         let mut log = Log::to(observer);
         if self.is_warm {
-            self.check_idle(&mut log)?;
+            self.check_idle(Instant::now(), &mut log)?;
         }
-        let deadline = (unix_time() + timeout).as_millis().to_string();
-        let mut headers = vec![
-            ("Lambda-Runtime-Deadline-Ms".to_owned(), deadline),
-            ("Lambda-Runtime-Invoked-Function-Arn".to_owned(), name.arn()),
-        ];
-        if let Some(context) = &request.client_context
-            && !context.contains(char::is_control)
-        {
-            headers.push(("Lambda-Runtime-Client-Context".to_owned(), context.clone()));
+        let invocation = request.for_guest(&manifest.name, timeout);
+        match request.is_rehearsal {
+            true if manifest.has_first_agent() => {
+                self.check_idle(Instant::now() + WAKING_TIME, &mut log)?;
+                return Ok(Ok(Vec::new()));
+            }
+            true => self.queue(&ToGuest::Rehearse(invocation))?,
+            false => self.queue(&ToGuest::Invoke(invocation))?,
         }
-        let event = request.event.bytes().to_vec();
-        self.queue(&ToGuest::Invoke(Invocation {
-            request_id: request.id.clone(),
-            headers,
-            event,
-        }))?;
+        self.deadline = Instant::now() + timeout;
         let reply = self.wait(timeout, &mut log, |message| match message {
             ToHost::Response(result) if result.len() <= MAX_PAYLOAD_BYTES => Some(result),
             _ => None,
@@ -150,9 +181,38 @@ impl Agent {
         reply
     }
 
-    /// Reads what the guest has sent since its last answer. Only output is no bad sign.
-    fn check_idle(&mut self, log: &mut Log<'_>) -> Result<(), GuestError> {
-        let failure = match self.receive(Instant::now(), log) {
+    /// Whether extensions have been told of an event, so that they should hear of the guest's end.
+    pub fn has_extensions(&self) -> bool {
+        self.extensions != Extensions::None
+    }
+
+    /// Whether no extension is at work. It does not block. They have until the last event's deadline.
+    pub fn has_settled(&mut self, observer: &dyn Observer) -> Result<bool, GuestError> {
+        if self.extensions == Extensions::Working {
+            self.check_idle(Instant::now(), &mut Log::to(observer))?;
+        }
+        match self.extensions {
+            Extensions::Working if Instant::now() >= self.deadline => {
+                let message = "an extension was still at work when the time was up";
+                Err(GuestError::FailedIdle(FunctionError::fatal("Sandbox.Timedout", message)))
+            }
+            extensions => Ok(extensions != Extensions::Working),
+        }
+    }
+
+    /// Lets the extensions finish their work, and gives them their last event.
+    pub fn shut_down(&mut self, observer: &dyn Observer) -> Result<(), GuestError> {
+        while !self.has_settled(observer)? {
+            _ = poll(&mut [PollFd::new(&self.stream, PollFlags::IN)], Some(&SETTLING_CHECK));
+        }
+        self.queue(&ToGuest::Shutdown)?;
+        let is_done = |message| (message == ToHost::ShutDown).then_some(());
+        self.wait(SHUTDOWN_TIME, &mut Log::to(observer), is_done).map(drop)
+    }
+
+    /// Reads what the guest has sent since its last answer. Only output and notices are no bad sign.
+    fn check_idle(&mut self, until: Instant, log: &mut Log<'_>) -> Result<(), GuestError> {
+        let failure = match self.receive(until, log) {
             Ok(None) => return Ok(()),
             Ok(Some(message)) => match failure_in(message) {
                 Ok(failure) => failure,
@@ -193,7 +253,7 @@ impl Agent {
         }
     }
 
-    /// The next message that is not output. `None` once the deadline has passed.
+    /// The next message that is neither output nor a notice. `None` once the deadline has passed.
     fn receive(
         &mut self,
         deadline: Instant,
@@ -203,6 +263,14 @@ impl Agent {
         loop {
             match self.decoder.take().map_err(GuestError::Protocol)? {
                 Some(ToHost::Log(text)) => log.pass_on(&text),
+                Some(notice @ (ToHost::Lingering | ToHost::Settled | ToHost::Unseeded(_))) => {
+                    log.pass_on(b"");
+                    match notice {
+                        ToHost::Unseeded(programs) => self.unseeded = programs,
+                        ToHost::Lingering => self.extensions = Extensions::Working,
+                        _ => self.extensions = Extensions::Waiting,
+                    }
+                }
                 Some(message) => return Ok(Some(message)),
                 None if is_overdue => return Ok(None),
                 None => {
@@ -253,7 +321,7 @@ impl<'a> Log<'a> {
 
     fn pass_on(&mut self, text: &[u8]) {
         let room = MAX_LOG_BYTES.saturating_sub(self.bytes);
-        if room > 0 {
+        if room > 0 && !text.is_empty() {
             self.observer.log(&text[..text.len().min(room)]);
         }
         if !self.is_cut_off() && text.len() > room {
@@ -292,8 +360,10 @@ mod tests {
                     guest.write_all(&encode(reply).unwrap()).unwrap();
                 }
             });
+            let manifest =
+                serde_json::from_slice(&quickthaw_formats::bytes("v1/manifest")).unwrap();
             let request = Request::new(Event::default());
-            let reply = agent.invoke(&"f".parse().unwrap(), &request, Duration::from_secs(60), &());
+            let reply = agent.invoke(&manifest, &request, Duration::from_secs(60), &());
             if reply.is_err() {
                 agent.stream.shutdown(std::net::Shutdown::Both).unwrap();
             }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use quickthaw_image::{Images, Spec};
+use quickthaw_image::{Entry, Images, Runtime, Spec};
 use quickthaw_restore::record::Setup;
 use quickthaw_restore::timeline::Watcher;
 use quickthaw_restore::{Choice, Recording};
@@ -16,28 +16,25 @@ use quickthaw_sys::{Hinted, Observer, OrLog, Problem, unix_time};
 use quickthaw_vm::Vmm;
 use quickthaw_vm::choice::VmmChoice;
 
+use crate::builds::BuildGuests;
 use crate::error::{Error, Result};
-use crate::instance::{CONNECT_TIMEOUT, Instance};
+use crate::instance::Instance;
 use crate::request::{Answer, Event, Request};
 use crate::restorable::Restorable;
-use crate::start::{self, boot_kernel, start};
+use crate::start::{self, start};
 use crate::timing::Timing;
-use crate::{inspect, record};
-
-/// A working KVM boots in a second or two. If another VMM is left to try, this is long enough.
-const TRIAL_TIMEOUT: Duration = Duration::from_secs(45);
+use crate::{boot, dropped, inspect, record};
 
 /// Timers make two runs of one event differ a little. A second pass is worth it if it is this quick.
 const CHEAP_RECORDING: Duration = Duration::from_secs(2);
-
-pub const EMULATION_NOTICE: &str = "there is no working KVM, so the guest's CPU is emulated. That is much slower, and it is no \
-     security boundary: run only code that you trust";
 
 #[derive(Clone, Debug)]
 pub struct Deployment {
     pub name: Name,
     /// A function's directory, an OCI layout, or an archive of either or from `docker save`.
     pub source: PathBuf,
+    /// Directories or archives, in order.
+    pub layers: Vec<PathBuf>,
     pub config: Config,
     pub samples: Vec<Event>,
     pub vmm: VmmChoice,
@@ -49,10 +46,28 @@ pub struct Deployment {
 impl Deployment {
     pub fn validate(&self) -> Result<()> {
         self.config.validate()?;
+        self.runtime()?;
         match self.samples.len() {
             ..=MAX_SAMPLES => Ok(()),
             count => Err(Error::TooManySamples(count)),
         }
+    }
+
+    fn runtime(&self) -> Result<Option<Runtime>> {
+        Ok(self.config.runtime.as_deref().map(str::parse).transpose()?)
+    }
+
+    fn spec<'a>(&'a self, home: &'a Home) -> Result<Spec<'a>> {
+        Ok(Spec {
+            source: &self.source,
+            excluded: home.path(),
+            runtime: self.runtime()?,
+            handler: self.config.handler.as_deref(),
+            layers: &self.layers,
+            memory_mib: self.config.memory_mib,
+            packages: &self.config.packages,
+            kernel: self.kernel.as_deref(),
+        })
     }
 }
 
@@ -70,31 +85,59 @@ pub fn deploy(
     let home = registry.home();
     let vmms = candidates(home, *vmm, observer)?;
     let mut draft = registry.begin(name)?;
-    let spec = Spec {
-        source: &deployment.source,
-        excluded: home.path(),
-        handler: config.handler.as_deref(),
-        packages: &config.packages,
-        kernel: deployment.kernel.as_deref(),
-    };
-    let Images { entry, drives } =
-        quickthaw_image::build(&spec, &home.image_cache(), &mut draft.seals, observer)?;
-    draft.add_samples(samples.iter().map(Event::bytes))?;
-    let manifest = Manifest {
+    let mut manifest = Manifest {
         format: FORMAT,
         name: name.clone(),
         version: draft.number,
-        created_unix: unix_time().as_secs(),
+        created_unix: 0,
         config: config.clone(),
-        entry,
+        entry: Entry::default(),
         platform: vmms[0].platform().clone(),
         protocol: quickthaw_protocol::VERSION,
-        drives,
+        drives: Vec::new(),
         samples: samples.len(),
+        layers: deployment.layers.len(),
         origin: Some(Origin::Images),
     };
-    let built = snapshot_images(draft, &manifest, &vmms, observer)?;
+    let guests = BuildGuests { vmms: &vmms, function: &manifest, observer };
+    let spec = deployment.spec(home)?;
+    let Images { entry, drives, runtime, handler, doubts } =
+        quickthaw_image::build(&spec, &home.image_cache(), &mut draft.seals, &guests, observer)?;
+    let runtime = runtime.map(|runtime| runtime.to_string());
+    let chosen = Config { runtime, handler, ..config.clone() };
+    manifest =
+        Manifest { created_unix: unix_time().as_secs(), config: chosen, entry, drives, ..manifest };
+    warn_of_dropped_settings(registry, config, &manifest, observer);
+
+    draft.add_samples(samples.iter().map(Event::bytes))?;
+    let built = snapshot_images(draft, &manifest, &vmms, observer);
+    let built = built.map_err(|error| match (error, doubts.into_iter().next()) {
+        (error @ Error::Function { .. }, Some(cause)) => {
+            Error::Foreseen { error: error.into(), cause }
+        }
+        (error, _) => error,
+    })?;
     Ok(registry.publish(&built, PublishOptions { vmm: *vmm, keep: *keep }, observer)?)
+}
+
+fn warn_of_dropped_settings(
+    registry: &dyn Registry,
+    given: &Config,
+    new: &Manifest,
+    observer: &dyn Observer,
+) {
+    let Some(earlier) = registry.open(&new.name, None).or_log("compare with the current version")
+    else {
+        return;
+    };
+    let dropped = dropped::settings(&earlier.manifest, given, new);
+    if !dropped.is_empty() {
+        observer.warn(&format!(
+            "version {} was deployed with {}, which this deploy drops",
+            earlier.number(),
+            dropped.join(", ")
+        ));
+    }
 }
 
 /// A [`quickthaw_store::Rebuild`].
@@ -160,74 +203,46 @@ fn snapshot_images(
     observer: &dyn Observer,
 ) -> Result<Built> {
     let samples = record::read_samples(manifest, &mut draft.seals)?;
-    let (mut instance, vmm) = boot_first_that_works(vmms, manifest, &mut draft, observer)?;
+    let mut instance = boot::on_first_that_works(vmms, manifest, &mut draft.seals, observer)?;
     observer.step("Starting the function");
     if instance.start_runtime(true, observer)? {
-        warm_up(&mut instance, &samples, observer)?;
-    }
-    if !instance.is_usable() {
-        tracing::debug!("booting again, for a snapshot without a warm-up");
-        drop(instance);
-        instance = boot_kernel(vmm, manifest, &mut draft.seals, CONNECT_TIMEOUT)?;
-        instance.start_runtime(true, &())?;
+        warm_up(&mut instance, if manifest.config.no_warm_up { &[] } else { &samples }, observer)?;
     }
     instance.snapshot(&draft, observer)?;
     let manifest = instance.manifest().clone();
     drop(instance);
 
     let version = draft.seal(manifest)?;
-    record_profile(&version, &samples, observer)?;
-    match check_restore(&version, &samples, observer)?? {
-        Err(error) if !samples.is_empty() => {
-            Err(Error::function("sample event 1 failed after a restore", error))
-        }
-        _ => describe(version),
-    }
-}
-
-/// KVM counts as working only once a guest has booted on it.
-fn boot_first_that_works<'a>(
-    vmms: &'a [Arc<dyn Vmm>],
-    manifest: &Manifest,
-    draft: &mut Draft,
-    observer: &dyn Observer,
-) -> Result<(Instance, &'a dyn Vmm)> {
-    let mut boot = |vmm: &'a Arc<dyn Vmm>, timeout| {
-        let platform = vmm.platform();
-        if platform.kind.is_emulated() {
-            observer.warn(EMULATION_NOTICE);
-        }
-        observer.step(&format!("Booting on {} {}", platform.kind.vmm_name(), platform.vmm_version));
-        Ok((boot_kernel(&**vmm, manifest, &mut draft.seals, timeout)?, &**vmm))
+    let failed = |number, error| {
+        Error::function(format!("sample event {number} failed after a restore"), error)
     };
-    let (last, better) = vmms.split_last().expect("there is always a candidate");
-    for vmm in better {
-        match boot(vmm, TRIAL_TIMEOUT) {
-            // Any other failure is this host's, and no reason to isolate the function less well.
-            Err(error @ (Error::Guest(_) | Error::Vm(quickthaw_vm::Error::Vmm { .. }))) => {
-                observer.warn(&format!("trying another VMM, because {}", error.with_hint()));
-            }
-            booted => return booted,
-        }
+    for (number, answer) in (1..=samples.len()).zip(record_profile(&version, &samples, observer)?) {
+        answer.map_err(|error| failed(number, error))?;
     }
-    boot(last, CONNECT_TIMEOUT)
+    match check_restore(&version, &samples, observer)?? {
+        Ok(_) => {}
+        Err(error) if samples.is_empty() => {
+            observer.warn(&format!("a clone fails before its first event: {error}"))
+        }
+        Err(error) => return Err(failed(1, error)),
+    }
+    describe(version)
 }
 
 fn warm_up(instance: &mut Instance, samples: &[Event], observer: &dyn Observer) -> Result<()> {
-    let mut invoke =
-        |event| instance.invoke(&Request::new(event), &mut Timing::default(), observer);
+    let mut invoke = |sample| {
+        instance.invoke(&Request::sample_or_rehearsal(sample), &mut Timing::default(), observer)
+    };
     if samples.is_empty() {
-        observer.step("Warming up with the event {}");
-        if let Err(error) = invoke(Event::default())? {
-            observer.warn(&format!(
-                "the function fails on {{}} ({error}); give it a sample with --event"
-            ));
-        }
+        invoke(None)?.map_err(|error| Error::function("the function failed to start", error))?;
     }
     for (number, sample) in (1..).zip(samples) {
-        observer.step(&format!("Warming up with sample {number} of {}", samples.len()));
+        let count = samples.len();
+        observer.step(&format!(
+            "Warming up with sample {number} of {count}, whose effects stay in the snapshot"
+        ));
         let failed = |error| Error::function(format!("sample event {number} failed"), error);
-        invoke(sample.clone())?.map_err(failed)?;
+        invoke(Some(sample))?.map_err(failed)?;
     }
     Ok(())
 }
@@ -237,7 +252,7 @@ fn warm_up(instance: &mut Instance, samples: &[Event], observer: &dyn Observer) 
 fn learn_from_vm(version: &Version, earlier: &Version, observer: &dyn Observer) -> Result<()> {
     let samples = record::samples(version)?;
     let answer = match record_profile(version, &samples, observer) {
-        Ok(()) => check_restore(version, &samples, observer)?,
+        Ok(_) => check_restore(version, &samples, observer)?,
         Err(error @ Error::Guest(_)) => {
             let inherited =
                 earlier.snapshot()?.profile(Recording::Exact).or_log("inherit a profile");
@@ -257,17 +272,24 @@ fn learn_from_vm(version: &Version, earlier: &Version, observer: &dyn Observer) 
     Ok(())
 }
 
-fn record_profile(version: &Version, samples: &[Event], observer: &dyn Observer) -> Result<()> {
+/// Returns how each sample fared.
+fn record_profile(
+    version: &Version,
+    samples: &[Event],
+    observer: &dyn Observer,
+) -> Result<Vec<Answer>> {
     observer.step("Measuring the disk and recording the profile");
     let restorable = Restorable::check(version)?;
     Choice::make(&restorable.snapshot, &Default::default())?;
     let setup = Setup::unused(&restorable.snapshot, Recording::Exact)?;
     let started = Instant::now();
     let mut runs = record::runs(&restorable, &setup, samples, observer)?;
-    if started.elapsed() < CHEAP_RECORDING {
+    let answers = runs.iter().map(|run| run.answer.clone()).collect();
+    if !samples.is_empty() && started.elapsed() < CHEAP_RECORDING {
         runs.extend(record::runs(&restorable, &setup, samples, &())?);
     }
-    record::adopt(&restorable, runs.into_iter().map(|run| run.profile))
+    record::adopt(&restorable, runs.into_iter().map(|run| run.profile))?;
+    Ok(answers)
 }
 
 /// Proves that the snapshot restores, and keeps the timeline of that. Returns how the first sample
@@ -280,7 +302,7 @@ fn check_restore(
     observer.step("Checking a cold restore");
     let snapshot = version.snapshot()?;
     version.release_unshared().or_log("evict the new version");
-    let request = Request::new(samples.first().cloned().unwrap_or_default());
+    let request = Request::sample_or_rehearsal(samples.first());
     let requested = Instant::now();
     let options = start::Options { is_prepared: true, ..Default::default() };
     let (mut instance, mut timing) = start(version, options, observer)?;

@@ -7,10 +7,13 @@ pub(crate) fn runtime(manifest: &Manifest, will_snapshot: bool) -> Runtime {
     let Manifest { name, version, config, entry, .. } = manifest;
     let mut environment = entry.environment.clone();
     for (name, value) in &config.environment {
-        // The runtime itself is found through these, so the user's entries go in front.
-        let kept = environment.get(name).filter(|_| name == "PYTHONPATH");
-        environment
-            .insert(name.clone(), kept.map_or(value.clone(), |kept| format!("{value}:{kept}")));
+        // The runtime's own parts are found through these, so the user's entries are added to them.
+        let merged = match (name.as_str(), environment.get(name)) {
+            ("PYTHONPATH", Some(kept)) => format!("{value}:{kept}"),
+            ("NODE_OPTIONS", Some(kept)) => format!("{kept} {value}"),
+            _ => value.clone(),
+        };
+        environment.insert(name.clone(), merged);
     }
     let fixed = [
         ("AWS_LAMBDA_FUNCTION_NAME", name.to_string()),
@@ -24,13 +27,21 @@ pub(crate) fn runtime(manifest: &Manifest, will_snapshot: bool) -> Runtime {
         ("AWS_LAMBDA_LOG_STREAM_NAME", format!("[{version}]")),
     ];
     environment.extend(fixed.map(|(name, value)| (name.to_owned(), value)));
+    // Some SDKs read only the one, and some only the other.
+    let regions = ["AWS_REGION", "AWS_DEFAULT_REGION"];
+    let region = regions.iter().find_map(|&name| environment.get(name).cloned());
+    let regions = regions.map(|name| (name, region.as_deref().unwrap_or("us-east-1")));
     for (name, value) in
-        [("AWS_REGION", "us-east-1"), ("HOME", "/tmp"), ("LANG", "C.UTF-8"), ("TZ", "UTC")]
+        [("HOME", "/tmp"), ("LANG", "C.UTF-8"), ("TZ", "UTC")].into_iter().chain(regions)
     {
         environment.entry(name.into()).or_insert_with(|| value.into());
     }
+    // As on Lambda, only the built-in runtimes take a wrapper.
+    let is_built_in = config.runtime.as_ref().is_some_and(|name| !name.starts_with("provided"));
+    let wrapper =
+        environment.get("AWS_LAMBDA_EXEC_WRAPPER").filter(|it| is_built_in && !it.is_empty());
     Runtime {
-        command: entry.command.clone(),
+        command: wrapper.into_iter().chain(&entry.command).cloned().collect(),
         working_directory: entry.working_directory.clone(),
         environment: environment.into_iter().collect(),
     }

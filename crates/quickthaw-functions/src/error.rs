@@ -20,6 +20,9 @@ pub enum Error {
     /// The function's code is at fault.
     #[error("{during}: {error}")]
     Function { during: String, error: FunctionError },
+    /// The function has failed, and the build had seen a likely cause.
+    #[error("{error}")]
+    Foreseen { error: Box<Error>, cause: String },
     #[error("the snapshot of {name} does not fit this host: {difference}")]
     Incompatible { name: Name, difference: String },
     #[error("version {number} of {name} holds the state of a VM, which a boot would lose")]
@@ -66,6 +69,7 @@ impl Hinted for Error {
             Self::OnlyInSnapshot { .. } => Some(Hint::new(
                 "invoke it on a host like the one that took the snapshot, or roll back",
             )),
+            Self::Foreseen { cause, .. } => Some(Hint::new(cause.clone())),
             Self::Event(error) => error.hint(),
             Self::Store(error) => error.hint(),
             Self::Image(error) => error.hint(),

@@ -9,14 +9,12 @@ use quickthaw_sys::Observer;
 use quickthaw_vm::Vm;
 use quickthaw_vm::process::Process;
 
-use crate::agent::{Agent, GuestError, Reply};
+use crate::agent::{Agent, CONNECT_TIMEOUT, GuestError, Reply};
 use crate::environment;
 use crate::error::{Error, Result};
+use crate::learn::Lesson;
 use crate::request::{Answer, FunctionError, Request};
 use crate::timing::{Phase, Timing};
-
-/// How long a guest may take to boot, or to answer on its stream after a restore.
-pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// As on Lambda with SnapStart, start-up may take this long, or the function's timeout if longer.
 const INIT_TIMEOUT: Duration = Duration::from_secs(130);
@@ -28,11 +26,15 @@ const ZEROING_PER_MIB: Duration = Duration::from_millis(200);
 enum Running {
     Booted(Box<dyn Vm>),
     Restored(Box<Thawed>),
+    /// Its first request teaches the profile.
+    Recorded(Box<Lesson>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
     Ready,
+    /// Between two events.
+    Frozen,
     /// For a snapshot.
     Stopped,
     Failed,
@@ -73,6 +75,12 @@ impl Instance {
         Ok(Self { running, agent, state: State::Ready, manifest, stream: None })
     }
 
+    pub(crate) fn recorded(mut lesson: Lesson, manifest: Arc<Manifest>) -> Result<Self> {
+        let agent = Agent::resuming(lesson.session.vm().connect(CONNECT_TIMEOUT)?)?;
+        let running = Running::Recorded(lesson.into());
+        Ok(Self { running, agent, state: State::Ready, manifest, stream: None })
+    }
+
     /// Returns whether the runtime takes events before a snapshot.
     pub(crate) fn start_runtime(
         &mut self,
@@ -92,16 +100,67 @@ impl Instance {
         observer: &dyn Observer,
     ) -> Result<Answer> {
         let began = Instant::now();
-        if let Running::Restored(thawed) = &mut self.running {
-            thawed.begin_request();
+        self.unfreeze();
+        let mut timeout = self.manifest.config.timeout();
+        match &mut self.running {
+            Running::Booted(_) => {}
+            Running::Restored(thawed) => thawed.begin_request(),
+            Running::Recorded(lesson) => timeout += lesson.paging_time(),
         }
-        let timeout = self.manifest.config.timeout();
-        let reply = self.agent.invoke(&self.manifest.name, request, timeout, observer);
+        let reply = self.agent.invoke(&self.manifest, request, timeout, observer);
         timing.push(Phase::since(Timing::EXECUTE, began));
         if let Some(phase) = self.prefetch_phase(timing) {
             timing.push(phase);
         }
-        self.judge(reply)
+        let answer = self.judge(reply);
+        if let (Running::Recorded(lesson), State::Ready) = (&mut self.running, self.state) {
+            lesson.conclude();
+        }
+        answer
+    }
+
+    /// Stops an idle guest until its next event, as Lambda does. Returns `false`, without waiting,
+    /// while its extensions are still at work.
+    pub(crate) fn freeze(&mut self, observer: &dyn Observer) -> bool {
+        if self.state != State::Ready {
+            return true;
+        }
+        match self.agent.has_settled(observer) {
+            Ok(false) => return false,
+            Ok(true) => {
+                self.process().set_frozen(true);
+                self.state = State::Frozen;
+            }
+            Err(error) => {
+                observer.warn(&error.to_string());
+                self.process().kill();
+                self.state = State::Failed;
+            }
+        }
+        true
+    }
+
+    fn unfreeze(&mut self) {
+        if self.state == State::Frozen {
+            self.process().set_frozen(false);
+            self.state = State::Ready;
+        }
+    }
+
+    /// Whether [`Self::shut_down`] has anything to do.
+    pub(crate) fn needs_shutdown(&self) -> bool {
+        self.agent.has_extensions() && self.is_usable()
+    }
+
+    /// Lets the extensions finish, and tells them of the end. The guest takes no more events.
+    pub fn shut_down(&mut self, observer: &dyn Observer) {
+        if self.needs_shutdown() {
+            self.unfreeze();
+            if let Err(error) = self.agent.shut_down(observer) {
+                observer.warn(&error.to_string());
+            }
+        }
+        self.state = State::Failed;
     }
 
     /// The loader starts together with the VMM, and works beside all that follows.
@@ -157,20 +216,21 @@ impl Instance {
 
     /// Whether the guest can take another event, as far as is known without asking it.
     pub fn is_usable(&self) -> bool {
-        self.state == State::Ready && self.process().is_running()
+        matches!(self.state, State::Ready | State::Frozen) && self.process().is_running()
     }
 
     pub fn process(&self) -> &Process {
         match &self.running {
             Running::Booted(vm) => vm.process(),
             Running::Restored(thawed) => thawed.restored.vm.process(),
+            Running::Recorded(lesson) => lesson.session.process(),
         }
     }
 
     pub fn thawed(&self) -> Option<&Thawed> {
         match &self.running {
             Running::Restored(thawed) => Some(thawed),
-            Running::Booted(_) => None,
+            Running::Booted(_) | Running::Recorded(_) => None,
         }
     }
 
@@ -188,6 +248,7 @@ impl Running {
         match self {
             Self::Booted(vm) => &mut **vm,
             Self::Restored(thawed) => &mut *thawed.restored.vm,
+            Self::Recorded(lesson) => lesson.session.vm(),
         }
     }
 }

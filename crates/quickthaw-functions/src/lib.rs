@@ -1,7 +1,8 @@
 //! Runs the functions that a [`quickthaw_store::Registry`] holds.
 //!
 //! [`deploy::deploy`] builds images, boots them, warms the guest up with sample events, snapshots it,
-//! records a profile, and publishes all that as a [`quickthaw_store::Version`].
+//! records a profile, and publishes all that as a [`quickthaw_store::Version`]. Without samples, the
+//! profile is [learnt](learn) from the first requests.
 //!
 //! [`start::start`] is the one way from a version to a running guest, for the command line, the pool,
 //! single VMs and the fleet. It returns an [`Instance`], which takes a [`Request`] and gives an
@@ -14,11 +15,15 @@
 //! This crate is internal to Quickthaw and has no stable API.
 
 mod agent;
+mod boot;
+mod builds;
 pub mod deploy;
+mod dropped;
 mod environment;
 mod error;
 pub mod inspect;
 mod instance;
+pub mod learn;
 pub mod pool;
 pub mod record;
 mod request;
@@ -29,6 +34,7 @@ mod timing;
 pub use quickthaw_protocol::MAX_PAYLOAD_BYTES;
 
 pub use self::agent::GuestError;
+pub use self::boot::EMULATION_NOTICE;
 pub use self::error::{Error, Result};
 pub use self::instance::Instance;
 pub use self::request::{Answer, Event, FunctionError, InvalidEvent, Request};

@@ -10,9 +10,8 @@ use quickthaw_restore::{Choice, Recording, Strategy};
 use quickthaw_store::{Manifest, Version};
 use quickthaw_sys::{Hinted, Observer, OrLog, create_private_dir};
 
-use crate::agent::Agent;
+use crate::agent::{Agent, CONNECT_TIMEOUT};
 use crate::error::{Error, Result};
-use crate::instance::CONNECT_TIMEOUT;
 use crate::request::{Answer, Event, Request};
 use crate::restorable::Restorable;
 
@@ -20,7 +19,7 @@ use crate::restorable::Restorable;
 #[derive(Debug)]
 pub(crate) struct Run {
     pub profile: Profile,
-    answer: Answer,
+    pub answer: Answer,
 }
 
 impl Run {
@@ -48,6 +47,16 @@ pub fn prepare(
     strategy: &Strategy,
     observer: &dyn Observer,
 ) -> Result<Restorable> {
+    prepare_for(version, strategy, None, observer)
+}
+
+/// Like [`prepare`]. `event` stands in for samples, if there are none and it can safely run twice.
+pub fn prepare_for(
+    version: &Version,
+    strategy: &Strategy,
+    event: Option<&Event>,
+    observer: &dyn Observer,
+) -> Result<Restorable> {
     strategy.check_host()?;
     let restorable = Restorable::check(version)?;
     let snapshot = &restorable.snapshot;
@@ -58,7 +67,11 @@ pub fn prepare(
     if let Some(recording) = strategy.missing_recording(snapshot) {
         observer.step(&format!("Recording for {}, which is done once", strategy.name()));
         let setup = Setup::in_use(snapshot, recording)?;
-        let runs = runs(&restorable, &setup, &samples(version)?, observer)?;
+        let mut events = samples(version)?;
+        if events.is_empty() && version.manifest.config.network.is_none() {
+            events.extend(event.cloned());
+        }
+        let runs = runs(&restorable, &setup, &events, observer)?;
         record::save(snapshot, recording, runs.into_iter().map(|run| run.profile))?;
     }
     if let Err(error) = strategy.prepare(snapshot) {
@@ -88,40 +101,50 @@ pub fn again(
 pub fn trace(version: &Version, event: &Event, observer: &dyn Observer) -> Result<Profile> {
     let restorable = Restorable::check(version)?;
     let setup = Setup::unused(&restorable.snapshot, Recording::Exact)?;
-    run(&restorable, &setup, event, observer)?.whole()
+    run(&restorable, &setup, &Request::new(event.clone()), observer)?.whole()
 }
 
-/// One run for each event, or for `{}` if there are none.
+/// One run for each event, or a rehearsal if there are none.
 pub(crate) fn runs(
     restorable: &Restorable,
     setup: &Setup,
     events: &[Event],
     observer: &dyn Observer,
 ) -> Result<Vec<Run>> {
-    let default = [Event::default()];
-    let events = if events.is_empty() { &default } else { events };
-    events.iter().map(|event| run(restorable, setup, event, observer)).collect()
+    let requests = (0..events.len().max(1)).map(|at| Request::sample_or_rehearsal(events.get(at)));
+    requests.map(|request| run(restorable, setup, &request, observer)).collect()
 }
 
 pub(crate) fn run(
     restorable: &Restorable,
     setup: &Setup,
-    event: &Event,
+    request: &Request,
     observer: &dyn Observer,
 ) -> Result<Run> {
-    let Restorable { snapshot, manifest, .. } = restorable;
-    // Each page is read on its own while recording, which the function's timeout does not allow for.
-    let disk = Choice::of(snapshot).map_or(Disk::ASSUMED, |choice| choice.disk);
-    let paging = Duration::from_micros(snapshot.memory_seal.nonzero.pages() * disk.latency_us);
-    let timeout = manifest.config.timeout() + paging;
+    let timeout = restorable.manifest.config.timeout() + paging_time(restorable);
+    run_for(timeout, restorable, setup, request, observer)
+}
 
+pub(crate) fn run_for(
+    timeout: Duration,
+    restorable: &Restorable,
+    setup: &Setup,
+    request: &Request,
+    observer: &dyn Observer,
+) -> Result<Run> {
     let mut session = Session::start(setup, |files| restorable.spawn_with(files))?;
     let mut agent = Agent::resuming(session.vm().connect(CONNECT_TIMEOUT)?)?;
-    let reply = agent.invoke(&manifest.name, &Request::new(event.clone()), timeout, &());
+    let reply = agent.invoke(&restorable.manifest, request, timeout, &());
     let answer = reply.map_err(|error| error.with_console_of(session.vm().process()))?;
     let (profile, warnings) = session.finish()?;
     warnings.iter().for_each(|warning| observer.warn(warning));
     Ok(Run { profile, answer })
+}
+
+/// Each page is read on its own while recording, which the function's timeout does not allow for.
+pub(crate) fn paging_time(Restorable { snapshot, .. }: &Restorable) -> Duration {
+    let disk = Choice::of(snapshot).map_or(Disk::ASSUMED, |choice| choice.disk);
+    Duration::from_micros(snapshot.memory_seal.nonzero.pages() * disk.latency_us)
 }
 
 /// Merges `runs` into the main profile, and lets `auto` choose anew.

@@ -2,10 +2,12 @@
 
 use std::io::Read;
 use std::path::Path;
+use std::time::Duration;
 
-use quickthaw_protocol::MAX_PAYLOAD_BYTES;
+use quickthaw_protocol::{Invocation, MAX_PAYLOAD_BYTES};
+use quickthaw_store::Name;
 use quickthaw_sys::text::{self, read_text, read_text_file};
-use quickthaw_sys::{Hint, Hinted, explain, random};
+use quickthaw_sys::{Hint, Hinted, explain, random, random_hex, unix_time};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
@@ -65,12 +67,40 @@ pub struct Request {
     pub event: Event,
     /// A JSON object on one line.
     pub client_context: Option<String>,
+    /// The caller's, in X-Ray's format.
+    pub trace_id: Option<String>,
+    /// It takes the runtime along the path of an event, and never reaches the handler.
+    pub is_rehearsal: bool,
 }
 
 impl Request {
     pub fn new(event: Event) -> Self {
         let id = uuid::Builder::from_random_bytes(random()).into_uuid().to_string();
-        Self { id, event, client_context: None }
+        Self { id, event, client_context: None, trace_id: None, is_rehearsal: false }
+    }
+
+    /// For a function without samples: no handler is called with an event that its user did not give.
+    pub(crate) fn sample_or_rehearsal(sample: Option<&Event>) -> Self {
+        Self { is_rehearsal: sample.is_none(), ..Self::new(sample.cloned().unwrap_or_default()) }
+    }
+
+    pub(crate) fn for_guest(&self, name: &Name, timeout: Duration) -> Invocation {
+        let now = unix_time();
+        let new_trace = || {
+            let (root, parent) = (random_hex::<12>(), random_hex::<8>());
+            format!("Root=1-{:08x}-{root};Parent={parent};Sampled=0", now.as_secs())
+        };
+        let headers = [
+            ("Lambda-Runtime-Deadline-Ms", Some((now + timeout).as_millis().to_string())),
+            ("Lambda-Runtime-Invoked-Function-Arn", Some(name.arn())),
+            ("Lambda-Runtime-Trace-Id", Some(self.trace_id.clone().unwrap_or_else(new_trace))),
+            ("Lambda-Runtime-Client-Context", self.client_context.clone()),
+        ];
+        let headers = headers.into_iter().filter_map(|(name, value)| {
+            Some((name.to_owned(), value.filter(|value| !value.contains(char::is_control))?))
+        });
+        let event = self.event.bytes().to_vec();
+        Invocation { request_id: self.id.clone(), headers: headers.collect(), event }
     }
 }
 

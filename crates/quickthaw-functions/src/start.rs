@@ -7,15 +7,18 @@ use std::time::{Duration, Instant};
 use quickthaw_image::{INITRAMFS, KERNEL};
 use quickthaw_prefetch::PageSet;
 use quickthaw_prefetch::seals::{Depth, Seals};
+use quickthaw_protocol::{TMP_MIB, TMP_START_MIB};
 use quickthaw_restore::recipe::Recipe;
 use quickthaw_restore::{Strategy, thaw};
 use quickthaw_store::{Manifest, Origin, Streamed, Version};
-use quickthaw_sys::{Hinted, Observer};
+use quickthaw_sys::{Hinted, Observer, OrLog};
 use quickthaw_vm::layout::{Layout, file_backed};
 use quickthaw_vm::{IdleVmm, Kernel, Memory, Vmm};
 
+use crate::agent::CONNECT_TIMEOUT;
 use crate::error::{Error, Result};
-use crate::instance::{CONNECT_TIMEOUT, Instance};
+use crate::instance::Instance;
+use crate::learn::Lesson;
 use crate::record;
 use crate::restorable::{Restorable, fitting_vmm};
 use crate::timing::{Phase, Start, Timing};
@@ -23,7 +26,8 @@ use crate::timing::{Phase, Start, Timing};
 /// The function is root in its guest, so the guest kernel's own defences would protect nothing.
 const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet loglevel=3 panic=-1 pci=off mitigations=off \
     init_on_alloc=0 transparent_hugepage=madvise audit=0 nowatchdog no_timer_check tsc=reliable \
-    cryptomgr.notests i8042.noaux i8042.nomux i8042.dumbkbd swiotlb=noforce lsm=capability";
+    cryptomgr.notests i8042.noaux i8042.nomux i8042.dumbkbd swiotlb=noforce lsm=capability \
+    rcupdate.rcu_cpu_stall_suppress=1";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Mode {
@@ -41,6 +45,8 @@ pub struct Options {
     pub strategy: Strategy,
     /// A version that is still arriving starts at once, and fetches pages as it needs them.
     pub stream: bool,
+    /// The first request may be recorded, for a function that [learns](crate::learn) in that way.
+    pub may_record: bool,
     /// A VMM that was started for this version ahead of need.
     pub spare: Option<Box<dyn IdleVmm>>,
     /// For measurements: the caller has run [`record::prepare`], so it is not timed.
@@ -96,6 +102,14 @@ fn restore(
             Some(restored) => return restored,
             None => tracing::debug!("fetching the whole version, since this host cannot stream"),
         }
+    }
+
+    if options.may_record
+        && let Some(lesson) = Lesson::start(version).or_log("record a request").flatten()
+    {
+        let instance = Instance::recorded(lesson, version.manifest.clone())?;
+        let phases = vec![Phase::since("load", began)];
+        return Ok((instance, Timing { start: Start::Restore, phases }));
     }
 
     let mut restorable = match options.is_prepared {
@@ -201,7 +215,11 @@ pub(crate) fn boot_kernel(
     let machine = manifest.machine(manifest.open_drives(seals)?);
     let image = &seals.open(KERNEL, Depth::Stamp)?;
     let initramfs = &seals.open(INITRAMFS, Depth::Stamp)?;
-    let vm = vmm.boot(&machine, &Kernel { image, initramfs, arguments: KERNEL_ARGUMENTS })?;
+    let arguments = &match manifest.has_first_agent() {
+        true => KERNEL_ARGUMENTS.to_owned(),
+        false => format!("{KERNEL_ARGUMENTS} memmap={TMP_MIB}M!{TMP_START_MIB}M"),
+    };
+    let vm = vmm.boot(&machine, &Kernel { image, initramfs, arguments })?;
     // A snapshot of this guest fits the VMM as it is now, whichever made the version.
     let manifest = Manifest { platform: vmm.platform().clone(), ..manifest.clone() };
     Instance::booted(vm, Arc::new(manifest), timeout)

@@ -6,7 +6,9 @@ use std::io;
 use std::os::unix::fs::{FileExt, chroot, symlink};
 use std::path::{Path, PathBuf};
 
-use quickthaw_protocol::{GATEWAY_ADDRESS, GUEST_ADDRESS, GUEST_PREFIX, ROOT_LABEL, TASK_LABEL};
+use quickthaw_protocol::{
+    GATEWAY_ADDRESS, GUEST_ADDRESS, GUEST_PREFIX, ROOT_LABEL, TASK_LABEL, TMP_BLOCKS,
+};
 use rustix::mount::{self, MountFlags};
 use rustix::system;
 
@@ -21,7 +23,9 @@ pub fn set_up() -> io::Result<()> {
         mount_at("/task", task, "ext4", MountFlags::RDONLY, c"")?;
         mount::mount_bind("/task/task", "/root/var/task")?;
         mount::mount_bind("/task/runtime", "/root/var/runtime")?;
+        mount::mount_bind("/task/opt", "/root/opt")?;
     }
+    let tmp_blocks = fs::read(Path::new("/").join(TMP_BLOCKS))?;
     mount::mount_move("/dev", "/root/dev")?;
     std::env::set_current_dir("/root")?;
     mount::mount_move(".", "/")?;
@@ -30,15 +34,32 @@ pub fn set_up() -> io::Result<()> {
     let plain = MountFlags::NOSUID | MountFlags::NODEV;
     mount_at("/proc", "proc", "proc", plain, c"")?;
     mount_at("/sys", "sysfs", "sysfs", plain, c"")?;
-    for writable in ["/tmp", "/run", "/dev/shm"] {
-        mount_at(writable, "tmpfs", "tmpfs", plain, c"mode=1777")?;
-    }
+    let in_memory = |target| mount_at(target, "tmpfs", "tmpfs", plain, c"mode=1777");
+    in_memory("/dev/shm")?;
+    cover_run(in_memory)?;
+    crate::tmp::mount_region(&tmp_blocks).or_else(|error| {
+        eprintln!("quickthaw-guest: /tmp counts against the function's memory: {error}");
+        in_memory("/tmp")
+    })?;
     for (link, target) in [("fd", ""), ("stdin", "/0"), ("stdout", "/1"), ("stderr", "/2")] {
         symlink(format!("/proc/self/fd{target}"), format!("/dev/{link}"))?;
     }
     system::sethostname(b"localhost")?;
     crate::sys::bring_up(c"lo")?;
     if Path::new("/sys/class/net/eth0").exists() { join_network() } else { Ok(()) }
+}
+
+/// Makes `/run` writable. What a container image has there, as those from ko do, stays in sight.
+fn cover_run(mount_tmpfs: impl Fn(&'static str) -> io::Result<()>) -> io::Result<()> {
+    const BELOW: &str = "/dev/.run";
+    fs::create_dir(BELOW)?;
+    mount::mount_bind("/run", BELOW)?;
+    mount_tmpfs("/run")?;
+    for entry in fs::read_dir(BELOW)? {
+        let entry = entry?;
+        symlink(entry.path(), Path::new("/run").join(entry.file_name()))?;
+    }
+    Ok(())
 }
 
 /// Done once: every clone finds the same gateway.

@@ -1,5 +1,6 @@
 //! As much of HTTP/1.1 as runtime clients use, without threads.
 
+use std::cell::Cell;
 use std::fs::File;
 use std::io::{self, Write};
 use std::net::TcpListener;
@@ -7,7 +8,8 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixListener;
 use std::rc::Rc;
 
-use httparse::Status;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use httparse::{Header, Status};
 use quickthaw_protocol::{MAX_PAYLOAD_BYTES, read_once};
 use rustix::net::{SocketFlags, accept_with, sockopt};
 
@@ -26,21 +28,51 @@ pub struct Request {
     pub body: Option<Vec<u8>>,
     /// The client can be told to prepare for a snapshot while it waits for an event.
     pub snapshots_on_request: bool,
+    /// The identifier of the extension that calls, or its name if it has none yet.
+    pub extension: String,
+    /// The error document that ends a streamed response.
+    pub late_error: Option<Vec<u8>>,
     pub reply: Reply,
 }
 
+struct Stream {
+    file: File,
+    /// The client has gone, and left some of what it was sent unread.
+    is_broken: Cell<bool>,
+}
+
 /// The right to answer one request, now or later.
-pub struct Reply(Rc<File>);
+pub struct Reply(Rc<Stream>);
+
+/// An answer that has been sent.
+pub struct Delivery(Rc<Stream>);
 
 impl Reply {
-    pub fn send(self, status: &str, headers: &[(String, String)], body: &[u8]) {
+    pub fn send(self, status: &str, headers: &[(String, String)], body: &[u8]) -> Delivery {
         let mut head = format!("HTTP/1.1 {status}\r\nContent-Type: application/json\r\n");
         for (name, value) in headers {
             head.extend([name, ": ", value, "\r\n"]);
         }
         head.extend(["Content-Length: ", &body.len().to_string(), "\r\n\r\n"]);
-        // A client that has gone shows up as an exit or a timeout.
-        _ = (&*self.0).write_all(&[head.as_bytes(), body].concat());
+        if (&self.0.file).write_all(&[head.as_bytes(), body].concat()).is_err() {
+            self.0.is_broken.set(true);
+        }
+        Delivery(self.0)
+    }
+
+    pub fn accept(self) {
+        self.send("202 Accepted", &[], br#"{"status":"OK"}"#);
+    }
+
+    pub fn refuse(self, status: &str, error_type: &str) {
+        let document = format!(r#"{{"errorType":"{error_type}","errorMessage":"{status}"}}"#);
+        self.send(status, &[], document.as_bytes());
+    }
+}
+
+impl Delivery {
+    pub fn has_failed(&self) -> bool {
+        self.0.is_broken.get()
     }
 }
 
@@ -58,7 +90,7 @@ impl Server {
     }
 
     pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        let connections = self.connections.iter().map(|connection| connection.stream.as_fd());
+        let connections = self.connections.iter().map(|connection| connection.stream.file.as_fd());
         self.listeners.iter().map(AsFd::as_fd).chain(connections)
     }
 
@@ -78,7 +110,7 @@ impl Server {
 }
 
 struct Connection {
-    stream: Rc<File>,
+    stream: Rc<Stream>,
     buffer: Vec<u8>,
     told_to_continue: bool,
 }
@@ -86,38 +118,43 @@ struct Connection {
 enum Body {
     Incomplete,
     TooLarge,
-    Complete { contents: Vec<u8>, encoded_length: usize },
+    Complete { contents: Vec<u8>, encoded_length: usize, late_error: Option<Vec<u8>> },
 }
 
 impl Connection {
-    fn new(stream: File) -> Self {
-        Self { stream: Rc::new(stream), buffer: Vec::new(), told_to_continue: false }
+    fn new(file: File) -> Self {
+        let stream = Rc::new(Stream { file, is_broken: Cell::new(false) });
+        Self { stream, buffer: Vec::new(), told_to_continue: false }
     }
 
     /// Returns `None` when the connection is to be closed.
     fn read(&mut self, requests: &mut Vec<Request>) -> Option<()> {
-        read_once(&*self.stream, &mut self.buffer).ok().filter(|&open| open)?;
+        let read = read_once(&self.stream.file, &mut self.buffer);
+        if read.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::ConnectionReset) {
+            self.stream.is_broken.set(true);
+        }
+        read.ok().filter(|&open| open)?;
         while !self.buffer.is_empty() {
             let mut headers = [httparse::EMPTY_HEADER; 32];
             let mut head = httparse::Request::new(&mut headers);
             let Status::Complete(head_length) = head.parse(&self.buffer).ok()? else {
                 return (self.buffer.len() < MAX_REQUEST_BYTES).then_some(());
             };
-            let header = |name: &str| {
-                let found =
-                    head.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
-                found.and_then(|header| str::from_utf8(header.value).ok())
-            };
+            let header = |name| find(head.headers, name);
             let rest = &self.buffer[head_length..];
             let body = match header("Transfer-Encoding") {
                 Some(_) => chunked_body(rest)?,
                 None => sized_body(rest, header("Content-Length").unwrap_or("0").parse().ok()?),
             };
-            let request = |body| Request {
+            let extension = header("Lambda-Extension-Identifier");
+            let extension = extension.or_else(|| header("Lambda-Extension-Name"));
+            let request = |body, late_error| Request {
                 method: head.method.unwrap_or_default().to_owned(),
                 path: head.path.unwrap_or_default().to_owned(),
                 body,
                 snapshots_on_request: header("Quickthaw-Snapshot") == Some("on-request"),
+                extension: extension.unwrap_or_default().to_owned(),
+                late_error,
                 reply: Reply(self.stream.clone()),
             };
             match body {
@@ -125,16 +162,16 @@ impl Connection {
                     if header("Expect").is_some()
                         && !std::mem::replace(&mut self.told_to_continue, true)
                     {
-                        (&*self.stream).write_all(b"HTTP/1.1 100 Continue\r\n\r\n").ok()?;
+                        (&self.stream.file).write_all(b"HTTP/1.1 100 Continue\r\n\r\n").ok()?;
                     }
                     break;
                 }
                 Body::TooLarge => {
-                    requests.push(request(None));
+                    requests.push(request(None, None));
                     return None;
                 }
-                Body::Complete { contents, encoded_length } => {
-                    requests.push(request(Some(contents)));
+                Body::Complete { contents, encoded_length, late_error } => {
+                    requests.push(request(Some(contents), late_error));
                     self.buffer.drain(..head_length + encoded_length);
                     self.told_to_continue = false;
                 }
@@ -144,10 +181,17 @@ impl Connection {
     }
 }
 
+fn find<'a>(headers: &[Header<'a>], name: &str) -> Option<&'a str> {
+    let found = headers.iter().find(|header| header.name.eq_ignore_ascii_case(name))?;
+    str::from_utf8(found.value).ok()
+}
+
 fn sized_body(bytes: &[u8], length: usize) -> Body {
     match bytes.get(..length) {
         _ if length > MAX_PAYLOAD_BYTES => Body::TooLarge,
-        Some(contents) => Body::Complete { contents: contents.to_vec(), encoded_length: length },
+        Some(contents) => {
+            Body::Complete { contents: contents.to_vec(), encoded_length: length, late_error: None }
+        }
         None => Body::Incomplete,
     }
 }
@@ -170,9 +214,12 @@ fn chunked_body(bytes: &[u8]) -> Option<Body> {
         if size == 0 {
             let mut trailers = [httparse::EMPTY_HEADER; 8];
             return Some(match httparse::parse_headers(&bytes[at..], &mut trailers).ok()? {
-                Status::Complete((length, _)) => {
-                    Body::Complete { contents: chunks.concat(), encoded_length: at + length }
-                }
+                Status::Complete((length, trailers)) => Body::Complete {
+                    contents: chunks.concat(),
+                    encoded_length: at + length,
+                    late_error: find(trailers, "Lambda-Runtime-Function-Error-Body")
+                        .map(|encoded| BASE64_STANDARD.decode(encoded).unwrap_or_default()),
+                },
                 Status::Partial => incomplete,
             });
         }
@@ -207,6 +254,21 @@ mod tests {
             POST /b HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n2\r\nyz\r\n0\r\nT: v\r\n\r\n\
             GET /c HTTP/1.1\r\n\r\n";
         assert_eq!(bodies(wire), [Some(b"hi".to_vec()), Some(b"xyz".to_vec()), Some(vec![])]);
+    }
+
+    #[test]
+    fn an_answer_counts_as_lost_only_if_its_client_left_it_unread() {
+        for is_read in [false, true] {
+            let (mut client, server) = UnixStream::pair().unwrap();
+            let mut connection = Connection::new(OwnedFd::from(server).into());
+            let delivery = Reply(connection.stream.clone()).send("200 OK", &[], b"event");
+            if is_read {
+                assert!(io::Read::read(&mut client, &mut [0; 512]).unwrap() < 512);
+            }
+            drop(client);
+            assert!(connection.read(&mut Vec::new()).is_none());
+            assert_eq!(delivery.has_failed(), !is_read);
+        }
     }
 
     #[test]

@@ -1,28 +1,33 @@
 //! PID 1 of a Quickthaw guest.
 //!
-//! It mounts the images, starts the function's runtime, serves it the Lambda Runtime API, and talks
-//! to the host. One thread does all of it, so that a restore wakes as little as possible.
+//! It mounts the images, starts the function's extensions and runtime, serves them Lambda's APIs, and
+//! talks to the host. One thread does all of it, so that a restore wakes as little as possible.
 
 mod boot;
+mod extensions;
 mod gather;
+mod generation;
 mod host;
 mod http;
-mod runtime;
 mod runtime_api;
 mod snapshot;
+mod supervisor;
 mod sys;
+mod telemetry;
+mod tmp;
 
 use std::io;
 use std::os::fd::AsFd;
 use std::process::ExitCode;
 
-use quickthaw_protocol::{ToGuest, ToHost};
+use quickthaw_protocol::{Runtime, ToGuest, ToHost};
 use rustix::event::{PollFd, PollFlags, poll};
 
+use crate::extensions::Extensions;
 use crate::host::Host;
 use crate::http::Server;
-use crate::runtime::Supervisor;
 use crate::runtime_api::{Outcome, RuntimeApi};
+use crate::supervisor::{Source, Supervisor};
 
 fn main() -> ExitCode {
     if std::process::id() != 1 {
@@ -40,42 +45,58 @@ struct Agent {
     host: Host,
     server: Server,
     api: RuntimeApi,
+    extensions: Extensions,
     supervisor: Supervisor,
+    /// Starts once every extension has registered.
+    unstarted: Option<Runtime>,
+    is_shutting_down: bool,
 }
 
 impl Agent {
     fn new() -> io::Result<Self> {
-        let (server, supervisor) = (Server::bind()?, Supervisor::new()?);
-        Ok(Self { server, supervisor, api: RuntimeApi::default(), host: Host::open()? })
+        generation::advance()?;
+        Ok(Self {
+            server: Server::bind()?,
+            supervisor: Supervisor::new()?,
+            api: RuntimeApi::default(),
+            extensions: Extensions::default(),
+            unstarted: None,
+            is_shutting_down: false,
+            host: Host::open()?,
+        })
     }
 
     fn run(mut self) -> io::Result<std::convert::Infallible> {
         loop {
-            let own = [self.supervisor.logs.as_fd(), self.supervisor.exits.as_fd()];
-            let all =
-                own.into_iter().chain(self.host.descriptors()).chain(self.server.descriptors());
+            let outputs = self.supervisor.outputs();
+            let own = outputs.chain([self.supervisor.exits.as_fd()]);
+            let all = own.chain(self.host.descriptors()).chain(self.server.descriptors());
             let mut polled: Vec<_> =
                 all.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
             rustix::io::retry_on_intr(|| poll(&mut polled, None))?;
             let ready: Vec<bool> = polled.iter().map(|fd| !fd.revents().is_empty()).collect();
-            let (for_host, for_server) = ready[2..].split_at(self.host.descriptors().count());
+            let (outputs, rest) = ready.split_at(self.supervisor.outputs().count());
+            let (for_host, for_server) = rest[1..].split_at(self.host.descriptors().count());
 
-            if ready[0] {
+            if outputs.contains(&true) {
                 self.forward_logs();
             }
             for message in self.host.receive(for_host)? {
                 self.obey(message)?;
             }
             for request in self.server.receive(for_server) {
-                let outcome = self.api.handle(request);
+                let outcome = match RuntimeApi::serves(&request) {
+                    true => self.api.handle(request),
+                    false => {
+                        self.extensions.handle(request).map_or(Outcome::Nothing, Outcome::Tell)
+                    }
+                };
                 self.conclude(outcome)?;
             }
-            if let Some(crash) = ready[1].then(|| self.supervisor.reap()).flatten() {
-                let outcome = self.api.crashed(crash);
-                self.conclude(outcome)?;
+            if rest[0] {
+                self.reap()?;
             }
-            let outcome = self.api.advance();
-            self.conclude(outcome)?;
+            self.advance()?;
         }
     }
 
@@ -83,41 +104,94 @@ impl Agent {
         match message {
             ToGuest::Start(freshness, runtime) => {
                 snapshot::refresh(&freshness)?;
-                if let Err(crash) = self.supervisor.start(&runtime) {
-                    self.host.send(&crash);
+                match self.supervisor.start_extensions(&runtime) {
+                    Ok(names) => {
+                        self.extensions = Extensions::expecting(names, &runtime);
+                        self.unstarted = Some(runtime);
+                    }
+                    Err(crash) => self.host.send(&crash),
                 }
             }
-            ToGuest::Invoke(invocation) => self.api.queue(invocation),
+            ToGuest::Invoke(invocation) => self.api.queue(invocation, false),
+            ToGuest::Rehearse(invocation) => self.api.queue(invocation, true),
             ToGuest::PrepareSnapshot => self.api.ask_for_snapshot(),
             ToGuest::Resume(freshness) => {
                 snapshot::refresh(&freshness)?;
                 snapshot::continue_processes();
                 self.api.restored();
             }
+            ToGuest::Shutdown => {
+                self.is_shutting_down = true;
+                let listening = self.extensions.shut_down();
+                self.supervisor.terminate_all_but(&listening);
+            }
         }
         Ok(())
     }
 
+    fn reap(&mut self) -> io::Result<()> {
+        match self.supervisor.reap() {
+            _ if self.is_shutting_down && self.supervisor.is_empty() => {
+                self.conclude(Outcome::Tell(ToHost::ShutDown))
+            }
+            Some(crash) if !self.is_shutting_down => {
+                let outcome = self.api.crashed(crash);
+                self.conclude(outcome)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Does all that has become possible.
+    fn advance(&mut self) -> io::Result<()> {
+        if let Some(runtime) = self.unstarted.take_if(|_| self.extensions.have_registered())
+            && let Err(crash) = self.supervisor.start_runtime(&runtime)
+        {
+            self.host.send(&crash);
+        }
+        loop {
+            match self.api.advance(&mut self.extensions) {
+                Outcome::Nothing => return Ok(()),
+                outcome => self.conclude(outcome)?,
+            }
+        }
+    }
+
     fn conclude(&mut self, outcome: Outcome) -> io::Result<()> {
-        let message = match outcome {
-            Outcome::Nothing => return Ok(()),
-            Outcome::Tell(message) => message,
+        // An invocation's logs reach the host before its result does.
+        match outcome {
+            Outcome::Nothing => {}
+            Outcome::Tell(message) => {
+                self.forward_logs();
+                self.host.send(&message);
+            }
+            Outcome::Answer(answer) => {
+                self.forward_logs();
+                if self.extensions.is_busy() {
+                    self.host.send(&ToHost::Lingering);
+                }
+                self.host.send(&answer);
+                self.extensions.runtime_is_done(&answer);
+            }
             Outcome::SnapshotNow => {
                 snapshot::stop_processes();
+                generation::advance()?;
+                self.forward_logs();
+                self.host.send(&ToHost::Unseeded(generation::unseeded_programs()));
                 gather::gather_memory();
                 snapshot::zero_free_memory()?;
-                ToHost::SnapshotReady
+                self.host.send(&ToHost::SnapshotReady);
             }
-        };
-        // An invocation's logs reach the host before its result does.
-        self.forward_logs();
-        self.host.send(&message);
+        }
         Ok(())
     }
 
     fn forward_logs(&mut self) {
-        if let Some(text) = self.supervisor.take_logs() {
-            self.host.send(&ToHost::Log(text));
+        for source in [Source::Extension, Source::Function] {
+            if let Some(text) = self.supervisor.take_logs(source) {
+                self.extensions.telemetry.add_output(source, &text);
+                self.host.send(&ToHost::Log(text));
+            }
         }
     }
 }

@@ -5,16 +5,22 @@
 //! - It knows nothing of snapshots, and is snapshotted while it waits for an event.
 //! - It sends `Quickthaw-Snapshot: on-request` when it asks for an event. It then serves the
 //!   warm-up events, is answered `Quickthaw-Snapshot: now`, and calls `restore/next`. Or it posts
-//!   to `snapshot/error`, and goes on without a snapshot.
+//!   to `snapshot/error`, and goes on without a snapshot. Only such a runtime gets rehearsals: events
+//!   with the header `Quickthaw-Rehearsal`, which it answers without calling the handler.
 
 use quickthaw_protocol::{Invocation, MAX_PAYLOAD_BYTES, ToHost};
 
-use crate::http::{Reply, Request};
+use crate::extensions::Extensions;
+use crate::http::{Delivery, Reply, Request};
+
+const PREFIX: &str = "/2018-06-01/runtime/";
 
 /// What the agent has to do next.
 pub enum Outcome {
     Nothing,
     Tell(ToHost),
+    /// The result or the error of the running event.
+    Answer(ToHost),
     SnapshotNow,
 }
 
@@ -29,20 +35,34 @@ enum Waiting {
     ForRestore(Reply),
 }
 
+struct Queued {
+    invocation: Invocation,
+    is_rehearsal: bool,
+}
+
+/// The request that the runtime is working on.
+struct Running {
+    id: String,
+    delivery: Delivery,
+}
+
 #[derive(Default)]
 pub struct RuntimeApi {
     waiting: Waiting,
     announced: bool,
     snapshot_wanted: bool,
-    queued: Option<Invocation>,
-    /// The request that the runtime is working on.
-    running: Option<String>,
+    queued: Option<Queued>,
+    running: Option<Running>,
     accepted: Vec<Reply>,
 }
 
 impl RuntimeApi {
-    pub fn queue(&mut self, invocation: Invocation) {
-        self.queued = Some(invocation);
+    pub fn serves(request: &Request) -> bool {
+        request.path.starts_with(PREFIX)
+    }
+
+    pub fn queue(&mut self, invocation: Invocation, is_rehearsal: bool) {
+        self.queued = Some(Queued { invocation, is_rehearsal });
     }
 
     pub fn ask_for_snapshot(&mut self) {
@@ -52,8 +72,9 @@ impl RuntimeApi {
     /// Says whether an event has died with the runtime. If not, the host may give it to another guest.
     pub fn crashed(&mut self, crash: ToHost) -> Outcome {
         self.waiting = Waiting::No;
+        let was_idle = self.running.as_ref().is_none_or(|running| running.delivery.has_failed());
         Outcome::Tell(match crash {
-            ToHost::Crashed { error_type, message } if self.announced && self.running.is_none() => {
+            ToHost::Crashed { error_type, message } if self.announced && was_idle => {
                 ToHost::CrashedIdle { error_type, message }
             }
             crash => crash,
@@ -62,18 +83,26 @@ impl RuntimeApi {
 
     pub fn restored(&mut self) {
         match std::mem::take(&mut self.waiting) {
-            Waiting::ForRestore(reply) => reply.send("200 OK", &[], b""),
+            Waiting::ForRestore(reply) => _ = reply.send("200 OK", &[], b""),
             other => self.waiting = other,
         }
     }
 
-    /// Gives a waiting runtime what the host has asked for.
-    pub fn advance(&mut self) -> Outcome {
-        for reply in self.accepted.drain(..) {
-            reply.send("202 Accepted", &[], br#"{"status":"OK"}"#);
+    /// Takes the next step, once the runtime and all extensions wait for one.
+    pub fn advance(&mut self, extensions: &mut Extensions) -> Outcome {
+        self.accepted.drain(..).for_each(Reply::accept);
+        if matches!(self.waiting, Waiting::No) || !extensions.are_waiting() {
+            return Outcome::Nothing;
+        }
+        if !std::mem::replace(&mut self.announced, true) {
+            extensions.close_registration();
+            let takes_events = matches!(self.waiting, Waiting::ForEvent { .. });
+            return Outcome::Tell(ToHost::Ready { takes_events });
+        }
+        if self.running.is_none() && extensions.settle() {
+            return Outcome::Tell(ToHost::Settled);
         }
         match std::mem::take(&mut self.waiting) {
-            Waiting::No => {}
             Waiting::ForEvent { reply, snapshots_on_request: true } if self.snapshot_wanted => {
                 reply.send("200 OK", &[("Quickthaw-Snapshot".into(), "now".into())], b"");
             }
@@ -82,67 +111,77 @@ impl RuntimeApi {
                 return Outcome::SnapshotNow;
             }
             Waiting::ForEvent { reply, snapshots_on_request } => match self.queued.take() {
-                Some(Invocation { request_id, mut headers, event }) => {
-                    headers.push(("Lambda-Runtime-Aws-Request-Id".into(), request_id.clone()));
-                    reply.send("200 OK", &headers, &event);
-                    self.running = Some(request_id);
+                Some(queued) if snapshots_on_request || !queued.is_rehearsal => {
+                    self.deliver(queued, reply, extensions);
                 }
-                None => self.waiting = Waiting::ForEvent { reply, snapshots_on_request },
+                rehearsal => {
+                    self.waiting = Waiting::ForEvent { reply, snapshots_on_request };
+                    if rehearsal.is_some() {
+                        return Outcome::Tell(ToHost::Response(Vec::new()));
+                    }
+                }
             },
-            waiting @ Waiting::ForRestore(_) => self.waiting = waiting,
+            waiting => self.waiting = waiting,
         }
         Outcome::Nothing
     }
 
+    fn deliver(&mut self, queued: Queued, reply: Reply, extensions: &mut Extensions) {
+        let Queued { mut invocation, is_rehearsal } = queued;
+        match is_rehearsal {
+            true => invocation.headers.push(("Quickthaw-Rehearsal".into(), "1".into())),
+            false => extensions.announce(&invocation),
+        }
+        let Invocation { request_id: id, mut headers, event } = invocation;
+        headers.push(("Lambda-Runtime-Aws-Request-Id".into(), id.clone()));
+        self.running = Some(Running { id, delivery: reply.send("200 OK", &headers, &event) });
+    }
+
     pub fn handle(&mut self, request: Request) -> Outcome {
-        let Request { method, path, body, snapshots_on_request, reply } = request;
+        let Request { method, path, body, snapshots_on_request, late_error, reply, .. } = request;
         let Some(document) = body else {
-            refuse(reply, "413 Payload Too Large", "RequestEntityTooLarge");
+            reply.refuse("413 Payload Too Large", "RequestEntityTooLarge");
             return Outcome::Tell(ToHost::Crashed {
                 error_type: "Function.ResponseSizeTooLarge".into(),
                 message: format!("the result is over the limit of {MAX_PAYLOAD_BYTES} bytes"),
             });
         };
-        let route: Vec<_> =
-            path.strip_prefix("/2018-06-01/runtime/").unwrap_or("").split('/').collect();
-        let message = match (method.as_str(), &route[..]) {
+        let route: Vec<_> = path.strip_prefix(PREFIX).unwrap_or("").split('/').collect();
+        let outcome = match (method.as_str(), &route[..]) {
             ("GET", ["invocation", "next"]) => {
-                return self.wait(Waiting::ForEvent { reply, snapshots_on_request });
+                self.waiting = Waiting::ForEvent { reply, snapshots_on_request };
+                return Outcome::Nothing;
             }
-            ("GET", ["restore", "next"]) => return self.wait(Waiting::ForRestore(reply)),
-            ("POST", ["init" | "restore", "error"]) => ToHost::Failed { fatal: true, document },
+            ("GET", ["restore", "next"]) => {
+                self.waiting = Waiting::ForRestore(reply);
+                return Outcome::Nothing;
+            }
+            ("POST", ["init" | "restore", "error"]) => {
+                Outcome::Tell(ToHost::Failed { fatal: true, document })
+            }
             ("POST", ["snapshot", "error"]) if self.snapshot_wanted => {
                 self.snapshot_wanted = false;
-                ToHost::Failed { fatal: false, document }
+                Outcome::Tell(ToHost::Failed { fatal: false, document })
             }
             ("POST", ["invocation", id, kind @ ("response" | "error")]) => {
-                if self.running.take_if(|running| running == id).is_none() {
-                    return refuse(reply, "400 Bad Request", "InvalidRequestID");
+                if self.running.take_if(|running| running.id == *id).is_none() {
+                    reply.refuse("400 Bad Request", "InvalidRequestID");
+                    return Outcome::Nothing;
                 }
-                match *kind {
-                    "response" => ToHost::Response(document),
-                    _ => ToHost::Failed { fatal: false, document },
-                }
+                Outcome::Answer(match (*kind, late_error) {
+                    ("response", None) => ToHost::Response(document),
+                    (_, error) => {
+                        ToHost::Failed { fatal: false, document: error.unwrap_or(document) }
+                    }
+                })
             }
-            _ => return refuse(reply, "404 Not Found", "UnknownOperation"),
+            _ => {
+                reply.refuse("404 Not Found", "UnknownOperation");
+                return Outcome::Nothing;
+            }
         };
         // The host hears first: the runtime would otherwise take the CPU to ask for more work.
         self.accepted.push(reply);
-        Outcome::Tell(message)
+        outcome
     }
-
-    fn wait(&mut self, waiting: Waiting) -> Outcome {
-        let takes_events = matches!(waiting, Waiting::ForEvent { .. });
-        self.waiting = waiting;
-        match std::mem::replace(&mut self.announced, true) {
-            false => Outcome::Tell(ToHost::Ready { takes_events }),
-            true => Outcome::Nothing,
-        }
-    }
-}
-
-fn refuse(reply: Reply, status: &str, error_type: &str) -> Outcome {
-    let document = format!(r#"{{"errorType":"{error_type}","errorMessage":"{status}"}}"#);
-    reply.send(status, &[], document.as_bytes());
-    Outcome::Nothing
 }

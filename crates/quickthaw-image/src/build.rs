@@ -6,11 +6,15 @@ use std::time::Instant;
 use quickthaw_prefetch::seals::Seals;
 use quickthaw_sys::Observer;
 
+use crate::base::{self, Base};
+use crate::builder::{Builder, Guests};
 use crate::container::Container;
+use crate::detect::{Detected, detect};
 use crate::error::if_present;
+use crate::task::Task;
 use crate::{
-    Error, INITRAMFS, Images, KERNEL, ROOT_IMAGE, Result, Spec, TASK_IMAGE, archive, base, debian,
-    initramfs, kernel, task,
+    Error, Images, MAX_LAYERS, ROOT_IMAGE, Result, Runtime, Spec, TASK_IMAGE, archive, debian,
+    entry, initramfs, npm, pip, review,
 };
 
 /// Writes the images into the directory of `seals`, and seals each.
@@ -18,34 +22,121 @@ pub fn build(
     spec: &Spec<'_>,
     cache: &Path,
     seals: &mut Seals,
+    guests: &dyn Guests,
     observer: &dyn Observer,
 ) -> Result<Images> {
     // Mistakes in the user's own files show before anything is downloaded.
     spec.packages.iter().try_for_each(|package| debian::check_name(package))?;
+    if spec.layers.len() > MAX_LAYERS {
+        return Err(Error::TooManyLayers);
+    }
     let unpacked = seals.path("unpacked");
-    let tree = seals.path("tree");
     let dir = as_dir(spec.source, &unpacked)?;
-    let built = if let Some(container) = Container::find(dir)? {
-        let entry = container.entry(spec)?;
-        observer.step("Unpacking the image's layers");
-        timed("building the root image", || {
-            container.build(&entry, &tree, &seals.path(ROOT_IMAGE))
-        })?;
-        timed("sealing the root image", || seals.add(ROOT_IMAGE))?;
-        add_kernel(spec, cache, seals, observer)?;
-        Images { entry, drives: vec![ROOT_IMAGE.into()] }
-    } else {
-        let task = timed("staging the function", || task::Task::stage(dir, spec.excluded, &tree))?;
-        let entry = task.entry(spec)?;
-        add_kernel(spec, cache, seals, observer)?;
-        let (root, python) = base::cached(cache, spec.packages, observer)?;
-        seals.link(&root, ROOT_IMAGE)?;
-        task.build(&python, cache, &seals.path(TASK_IMAGE), observer)?;
-        timed("sealing the function's image", || seals.add(TASK_IMAGE))?;
-        Images { entry, drives: vec![ROOT_IMAGE.into(), TASK_IMAGE.into()] }
+    let built = match Container::find(dir)? {
+        Some(container) => build_container(&container, spec, cache, seals, observer)?,
+        None => build_function(dir, spec, cache, seals, guests, observer)?,
     };
     if_present(fs_err::remove_dir_all(unpacked))?;
     Ok(built)
+}
+
+fn build_container(
+    container: &Container,
+    spec: &Spec<'_>,
+    cache: &Path,
+    seals: &mut Seals,
+    observer: &dyn Observer,
+) -> Result<Images> {
+    let mut entry = container.entry(spec)?;
+    observer.step("Unpacking the image's layers");
+    timed("building the root image", || {
+        container.build(&mut entry, &seals.path("tree"), &seals.path(ROOT_IMAGE))
+    })?;
+    timed("sealing the root image", || seals.add(ROOT_IMAGE))?;
+    initramfs::add_with_kernel(spec.kernel, cache, seals, observer)?;
+    let handler = spec.handler.map(str::to_owned);
+    Ok(Images {
+        entry,
+        drives: vec![ROOT_IMAGE.into()],
+        runtime: None,
+        handler,
+        doubts: Vec::new(),
+    })
+}
+
+fn build_function(
+    dir: &Path,
+    spec: &Spec<'_>,
+    cache: &Path,
+    seals: &mut Seals,
+    guests: &dyn Guests,
+    observer: &dyn Observer,
+) -> Result<Images> {
+    let mut task = Task::create(&seals.path("tree"))?;
+    for (number, layer) in (1..).zip(spec.layers) {
+        let unpacked = seals.path("layer");
+        let added = as_dir(layer, &unpacked).and_then(|dir| task.add_layer(dir, spec.excluded));
+        added.map_err(|source| Error::InLayer { number, source: source.into() })?;
+        if_present(fs_err::remove_dir_all(unpacked))?;
+    }
+    let Detected { root, runtime, handler } = detect(dir, &task.opt(), spec.runtime, spec.handler)?;
+    if spec.runtime.is_none() || spec.handler.is_none() {
+        observer.step(&describe_choice(root.strip_prefix(dir).unwrap_or(dir), runtime, &handler));
+    }
+    timed("staging the function", || task.add_code(&root, spec.excluded))?;
+    let entry = entry::of_task(&task, runtime, &handler, spec.memory_mib)?;
+    let dependencies = Dependencies::plan(&task, runtime, observer)?;
+
+    initramfs::add_with_kernel(spec.kernel, cache, seals, observer)?;
+    let base = Base::cached(cache, runtime, observer)?;
+    let mut image = base.image(spec.packages, observer)?;
+    seals.link(&image, ROOT_IMAGE)?;
+    let interpreter = base.interpreter()?;
+    task.add_runtime(runtime)?;
+    let scratch = seals.path("dependencies");
+    let builder = Builder { guests, base: &base, packages: spec.packages, cache, observer };
+    match dependencies {
+        Dependencies::Python(None) => {}
+        Dependencies::Python(Some(install)) => install.run(&builder, &scratch, &task.packages())?,
+        Dependencies::Node(install) => install.run(&builder, &scratch, &task)?,
+    }
+
+    observer.step("Building the function's image");
+    let doubts = review::doubts(&task, runtime, base::libraries(&mut image)?)?;
+    doubts.iter().for_each(|doubt| observer.warn(doubt));
+    if !matches!(runtime, Runtime::Node(_)) {
+        interpreter.compile(task.path(), "/var")?;
+    }
+    task.write(&seals.path(TASK_IMAGE))?;
+    fs_err::remove_dir_all(task.path())?;
+    timed("sealing the function's image", || seals.add(TASK_IMAGE))?;
+    let drives = vec![ROOT_IMAGE.into(), TASK_IMAGE.into()];
+    Ok(Images { entry, drives, runtime: Some(runtime), handler: Some(handler), doubts })
+}
+
+enum Dependencies {
+    Python(Option<pip::Install>),
+    Node(npm::Install),
+}
+
+impl Dependencies {
+    fn plan(task: &Task, runtime: Runtime, observer: &dyn Observer) -> Result<Self> {
+        Ok(match runtime {
+            Runtime::Node(_) => Self::Node(npm::Install::plan(&task.code(), observer)?),
+            _ => Self::Python(pip::Install::plan(&task.code(), observer)?),
+        })
+    }
+}
+
+fn describe_choice(folder: &Path, runtime: Runtime, handler: &str) -> String {
+    let place = match folder.file_name() {
+        Some(name) => format!(", in the folder {}", name.display()),
+        None => String::new(),
+    };
+    match runtime {
+        Runtime::Provided => format!("Using the runtime {runtime} and the file `bootstrap`{place}"),
+        _ => format!("Using the runtime {runtime} and the handler {handler}{place}"),
+    }
 }
 
 /// `source` itself, unless it is an archive, which is then unpacked at `unpacked`.
@@ -64,23 +155,4 @@ fn timed<T>(step: &str, work: impl FnOnce() -> T) -> T {
     let result = work();
     tracing::debug!(elapsed = ?started.elapsed(), "finished {step}");
     result
-}
-
-fn add_kernel(
-    spec: &Spec<'_>,
-    cache: &Path,
-    seals: &mut Seals,
-    observer: &dyn Observer,
-) -> Result<()> {
-    if let Some(custom) = spec.kernel {
-        kernel::unpack(custom, &seals.path(KERNEL))?;
-        seals.add(KERNEL)?;
-    }
-
-    let debian_kernel = kernel::cached(cache, observer)?;
-    if spec.kernel.is_none() {
-        seals.link(&debian_kernel, KERNEL)?;
-    }
-    timed("writing the initramfs", || initramfs::write(&debian_kernel, &seals.path(INITRAMFS)))?;
-    Ok(seals.add(INITRAMFS)?)
 }

@@ -13,13 +13,20 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use crate::archive::{self, Node, Tree};
+use crate::archive::{self, Tree};
 use crate::error::{about, if_present, is_hosts_fault};
-use crate::{Entry, Error, Result, Spec, ext4};
+use crate::{Entry, Error, Result, Spec, engine, ext4};
 
 const MAX_JSON_BYTES: u64 = 4 << 20;
 const MAX_NESTED_INDEXES: usize = 4;
-const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+
+/// The variables that Lambda sets, unless the image does.
+const DEFAULTS: [(&str, &str); 4] = [
+    ("AWS_EXECUTION_ENV", "AWS_Lambda_Image"),
+    ("LAMBDA_RUNTIME_DIR", "/var/runtime"),
+    ("LAMBDA_TASK_ROOT", "/var/task"),
+    ("PATH", "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"),
+];
 
 /// The fields of an index, a manifest and a config that a build reads.
 const FIELDS: [&str; 13] = [
@@ -80,8 +87,14 @@ impl Container {
 
     /// A handler takes the place of the image's `CMD`, as on Lambda.
     pub fn entry(&self, spec: &Spec<'_>) -> Result<Entry> {
-        if !spec.packages.is_empty() {
-            return Err(Error::PackagesInContainer);
+        for (what, is_given) in [
+            ("packages", !spec.packages.is_empty()),
+            ("layers", !spec.layers.is_empty()),
+            ("a runtime", spec.runtime.is_some()),
+        ] {
+            if is_given {
+                return Err(Error::NotForContainer(what));
+            }
         }
         let process = self.config.config().clone().unwrap_or_default();
         let arguments = spec.handler.map(|handler| vec![handler.into()]).or(process.cmd().clone());
@@ -90,7 +103,8 @@ impl Container {
         if command.is_empty() {
             return Err(Error::NoCommand);
         }
-        let mut environment = BTreeMap::from([("PATH".into(), DEFAULT_PATH.into())]);
+        let mut environment =
+            BTreeMap::from(DEFAULTS.map(|(name, value)| (name.into(), value.into())));
         let variables =
             process.env().iter().flatten().filter_map(|variable| variable.split_once('='));
         environment.extend(variables.map(|(name, value)| (name.into(), value.into())));
@@ -100,13 +114,13 @@ impl Container {
     }
 
     /// Stacks the layers in the new directory `scratch`, and writes that as a drive.
-    pub fn build(&self, entry: &Entry, scratch: &Path, image: &Path) -> Result<()> {
+    pub fn build(&self, entry: &mut Entry, scratch: &Path, image: &Path) -> Result<()> {
         let mut root = Tree::create(scratch)?;
         for (path, digest) in self.layers.iter().zip(self.config.rootfs().diff_ids()) {
             let applied = self.apply(path, digest, &mut root);
             applied.map_err(|source| Error::Layer { path: path.clone(), source })?;
         }
-        add_runtime_files(&mut root, entry).map_err(Error::Container)?;
+        engine::prepare(&mut root, scratch, entry).map_err(Error::Container)?;
         ext4::write(scratch, ROOT_LABEL, image)?;
         Ok(fs_err::remove_dir_all(scratch)?)
     }
@@ -117,24 +131,30 @@ impl Container {
         // A whiteout hides only what lower layers hold.
         let mut own = HashSet::new();
         // Some tools leave the last padding out. A layer that is really cut short fails its digest.
-        archive::read_tar(layer.by_ref().chain(&[0; 1024][..]), |path, node| {
-            let (dir, name) = (path.parent().unwrap_or(path), path.file_name());
-            match name.and_then(|name| name.as_bytes().strip_prefix(b".wh.")) {
-                Some(b".wh..opq") => {
-                    own.extend(dir.ancestors().map(Path::to_owned));
-                    root.make_dirs(dir).and_then(|()| hide_lower(root, dir, &own))
+        archive::read_tar(
+            layer.by_ref().chain(&[0; 1024][..]),
+            archive::confined_to_image,
+            |path, node| {
+                let (dir, name) = (path.parent().unwrap_or(path), path.file_name());
+                match name.and_then(|name| name.as_bytes().strip_prefix(b".wh.")) {
+                    Some(b".wh..opq") => {
+                        own.extend(dir.ancestors().map(Path::to_owned));
+                        root.make_dirs(dir).and_then(|()| hide_lower(root, dir, &own))
+                    }
+                    Some(b"" | b"." | b"..") => {
+                        Err(io::Error::other("this whiteout names no file"))
+                    }
+                    Some(hidden) => match dir.join(OsStr::from_bytes(hidden)) {
+                        hidden if own.contains(&hidden) => Ok(()),
+                        hidden => root.remove(&hidden),
+                    },
+                    None => {
+                        own.extend(path.ancestors().map(Path::to_owned));
+                        root.add(path, node)
+                    }
                 }
-                Some(b"" | b"." | b"..") => Err(io::Error::other("this whiteout names no file")),
-                Some(hidden) => match dir.join(OsStr::from_bytes(hidden)) {
-                    hidden if own.contains(&hidden) => Ok(()),
-                    hidden => root.remove(&hidden),
-                },
-                None => {
-                    own.extend(path.ancestors().map(Path::to_owned));
-                    root.add(path, node)
-                }
-            }
-        })?;
+            },
+        )?;
         io::copy(&mut layer.by_ref().take(MAX_JSON_BYTES), &mut io::sink())?;
         match format!("sha256:{:x}", layer.hasher.finalize()) == digest {
             true => Ok(()),
@@ -240,16 +260,6 @@ fn hide_lower(root: &Tree, dir: &Path, own: &HashSet<PathBuf>) -> io::Result<()>
         true => Ok(()),
         false => root.remove(&path),
     })
-}
-
-/// Adds what a container engine would: mount points, and the files that describe the network.
-fn add_runtime_files(root: &mut Tree, entry: &Entry) -> io::Result<()> {
-    for dir in ["dev", "proc", "sys", "tmp", "run"] {
-        root.add(Path::new(dir), Node::Directory { mode: 0o755 })?;
-    }
-    root.write(Path::new("etc/hosts"), b"127.0.0.1 localhost\n")?;
-    root.write(Path::new("etc/resolv.conf"), b"")?;
-    root.make_dirs(&archive::confined(entry.working_directory.trim_start_matches('/').as_ref())?)
 }
 
 struct Hashed<R> {

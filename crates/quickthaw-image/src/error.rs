@@ -4,8 +4,10 @@ use std::fmt::{self, Display};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use quickthaw_sys::{Hint, Hinted, quote, stored, text};
+use quickthaw_sys::{Hint, Hinted, Problem, quote, stored, text};
 use rustix::io::Errno;
+
+use crate::{MAX_LAYERS, Runtime};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -15,6 +17,36 @@ pub enum Error {
     Archive(#[source] io::Error),
     #[error("the handler {0:?} is not of the form module.function")]
     Handler(String),
+    #[error("the function has no file with a handler of a usual name")]
+    NoHandler,
+    #[error("neither the function nor a layer has a file `bootstrap`")]
+    NoBootstrap,
+    #[error("there is no runtime {0:.64?}")]
+    UnknownRuntime(String),
+    #[error("there is no built-in runtime for {0}")]
+    OtherLanguage(&'static str),
+    #[error("{} has Windows line ends (CRLF), so its first line names no program", .0.display())]
+    LineEnds(PathBuf),
+    #[error("{} starts with a byte-order mark, so its first line names no program", .0.display())]
+    ByteOrderMark(PathBuf),
+    #[error("{} was built for another CPU or system than Linux on x86_64", .0.display())]
+    ForeignProgram(PathBuf),
+    #[error("a function has at most {MAX_LAYERS} layers")]
+    TooManyLayers,
+    #[error("in layer {number}")]
+    InLayer { number: usize, source: Box<Error> },
+    /// A file that declares dependencies.
+    #[error("{file}: {flaw}")]
+    Declaration { file: String, flaw: String },
+    /// With pip's or npm's own words.
+    #[error("a dependency cannot be had for {runtime}{}", quote(.output))]
+    NoPackage { runtime: Runtime, output: String },
+    #[error("the host's package index lacks AWS's runtime client or boto3{}", quote(.output))]
+    NoClient { output: String },
+    #[error("building {subject} in a guest failed{}", quote(.output))]
+    Build { subject: String, output: String },
+    #[error("cannot run a guest for a build")]
+    Guest(#[source] Problem),
     #[error("{0:?} is not the name of a Debian package")]
     Package(String),
     #[error(transparent)]
@@ -30,8 +62,8 @@ pub enum Error {
     Layer { path: PathBuf, source: io::Error },
     #[error("the image is for {os}/{architecture}")]
     OtherPlatform { os: String, architecture: String },
-    #[error("packages cannot be added to a container image")]
-    PackagesInContainer,
+    #[error("{0} cannot be added to a container image")]
+    NotForContainer(&'static str),
     #[error("the image has neither an ENTRYPOINT nor a CMD")]
     NoCommand,
 
@@ -80,8 +112,6 @@ pub enum Refusal {
     Variable,
     #[error("a function cannot change the host's package indexes, or which hosts it trusts")]
     Index,
-    #[error("only wheels can be installed: building would run code on the host")]
-    NotAWheel,
     #[error("the function has no file {0:?}")]
     Missing(String),
     #[error("{0:?} is not an option of a requirements file")]
@@ -116,13 +146,25 @@ impl Error {
             | Self::Layer { source, .. }
             | Self::Kernel { source: KernelError::Unreadable(source), .. }
             | Self::Text(text::Error::Unreadable { source, .. }) => !is_hosts_fault(source),
+            Self::InLayer { source, .. } => source.is_users_fault(),
             Self::Handler(_)
             | Self::Package(_)
             | Self::Text(_)
             | Self::Requirement { .. }
             | Self::Kernel { .. }
             | Self::OtherPlatform { .. }
-            | Self::PackagesInContainer
+            | Self::NotForContainer(_)
+            | Self::NoHandler
+            | Self::NoBootstrap
+            | Self::UnknownRuntime(_)
+            | Self::OtherLanguage(_)
+            | Self::LineEnds(_)
+            | Self::ByteOrderMark(_)
+            | Self::ForeignProgram(_)
+            | Self::TooManyLayers
+            | Self::Declaration { .. }
+            | Self::NoPackage { .. }
+            | Self::Build { .. }
             | Self::NoCommand
             | Self::Tool { .. } => true,
             Self::ToolMissing { .. }
@@ -130,6 +172,8 @@ impl Error {
             | Self::Spawn { .. }
             | Self::Sandbox(_)
             | Self::PipConfig(_)
+            | Self::Guest(_)
+            | Self::NoClient { .. }
             | Self::Cache(_)
             | Self::Io(_) => false,
         }
@@ -148,16 +192,46 @@ impl Error {
 
 impl Hinted for Error {
     fn hint(&self) -> Option<Hint> {
-        match self {
-            Self::Text(error) => error.hint(),
-            Self::Requirement { source, .. } => source.hint(),
-            Self::OtherPlatform { .. } => Some(Hint::new("build it with --platform linux/amd64")),
-            Self::ToolMissing { package, .. } => {
-                Some(Hint::new(format!("sudo apt-get install {package}")))
+        Some(Hint::new(match self {
+            Self::Text(error) => return error.hint(),
+            Self::Requirement { source, .. } => return source.hint(),
+            Self::InLayer { source, .. } => return source.hint(),
+            Self::Guest(problem) => return problem.hint(),
+            Self::Cache(error) => return error.hint(),
+            Self::UnknownRuntime(_) => format!("take one of {}", Runtime::names()),
+            Self::ToolMissing { program: "micromamba", .. } => format!(
+                "every runtime but {} comes from conda-forge; see https://mamba.readthedocs.io",
+                Runtime::DEFAULT_PYTHON
+            ),
+            Self::ToolMissing { package, .. } => format!("sudo apt-get install {package}"),
+            _ => self.fixed_hint()?.into(),
+        }))
+    }
+}
+
+impl Error {
+    fn fixed_hint(&self) -> Option<&'static str> {
+        Some(match self {
+            Self::OtherPlatform { .. } => "build it with --platform linux/amd64",
+            Self::NoHandler => "name it with --handler, as FILE.FUNCTION without the file's ending",
+            Self::OtherLanguage(_) => {
+                "deploy a container image with AWS's runtime client for it, or add a `bootstrap` that \
+                 starts that client, and the language's Debian package with --package"
             }
-            Self::Cache(error) => error.hint(),
-            _ => None,
-        }
+            Self::LineEnds(_) | Self::ByteOrderMark(_) => {
+                "save it as plain UTF-8 with LF line ends, as dos2unix does"
+            }
+            Self::ForeignProgram(_) => "build it for linux/amd64",
+            Self::NoPackage { .. } => {
+                "check its name and version, or choose a --runtime that it has a wheel for; \
+                 `--no-binary NAME` in requirements.txt builds it from source instead"
+            }
+            Self::Build { .. } => {
+                "the guest has no network: add the headers and tools that the build lacks with \
+                 --package, or build the package yourself and put it into the function"
+            }
+            _ => return None,
+        })
     }
 }
 
@@ -170,7 +244,6 @@ impl Hinted for Refusal {
             Self::Index => {
                 "remove the option, and set it in pip.conf or a PIP_* variable on the host that builds"
             }
-            Self::NotAWheel => "build it with `pip wheel`, and name the wheel's file",
             _ => return None,
         }))
     }

@@ -7,19 +7,27 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use quickthaw_prefetch::seals::Seals;
+use quickthaw_protocol::TMP_BLOCKS;
 use quickthaw_sys::Observer;
 
 use crate::tool::{self, Tool};
-use crate::{Error, KERNEL, KernelError, Result, cache, debian};
+use crate::{Error, KERNEL, KernelError, Result, cache, debian, ext4};
 
 pub const MODULES: &str = "modules";
 
 /// What the agent needs, unless it is built in. Their dependencies are found from the modules.
-const DRIVERS: [&str; 5] =
-    ["virtio_mmio", "virtio_blk", "virtio_console", "vmw_vsock_virtio_transport", "virtio_net"];
+const DRIVERS: [&str; 7] = [
+    "virtio_mmio",
+    "virtio_blk",
+    "virtio_console",
+    "vmw_vsock_virtio_transport",
+    "virtio_net",
+    "nd_pmem",
+    "nd_e820",
+];
 
 pub fn cached(cache: &Path, observer: &dyn Observer) -> Result<Seals> {
-    cache::entry(cache, &format!("kernel-{}-1", debian::SUITE), |seals| {
+    cache::entry(cache, &format!("kernel-{}-2", debian::SUITE), |seals| {
         observer.step("Fetching Debian's kernel, which is done once");
         let tree = seals.path("tree");
         debian::extract(&["linux-image-cloud-amd64"], &tree)?;
@@ -39,6 +47,8 @@ pub fn cached(cache: &Path, observer: &dyn Observer) -> Result<Seals> {
             fs_err::write(seals.path(&name), contents)?;
             seals.add(&name)?;
         }
+        fs_err::write(seals.path(TMP_BLOCKS), ext4::empty_tmp(&tree.join("tmp.img"))?)?;
+        seals.add(TMP_BLOCKS)?;
         Ok(fs_err::remove_dir_all(tree)?)
     })
 }

@@ -5,9 +5,12 @@
 //! and returns [`Images`]: which drives there are, and the [`Entry`] that starts the function. What
 //! functions share is built once in a cache directory, and linked from there.
 //!
+//! A directory has a [`Runtime`]. The built-in ones are AWS's own clients, over the transports in
+//! `runtime/`. A dependency that needs building is built in a guest, which the caller's [`Guests`] runs.
+//!
 //! A function's files are untrusted, and two guards stand between them and the host. First, they are
-//! copied into a tree that no link leads out of, and `pip` gets only a checked rewrite of their
-//! requirements. Second, each program that reads them runs as a `Job`: with a cleared environment,
+//! copied into a tree that no link leads out of, and `pip` and `npm` get only requirements that have
+//! been checked. Second, each program that reads them runs as a `Job`: with a cleared environment,
 //! and in a `Sandbox` that lists the files it may open. The first guard holds alone on a host where
 //! [`check_confinement`] fails.
 //!
@@ -16,17 +19,26 @@
 pub mod archive;
 mod base;
 mod build;
+mod builder;
 mod cache;
 mod container;
 mod debian;
+mod detect;
+mod engine;
+mod entry;
 mod error;
 mod ext4;
 mod initramfs;
+mod interpreter;
 mod job;
 mod kernel;
+mod language;
+mod npm;
 mod pip;
 mod proxy;
-mod python;
+mod reseed;
+mod review;
+mod runtime;
 mod sandbox;
 mod source;
 mod spec;
@@ -34,8 +46,10 @@ mod task;
 pub mod tool;
 
 pub use self::build::build;
+pub use self::builder::{GuestFailure, Guests};
 pub use self::error::{Error, KernelError, Line, Refusal, Result};
+pub use self::runtime::Runtime;
 pub use self::sandbox::{NoLandlock, check_confinement};
 pub use self::spec::{
-    DEFAULT_HANDLER, Entry, INITRAMFS, Images, KERNEL, ROOT_IMAGE, Spec, TASK_IMAGE,
+    DEFAULT_HANDLER, Entry, INITRAMFS, Images, KERNEL, MAX_LAYERS, ROOT_IMAGE, Spec, TASK_IMAGE,
 };

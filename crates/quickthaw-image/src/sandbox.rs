@@ -39,6 +39,10 @@ pub const HOST_LIBRARIES: [&str; 8] = [
     "/gnu/store",
 ];
 
+/// What name lookups read.
+const RESOLVER_FILES: [&str; 5] =
+    ["/etc/gai.conf", "/etc/host.conf", "/etc/hosts", "/etc/nsswitch.conf", "/etc/resolv.conf"];
+
 #[derive(Debug, thiserror::Error)]
 #[error("Landlock is not available, so only their checked input keeps build tools from host files")]
 pub struct NoLandlock;
@@ -63,6 +67,7 @@ pub struct Sandbox {
     readable: Vec<PathBuf>,
     writable: Vec<PathBuf>,
     has_network: bool,
+    makes_links: bool,
 }
 
 impl Sandbox {
@@ -74,8 +79,15 @@ impl Sandbox {
         self.writable.push(path.to_owned());
     }
 
+    /// In all that is writable.
+    pub fn allow_links(&mut self) {
+        self.makes_links = true;
+    }
+
     pub fn allow_network(&mut self) {
         self.has_network = true;
+        // The host's name service may be a module among its libraries.
+        self.allow_reading(RESOLVER_FILES.into_iter().chain(HOST_LIBRARIES));
     }
 
     /// Makes `command` enter the sandbox before its program is loaded, if this host can confine it.
@@ -105,7 +117,8 @@ impl Sandbox {
         let read = AccessFs::from_read(RIGHTS);
         let devices = [(Path::new("/dev/null"), WRITE), (Path::new("/dev/urandom"), read)];
         let readable = self.readable.iter().map(|path| (path.as_path(), read));
-        let writable = self.writable.iter().map(|path| (path.as_path(), WRITE));
+        let write = if self.makes_links { WRITE | AccessFs::MakeSym } else { WRITE };
+        let writable = self.writable.iter().map(|path| (path.as_path(), write));
         for (path, mut rights) in readable.chain(writable).chain(devices) {
             let opened = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
             let Some(handle) = if_accessible(path, opened.map_err(io::Error::from))? else {

@@ -3,6 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::{io, iter};
 
+use quickthaw_sys::open_regular;
+use quickthaw_sys::text::read_text;
 use walkdir::{DirEntry, WalkDir};
 
 use crate::error::{Error, Result, if_accessible, if_present};
@@ -59,6 +61,13 @@ pub fn survey(dir: &Path, home: &Path) -> Result<Vec<Item>> {
         items.push(Item { path, name, kind });
     }
     Ok(items)
+}
+
+/// The text of a file that declares dependencies. `None` if `dir` has none of that name.
+pub fn read_declaration(dir: &Path, name: &str, limit: usize) -> Result<Option<String>> {
+    let file =
+        if_present(open_regular(&dir.join(name))).map_err(Error::in_source(name.as_ref()))?;
+    Ok(file.map(|file| read_text(name, file, limit)).transpose()?)
 }
 
 pub fn check_size(bytes: u64, files: usize) -> io::Result<()> {

@@ -1,9 +1,11 @@
 //! What a build takes, and what it gives.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+
+use crate::Runtime;
 
 pub const KERNEL: &str = "vmlinux";
 pub const INITRAMFS: &str = "initramfs";
@@ -12,24 +14,26 @@ pub const TASK_IMAGE: &str = "task.img";
 
 pub const DEFAULT_HANDLER: &str = "app.handler";
 
+/// Lambda's limit.
+pub const MAX_LAYERS: usize = 5;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Spec<'a> {
     /// A function's directory, an OCI layout, or an archive of either or from `docker save`.
     pub source: &'a Path,
     /// A directory that is left out if it lies within the source.
     pub excluded: &'a Path,
-    /// Without one, a directory has the default handler, and a container image its `CMD`.
+    /// These two are told from a directory's files if they are not given. A container image has no
+    /// runtime, and its `CMD` for a handler.
+    pub runtime: Option<Runtime>,
     pub handler: Option<&'a str>,
+    /// Directories or archives, which are laid over each other in `/opt`.
+    pub layers: &'a [PathBuf],
+    pub memory_mib: u32,
     /// Debian packages, besides those of the base image.
     pub packages: &'a [String],
     /// In place of Debian's.
     pub kernel: Option<&'a Path>,
-}
-
-impl Spec<'_> {
-    pub(crate) fn handler(&self) -> &str {
-        self.handler.unwrap_or(DEFAULT_HANDLER)
-    }
 }
 
 #[derive(Debug)]
@@ -37,10 +41,15 @@ pub struct Images {
     pub entry: Entry,
     /// File names, in the order in which the guest gets them.
     pub drives: Vec<String>,
+    /// What was given or chosen for a directory.
+    pub runtime: Option<Runtime>,
+    pub handler: Option<String>,
+    /// What is likely to make the function fail, each with the way out.
+    pub doubts: Vec<String>,
 }
 
 /// How the function's process is started in the guest.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     pub command: Vec<String>,
     pub working_directory: String,

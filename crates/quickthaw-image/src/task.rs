@@ -1,109 +1,129 @@
-//! The function's own drive: its directory at `/var/task`, and its runtime at `/var/runtime`.
+//! The function's own drive: its code at `/var/task`, its layers at `/opt`, and at `/var/runtime` its
+//! installed packages and what of the runtime comes with Quickthaw itself.
 
-use std::fs::{File, Permissions};
 use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use quickthaw_protocol::TASK_LABEL;
-use quickthaw_sys::{Observer, open_regular};
+use quickthaw_sys::open_regular;
 
+use crate::archive::{Node, Tree};
 use crate::error::if_present;
-use crate::pip::Install;
-use crate::python::Python;
 use crate::source::{Item, Kind, survey};
-use crate::{Entry, Error, Result, Spec, ext4};
+use crate::{Error, Result, Runtime, ext4, reseed};
 
-const RUNTIME: [(&str, &str); 3] = [
-    ("quickthaw_runtime.py", include_str!("../runtime/quickthaw_runtime.py")),
-    ("sitecustomize.py", include_str!("../runtime/sitecustomize.py")),
-    ("snapshot_restore_py.py", include_str!("../runtime/snapshot_restore_py.py")),
+const PYTHON: [(&str, &str); 3] = [
+    ("quickthaw_runtime.py", include_str!("../runtime/python/quickthaw_runtime.py")),
+    ("sitecustomize.py", include_str!("../runtime/python/sitecustomize.py")),
+    ("snapshot_restore_py.py", include_str!("../runtime/python/snapshot_restore_py.py")),
+];
+const NODE: [(&str, &str); 2] = [
+    ("index.mjs", include_str!("../runtime/node/index.mjs")),
+    ("transport.cjs", include_str!("../runtime/node/transport.cjs")),
 ];
 
-/// A private copy of the function's directory.
+/// Where layers keep their modules, in the order in which Lambda looks.
+pub fn layer_modules(major: u32) -> [String; 2] {
+    [format!("opt/nodejs/node{major}/node_modules"), "opt/nodejs/node_modules".into()]
+}
+
+/// A private copy of the user's files. They count against one limit together.
 #[derive(Debug)]
 pub struct Task {
-    tree: PathBuf,
-    code: PathBuf,
-    install: Option<Install>,
+    path: PathBuf,
+    pub tree: Tree,
 }
 
 impl Task {
-    /// Copies `source`, leaving out the store at `home` if that lies within it.
-    pub fn stage(source: &Path, home: &Path, tree: &Path) -> Result<Self> {
-        let code = tree.join("task");
-        for item in survey(source, home)? {
-            copy(&item, &code.join(&item.name)).map_err(Error::in_source(&item.path))?;
-        }
-        let install = Install::plan(&code)?;
-        Ok(Self { tree: tree.to_owned(), code, install })
+    pub fn create(path: &Path) -> Result<Self> {
+        let mut tree = Tree::create(path)?;
+        ["task", "opt", "runtime"].iter().try_for_each(|dir| tree.make_dirs(dir.as_ref()))?;
+        Ok(Self { path: std::path::absolute(path)?, tree })
     }
 
-    /// A `bootstrap` in the directory replaces the built-in Python runtime, as on Lambda.
-    pub fn entry(&self, spec: &Spec<'_>) -> Result<Entry> {
-        let bootstrap = self.code.join("bootstrap");
-        let is_custom = if_present(fs_err::metadata(&bootstrap))?.is_some_and(|it| it.is_file());
-        let command: &[&str] = if is_custom {
-            // Archives and some file systems lose the mode.
-            fs_err::set_permissions(bootstrap, Permissions::from_mode(0o755))?;
-            &["/var/task/bootstrap"]
-        } else if spec
-            .handler()
-            .rsplit_once('.')
-            .is_some_and(|(module, name)| !module.is_empty() && !name.is_empty())
-        {
-            &["/usr/bin/python3", "-P", "-m", "quickthaw_runtime"]
-        } else {
-            return Err(Error::Handler(spec.handler().to_owned()));
-        };
-        let environment = [
-            ("_HANDLER", spec.handler()),
-            ("LAMBDA_TASK_ROOT", "/var/task"),
-            ("LAMBDA_RUNTIME_DIR", "/var/runtime"),
-            ("PATH", "/usr/local/bin:/usr/bin:/usr/sbin"),
-            // The runtime comes first, so that its hook registry is the only one.
-            ("PYTHONPATH", "/var/runtime/python:/var/task:/var/runtime/packages"),
-        ];
-        Ok(Entry {
-            command: command.iter().map(|&word| word.into()).collect(),
-            working_directory: "/var/task".into(),
-            environment: environment.map(|(name, value)| (name.into(), value.into())).into(),
-        })
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
-    pub fn build(
-        self,
-        python: &Python,
-        cache: &Path,
-        image: &Path,
-        observer: &dyn Observer,
-    ) -> Result<()> {
-        let runtime = self.tree.join("runtime");
-        fs_err::create_dir_all(runtime.join("python"))?;
-        RUNTIME.iter().try_for_each(|(name, source)| {
-            fs_err::write(runtime.join("python").join(name), source)
-        })?;
-        if let Some(install) = &self.install {
-            observer.step("Installing requirements.txt");
-            install.run(python, cache, &self.tree.join("pip"), &runtime.join("packages"))?;
-        }
-        observer.step("Building the function's image");
-        python.compile(&self.tree, "/var")?;
-        ext4::write(&self.tree, TASK_LABEL, image)?;
-        Ok(fs_err::remove_dir_all(&self.tree)?)
+    pub fn code(&self) -> PathBuf {
+        self.path.join("task")
     }
-}
 
-fn copy(item: &Item, target: &Path) -> io::Result<()> {
-    match &item.kind {
-        Kind::Directory => std::fs::create_dir_all(target),
-        Kind::Link(link) => std::os::unix::fs::symlink(link, target),
-        Kind::File => {
-            let mut source = open_regular(&item.path)?;
-            let mut copy = File::create_new(target)?;
-            io::copy(&mut source, &mut copy)?;
-            let executable = source.metadata()?.permissions().mode() & 0o111 != 0;
-            copy.set_permissions(Permissions::from_mode(if executable { 0o755 } else { 0o644 }))
+    pub fn opt(&self) -> PathBuf {
+        self.path.join("opt")
+    }
+
+    pub fn runtime(&self) -> PathBuf {
+        self.path.join("runtime")
+    }
+
+    /// For what pip installs.
+    pub fn packages(&self) -> PathBuf {
+        self.runtime().join("packages")
+    }
+
+    /// The store at `home` is left out, if it lies within `source`.
+    pub fn add_code(&mut self, source: &Path, home: &Path) -> Result<()> {
+        self.copy(source, home, "task")
+    }
+
+    /// Its files replace those of earlier layers.
+    pub fn add_layer(&mut self, source: &Path, home: &Path) -> Result<()> {
+        self.copy(source, home, "opt")
+    }
+
+    fn copy(&mut self, source: &Path, home: &Path, target: &str) -> Result<()> {
+        for Item { path, name, kind } in survey(source, home)? {
+            let name = Path::new(target).join(name);
+            let copied = match kind {
+                Kind::Directory => self.tree.add(&name, Node::Directory { mode: 0o755 }),
+                Kind::Link(link) => self.tree.add(&name, Node::Symlink(link)),
+                Kind::File => self.copy_file(&path, &name),
+            };
+            copied.map_err(Error::in_source(&path))?;
         }
+        Ok(())
+    }
+
+    fn copy_file(&mut self, source: &Path, name: &Path) -> io::Result<()> {
+        let mut file = open_regular(source)?;
+        let metadata = file.metadata()?;
+        let mode = if metadata.permissions().mode() & 0o111 != 0 { 0o755 } else { 0o644 };
+        self.tree.add(name, Node::File { mode, size: metadata.len(), contents: &mut file })
+    }
+
+    pub fn add_runtime(&mut self, runtime: Runtime) -> Result<()> {
+        for (dir, files) in [("runtime/python", &PYTHON[..]), ("runtime/node", &NODE)] {
+            for (name, contents) in files {
+                self.tree.write(&Path::new(dir).join(name), contents.as_bytes())?;
+            }
+        }
+        reseed::add_for_python(&mut self.tree, "runtime/python".as_ref())?;
+        reseed::add_for_node(&mut self.tree, "runtime/node".as_ref())?;
+        if let Runtime::Node(major) = runtime {
+            for dir in layer_modules(major).iter().rev() {
+                self.link_modules(dir.as_ref(), "runtime/layer_modules".as_ref())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Lets ES modules find those in `dir`.
+    fn link_modules(&mut self, dir: &Path, links: &Path) -> io::Result<()> {
+        for (path, is_dir) in if_present(self.tree.list(dir))?.unwrap_or_default() {
+            let name = path.file_name().unwrap_or_default();
+            match is_dir && name.as_encoded_bytes().starts_with(b"@") {
+                true => self.link_modules(&path, &links.join(name))?,
+                false => {
+                    self.tree.add(&links.join(name), Node::Symlink(Path::new("/").join(&path)))?
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn write(&self, image: &Path) -> Result<()> {
+        ext4::write(&self.path, TASK_LABEL, image)
     }
 }

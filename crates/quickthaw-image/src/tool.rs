@@ -20,6 +20,8 @@ pub const XZ: Tool = Tool { program: "xz", package: "xz-utils" };
 pub const ZSTD: Tool = Tool { program: "zstd", package: "zstd" };
 pub const GZIP: Tool = Tool { program: "gzip", package: "gzip" };
 pub const LZ4: Tool = Tool { program: "lz4", package: "lz4" };
+/// For the runtimes that Debian lacks.
+pub const MICROMAMBA: Tool = Tool { program: "micromamba", package: "micromamba" };
 
 pub const REQUIRED: [Tool; 4] = [MMDEBSTRAP, MKE2FS, XZ, ZSTD];
 

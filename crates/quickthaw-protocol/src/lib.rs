@@ -7,11 +7,13 @@
 
 use std::io::{self, Read};
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-pub const VERSION: u32 = 1;
+/// Version 2 brought [`ToGuest::Rehearse`], extensions, and `/tmp` in a region of its own.
+pub const VERSION: u32 = 2;
 
 /// Lambda's limit for an event, and for a result.
 pub const MAX_PAYLOAD_BYTES: usize = 6 << 20;
@@ -29,6 +31,25 @@ pub const GUEST_PREFIX: u8 = 30;
 pub const ROOT_LABEL: &str = "qt-root";
 pub const TASK_LABEL: &str = "qt-task";
 
+/// The part of guest memory that the kernel takes for a disk, and that holds `/tmp`. It starts above
+/// the kernel, and leaves room for 512 MiB of files.
+pub const TMP_START_MIB: u32 = 128;
+pub const TMP_MIB: u32 = 544;
+
+/// In the initramfs: the blocks of an empty file system for that region, each after its offset.
+pub const TMP_BLOCKS: &str = "tmp-blocks";
+pub const TMP_BLOCK_BYTES: usize = 4096;
+
+/// Its first four bytes change at each snapshot. A process that reseeds its random generators after
+/// a restore says so by keeping the file open.
+pub const GENERATION_FILE: &str = "/run/quickthaw-generation";
+
+/// Lambda's limit.
+pub const MAX_EXTENSIONS: usize = 10;
+
+/// How long extensions get after their last event, as on Lambda.
+pub const SHUTDOWN_TIME: Duration = Duration::from_secs(2);
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ToGuest {
     /// Starts the runtime. Answered by `Ready` or `Failed`.
@@ -40,12 +61,17 @@ pub enum ToGuest {
     PrepareSnapshot,
     /// The first message after a restore. Not answered.
     Resume(Freshness),
+    /// Like `Invoke`, but neither the handler nor an extension sees it. It takes a built-in runtime
+    /// along the path of an event.
+    Rehearse(Invocation),
+    /// Tells the extensions that the guest is about to end. Answered by `ShutDown`.
+    Shutdown,
 }
 
 /// What no two guests may share.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Freshness {
-    pub unix_time: std::time::Duration,
+    pub unix_time: Duration,
     pub seed: [u8; 32],
 }
 
@@ -93,6 +119,12 @@ pub enum ToHost {
         error_type: String,
         message: String,
     },
+    /// Comes before an answer if there are extensions. They may work on after it, until `Settled`.
+    Lingering,
+    Settled,
+    ShutDown,
+    /// Comes before `SnapshotReady`: the programs whose random generators every clone will share.
+    Unseeded(Vec<String>),
 }
 
 pub fn encode(message: &impl Serialize) -> io::Result<Vec<u8>> {
@@ -190,5 +222,7 @@ mod tests {
     fn the_encoding_is_the_one_that_stored_agents_speak() {
         assert_same_both_ways::<ToGuest>("v1/to-guest");
         assert_same_both_ways::<ToHost>("v1/to-host");
+        assert_same_both_ways::<ToGuest>("v2/to-guest");
+        assert_same_both_ways::<ToHost>("v2/to-host");
     }
 }

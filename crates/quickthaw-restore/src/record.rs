@@ -17,6 +17,7 @@ use quickthaw_prefetch::{FileId, cache, sparse};
 use quickthaw_sys::envelope::{self, Format};
 use quickthaw_sys::{OrLog, procfs};
 use quickthaw_vm::layout::Layout;
+use quickthaw_vm::process::Process;
 use quickthaw_vm::uffd::{self, Paging};
 use quickthaw_vm::{IdleVmm, Memory, Restored, Vm, inject};
 use tempfile::TempPath;
@@ -269,10 +270,19 @@ impl Session {
         &mut *self.restored.vm
     }
 
+    pub fn process(&self) -> &Process {
+        self.restored.vm.process()
+    }
+
     /// Ends the guest. Returns the run's profile, and warnings about its quality.
     ///
     /// Fails if the VMM has died, since its run was then cut off.
     pub fn finish(mut self) -> Result<(Profile, Vec<String>)> {
+        self.stop_recording()
+    }
+
+    /// Like [`Self::finish`], but a guest that no pager serves can go on. Call it once.
+    pub fn stop_recording(&mut self) -> Result<(Profile, Vec<String>)> {
         let process = self.restored.vm.process();
         let regions = &self.restored.layered.regions;
         let written = GuestMemory::open(process.id(), regions.clone())
@@ -283,7 +293,7 @@ impl Session {
         }
         let mut files = file_records(self.watched);
         files[MEMORY].written = written.or_log("see which pages were written").unwrap_or_default();
-        let (name, touches) = match (self.recorder, self.restored.pager.take()) {
+        let (name, touches) = match (self.recorder.take(), self.restored.pager.take()) {
             (Some(recorder), _) => {
                 let name = recorder.name();
                 let trace = recorder.finish()?;
@@ -299,6 +309,6 @@ impl Session {
         };
         let run = Profile::from_run(name, files, touches);
         tracing::debug!(recorder = name, bytes = run.bytes(), "recorded a run");
-        Ok((run, self.warnings))
+        Ok((run, std::mem::take(&mut self.warnings)))
     }
 }

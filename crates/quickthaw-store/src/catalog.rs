@@ -10,6 +10,8 @@ pub struct Summary {
     pub name: Name,
     pub version: u64,
     pub created_unix: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub runtime: Option<String>,
     pub handler: String,
     pub memory_mib: u32,
     pub vcpus: u32,
@@ -39,6 +41,7 @@ impl Summary {
             name: manifest.name.clone(),
             version: manifest.version,
             created_unix: manifest.created_unix,
+            runtime: config.runtime.clone(),
             handler: match manifest.is_container() {
                 true => manifest.entry.command.join(" "),
                 false => config.handler().into(),

@@ -12,7 +12,10 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Config {
-    /// Without one, a directory has the default handler, and a container image its `CMD`.
+    /// A deploy tells these two from a directory's files if they are not given, and stores its choice.
+    /// A container image has no runtime, and its `CMD` for a handler.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub runtime: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub handler: Option<String>,
     pub memory_mib: u32,
@@ -26,6 +29,9 @@ pub struct Config {
     pub fresh: bool,
     /// Under the daemon, the most requests that run at once.
     pub concurrency: Option<NonZeroU32>,
+    /// Sample events run only in clones that are thrown away.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub no_warm_up: bool,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -47,6 +53,7 @@ pub enum InvalidConfig {
 impl Default for Config {
     fn default() -> Self {
         Self {
+            runtime: None,
             handler: None,
             memory_mib: 512,
             vcpus: 1,
@@ -56,19 +63,20 @@ impl Default for Config {
             network: None,
             fresh: false,
             concurrency: None,
+            no_warm_up: false,
         }
     }
 }
 
 impl Config {
-    pub const MEMORY_MIB: RangeInclusive<u32> = 160..=65536;
+    pub const MEMORY_MIB: RangeInclusive<u32> = 128..=65536;
     pub const VCPUS: RangeInclusive<u32> = 1..=32;
     pub const TIMEOUT_SECONDS: RangeInclusive<u32> = 1..=900;
     const MAX_ENVIRONMENT_BYTES: usize = 32 << 10;
     const MAX_HANDLER_BYTES: usize = 256;
     const MAX_ALLOWED: usize = 64;
 
-    pub(crate) fn handler(&self) -> &str {
+    pub fn handler(&self) -> &str {
         self.handler.as_deref().unwrap_or(DEFAULT_HANDLER)
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use quickthaw_image::{Entry, INITRAMFS, KERNEL, ROOT_IMAGE, TASK_IMAGE};
 use quickthaw_prefetch::seals::{Depth, Seals};
+use quickthaw_protocol::TMP_MIB;
 use quickthaw_sys::stored;
 use quickthaw_vm::Machine;
 use quickthaw_vm::platform::Platform;
@@ -41,6 +42,8 @@ pub struct Manifest {
     pub drives: Vec<String>,
     /// How many sample events are stored.
     pub samples: usize,
+    #[serde(default)]
+    pub layers: usize,
     /// The first release did not store it; see [`Self::origin_by_times`].
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub origin: Option<Origin>,
@@ -90,6 +93,11 @@ impl Manifest {
         !self.drives.iter().any(|drive| drive == TASK_IMAGE)
     }
 
+    /// That one knows no rehearsal, and shares the function's memory with the kernel and `/tmp`.
+    pub fn has_first_agent(&self) -> bool {
+        self.protocol == 1
+    }
+
     /// The files that a restore reads, in the order by which a profile numbers them.
     pub fn restored_files(&self) -> impl Iterator<Item = &str> {
         [MEMORY, STATE].into_iter().chain(self.drives.iter().map(String::as_str))
@@ -112,7 +120,10 @@ impl Manifest {
 
     /// The virtual hardware around `drives`.
     pub fn machine(&self, drives: Vec<Arc<File>>) -> Machine {
+        /// What the guest's kernel takes for itself.
+        const KERNEL_MIB: u32 = 64;
         let Config { memory_mib, vcpus, .. } = self.config;
+        let memory_mib = memory_mib + if self.has_first_agent() { 0 } else { KERNEL_MIB + TMP_MIB };
         Machine { memory_mib, vcpus, drives, network: self.config.network.clone() }
     }
 

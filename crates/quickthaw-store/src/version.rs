@@ -133,9 +133,18 @@ impl Version {
 
     /// Held while a derived file is made. Slow work has a lock of its own, and holds up no other.
     pub fn lock_derived(&self, is_slow: bool) -> io::Result<File> {
-        let lock = fs_err::File::open(self.dir.join(if is_slow { MANIFEST } else { DERIVED }))?;
-        lock.file().lock()?;
-        Ok(lock.into_file())
+        let lock = self.open_lock(is_slow)?;
+        lock.lock()?;
+        Ok(lock)
+    }
+
+    /// The lock for slow work, unless someone has it.
+    pub fn try_lock_derived(&self) -> io::Result<Option<File>> {
+        Ok(Some(self.open_lock(true)?).filter(|lock| lock.try_lock().is_ok()))
+    }
+
+    fn open_lock(&self, is_slow: bool) -> io::Result<File> {
+        Ok(fs_err::File::open(self.dir.join(if is_slow { MANIFEST } else { DERIVED }))?.into_file())
     }
 
     /// Empties the page cache of every file that a restore reads, and checks that.

@@ -92,6 +92,14 @@ impl Process {
         _ = process::pidfd_send_signal(&*self.handle, Signal::KILL);
     }
 
+    /// Stops or continues all its threads. Unlike a VMM's own pause, that leaves the guest's clocks
+    /// running, and its connections as they are.
+    pub fn set_frozen(&self, is_frozen: bool) {
+        let signal = if is_frozen { Signal::STOP } else { Signal::CONT };
+        // This fails only if the process has ended.
+        _ = process::pidfd_send_signal(&*self.handle, signal);
+    }
+
     /// Kills the process after `timeout`, unless the result is dropped first.
     pub(crate) fn watchdog(&self, timeout: Duration) -> io::Result<Ticker<bool>> {
         let handle = self.handle.clone();

@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use quickthaw_functions::start::{Mode, Options, start};
-use quickthaw_functions::{Error, Event, Request, Restorable, Result, Timing, record};
+use quickthaw_functions::{Error, Event, Request, Restorable, Result, Timing, learn, record};
 use quickthaw_prefetch::cache;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::profile::Profile;
@@ -97,6 +97,14 @@ pub fn compare(
     rounds: usize,
     observer: &dyn Observer,
 ) -> Result<Comparison> {
+    // A function without samples is recorded with this event, for every strategy alike.
+    let version = registry.open(name, None)?;
+    while learn::by_replay(&version, event)? {}
+    for variant in variants {
+        if let Variant::Restore(strategy) = variant {
+            record::prepare_for(&version, strategy, Some(event), observer)?;
+        }
+    }
     let target = Target::prepare(registry, name, variants, observer)?;
     observer.step(&format!("Measuring {rounds} rounds"));
     let mut series: Vec<_> = variants.iter().map(Series::empty).collect();

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use quickthaw_functions::start::{self, Mode, start};
 use quickthaw_functions::{
-    Answer, Event, Instance, Request, Result, Start, Timing, milliseconds, record,
+    Answer, Event, Instance, Request, Result, Start, Timing, learn, milliseconds, record,
 };
 use quickthaw_restore::Strategy;
 use quickthaw_store::{Name, Registry, Version};
@@ -100,8 +100,22 @@ pub struct Options {
 pub struct Invoked {
     pub answer: Answer,
     pub report: Report,
-    _instance: Instance,
-    _version: Version,
+    instance: Instance,
+    version: Version,
+    event: Event,
+}
+
+impl Invoked {
+    /// Does what follows an answer, and gives that back.
+    pub fn finish(mut self, observer: &dyn Observer) -> Answer {
+        let may_teach = self.instance.is_usable() && self.instance.thawed().is_some();
+        self.instance.shut_down(observer);
+        drop(self.instance);
+        if may_teach {
+            learn::by_replay(&self.version, &self.event).or_log("learn from the request");
+        }
+        self.answer
+    }
 }
 
 pub fn invoke(
@@ -116,8 +130,8 @@ pub fn invoke(
     let is_prepared = cold || strategy.name() != Strategy::default().name();
     let prepared = is_prepared.then(|| registry.open(name, None)).transpose()?;
     if let Some(version) = &prepared {
-        let restorable =
-            (!boot).then(|| record::prepare(version, &strategy, observer)).transpose()?;
+        let prepare = || record::prepare_for(version, &strategy, Some(&request.event), observer);
+        let restorable = (!boot).then(prepare).transpose()?;
         if cold {
             version.evict()?;
         }
@@ -129,10 +143,15 @@ pub fn invoke(
     let meter = Meter::start(Usage::default());
     let version = registry.open(name, None)?;
     let mode = if boot { Mode::Boot } else { Mode::Restore };
-    let options =
-        start::Options { mode, strategy: strategy.clone(), is_prepared, ..Default::default() };
+    let options = start::Options {
+        mode,
+        strategy: strategy.clone(),
+        may_record: !is_prepared,
+        is_prepared,
+        ..Default::default()
+    };
     let (mut instance, mut timing) = start(&version, options, observer)?;
     let answer = instance.invoke(&request, &mut timing, observer)?;
     let report = meter.report(&version, &instance, &strategy, &timing);
-    Ok(Invoked { answer, report, _instance: instance, _version: version })
+    Ok(Invoked { answer, report, instance, version, event: request.event })
 }

@@ -10,6 +10,7 @@ use axum::extract::{FromRequest, Multipart, Request, State};
 use axum::http::StatusCode;
 use quickthaw_functions::deploy::Deployment;
 use quickthaw_functions::{Event, MAX_PAYLOAD_BYTES};
+use quickthaw_image::MAX_LAYERS;
 use quickthaw_store::manifest::MAX_SAMPLES;
 use tempfile::NamedTempFile;
 use tokio::task::block_in_place;
@@ -33,10 +34,11 @@ pub async fn deploy(
     }
     let place = daemon.builds.admit()?;
     let form = Multipart::from_request(request, &()).await.map_err(Failure::unreadable)?;
-    let (archive, options, samples) = receive(&daemon, form).await?;
+    let Upload { archive, layers, options, samples } = receive(&daemon, form).await?;
     let deployment = Deployment {
         name: name.clone(),
         source: archive.path().to_owned(),
+        layers: layers.iter().map(|layer| layer.path().to_owned()).collect(),
         vmm: options.vmm,
         config: options.config,
         samples,
@@ -44,29 +46,32 @@ pub async fn deploy(
         keep: daemon.settings.keep_versions,
     };
     let work = move |daemon: &Daemon, capture: &Capture| {
-        let _archive = archive;
+        let _files = (archive, layers);
         Ok(quickthaw_functions::deploy::deploy(&*daemon.registry, &deployment, capture)?.number())
     };
     build(&daemon, place, name, work).await
 }
 
-async fn receive(
-    daemon: &Daemon,
-    mut form: Multipart,
-) -> Outcome<(NamedTempFile, Options, Vec<Event>)> {
+struct Upload {
+    archive: NamedTempFile,
+    layers: Vec<NamedTempFile>,
+    options: Options,
+    samples: Vec<Event>,
+}
+
+async fn receive(daemon: &Daemon, mut form: Multipart) -> Outcome<Upload> {
     let mut archive = None;
+    let mut layers = Vec::new();
     let mut options = Options::default();
     let mut samples = Vec::new();
     let client_timeout = daemon.settings.client_timeout();
-    while let Some(mut part) = within(client_timeout, form.next_field()).await? {
+    while let Some(part) = within(client_timeout, form.next_field()).await? {
         match part.name().unwrap_or("") {
-            "archive" => {
-                let mut file = block_in_place(|| NamedTempFile::new_in(&daemon.uploads))?;
-                while let Some(chunk) = within(client_timeout, part.chunk()).await? {
-                    block_in_place(|| file.write_all(&chunk))?;
-                }
-                archive = Some(file);
+            "archive" => archive = Some(large(daemon, part).await?),
+            "layer" if layers.len() == MAX_LAYERS => {
+                return Err(Failure::invalid(format!("the limit is {MAX_LAYERS} layers")));
             }
+            "layer" => layers.push(large(daemon, part).await?),
             "options" => {
                 options = parse_object("options", &small(part, client_timeout).await?)?;
                 if let Some(field) = options.unknown_field() {
@@ -84,16 +89,21 @@ async fn receive(
             }
             other => {
                 let message =
-                    format!("the parts are archive, options and event, not `{other:.64}`");
+                    format!("the parts are archive, layer, options and event, not `{other:.64}`");
                 return Err(Failure::invalid(message));
             }
         }
     }
-    Ok((
-        archive.ok_or_else(|| Failure::invalid("the part `archive` is missing"))?,
-        options,
-        samples,
-    ))
+    let archive = archive.ok_or_else(|| Failure::invalid("the part `archive` is missing"))?;
+    Ok(Upload { archive, layers, options, samples })
+}
+
+async fn large(daemon: &Daemon, mut part: Field<'_>) -> Outcome<NamedTempFile> {
+    let mut file = block_in_place(|| NamedTempFile::new_in(&daemon.uploads))?;
+    while let Some(chunk) = within(daemon.settings.client_timeout(), part.chunk()).await? {
+        block_in_place(|| file.write_all(&chunk))?;
+    }
+    Ok(file)
 }
 
 async fn small(mut part: Field<'_>, client_timeout: Duration) -> Outcome<Bytes> {

@@ -8,8 +8,6 @@ use quickthaw_store::{Name, Version};
 use quickthaw_sys::{Observer, lock};
 use serde::Serialize;
 
-use crate::call::Record;
-
 /// For all functions together. The daemon's own log has the rest.
 const KEPT_BYTES: usize = 4 << 20;
 const KEPT_ENTRIES: usize = 4096;
@@ -88,15 +86,15 @@ struct Kept {
 }
 
 impl Logs {
-    pub fn keep(&self, Record { call, log, .. }: &Record<'_>) {
+    pub fn keep(&self, version: &Version, request_id: &str, log: &str) {
         if log.is_empty() {
             return;
         }
         let entry = Entry {
-            function: call.version.name().clone(),
+            function: version.name().clone(),
             time: humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
-            request_id: call.request.id.clone(),
-            version: call.version.number(),
+            request_id: request_id.to_owned(),
+            version: version.number(),
             text: tail(log, ENTRY_BYTES).to_owned(),
         };
         let mut kept = lock(&self.0);

@@ -8,7 +8,7 @@ use std::io;
 
 use quickthaw_functions::Error;
 use quickthaw_functions::pool::Listener;
-use quickthaw_store::Name;
+use quickthaw_store::{Name, Version};
 use quickthaw_sys::Hinted;
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
@@ -55,7 +55,7 @@ impl Telemetry {
             "invoked"
         );
         self.metrics.observe(record);
-        self.logs.keep(record);
+        self.logs.keep(&call.version, &call.request.id, log);
         if let Some(exporter) = &self.exporter {
             exporter.export(record);
         }
@@ -67,6 +67,16 @@ impl Telemetry {
 }
 
 impl Listener for Telemetry {
+    fn printed(&self, version: &Version, request_id: &str, log: &str) {
+        tracing::info!(
+            function = version.name().as_str(),
+            request_id,
+            log,
+            "printed after its answer"
+        );
+        self.logs.keep(version, request_id, log);
+    }
+
     fn refreshed(&self, function: &Name, bytes: u64) {
         tracing::info!(function = function.as_str(), bytes, "refreshed a profile that had drifted");
         self.metrics.count_refresh();

@@ -19,9 +19,9 @@ use quickthaw_sys::{OrLog, lock};
 
 use super::settings::Listener;
 use crate::error::Result;
-use crate::record;
-use crate::request::Event;
+use crate::request::{Event, Request};
 use crate::restorable::Restorable;
+use crate::{learn, record};
 
 const SUSPICIOUS_BYTES: u64 = 64 << 10;
 
@@ -33,40 +33,51 @@ const MIN_DRIFT_BYTES: u64 = 1 << 20;
 pub struct Refresher {
     period: Option<Duration>,
     recent: Mutex<HashMap<Name, Instant>>,
-    suspects: SyncSender<(Arc<Version>, Event)>,
+    events: SyncSender<Candidate>,
+}
+
+/// An event that may be worth running again. One that is no suspect may still be among the first.
+#[derive(Debug)]
+struct Candidate {
+    version: Arc<Version>,
+    event: Event,
+    is_suspect: bool,
 }
 
 impl Refresher {
     pub fn start(period: Option<Duration>, listener: Arc<dyn Listener>) -> io::Result<Self> {
-        let (suspects, receiver) = mpsc::sync_channel::<(Arc<Version>, Event)>(1);
+        let (events, receiver) = mpsc::sync_channel::<Candidate>(1);
         std::thread::Builder::new().name("refresher".into()).spawn(move || {
             // Linux applies this to the thread, and to the VMMs that it starts.
             rustix::process::nice(10).or_log("lower the priority of refreshes");
-            for (version, event) in receiver {
-                match refresh(&version, event) {
+            for Candidate { version, event, is_suspect } in receiver {
+                let refreshed = learn::by_replay(&version, &event).and_then(|has_learnt| {
+                    if is_suspect && !has_learnt { refresh(&version, event) } else { Ok(None) }
+                });
+                match refreshed {
                     Ok(None) => {}
                     Ok(Some(bytes)) => listener.refreshed(version.name(), bytes),
                     Err(error) => listener.failed(version.name(), "refreshing its profile", &error),
                 }
             }
         })?;
-        Ok(Self { period, recent: Mutex::default(), suspects })
+        Ok(Self { period, recent: Mutex::default(), events })
     }
 
     /// `missed_bytes` is what the VMM that answered `event` read from disk.
     pub fn consider(&self, version: &Arc<Version>, event: &Event, missed_bytes: u64) {
         // Without a network, running an event twice has no effect outside the guest.
         let is_harmless = version.manifest.config.network.is_none();
-        let Some(period) = self.period.filter(|_| is_harmless && missed_bytes >= SUSPICIOUS_BYTES)
-        else {
-            return;
-        };
+        let Some(period) = self.period.filter(|_| is_harmless) else { return };
         let mut recent = lock(&self.recent);
         recent.retain(|_, at| at.elapsed() < period);
-        if !recent.contains_key(version.name())
-            && self.suspects.try_send((version.clone(), event.clone())).is_ok()
-        {
-            recent.insert(version.name().clone(), Instant::now());
+        let is_suspect = missed_bytes >= SUSPICIOUS_BYTES && !recent.contains_key(version.name());
+        if is_suspect || learn::is_by_requests(&version.manifest) {
+            let candidate =
+                Candidate { version: version.clone(), event: event.clone(), is_suspect };
+            if self.events.try_send(candidate).is_ok() && is_suspect {
+                recent.insert(version.name().clone(), Instant::now());
+            }
         }
     }
 }
@@ -80,7 +91,7 @@ fn refresh(version: &Version, event: Event) -> Result<Option<u64>> {
         Some(known) => Setup::refresh(snapshot, &known)?,
         None => Setup::in_use(snapshot, Recording::Exact)?,
     };
-    let run = record::run(&restorable, &setup, &event, &())?.whole()?;
+    let run = record::run(&restorable, &setup, &Request::new(event), &())?.whole()?;
 
     // Read again, since a `record` request may have changed it during the run.
     let earlier = stored();

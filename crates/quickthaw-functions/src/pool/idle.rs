@@ -75,6 +75,14 @@ impl<T> IdleSet<T> {
         lock(&self.entries).take().into_iter().flatten().map(|entry| entry.item).collect()
     }
 
+    /// Visits each item, and returns whether `is_done` held for all. It must not block.
+    pub fn visit_all(&self, mut is_done: impl FnMut(&mut T) -> bool) -> bool {
+        lock(&self.entries)
+            .iter_mut()
+            .flatten()
+            .fold(true, |all, entry| is_done(&mut entry.item) && all)
+    }
+
     /// The function and the weight of each item.
     pub fn weights(&self) -> Vec<(Name, u64)> {
         let entries = lock(&self.entries);

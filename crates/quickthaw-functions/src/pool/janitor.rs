@@ -1,31 +1,35 @@
 //! Looks after idle guests and spare VMMs, on a thread that no request waits for.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::io;
-use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use quickthaw_store::{Name, Registry, Version};
-use quickthaw_sys::OrLog;
+use quickthaw_sys::{OrLog, join, lock};
 use quickthaw_vm::IdleVmm;
 
+use super::guest::{FREEZE_AFTER, Guest};
 use super::idle::{IdleSet, Key};
 use super::settings::{Limits, Listener};
 use crate::error::Result;
-use crate::instance::Instance;
 use crate::restorable::Restorable;
 
 const SWEEP_PERIOD: Duration = Duration::from_secs(1);
 const COLLECTION_PERIOD: Duration = Duration::from_secs(600);
 const SPARE_LIFETIME: Duration = Duration::from_secs(3600);
 
-/// A process with the version that it runs, or will run.
+/// The most guests that are waiting for their extensions to end.
+const MAX_PARTING: usize = 16;
+
+/// A VMM that was started ahead of need.
 #[derive(Debug)]
-pub struct Leased<T> {
-    pub process: T,
+pub struct Spare {
+    pub process: Box<dyn IdleVmm>,
     /// Declared after the process, which must end before its files may go.
-    pub version: Arc<Version>,
+    _version: Arc<Version>,
 }
 
 pub fn key(version: &Version) -> Key {
@@ -36,8 +40,8 @@ pub fn key(version: &Version) -> Key {
 #[derive(Debug)]
 pub struct Standby {
     /// Each weighs its memory in MiB.
-    pub guests: IdleSet<Leased<Instance>>,
-    pub spares: IdleSet<Leased<Box<dyn IdleVmm>>>,
+    pub guests: IdleSet<Guest>,
+    pub spares: IdleSet<Spare>,
     max_spares: usize,
     registry: Arc<dyn Registry>,
 }
@@ -59,7 +63,7 @@ impl Standby {
             let mut process = Restorable::check(version)?.spawn()?;
             process.wait_until_idle()?;
             if self.spares.lacks(&key) {
-                self.spares.keep(key, Leased { process, version: version.clone() }, 1);
+                self.spares.keep(key, Spare { process, _version: version.clone() }, 1);
             }
         }
         Ok(())
@@ -71,10 +75,14 @@ impl Standby {
     pub fn sweep(&self) -> Vec<Arc<Version>> {
         let held = self.guests.weights().into_iter().chain(self.spares.weights());
         let is_withdrawn = withdrawn(&*self.registry, held.map(|(name, _)| name).collect());
-        self.guests.remove(|key, guest| is_withdrawn(key) || !guest.process.is_usable());
+        self.guests.remove(|key, guest| is_withdrawn(key) || !guest.instance.is_usable());
         self.spares.remove(|key, spare| is_withdrawn(key) || !spare.process.process().is_running());
         self.spares.remove_expired(Instant::now());
-        self.guests.remove_expired(Instant::now()).into_iter().map(|guest| guest.version).collect()
+        self.guests
+            .remove_expired(Instant::now())
+            .iter()
+            .map(|guest| guest.version().clone())
+            .collect()
     }
 
     fn is_current(&self, version: &Version) -> bool {
@@ -94,7 +102,9 @@ fn withdrawn(registry: &dyn Registry, names: HashSet<Name>) -> impl Fn(&Key) -> 
 }
 
 enum Task {
-    Reap(Box<Leased<Instance>>),
+    Reap(Box<Guest>),
+    /// A guest has become idle.
+    Freeze,
     StartSpare(Arc<Version>),
     /// Dropped when all earlier tasks are done.
     Signal(Sender<()>),
@@ -102,20 +112,41 @@ enum Task {
 
 /// The thread ends when this is dropped.
 #[derive(Debug)]
-pub struct Janitor(Sender<Task>);
+pub struct Janitor {
+    tasks: Sender<Task>,
+    parting: Mutex<VecDeque<JoinHandle<()>>>,
+}
 
 impl Janitor {
     pub fn start(standby: Arc<Standby>, listener: Arc<dyn Listener>) -> io::Result<Self> {
         let (sender, tasks) = mpsc::channel();
         let work = move || run(&tasks, &standby, &*listener);
         std::thread::Builder::new().name("janitor".into()).spawn(work)?;
-        Ok(Self(sender))
+        Ok(Self { tasks: sender, parting: Mutex::default() })
     }
 
     /// Kills the guest now, so that its memory is free however long the list of tasks is.
-    pub fn retire(&self, guest: Leased<Instance>) {
-        guest.process.process().kill();
+    pub fn retire(&self, guest: Guest) {
+        if guest.instance.needs_shutdown() {
+            return self.part_with(guest);
+        }
+        guest.instance.process().kill();
         self.send(Task::Reap(Box::new(guest)));
+    }
+
+    /// Extensions may take long, so each such guest gets a thread. If many do, the caller waits.
+    fn part_with(&self, guest: Guest) {
+        let mut parting = lock(&self.parting);
+        parting.retain(|thread| !thread.is_finished());
+        if parting.len() == MAX_PARTING {
+            parting.pop_front().map(join);
+        }
+        let thread = std::thread::Builder::new().name("parting".into()).spawn(|| drop(guest));
+        parting.extend(thread.or_log("end a guest in the background"));
+    }
+
+    pub fn freeze_soon(&self) {
+        self.send(Task::Freeze);
     }
 
     pub fn start_spare(&self, version: Arc<Version>) {
@@ -126,18 +157,21 @@ impl Janitor {
         let (signal, done) = mpsc::channel();
         self.send(Task::Signal(signal));
         _ = done.recv();
+        lock(&self.parting).drain(..).for_each(join);
     }
 
     fn send(&self, task: Task) {
-        self.0.send(task).or_log("reach the janitor");
+        self.tasks.send(task).or_log("reach the janitor");
     }
 }
 
 fn run(tasks: &Receiver<Task>, standby: &Standby, listener: &dyn Listener) {
     let mut sweep_at = Instant::now();
     let mut collect_at = Instant::now();
+    let mut freeze_at = None;
     loop {
-        let first = match tasks.recv_timeout(sweep_at.saturating_duration_since(Instant::now())) {
+        let wake_at = freeze_at.unwrap_or(sweep_at).min(sweep_at);
+        let first = match tasks.recv_timeout(wake_at.saturating_duration_since(Instant::now())) {
             Err(RecvTimeoutError::Disconnected) => return,
             task => task.ok(),
         };
@@ -146,9 +180,14 @@ fn run(tasks: &Receiver<Task>, standby: &Standby, listener: &dyn Listener) {
         for task in first.into_iter().chain(tasks.try_iter().collect::<Vec<_>>()) {
             match task {
                 Task::Reap(guest) => drop(guest),
+                Task::Freeze => _ = freeze_at.get_or_insert(Instant::now() + FREEZE_AFTER),
                 Task::StartSpare(version) => wanted.push(version),
                 Task::Signal(signal) => signals.push(signal),
             }
+        }
+        if freeze_at.is_some_and(|at| Instant::now() >= at) {
+            let are_frozen = standby.guests.visit_all(Guest::freeze);
+            freeze_at = (!are_frozen).then(|| Instant::now() + FREEZE_AFTER);
         }
         if Instant::now() >= sweep_at {
             wanted.extend(standby.sweep());

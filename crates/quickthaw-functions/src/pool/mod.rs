@@ -1,9 +1,11 @@
 //! Answers each request from the cheapest guest there is: a warm one, a restored one, a booted one.
+//! A warm guest is frozen while it waits.
 //!
 //! The pool does not limit how many requests run at once; its caller does. Other processes may
 //! change the registry at any time, so every request reads which version is current.
 
 mod drift;
+mod guest;
 mod idle;
 mod janitor;
 mod settings;
@@ -17,12 +19,12 @@ use quickthaw_store::{Name, Registry, Version};
 use quickthaw_sys::{Observer, lock};
 
 use self::drift::Refresher;
+use self::guest::Guest;
 use self::idle::Key;
-use self::janitor::{Janitor, Leased, Standby, key};
+use self::janitor::{Janitor, Standby, key};
 pub use self::settings::{Limits, Listener};
 use crate::agent::GuestError;
 use crate::error::{Error, Result};
-use crate::instance::Instance;
 use crate::record;
 use crate::request::{Answer, FunctionError, Request};
 use crate::start::{Mode, Options, start};
@@ -50,6 +52,7 @@ pub struct Pool {
     standby: Arc<Standby>,
     janitor: Janitor,
     refresher: Refresher,
+    listener: Arc<dyn Listener>,
 }
 
 impl Pool {
@@ -61,7 +64,8 @@ impl Pool {
         let standby = Arc::new(Standby::new(registry.clone(), limits));
         Ok(Self {
             janitor: Janitor::start(standby.clone(), listener.clone())?,
-            refresher: Refresher::start(limits.refresh, listener)?,
+            refresher: Refresher::start(limits.refresh, listener.clone())?,
+            listener,
             open: Mutex::default(),
             registry,
             standby,
@@ -92,12 +96,13 @@ impl Pool {
         observer: &dyn Observer,
     ) -> Result<Served> {
         loop {
-            let (mut instance, mut timing) = self.warm_or_new_guest(version, observer)?;
+            let (mut guest, mut timing) = self.warm_or_new_guest(version, observer)?;
+            let instance = &mut guest.instance;
             let answer = match instance.invoke(request, &mut timing, observer) {
                 // Only a warm guest fails so, and there are only so many of those.
                 Err(error @ Error::Guest(GuestError::FailedIdle(_))) => {
                     observer.warn(&format!("taking another guest, because {error}"));
-                    self.janitor.retire(Leased { process: instance, version: version.clone() });
+                    self.janitor.retire(guest);
                     continue;
                 }
                 answer => answer.unwrap_or_else(|error| Err(FunctionError::sandbox(&error))),
@@ -111,36 +116,41 @@ impl Pool {
                 }
                 self.start_spare(version);
             }
-            self.keep_or_retire(version, instance);
+            guest.note_answer(&request.id);
+            self.keep_or_retire(version, guest);
             return Ok(Served { answer, timing });
         }
     }
 
     fn warm_or_new_guest(
         &self,
-        version: &Version,
+        version: &Arc<Version>,
         observer: &dyn Observer,
-    ) -> Result<(Instance, Timing)> {
+    ) -> Result<(Guest, Timing)> {
         let key = key(version);
-        if let Some(guest) = self.standby.guests.take(&key) {
-            return Ok((guest.process, Timing::default()));
+        while let Some(guest) = self.standby.guests.take(&key) {
+            if guest.instance.is_usable() {
+                return Ok((guest, Timing::default()));
+            }
+            self.janitor.retire(guest);
         }
         let spare = self.standby.spares.take(&key).map(|spare| spare.process);
         tracing::debug!(function = %key.0, has_spare = spare.is_some(), "no guest is warm");
-        let options =
-            Options { mode: Mode::RestoreOrBoot, stream: true, spare, ..Options::default() };
-        start(version, options, observer)
+        let mode = Mode::RestoreOrBoot;
+        let options = Options { mode, stream: true, may_record: true, spare, ..Options::default() };
+        let (instance, timing) = start(version, options, observer)?;
+        Ok((Guest::new(instance, version.clone(), self.listener.clone()), timing))
     }
 
-    fn keep_or_retire(&self, version: &Arc<Version>, instance: Instance) {
+    fn keep_or_retire(&self, version: &Version, mut guest: Guest) {
         let config = &version.manifest.config;
-        let mut guest = Leased { process: instance, version: version.clone() };
-        if config.fresh || !guest.process.is_usable() {
+        if config.fresh || !guest.instance.is_usable() {
             return self.janitor.retire(guest);
         }
-        guest.process.stop_prefetch();
+        guest.instance.stop_prefetch();
         let displaced = self.standby.guests.keep(key(version), guest, config.memory_mib.into());
         displaced.into_iter().for_each(|guest| self.janitor.retire(guest));
+        self.janitor.freeze_soon();
     }
 
     /// Starts a VMM in the background for the next restore of `version`.

@@ -1,8 +1,9 @@
 //! What the owner of a pool gives it.
 
+use std::fmt::Debug;
 use std::time::Duration;
 
-use quickthaw_store::Name;
+use quickthaw_store::{Name, Version};
 
 use crate::error::Error;
 
@@ -19,7 +20,9 @@ pub struct Limits {
 }
 
 /// Hears of the work that the pool does in the background.
-pub trait Listener: Send + Sync {
+pub trait Listener: Debug + Send + Sync {
+    /// A guest has printed this after its answer to that request.
+    fn printed(&self, version: &Version, request_id: &str, text: &str);
     /// The profile was recorded anew, and `bytes` of what an event touched were not in it.
     fn refreshed(&self, function: &Name, bytes: u64);
     fn failed(&self, function: &Name, doing: &str, error: &Error);

@@ -23,7 +23,11 @@ const MAX_HEADER_BYTES: u64 = 1 << 20;
 
 /// Unpacks a zip, or a tar that may be compressed with gzip or zstd, into the new directory `target`.
 pub(crate) fn unpack(archive: File, target: &Path) -> io::Result<()> {
-    let mut tree = Tree::create(target)?;
+    unpack_into(archive, &mut Tree::create(target)?)
+}
+
+/// Like [`unpack`], over what `tree` holds.
+pub(crate) fn unpack_into(archive: File, tree: &mut Tree) -> io::Result<()> {
     let add = |path: &Path, node: Node<'_>| match node {
         Node::Symlink(link) if leads_out(path, &link) => {
             Err(io::Error::other("this link leads out of the archive"))
@@ -41,14 +45,15 @@ pub(crate) fn unpack(archive: File, target: &Path) -> io::Result<()> {
     if start.get(257..262) != Some(b"ustar") {
         return Err(io::Error::other("this is not a folder, a zip archive or a tar archive"));
     }
-    read_tar(start.chain(stream.by_ref()), add)?;
+    read_tar(start.chain(stream.by_ref()), confined, add)?;
     // The checksum of a compressed stream is at its very end.
     io::copy(&mut stream.take(MAX_HEADER_BYTES), &mut io::sink()).map(drop)
 }
 
-/// Gives each entry to `add`, under a name that is relative and has no `..`.
+/// Gives each entry to `add`, under the name that `confine` makes of its own.
 pub(crate) fn read_tar(
     source: impl Read,
+    confine: fn(&Path) -> io::Result<PathBuf>,
     mut add: impl FnMut(&Path, Node<'_>) -> io::Result<()>,
 ) -> io::Result<()> {
     let allowance = Cell::new(MAX_HEADER_BYTES);
@@ -64,13 +69,13 @@ pub(crate) fn read_tar(
                 EntryType::XGlobalHeader => return Ok(()),
                 EntryType::Directory => Node::Directory { mode },
                 EntryType::Symlink => Node::Symlink(link.clone()),
-                EntryType::Link => Node::HardLink(confined(&link)?),
+                EntryType::Link => Node::HardLink(confine(&link)?),
                 EntryType::Regular | EntryType::Continuous | EntryType::GNUSparse => {
                     Node::File { mode, size: entry.size(), contents: &mut entry }
                 }
                 _ => Node::Special,
             };
-            add(&confined(&name)?, node)
+            add(&confine(&name)?, node)
         };
         add_entry().map_err(|error| about(&name, error))?;
         allowance.set(MAX_HEADER_BYTES);
@@ -101,6 +106,11 @@ fn read_zip(
         add_entry().map_err(|error| about(&name, error))?;
     }
     Ok(())
+}
+
+/// In a container image, an absolute name starts at the image's own root.
+pub(crate) fn confined_to_image(name: &Path) -> io::Result<PathBuf> {
+    confined(name.strip_prefix("/").unwrap_or(name))
 }
 
 pub(crate) fn confined(name: &Path) -> io::Result<PathBuf> {

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use quickthaw_sys::open_regular;
-use tar::{Builder, EntryType, Header};
+use tar::{Builder, EntryType, Header, HeaderMode};
 
 use crate::source::{Item, Kind, survey};
 use crate::{Error, Result};
@@ -12,6 +12,7 @@ use crate::{Error, Result};
 /// Takes and refuses what a deploy on this host would. `home` is the local store.
 pub fn pack(dir: &Path, home: &Path, output: impl Write) -> Result<()> {
     let mut archive = Builder::new(output);
+    archive.mode(HeaderMode::Deterministic);
     for item in survey(dir, home)? {
         append(&mut archive, &item).map_err(Error::in_source(&item.path))?;
     }

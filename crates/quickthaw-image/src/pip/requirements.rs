@@ -14,7 +14,9 @@ use quickthaw_sys::{open_regular, text};
 use walkdir::WalkDir;
 
 use super::settings::Settings;
-use super::syntax::{self, Flag, Kind};
+use super::syntax::{self, Flag, Kind, is_archive};
+use super::vendored::Vendored;
+use crate::archive;
 use crate::error::{Error, Line, Refusal, Result, is_hosts_fault};
 use crate::job::Job;
 
@@ -22,78 +24,111 @@ pub const FILE: &str = "requirements.txt";
 const MAX_FILE_BYTES: usize = 1 << 20;
 const MAX_FILES: usize = 256;
 
-/// In pip's directory: links to the wheels that lines name, and to those that `--find-links` offers.
+/// In pip's directory: the packages that lines name, and links to those that `--find-links` offers.
 const NAMED: &str = "named";
 const OFFERED: &str = "offered";
+
+/// The lines of one file, each with its number.
+#[derive(Debug)]
+pub struct List {
+    /// Within the function.
+    pub name: PathBuf,
+    pub option: &'static str,
+    pub lines: Vec<(usize, String)>,
+}
+
+impl List {
+    pub const REQUIRED: &str = "--requirement";
+    pub const CONSTRAINING: &str = "--constraint";
+
+    pub fn read(root: &Path, name: &Path, option: &'static str) -> Result<Self> {
+        Ok(Self { name: name.into(), option, lines: syntax::lines(&read_file(root, name)?) })
+    }
+
+    pub fn of(name: &str, lines: impl IntoIterator<Item = String>) -> Self {
+        Self { name: name.into(), option: Self::REQUIRED, lines: (1..).zip(lines).collect() }
+    }
+}
 
 #[derive(Debug)]
 pub struct Requirements {
     /// The staged function.
     root: PathBuf,
-    files: Vec<File>,
-    /// Each wheel that a line names, by the path that pip is told.
+    /// Those that have been checked hold their rewrite.
+    lists: Vec<List>,
+    /// Each file or project directory that a line names, by the path that pip is told.
     named: BTreeMap<String, PathBuf>,
-    /// Each wheel that `--find-links` offers, by its file name.
+    /// Each file that `--find-links` offers, by its name.
     offered: BTreeMap<OsString, PathBuf>,
     searched: BTreeSet<PathBuf>,
 }
 
-#[derive(Debug)]
-struct File {
-    /// Within the function.
-    name: PathBuf,
-    /// `--requirement` or `--constraint`.
-    option: &'static str,
-    rewrite: String,
-}
-
 impl Requirements {
-    /// Reads `requirements.txt` in `code`, and all that it includes.
-    pub fn read(code: &Path, settings: &Settings) -> Result<Self> {
+    /// Checks `lists`, and all files in `code` that they include. What is `vendored` is left out.
+    pub fn check(
+        code: &Path,
+        lists: Vec<List>,
+        vendored: &Vendored,
+        settings: &Settings,
+    ) -> Result<Self> {
         let mut all = Self {
             root: fs_err::canonicalize(code)?,
-            files: vec![File {
-                name: FILE.into(),
-                option: "--requirement",
-                rewrite: String::new(),
-            }],
+            lists,
             named: BTreeMap::new(),
             offered: BTreeMap::new(),
             searched: BTreeSet::new(),
         };
         let mut index = 0;
-        while let Some(name) = all.files.get(index).map(|file| file.name.clone()) {
-            let mut rewrite = Vec::new();
-            for (number, text) in syntax::lines(&read_file(&all.root, &name)?) {
-                let line = Line { file: name.clone(), number };
-                rewrite.resize(number - 1, String::new());
-                rewrite.push(all.rewrite_line(&line, &text, settings)?);
+        while let Some(list) = all.lists.get_mut(index) {
+            let name = list.name.clone();
+            let mut lines = std::mem::take(&mut list.lines);
+            lines.retain(|(_, text)| list.option == List::CONSTRAINING || !vendored.has(text));
+            for (number, text) in &mut lines {
+                let line = Line { file: name.clone(), number: *number };
+                *text = all.rewrite_line(&line, text, settings)?;
             }
-            all.files[index].rewrite = rewrite.join("\n");
+            all.lists[index].lines = lines;
             index += 1;
         }
         Ok(all)
     }
 
-    /// Writes the rewrite into `scratch`, where `job` runs pip.
-    pub fn pass_on(&self, scratch: &Path, job: &mut Job<'_>) -> io::Result<()> {
-        for (index, file) in self.files.iter().enumerate() {
-            let alias = format!("rewrite-{index}.txt");
-            fs_err::write(scratch.join(&alias), &file.rewrite)?;
-            job.command.args([file.option, &alias]);
-            job.replace_in_messages(&alias, &file.name.to_string_lossy());
+    /// Of the first list.
+    pub fn name(&self) -> String {
+        self.lists.first().map(|list| list.name.display().to_string()).unwrap_or_default()
+    }
+
+    /// Writes the rewrite into `scratch`, where pip is to run.
+    pub fn write(&self, scratch: &Path) -> Result<()> {
+        fs_err::create_dir_all(scratch.join(OFFERED))?;
+        for (index, list) in self.lists.iter().enumerate() {
+            let mut rewrite = Vec::new();
+            for (number, text) in &list.lines {
+                rewrite.resize(rewrite.len().max(number - 1), "");
+                rewrite.push(text);
+            }
+            fs_err::write(scratch.join(alias_of(index)), rewrite.join("\n"))?;
         }
-        fs_err::create_dir(scratch.join(OFFERED))?;
-        for (name, wheel) in &self.offered {
-            symlink(wheel, scratch.join(OFFERED).join(name))?;
+        for (name, file) in &self.offered {
+            symlink(file, scratch.join(OFFERED).join(name))?;
         }
-        for (alias, wheel) in &self.named {
-            let link = scratch.join(alias);
-            fs_err::create_dir_all(link.parent().unwrap_or(scratch))?;
-            symlink(wheel, link)?;
+        for (alias, path) in &self.named {
+            let target = scratch.join(alias);
+            fs_err::create_dir_all(target.parent().unwrap_or(scratch))?;
+            match path.is_dir() {
+                true => archive::pack(path, Path::new(""), fs_err::File::create_new(target)?)?,
+                false => symlink(path, target)?,
+            }
+        }
+        Ok(())
+    }
+
+    pub fn pass_on(&self, job: &mut Job<'_>) {
+        for (index, list) in self.lists.iter().enumerate() {
+            job.command.args([list.option, &alias_of(index)]);
+            job.replace_in_messages(&alias_of(index), &list.name.to_string_lossy());
         }
         job.sandbox.allow_reading([&self.root]);
-        Ok(())
     }
 
     fn rewrite_line(&mut self, line: &Line, text: &str, settings: &Settings) -> Result<String> {
@@ -135,8 +170,12 @@ impl Requirements {
             Kind::Index | Kind::FindLinks | Kind::TrustedHost => {
                 return Err(line.refuse(Refusal::Index));
             }
-            Kind::NoBinary if value == ":none:" => {}
-            Kind::NoBinary | Kind::Editable => return Err(line.refuse(Refusal::NotAWheel)),
+            Kind::Format if is_made_of(value, ":,._-") => {
+                return Ok(Some(format!("{name}={value}")));
+            }
+            Kind::Format => return Err(line.refuse(Refusal::Malformed)),
+            // The guest cannot write to the project, so it is installed like any other.
+            Kind::Editable => return self.rewrite_requirement(line, value).map(Some),
             Kind::Unused => {}
         }
         tracing::debug!(%line, "ignoring {name}, which changes nothing on this host");
@@ -150,18 +189,18 @@ impl Requirements {
         if !self.find(line, &name)?.is_some_and(|path| path.is_file()) {
             return Err(line.refuse(Refusal::Missing(location.to_owned())));
         }
-        if self.files.iter().any(|file| file.name == name && file.option == option) {
+        if self.lists.iter().any(|list| list.name == name && list.option == option) {
             return Ok(());
         }
-        if self.files.len() == MAX_FILES {
+        if self.lists.len() == MAX_FILES {
             return Err(line.refuse(Refusal::TooManyFiles(MAX_FILES)));
         }
-        self.files.push(File { name, option, rewrite: String::new() });
+        self.lists.push(List::read(&self.root, &name, option)?);
         Ok(())
     }
 
-    /// Notes the wheels at `location`. A page of links could name any URL, so it is never read, and
-    /// stands for all wheels beneath its directory.
+    /// Notes the packages at `location`. A page of links could name any URL, so it is never read, and
+    /// stands for all packages beneath its directory.
     fn offer(&mut self, line: &Line, location: &str) -> Result<()> {
         let beside = within(line.dir(), location).map_err(|cause| line.refuse(cause))?;
         let mut found = self.find(line, &beside)?;
@@ -186,9 +225,9 @@ impl Requirements {
         if paths.iter().any(|path| is_page(path)) {
             paths = list(usize::MAX)?;
         }
-        for wheel in paths.iter().filter(|path| path.extension().is_some_and(|end| end == "whl")) {
-            if let (Some(name), Some(wheel)) = (wheel.file_name(), self.find(line, wheel)?) {
-                self.offered.entry(name.to_owned()).or_insert(wheel);
+        for file in paths.iter().filter(|path| is_archive(&path.to_string_lossy())) {
+            if let (Some(name), Some(file)) = (file.file_name(), self.find(line, file)?) {
+                self.offered.entry(name.to_owned()).or_insert(file);
             }
         }
         Ok(())
@@ -200,7 +239,7 @@ impl Requirements {
         let marker = marker.trim();
         let mut rewrite = match is_specifier(subject) && !is_archive(split_extras(subject).0) {
             true => subject.to_owned(),
-            false => self.rewrite_wheel(line, subject, !marker.is_empty())?,
+            false => self.rewrite_location(line, subject, !marker.is_empty())?,
         };
         if !marker.is_empty() {
             rewrite = format!("{rewrite} ; {marker}");
@@ -215,28 +254,35 @@ impl Requirements {
     }
 
     /// `subject` is `LOCATION[EXTRAS]` or `NAME[EXTRAS] @ LOCATION`.
-    fn rewrite_wheel(&mut self, line: &Line, subject: &str, has_marker: bool) -> Result<String> {
+    fn rewrite_location(&mut self, line: &Line, subject: &str, has_marker: bool) -> Result<String> {
         let named = subject.split_once('@').filter(|(name, _)| is_specifier(name));
         let (location, extras) = named.map_or(split_extras(subject), |(_, at)| (at.trim(), ""));
         let name = within(Path::new(""), location).map_err(|cause| line.refuse(cause))?;
-        let wheel = self.find(line, &name)?;
-        let file_name = name.file_name().unwrap_or_default().to_string_lossy();
-        if !file_name.ends_with(".whl") {
-            let is_path = wheel.is_some() || location.contains('/') || is_archive(location);
-            return Err(line.refuse(if is_path { Refusal::NotAWheel } else { Refusal::Malformed }));
+        let found = self.find(line, &name)?;
+        let mut file_name = name.file_name().unwrap_or_default().to_string_lossy();
+        if found.as_ref().is_some_and(|path| path.is_dir()) {
+            // pip would run a project's code. It gets an archive of it, as of any other source.
+            let folder = file_name.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+            file_name =
+                format!("{}.tar", if folder.is_empty() { "function" } else { &folder }).into();
+        } else if !is_archive(&file_name) {
+            let is_path = found.is_none() && location.contains('/');
+            let cause =
+                if is_path { Refusal::Missing(location.into()) } else { Refusal::Malformed };
+            return Err(line.refuse(cause));
         }
-        let project = match named {
-            Some((project, _)) => project.trim().to_owned(),
-            None => format!("{}{extras}", file_name.split('-').next().unwrap_or_default()),
-        };
-        if !is_specifier(&project) || !is_made_of(&file_name, "._-+!") {
+        let of_wheel =
+            || Some(format!("{}{extras}", file_name.strip_suffix(".whl")?.split('-').next()?));
+        let project = named.map(|(project, _)| project.trim().to_owned()).or_else(of_wheel);
+        let is_plain = project.as_deref().is_none_or(is_specifier) && is_made_of(extras, "[],._- ");
+        if !is_plain || !is_made_of(&file_name, "._-+!") {
             return Err(line.refuse(Refusal::Malformed));
         }
-        // Wheels of one name may lie in several directories.
+        // Files of one name may lie in several directories.
         let key = blake3::hash(name.as_os_str().as_encoded_bytes()).to_hex();
         let alias = format!("{NAMED}/{}/{file_name}", &key[..8]);
-        match wheel {
-            Some(wheel) => _ = self.named.insert(alias.clone(), wheel),
+        match found {
+            Some(path) => _ = self.named.insert(alias.clone(), path),
             // It may be for another platform.
             None if has_marker => {}
             None => return Err(line.refuse(Refusal::Missing(location.to_owned()))),
@@ -244,7 +290,10 @@ impl Requirements {
         // The fragment of a URL may hold a checksum.
         let fragment = location.split_once('#').filter(|(_, text)| is_made_of(text, "=&._-"));
         let fragment = fragment.map(|(_, text)| format!("#{text}")).unwrap_or_default();
-        Ok(format!("{project} @ file:{alias}{fragment}"))
+        Ok(match project {
+            Some(project) => format!("{project} @ file:{alias}{fragment}"),
+            None => format!("./{alias}{extras}"),
+        })
     }
 
     /// Where `name` is in the staged function, if it exists.
@@ -256,6 +305,10 @@ impl Requirements {
             Err(_) => Ok(None),
         }
     }
+}
+
+fn alias_of(index: usize) -> String {
+    format!("rewrite-{index}.txt")
 }
 
 impl Line {
@@ -306,11 +359,6 @@ fn is_specifier(text: &str) -> bool {
 
 fn is_made_of(text: &str, punctuation: &str) -> bool {
     text.chars().all(|c| c.is_ascii_alphanumeric() || punctuation.contains(c))
-}
-
-fn is_archive(text: &str) -> bool {
-    let ends = [".whl", ".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz"];
-    ends.iter().any(|end| text.ends_with(end))
 }
 
 fn is_page(path: &Path) -> bool {

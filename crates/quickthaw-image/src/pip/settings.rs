@@ -14,7 +14,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use quickthaw_sys::{OrLog, create_private_dir};
 use walkdir::WalkDir;
 
-use super::syntax::local_path;
+use super::syntax::{is_archive, local_path};
 use crate::error::{Error, Line, Result, if_accessible};
 use crate::job::Job;
 
@@ -149,21 +149,7 @@ impl Settings {
         // pip reads its variables in the order of their names, so `PIP_NO_CACHE_DIR` overrides this.
         job.command.env("PIP_CACHE_DIR", cache);
 
-        for path in TLS_FILES {
-            allow_file(path.as_ref(), job)?;
-        }
-        for name in TLS_VARIABLES {
-            if let Some(path) = variable(name) {
-                let path = allow_file(&path, job)?;
-                job.command.env(name, path);
-            }
-        }
-        if let Some(dirs) = variable("SSL_CERT_DIR") {
-            let dirs = env::split_paths(&dirs).filter(|dir| !dir.as_os_str().is_empty());
-            let dirs = dirs.map(|dir| Ok(allow_file(&dir, job)?.into_os_string()));
-            let dirs = dirs.collect::<io::Result<Vec<_>>>()?;
-            job.command.env("SSL_CERT_DIR", dirs.join(OsStr::new(":")));
-        }
+        allow_certificates(job)?;
         if let Some(netrc) = netrc()? {
             job.sandbox.allow_reading([&netrc]);
             job.command.env("NETRC", netrc);
@@ -177,6 +163,26 @@ impl Settings {
         let value = self.0.get(name).map_or("", String::as_str);
         value.split(move |c: char| is_list && c.is_whitespace()).filter(|item| !item.is_empty())
     }
+}
+
+/// Lets `job` use the certificates that the host trusts.
+pub fn allow_certificates(job: &mut Job<'_>) -> io::Result<()> {
+    for path in TLS_FILES {
+        allow_file(path.as_ref(), job)?;
+    }
+    for name in TLS_VARIABLES {
+        if let Some(path) = variable(name) {
+            let path = allow_file(&path, job)?;
+            job.command.env(name, path);
+        }
+    }
+    if let Some(dirs) = variable("SSL_CERT_DIR") {
+        let dirs = env::split_paths(&dirs).filter(|dir| !dir.as_os_str().is_empty());
+        let dirs = dirs.map(|dir| Ok(allow_file(&dir, job)?.into_os_string()));
+        let dirs = dirs.collect::<io::Result<Vec<_>>>()?;
+        job.command.env("SSL_CERT_DIR", dirs.join(OsStr::new(":")));
+    }
+    Ok(())
 }
 
 /// The files that pip would read, each overriding those before it.
@@ -271,7 +277,8 @@ fn allow_location(location: &str, job: &mut Job<'_>) -> io::Result<String> {
             job.sandbox.allow_reading([mirror.join("packages")]);
         }
         Some(dir) if path.extension().is_some_and(|end| end == "html" || end == "htm") => {
-            job.sandbox.allow_reading(nearby(dir).filter(|path| is_wheel(path)));
+            job.sandbox
+                .allow_reading(nearby(dir).filter(|path| is_archive(&path.to_string_lossy())));
         }
         _ => {}
     }
@@ -292,10 +299,6 @@ fn allow_file(path: &Path, job: &mut Job<'_>) -> io::Result<PathBuf> {
 fn nearby(dir: &Path) -> impl Iterator<Item = PathBuf> {
     let entries = WalkDir::new(dir).min_depth(1).max_depth(2).into_iter();
     entries.filter_map(|entry| Some(entry.or_log("list what pip's settings name")?.into_path()))
-}
-
-fn is_wheel(path: &Path) -> bool {
-    path.extension().is_some_and(|end| end == "whl")
 }
 
 fn is_there(path: &Path) -> io::Result<bool> {

@@ -15,7 +15,8 @@ pub enum Kind {
     FindLinks,
     Index,
     TrustedHost,
-    NoBinary,
+    /// Chooses between wheels and source, for the projects that it names.
+    Format,
     /// Has no value, and names nothing.
     Switch,
     /// Has no bearing on which wheels are installed.
@@ -31,9 +32,9 @@ const OPTIONS: [(&str, Option<&str>, Kind); 18] = [
     ("--global-option", None, Kind::Unused),
     ("--hash", None, Kind::Hash),
     ("--index-url", Some("-i"), Kind::Index),
-    ("--no-binary", None, Kind::NoBinary),
+    ("--no-binary", None, Kind::Format),
     ("--no-index", None, Kind::Switch),
-    ("--only-binary", None, Kind::Unused),
+    ("--only-binary", None, Kind::Format),
     ("--pre", None, Kind::Switch),
     ("--prefer-binary", None, Kind::Switch),
     ("--pypi-url", None, Kind::Index),
@@ -116,6 +117,24 @@ fn option(written: &str) -> Option<(&'static str, Kind)> {
 fn start_of_word(line: &str, first: char, is_space: fn(char) -> bool) -> usize {
     let mut places = line.match_indices(first).map(|(at, _)| at);
     places.find(|&at| line[..at].chars().next_back().is_none_or(is_space)).unwrap_or(line.len())
+}
+
+/// The project that a line names, if it starts with one, or has it in an `#egg=`.
+pub fn project_of(line: &str) -> Option<String> {
+    let text = line.split_once("#egg=").map_or(line, |(_, egg)| egg);
+    let end = text.find(|c: char| !c.is_ascii_alphanumeric() && !"._-".contains(c));
+    let (name, rest) = text.split_at(end.unwrap_or(text.len()));
+    let is_location = rest.starts_with(['/', ':', '+']) || is_archive(name);
+    (name.starts_with(|c: char| c.is_ascii_alphanumeric()) && !is_location).then(|| normalize(name))
+}
+
+pub fn normalize(project: &str) -> String {
+    project.to_ascii_lowercase().replace(['_', '.'], "-")
+}
+
+pub fn is_archive(text: &str) -> bool {
+    let ends = [".whl", ".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz"];
+    ends.iter().any(|end| text.ends_with(end))
 }
 
 /// The path that `location` names, by itself or as a `file:` URL. `None` for any other URL.

@@ -3,6 +3,7 @@
 
 mod confinement;
 mod containers;
+mod npm;
 mod requirements;
 mod settings;
 mod support;

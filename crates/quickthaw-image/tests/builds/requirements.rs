@@ -8,7 +8,6 @@ const OUTSIDE: &str = "this path is absolute, or leads out of the function";
 const URL: &str = "a function cannot make the host fetch a URL";
 const VARIABLE: &str = "a function cannot read the host's variables";
 const INDEX: &str = "a function cannot change the host's package indexes";
-const NOT_A_WHEEL: &str = "only wheels can be installed";
 const MALFORMED: &str = "this is not a valid requirement";
 
 #[test]
@@ -47,10 +46,10 @@ fn a_line_that_names_anything_outside_is_refused_with_its_place() {
         (format!("-i http://{0}/simple@{0}/simple", index.address), INDEX),
         (format!("--trusted-host {}", index.address), INDEX),
         ("--index-url project".into(), INDEX),
-        ("-e .".into(), NOT_A_WHEEL),
-        ("./project".into(), NOT_A_WHEEL),
-        ("a-1.tar.gz".into(), NOT_A_WHEEL),
-        ("--no-binary :all:".into(), NOT_A_WHEEL),
+        ("-e ..".into(), OUTSIDE),
+        (format!("-e git+{other}"), URL),
+        ("a-1.tar.gz".into(), "the function has no file"),
+        ("--no-binary 'a -r b'".into(), MALFORMED),
         ("a;-r ../../../secret".into(), MALFORMED),
         ("a --hash 'b -r ../../../secret'".into(), MALFORMED),
         ("-r 'open".into(), MALFORMED),
@@ -69,6 +68,37 @@ fn a_line_that_names_anything_outside_is_refused_with_its_place() {
         }
     }
     assert_eq!(index.requests(), "");
+}
+
+#[test]
+fn source_is_left_to_a_guest_even_without_landlock() {
+    let case = Case::new();
+    case.write("function/project/pyproject.toml", "[build-system]\nrequires = []");
+    case.write("function/project/setup.py", format!("open({:?}, 'w')", case.path("ran")));
+    for line in ["./project", "-e project/", "own @ file:project"] {
+        let outcome = case.require(line).build(Host::WithoutLandlock);
+        outcome.fails_with("building project.tar in a guest failed\n  | a guest was asked for");
+    }
+    assert!(!case.path("ran").exists());
+
+    // What a build asks for is as untrusted as the function's own lines.
+    case.write("function/project/pyproject.toml", "[build-system]\nrequires = ['-r ../secret']");
+    case.build(Host::WithoutLandlock).fails_with(OUTSIDE);
+}
+
+#[test]
+fn vendored_packages_are_not_installed_again() {
+    let mut case = Case::new();
+    let index = case.serve(None);
+    case.write("function/Brought_Along-1.0.dist-info/METADATA", "");
+    case.write("function/slim/__init__.py", "");
+    case.require("-i https://private.invalid\nbrought.along==1.0\n-e git+ssh://a.invalid#egg=slim");
+    case.build(Host::Confining).succeeds();
+    assert_eq!((case.installed(), index.requests()), (vec![], String::new()));
+
+    case.wheel("index/simple/missing", "missing", "", "");
+    case.require("brought-along[a]>=1\nmissing").build(Host::Confining).succeeds();
+    assert_eq!(case.installed(), ["missing"]);
 }
 
 #[test]

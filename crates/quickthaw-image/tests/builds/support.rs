@@ -8,7 +8,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::Once;
 use std::{env, fs};
 
-use quickthaw_image::{Images, Spec, TASK_IMAGE, check_confinement};
+use quickthaw_image::{Entry, GuestFailure, Guests, Images, Spec, TASK_IMAGE, check_confinement};
 use quickthaw_prefetch::seals::Seals;
 use quickthaw_sys::Hinted;
 use serde::{Deserialize, Serialize};
@@ -46,11 +46,23 @@ fn build(dir: &Path) -> quickthaw_image::Result<Images> {
     let spec = Spec {
         source: &dir.join("function"),
         excluded: &dir.join("function/store"),
+        runtime: None,
         handler: None,
+        layers: &[],
+        memory_mib: 128,
         packages: &[],
         kernel: kernel.exists().then_some(&kernel),
     };
-    quickthaw_image::build(&spec, &dir.join("cache"), &mut Seals::empty(&output), &())
+    quickthaw_image::build(&spec, &dir.join("cache"), &mut Seals::empty(&output), &NoGuests, &())
+}
+
+/// These tests are of what happens on the host.
+struct NoGuests;
+
+impl Guests for NoGuests {
+    fn run(&self, _: &mut Seals, _: Entry, _: &mut fs::File) -> Result<(), GuestFailure> {
+        Err(GuestFailure::Build("a guest was asked for".into()))
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -87,6 +99,14 @@ impl Outcome {
         assert!(error.contains(cause) && !error.contains(SECRET), "expected {cause:?} in: {error}");
         self
     }
+}
+
+fn fill_cache(module: &str) {
+    let donor = tempfile::tempdir_in(scratch()).unwrap();
+    fs::create_dir(donor.path().join("function")).unwrap();
+    fs::write(donor.path().join("function").join(module), "").unwrap();
+    std::os::unix::fs::symlink(shared_cache(), donor.path().join("cache")).unwrap();
+    build(donor.path()).unwrap();
 }
 
 /// The directory is also the operator's home and working directory.
@@ -127,11 +147,19 @@ impl Case {
         // Only this process has the settings by which Debian's mirror is reached.
         static FILL_CACHE: Once = Once::new();
         FILL_CACHE.call_once(|| {
-            let donor = tempfile::tempdir_in(scratch()).unwrap();
-            fs::create_dir(donor.path().join("function")).unwrap();
-            std::os::unix::fs::symlink(shared_cache(), donor.path().join("cache")).unwrap();
-            build(donor.path()).unwrap();
+            fill_cache("app.py");
         });
+        case
+    }
+
+    /// The same with a Node.js function.
+    pub fn of_node() -> Self {
+        let mut case = Self::new();
+        static FILL_CACHE: Once = Once::new();
+        FILL_CACHE.call_once(|| fill_cache("index.js"));
+        fs::remove_file(case.path("function/app.py")).unwrap();
+        case.write("function/index.js", "");
+        case.set("npm_config_fetch_retries", "0");
         case
     }
 
@@ -227,15 +255,22 @@ impl Case {
         serde_json::from_slice(&outcome).unwrap()
     }
 
+    /// The names in a directory of one of the last build's images.
+    pub fn list(&self, image: &str, dir: &str) -> Vec<String> {
+        let mut debugfs = Command::new(quickthaw_sys::find_program("debugfs").unwrap());
+        let listing =
+            run(debugfs.args(["-R", &format!("ls -p {dir}")]).arg(self.path("output").join(image)));
+        let names = listing.lines().filter_map(|line| line.split('/').nth(5));
+        let mut names: Vec<_> =
+            names.filter(|name| !name.starts_with('.')).map(str::to_owned).collect();
+        names.sort();
+        names
+    }
+
     /// The modules that the last build installed and compiled, in order.
     pub fn installed(&self) -> Vec<String> {
-        let mut debugfs = Command::new(quickthaw_sys::find_program("debugfs").unwrap());
-        debugfs.args(["-R", "ls -p /runtime/packages/__pycache__"]);
-        let listing = run(debugfs.arg(self.path("output").join(TASK_IMAGE)));
-        let files = listing.split('/').filter_map(|name| name.split_once(".cpython-"));
-        let mut modules: Vec<_> = files.map(|(module, _)| module.to_owned()).collect();
-        modules.sort();
-        modules
+        let files = self.list(TASK_IMAGE, "/runtime/packages/__pycache__");
+        files.iter().filter_map(|name| Some(name.split_once(".cpython-")?.0.to_owned())).collect()
     }
 }
 

@@ -34,6 +34,8 @@ pub fn examine(home: &Home) -> Vec<Check> {
         let located = found(tool.locate(), |path| path.display().to_string());
         checks.push(Check::required(tool.program, located));
     }
+    let micromamba = found(tool::MICROMAMBA.locate(), |_| "every runtime can be fetched".into());
+    checks.push(Check::optional("micromamba", micromamba));
     let confinement = found(quickthaw_image::check_confinement(), |()| {
         "builds can read only what they need".into()
     });

@@ -6,7 +6,7 @@ mod kernel;
 
 use std::process::ExitCode;
 
-use quickthaw_functions::deploy::EMULATION_NOTICE;
+use quickthaw_functions::EMULATION_NOTICE;
 use quickthaw_store::Home;
 use serde_json::json;
 

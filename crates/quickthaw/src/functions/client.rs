@@ -145,7 +145,7 @@ fn parse<T: DeserializeOwned>(response: &http::Response<Vec<u8>>) -> Result<T> {
 
 /// A deploy's multipart body, in a temporary file.
 fn form(deployment: &Deployment, home: &Path, boundary: &str) -> Result<File> {
-    let Deployment { source, config, samples, vmm, .. } = deployment;
+    let Deployment { source, layers, config, samples, vmm, .. } = deployment;
     let mut form = BufWriter::new(tempfile::tempfile()?);
     let heading =
         |name| format!("--{boundary}\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n");
@@ -154,12 +154,15 @@ fn form(deployment: &Deployment, home: &Path, boundary: &str) -> Result<File> {
     for sample in samples {
         form.write_all(&[heading("event").as_bytes(), sample.bytes(), b"\r\n"].concat())?;
     }
-    form.write_all(heading("archive").as_bytes())?;
-    match source.is_dir() {
-        true => archive::pack(source, home, &mut form)?,
-        false => drop(io::copy(&mut fs_err::File::open(source)?, &mut form)?),
+    for (name, path) in layers.iter().map(|layer| ("layer", layer)).chain([("archive", source)]) {
+        form.write_all(heading(name).as_bytes())?;
+        match path.is_dir() {
+            true => archive::pack(path, home, &mut form)?,
+            false => drop(io::copy(&mut fs_err::File::open(path)?, &mut form)?),
+        }
+        form.write_all(b"\r\n")?;
     }
-    write!(form, "\r\n--{boundary}--\r\n")?;
+    write!(form, "--{boundary}--\r\n")?;
     let mut file = form.into_inner().map_err(io::IntoInnerError::into_error)?;
     file.rewind()?;
     Ok(file)

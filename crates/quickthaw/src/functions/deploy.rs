@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use clap::builder::{PossibleValuesParser, RangedI64ValueParser, TypedValueParser};
 use quickthaw_functions::deploy::{Deployment, deploy};
 use quickthaw_functions::inspect::details;
-use quickthaw_store::{Config, DEFAULT_KEEP, Name};
+use quickthaw_store::{Config, DEFAULT_KEEP, Name, Summary};
 use quickthaw_sys::Observer;
 use quickthaw_vm::choice::VmmChoice;
 use quickthaw_vm::network::{Destination, Network};
@@ -22,17 +22,28 @@ use crate::progress::Progress;
 pub struct Deploy {
     /// The function's name: letters, digits, '-' and '_'
     name: Name,
-    /// A folder with a Python handler or a `bootstrap`, and optionally a requirements.txt; a zip or
-    /// tar of one; or a container image, as an OCI layout or from `docker save`
+    /// A folder with a Python or Node.js handler or a `bootstrap`; a zip or tar of one;
+    /// or a container image, as an OCI layout or from `docker save`
     #[arg(value_name = "DIR")]
     folder: PathBuf,
-    /// The Python function to call, as module.function [default: app.handler, or an image's CMD]
+    /// Lambda's name for the runtime, such as python3.12, nodejs22.x or provided.al2023 [default:
+    /// told from the files]
+    #[arg(long)]
+    runtime: Option<String>,
+    /// The function to call, as module.function [default: told from the files, or an image's CMD]
     #[arg(long)]
     handler: Option<String>,
-    /// A sample event, to warm the snapshot up and to record with; may be repeated
+    /// A folder or zip to unpack under /opt; may be repeated, and later ones win
+    #[arg(long = "layer", value_name = "DIR|ZIP")]
+    layers: Vec<PathBuf>,
+    /// A sample event, to record with and to warm the snapshot up, which then holds its effects;
+    /// may be repeated
     #[arg(long = "event", value_name = "FILE")]
     events: Vec<PathBuf>,
-    /// The guest's memory
+    /// Run the sample events only in clones that are thrown away
+    #[arg(long)]
+    no_warm_up: bool,
+    /// The function's memory
     #[arg(long, value_name = "MIB", default_value_t = Config::default().memory_mib, value_parser = within(Config::MEMORY_MIB))]
     memory: u32,
     /// The guest's CPUs
@@ -90,7 +101,9 @@ impl Deploy {
         let mut deployment = Deployment {
             name: self.name,
             source: self.folder,
+            layers: self.layers,
             config: Config {
+                runtime: self.runtime,
                 handler: self.handler,
                 memory_mib: self.memory,
                 vcpus: self.vcpus,
@@ -100,6 +113,7 @@ impl Deploy {
                 network: self.network.then_some(Network { allow: self.allow }),
                 fresh: self.fresh,
                 concurrency: self.concurrency,
+                no_warm_up: self.no_warm_up,
             },
             samples: self
                 .events
@@ -115,6 +129,11 @@ impl Deploy {
             Some(client) => {
                 progress.step("Uploading, and waiting for the daemon's deploy");
                 let details = client.deploy(&deployment)?;
+                if let Summary { runtime: Some(runtime), handler, .. } = &details.summary {
+                    progress.step(&output::inert(&format!(
+                        "Using the runtime {runtime} and the handler {handler}"
+                    )));
+                }
                 details.warnings.iter().for_each(|warning| progress.warn(warning));
                 details
             }
@@ -133,6 +152,11 @@ impl Deploy {
             megabytes(details.sets.loading_bytes),
             details.profile.as_ref().map_or("nothing", |profile| &profile.recorder),
         ));
+        if deployment.samples.is_empty() {
+            output::note(
+                "It has no sample event, so its first requests teach it what else to load.",
+            );
+        }
         Ok(ExitCode::SUCCESS)
     }
 }

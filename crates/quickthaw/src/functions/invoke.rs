@@ -50,15 +50,16 @@ impl Invoke {
         // A report that cannot be written should fail before the function has run.
         let report_file = self.report.map(fs_err::File::create).transpose()?;
         let options = Options { strategy: self.strategy, cold: self.cold, boot: self.boot };
-        let invoked =
-            invoke(&*super::registry()?, &self.name, event, options, &Progress::default())?;
+        let progress = Progress::default();
+        let invoked = invoke(&*super::registry()?, &self.name, event, options, &progress)?;
+        progress.finish();
         if let Ok(result) = &invoked.answer {
             print_result(result)?;
         }
         if let Some(mut file) = report_file {
             writeln!(file, "{}", serde_json::to_string_pretty(&invoked.report)?)?;
         }
-        invoked.answer.as_ref().map_err(|error| anyhow!("the function failed: {error}"))?;
+        invoked.finish(&progress).map_err(|error| anyhow!("the function failed: {error}"))?;
         Ok(ExitCode::SUCCESS)
     }
 }

@@ -56,3 +56,12 @@ def serve(home):
 @pytest.fixture
 def daemon(serve):
     return serve()
+
+
+@pytest.fixture(scope="module")
+def shared():
+    """One daemon for a module's tests, which deploy what they need into it."""
+    for home in new_home():
+        daemon = Daemon(home, {"refresh_seconds": 0})
+        yield daemon
+        assert daemon.stop() == 0, daemon.log_file.read_text()[-2000:]

@@ -1,5 +1,6 @@
 """Runs the real daemon on a store of its own, and talks to it."""
 
+import base64
 import contextlib
 import io
 import json
@@ -26,10 +27,12 @@ os.environ |= {
 }
 
 ROOT = Path(__file__).resolve().parents[4]
-WORKER = ROOT / "crates/quickthaw/tests/functions/worker"
+FUNCTIONS = ROOT / "crates/quickthaw/tests/functions"
+WORKER = FUNCTIONS / "worker"
 BINARY = os.environ["QUICKTHAW_TEST_BINARY"]
 VMM = os.environ.get("QUICKTHAW_TEST_VMM", "qemu")
 TOKEN = "a secret/for+tests"
+WITH_LOG = {"headers": {"X-Amz-Log-Type": "Tail"}}
 OPTIONS = {"memory_mib": 256, "timeout_seconds": 120, "vmm": VMM}
 FLAGS = ["--memory", "256", "--timeout", "120", "--vmm", VMM]
 
@@ -58,6 +61,19 @@ def zipped(files):
         for name, contents in files.items():
             archive.writestr(name, contents)
     return buffer.getvalue()
+
+
+def written(folder, files):
+    """A name that ends with `*` is executable."""
+    for name, contents in files.items():
+        (path := folder / name.rstrip("*")).parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(contents if isinstance(contents, bytes) else contents.encode())
+        path.chmod(0o755 if name.endswith("*") else 0o644)
+    return folder
+
+
+def tail_of(response):
+    return base64.b64decode(response.headers["X-Amz-Log-Result"]).decode()
 
 
 def worker_zip():
@@ -140,6 +156,13 @@ class Daemon:
             aws_secret_access_key=secret,
             config=Config(retries={"total_max_attempts": 1}, proxies={}, read_timeout=300),
         )
+
+    def logs(self, name):
+        return "".join(entry["text"] for entry in self.ok("GET", f"/v1/functions/{name}/logs"))
+
+    def local(self, *arguments, check=True, **options):
+        """The command line on the daemon's own store."""
+        return run(BINARY, *arguments, env=environment(self.home), check=check, **options)
 
     def cli(self, *arguments, check=True, **env):
         """The command line of a machine that has no store."""

@@ -31,7 +31,7 @@ fn clones_share_no_randomness_and_no_writes_and_know_the_time() {
         assert!((started..now()).contains(&clone["time"].as_f64().unwrap()), "{clone}");
     }
     assert_eq!(first["same"][0]["file"], false);
-    assert_eq!(first["same"][2], json!(["event", "before", "after", "event"]));
+    assert_eq!(first["same"][2], json!(["before", "after", "event", "before", "after", "event"]));
 }
 
 #[test]

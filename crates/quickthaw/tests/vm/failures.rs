@@ -50,13 +50,7 @@ fn a_handler_that_hangs_times_out() {
     let home = Home::new();
     let folder =
         home.source("f", "def handler(event, context):\n    while 'end' not in event: pass\n");
-    // Even the warm-up hangs, so the function is snapshotted without one.
-    assert!(
-        home.deploy("f", &folder, &["--timeout", "2"])
-            .ok()
-            .stderr
-            .contains("the function fails on {}")
-    );
+    home.deploy("f", &folder, &["--timeout", "2"]).ok();
     home.invoke("f", &json!({}), &[]).fails_with("Sandbox.Timedout: timed out after 2 s");
 }
 
@@ -64,7 +58,8 @@ fn a_handler_that_hangs_times_out() {
 fn a_function_that_cannot_start_is_not_published() {
     let home = Home::new();
     let folder = home.source("f", "import absent\n");
-    home.deploy("f", &folder, &[])
-        .fails_with("Runtime.ImportModuleError: cannot import app: No module named 'absent'");
+    home.deploy("f", &folder, &[]).fails_with(
+        "Runtime.ImportModuleError: Unable to import module 'app': No module named 'absent'",
+    );
     assert_eq!(home.run(&["list", "--json"]).json(), json!([]));
 }

@@ -38,7 +38,7 @@ fn root_a_store_mounted_noexec_is_named_as_the_cause() {
     let script = r#"mount --bind -o noexec "$0" "$0" && exec "$@""#;
     let mut unshare = Command::new("unshare");
     // Only the part that is run: files are linked from the rest, which a new mount would prevent.
-    let python = home.path.join("cache/root-trixie-1/tree");
+    let python = home.path.join("cache/debian-trixie-1/tree");
     unshare.args(["--mount", "sh", "-c", script]).arg(python);
     wrapped(&mut unshare, &home.deploy_command("f", &example("hello"), &[]))
         .fails_with("its file system is mounted noexec");

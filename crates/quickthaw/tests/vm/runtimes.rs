@@ -32,12 +32,12 @@ fn online_a_shell_bootstrap_runs_with_a_debian_package_two_cpus_and_a_given_kern
     home.deploy(
         "sh",
         &fixture("shell"),
-        &["--package", "curl", "--vcpus", "2", "--kernel", kernel.to_str().unwrap()],
+        &["--package", "jq", "--vcpus", "2", "--kernel", kernel.to_str().unwrap()],
     )
     .ok();
     assert_eq!(
         home.invoke("sh", &json!([1]), &[]).json(),
-        json!({"count": 2, "cpus": 2, "event": [1]})
+        json!({"count": 1, "cpus": 2, "event": [1]})
     );
 }
 
@@ -65,8 +65,7 @@ fn online_no_code_of_a_dependency_runs_on_the_host() {
         home.file(name, &payload);
     }
     home.file("f/requirements.txt", "./evil\n");
-    home.deploy("f", &folder, &[])
-        .fails_with("requirements.txt, line 1: only wheels can be installed");
+    home.deploy("f", &folder, &[]).fails_with("building evil.tar in a guest failed");
 
     home.file("f/requirements.txt", "# fine\nnot a requirement!\n");
     home.deploy("f", &folder, &[]).fails_with("line 2 of requirements.txt");

@@ -23,7 +23,7 @@ fn configuration(Listed { summary, is_container }: Listed, qualified: bool) -> V
         (arn, _) => (arn, LATEST.into()),
     };
     let created = SystemTime::UNIX_EPOCH + Duration::from_secs(summary.created_unix.min(1 << 36));
-    json!({
+    let mut configuration = json!({
         "FunctionName": summary.name,
         "FunctionArn": arn,
         "Version": version,
@@ -36,7 +36,11 @@ fn configuration(Listed { summary, is_container }: Listed, qualified: bool) -> V
         "State": "Active",
         "LastUpdateStatus": "Successful",
         "SnapStart": { "ApplyOn": "PublishedVersions", "OptimizationStatus": "On" },
-    })
+    });
+    if let Some(runtime) = summary.runtime {
+        configuration["Runtime"] = runtime.into();
+    }
+    configuration
 }
 
 pub async fn get(

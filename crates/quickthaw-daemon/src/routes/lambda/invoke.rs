@@ -23,6 +23,7 @@ const REQUEST_ID: &str = "x-amzn-requestid";
 // Lambda's limits.
 const LOG_TAIL_BYTES: usize = 4096;
 const MAX_CLIENT_CONTEXT_BYTES: usize = 3583;
+const MAX_TRACE_ID_BYTES: usize = 256;
 
 fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers.get(name).map(|value| value.to_str().unwrap_or("?"))
@@ -47,7 +48,11 @@ pub fn request(headers: &HeaderMap, body: &[u8]) -> Outcome<(Request, Option<Par
         }
     };
     let client_context = header(headers, "x-amz-client-context").map(context).transpose()?;
-    let request = Request { client_context, ..Request::new(parse_event("the payload", body)?) };
+    let trace_id = header(headers, "x-amzn-trace-id")
+        .filter(|id| id.contains("Root=") && id.len() <= MAX_TRACE_ID_BYTES);
+    let trace_id = trace_id.map(str::to_owned);
+    let request =
+        Request { client_context, trace_id, ..Request::new(parse_event("the payload", body)?) };
     Ok((request, header(headers, "traceparent").and_then(Parent::parse)))
 }
 

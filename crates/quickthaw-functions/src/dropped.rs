@@ -1,0 +1,67 @@
+//! Tells which settings a deploy drops, since it takes none over from the version before it.
+
+use quickthaw_store::{Config, Manifest};
+
+/// The options that `earlier` was deployed with and that `given` lacks. `new` was made from `given`.
+pub fn settings(earlier: &Manifest, given: &Config, new: &Manifest) -> Vec<String> {
+    let (old, default) = (&earlier.config, Config::default());
+    let mut dropped = Vec::new();
+    let mut note = |is_dropped: bool, option: String| dropped.extend(is_dropped.then_some(option));
+    for (option, old, given, chosen) in [
+        ("--runtime", &old.runtime, &given.runtime, &new.config.runtime),
+        ("--handler", &old.handler, &given.handler, &new.config.handler),
+    ] {
+        let name = old.as_deref().unwrap_or_default();
+        note(old.is_some() && given.is_none() && old != chosen, format!("{option} {name}"));
+    }
+    for (option, old, given, default) in [
+        ("--memory", old.memory_mib, given.memory_mib, default.memory_mib),
+        ("--vcpus", old.vcpus, given.vcpus, default.vcpus),
+        ("--timeout", old.timeout_seconds, given.timeout_seconds, default.timeout_seconds),
+    ] {
+        note(old != default && given == default, format!("{option} {old}"));
+    }
+    // The values may be secrets.
+    for name in old.environment.keys() {
+        note(!given.environment.contains_key(name), format!("--env {name}"));
+    }
+    for package in &old.packages {
+        note(!given.packages.contains(package), format!("--package {package}"));
+    }
+    let allows = |config: &Config| config.network.as_ref().is_some_and(|it| !it.allow.is_empty());
+    for (option, was_given, is_given) in [
+        ("--layer", earlier.layers > 0, new.layers > 0),
+        ("--event", earlier.samples > 0, new.samples > 0),
+        ("--network", old.network.is_some(), given.network.is_some()),
+        ("--allow", allows(old), allows(given)),
+        ("--fresh", old.fresh, given.fresh),
+        ("--concurrency", old.concurrency.is_some(), given.concurrency.is_some()),
+        ("--no-warm-up", old.no_warm_up, given.no_warm_up),
+    ] {
+        note(was_given && !is_given, option.into());
+    }
+    dropped
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn manifest(config: &str) -> Manifest {
+        let sample = serde_json::from_slice(&quickthaw_formats::bytes("v1/manifest")).unwrap();
+        Manifest { config: serde_json::from_str(config).unwrap(), ..sample }
+    }
+
+    #[test]
+    fn only_what_is_left_out_is_named_and_no_value_of_a_variable() {
+        let earlier = manifest(
+            r#"{"memory_mib": 256, "vcpus": 2, "environment": {"STAGE": "prod", "KEPT": "1"},
+                "runtime": "python3.12", "handler": "app.handler", "fresh": true}"#,
+        );
+        let given = manifest(r#"{"vcpus": 4, "environment": {"KEPT": "2"}}"#).config;
+        let new = manifest(r#"{"runtime": "python3.13", "handler": "app.handler"}"#);
+        let dropped = ["--runtime python3.12", "--memory 256", "--env STAGE", "--fresh"];
+        assert_eq!(settings(&earlier, &given, &new), dropped);
+        assert_eq!(settings(&earlier, &earlier.config, &earlier), [""; 0]);
+    }
+}

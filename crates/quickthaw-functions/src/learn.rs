@@ -1,0 +1,105 @@
+//! Learns the profile of a function without samples from its first real requests.
+//!
+//! Without a network, running an event twice has no effect outside the guest. So it is run again in a
+//! recorded clone, after its answer. With a network, the request itself is recorded, and is slower.
+
+use std::fs::File;
+use std::time::Duration;
+
+use quickthaw_prefetch::profile::Profile;
+use quickthaw_restore::record::{Session, Setup};
+use quickthaw_restore::{Recording, Strategy};
+use quickthaw_store::{Manifest, Version};
+use quickthaw_sys::OrLog;
+
+use crate::error::Result;
+use crate::record;
+use crate::request::{Event, Request};
+use crate::restorable::Restorable;
+
+/// The deploy's rehearsal, and two requests.
+const RUNS: u32 = 3;
+
+/// What a start touches shows early, and the command line waits for the replay.
+const MAX_REPLAY: Duration = Duration::from_secs(10);
+
+pub(crate) fn is_by_requests(manifest: &Manifest) -> bool {
+    manifest.samples == 0 && !manifest.has_first_agent()
+}
+
+/// The right to add the next run to a profile that is still short of runs.
+#[derive(Debug)]
+struct Turn {
+    restorable: Restorable,
+    setup: Setup,
+    _lock: File,
+}
+
+impl Turn {
+    fn take(version: &Version) -> Result<Option<Self>> {
+        if !is_by_requests(&version.manifest) || version.arriving().is_some() {
+            return Ok(None);
+        }
+        let Some(_lock) = version.try_lock_derived()? else { return Ok(None) };
+        let restorable = Restorable::check(version)?;
+        if known(&restorable).is_some_and(|profile| profile.runs >= RUNS) {
+            return Ok(None);
+        }
+        let setup = Setup::in_use(&restorable.snapshot, Recording::Exact)?;
+        Ok(Some(Self { restorable, setup, _lock }))
+    }
+
+    fn add(&self, run: Profile) -> Result<()> {
+        tracing::debug!(bytes = run.bytes(), "learnt from a request");
+        record::adopt(&self.restorable, known(&self.restorable).into_iter().chain([run]))
+    }
+}
+
+fn known(restorable: &Restorable) -> Option<Profile> {
+    restorable.snapshot.profile(Recording::Exact).or_log("add to the profile")
+}
+
+/// Call it after a restored guest has answered `event`. Returns whether there was anything to learn.
+pub fn by_replay(version: &Version, event: &Event) -> Result<bool> {
+    if version.manifest.config.network.is_some() {
+        return Ok(false);
+    }
+    let Some(turn) = Turn::take(version)? else { return Ok(false) };
+    let timeout = version.manifest.config.timeout().min(MAX_REPLAY);
+    let request = Request::new(event.clone());
+    turn.add(record::run_for(timeout, &turn.restorable, &turn.setup, &request, &())?.profile)?;
+    // The next request should find its files made.
+    record::prepare(version, &Strategy::default(), &())?;
+    Ok(true)
+}
+
+/// A guest of a function with a network, whose first request is being recorded.
+#[derive(Debug)]
+pub(crate) struct Lesson {
+    pub session: Session,
+    turn: Option<Turn>,
+}
+
+impl Lesson {
+    /// `None` if there is nothing to learn in this way.
+    pub fn start(version: &Version) -> Result<Option<Self>> {
+        if version.manifest.config.network.is_none() {
+            return Ok(None);
+        }
+        let Some(turn) = Turn::take(version)? else { return Ok(None) };
+        let session = Session::start(&turn.setup, |files| turn.restorable.spawn_with(files))?;
+        Ok(Some(Self { session, turn: Some(turn) }))
+    }
+
+    pub fn paging_time(&self) -> Duration {
+        self.turn.as_ref().map_or(Duration::ZERO, |turn| record::paging_time(&turn.restorable))
+    }
+
+    /// The guest goes on like any other.
+    pub fn conclude(&mut self) {
+        if let Some(turn) = self.turn.take() {
+            let run = self.session.stop_recording().map_err(Into::into);
+            run.and_then(|(run, _)| turn.add(run)).or_log("learn from a request");
+        }
+    }
+}

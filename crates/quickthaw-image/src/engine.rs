@@ -1,0 +1,52 @@
+//! Adds to a container image's files what an engine would, and what snapshots need.
+
+use std::io;
+use std::path::Path;
+
+use walkdir::WalkDir;
+
+use crate::archive::{Node, Tree, confined_to_image};
+use crate::{Entry, base, reseed};
+
+const NODE_FILES: &str = "/.quickthaw";
+
+/// `root` is the tree at `path`.
+pub fn prepare(root: &mut Tree, path: &Path, entry: &mut Entry) -> io::Result<()> {
+    for dir in ["dev", "proc", "sys", "tmp", "run"] {
+        root.add(Path::new(dir), Node::Directory { mode: 0o755 })?;
+    }
+    root.write(Path::new("etc/hosts"), base::HOSTS)?;
+    root.write(Path::new("etc/resolv.conf"), b"")?;
+    root.make_dirs(&confined_to_image(entry.working_directory.as_ref())?)?;
+    add_reseeding(root, path, entry)
+}
+
+/// For each Python and Node.js that the image has.
+fn add_reseeding(root: &mut Tree, path: &Path, entry: &mut Entry) -> io::Result<()> {
+    let mut sites = Vec::new();
+    let mut has_node = false;
+    for found in WalkDir::new(path) {
+        let found = found?;
+        let name = found.path().strip_prefix(path).map_err(io::Error::other)?;
+        let parent = name.parent().and_then(Path::file_name).unwrap_or_default();
+        match (found.file_name().to_str(), found.file_type().is_dir()) {
+            (Some("site-packages" | "dist-packages"), true)
+                if parent.as_encoded_bytes().starts_with(b"python3") =>
+            {
+                sites.push(name.to_owned());
+            }
+            (Some("node" | "nodejs"), false) => has_node = true,
+            _ => {}
+        }
+    }
+    for site in sites {
+        reseed::add_for_python(root, &site)?;
+        root.write(&site.join("quickthaw_reseed.pth"), b"import quickthaw_reseed\n")?;
+    }
+    if has_node {
+        reseed::add_for_node(root, &confined_to_image(NODE_FILES.as_ref())?)?;
+        let options = entry.environment.entry("NODE_OPTIONS".into()).or_default();
+        *options = format!("{} {options}", reseed::node_option(NODE_FILES)).trim_end().into();
+    }
+    Ok(())
+}

@@ -1,0 +1,91 @@
+//! The command that starts a directory's runtime, and the variables that Lambda gives it.
+
+use std::collections::BTreeMap;
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use crate::error::if_present;
+use crate::task::{Task, layer_modules};
+use crate::{Entry, Error, Result, Runtime, reseed, review};
+
+pub const PATH: &str = "/var/lang/bin:/usr/local/bin:/usr/bin:/bin:/opt/bin:/usr/sbin";
+
+/// Lambda's, with Debian's directory for the system's. `/var/lang/lib` is left out: the interpreter
+/// finds it by itself, and its libraries would replace Debian's in every other program.
+const LIBRARY_PATH: &str =
+    "/usr/lib/x86_64-linux-gnu:/var/runtime:/var/runtime/lib:/var/task:/var/task/lib:/opt/lib";
+
+/// The runtime comes first, so that its hook registry is the only one.
+const BOOTSTRAP_PYTHON_PATH: &str =
+    "/var/runtime/python:/var/task:/var/runtime/packages:/opt/python";
+
+pub fn of_task(task: &Task, runtime: Runtime, handler: &str, memory_mib: u32) -> Result<Entry> {
+    let has_two_parts = |(module, name): (&str, &str)| !module.is_empty() && !name.is_empty();
+    if runtime != Runtime::Provided && !handler.rsplit_once('.').is_some_and(has_two_parts) {
+        return Err(Error::Handler(handler.to_owned()));
+    }
+    for (extension, is_dir) in
+        if_present(task.tree.list("opt/extensions".as_ref()))?.unwrap_or_default()
+    {
+        if !is_dir {
+            prepare_program(task, &extension)?;
+        }
+    }
+    let mut environment = BTreeMap::new();
+    let mut set = |name: &str, value: &str| environment.insert(name.to_owned(), value.to_owned());
+    set("_HANDLER", handler);
+    set("AWS_XRAY_CONTEXT_MISSING", "LOG_ERROR");
+    set("AWS_XRAY_DAEMON_ADDRESS", "127.0.0.1:2000");
+    set("LAMBDA_RUNTIME_DIR", "/var/runtime");
+    set("LAMBDA_TASK_ROOT", "/var/task");
+    set("LANG", "en_US.UTF-8");
+    set("LD_LIBRARY_PATH", LIBRARY_PATH);
+    set("NODE_OPTIONS", &reseed::node_option("/var/runtime/node"));
+    set("PATH", PATH);
+    set("PYTHONPATH", "/var/runtime/python");
+    if runtime != Runtime::Provided {
+        set("AWS_EXECUTION_ENV", &format!("AWS_Lambda_{runtime}"));
+    }
+    let command = match runtime {
+        Runtime::Python(_) => {
+            vec![
+                format!("/var/lang/bin/{runtime}"),
+                "/var/runtime/python/quickthaw_runtime.py".into(),
+            ]
+        }
+        Runtime::Node(major) => {
+            let [own, shared] = layer_modules(major);
+            set(
+                "NODE_PATH",
+                &format!("/{own}:/{shared}:/var/runtime/node_modules:/var/runtime:/var/task"),
+            );
+            vec![
+                "/var/lang/bin/node".into(),
+                "--expose-gc".into(),
+                "--max-http-header-size=81920".into(),
+                // V8 would stop at half of the memory.
+                format!("--max-old-space-size={}", memory_mib * 9 / 10),
+                "/var/runtime/node/index.mjs".into(),
+            ]
+        }
+        Runtime::Provided => {
+            set("PYTHONPATH", BOOTSTRAP_PYTHON_PATH);
+            let is_own = task.code().join("bootstrap").is_file();
+            prepare_program(
+                task,
+                if is_own { "task/bootstrap" } else { "opt/bootstrap" }.as_ref(),
+            )?;
+            vec![if is_own { "/var/task/bootstrap" } else { "/opt/bootstrap" }.into()]
+        }
+    };
+    Ok(Entry { command, working_directory: "/var/task".into(), environment })
+}
+
+fn prepare_program(task: &Task, path: &Path) -> Result<()> {
+    let name = path.strip_prefix("task").or(path.strip_prefix("opt")).unwrap_or(path);
+    let file = task.tree.open(path).map_err(Error::in_source(name))?;
+    review::check_program(name, &file)?;
+    // Archives and some file systems lose the mode.
+    Ok(file.set_permissions(Permissions::from_mode(0o755))?)
+}
