@@ -31,8 +31,9 @@ need_packages() {
     done
     ((${#missing[@]})) || return 0
     say "Installing with apt-get: ${missing[*]}"
-    as_root apt-get update -qq >&2
-    as_root env DEBIAN_FRONTEND=noninteractive \
+    # Suites run side by side, and an update does not wait for apt's own lock.
+    as_root flock /var/lib/apt apt-get update -qq >&2
+    as_root flock /var/lib/apt env DEBIAN_FRONTEND=noninteractive \
         apt-get -o DPkg::Lock::Timeout=300 install -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 

@@ -9,8 +9,8 @@ use std::time::Duration;
 use quickthaw_restore::STATE;
 use quickthaw_store as store;
 use quickthaw_store::{
-    Built, Draft, Home, Listed, Listing, Local, Name, Numbered, Origin, PublishOptions, Published,
-    Rebuild, Registry, RemoteVersion, Version, transfer,
+    Built, Draft, Home, Listed, Listing, Local, Manifest, Name, Numbered, Origin, PublishOptions,
+    Published, Rebuild, Registry, RemoteVersion, Version, transfer,
 };
 use quickthaw_sys::envelope::Format;
 use quickthaw_sys::{Hinted, Logged, Observer, OrLog, lock};
@@ -140,13 +140,17 @@ impl Fleet {
         id.map(|&id| self.replicas.get(name, id, entry.vmm)).transpose()
     }
 
+    fn any_snapshot(&self, name: &Name, entry: &HeadEntry) -> Result<Arc<Replica>> {
+        let id = entry.snapshots.values().next().expect("a head's versions have snapshots");
+        self.replicas.get(name, *id, entry.vmm)
+    }
+
     /// This host's replica of `entry`, for which it may have to build a snapshot first.
     fn replica(&self, name: &Name, entry: &HeadEntry, platform: &Platform) -> Result<Arc<Replica>> {
         if let Some(own) = self.own_snapshot(name, entry, platform)? {
             return Ok(own);
         }
-        let foreign = entry.snapshots.values().next().expect("a head's versions have snapshots");
-        let foreign = self.replicas.get(name, *foreign, entry.vmm)?;
+        let foreign = self.any_snapshot(name, entry)?;
         if foreign.manifest.origin == Some(Origin::Vm) {
             // A boot would lose the VM's state. A restore names the difference, if it matters.
             return Ok(foreign);
@@ -296,6 +300,11 @@ impl Registry for Fleet {
         let head = self.heads.get(name, |head| head.resolve(name, wanted).is_ok())?;
         let entry = head.resolve(name, wanted)?;
         Ok(self.version(self.replica(name, entry, &self.platform(entry.vmm)?)?))
+    }
+
+    fn manifest(&self, name: &Name) -> store::Result<Arc<Manifest>> {
+        let head = self.heads.get(name, |head| head.resolve(name, None).is_ok())?;
+        Ok(self.any_snapshot(name, head.resolve(name, None)?)?.manifest.clone())
     }
 
     fn begin(&self, name: &Name) -> store::Result<Draft> {

@@ -1,5 +1,6 @@
 //! Runs the guests in which a deploy builds packages. To the agent they are functions like any other.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::io::Write;
 use std::sync::{Arc, Mutex};
@@ -25,6 +26,8 @@ pub struct BuildGuests<'a> {
     /// Only its name and version reach the guest.
     pub function: &'a Manifest,
     pub observer: &'a dyn Observer,
+    /// Every guest would give the same ones.
+    pub warnings: Mutex<HashSet<String>>,
 }
 
 impl Guests for BuildGuests<'_> {
@@ -41,7 +44,7 @@ impl Guests for BuildGuests<'_> {
         };
         let drives = vec![ROOT_IMAGE.into(), TASK_IMAGE.into()];
         let manifest = Manifest { config, entry, drives, ..self.function.clone() };
-        let log = Log { text: Mutex::default(), deploy: self.observer };
+        let log = Log { text: Mutex::default(), guests: self };
         self.collect(&manifest, seals, output, &log).map_err(|error| match error {
             Error::Function { error, .. } => GuestFailure::Build(format!(
                 "{}\n{error}",
@@ -82,12 +85,14 @@ impl BuildGuests<'_> {
 /// Keeps the end of what a build prints, to show it if that fails.
 struct Log<'a> {
     text: Mutex<Vec<u8>>,
-    deploy: &'a dyn Observer,
+    guests: &'a BuildGuests<'a>,
 }
 
 impl Observer for Log<'_> {
     fn warn(&self, warning: &str) {
-        self.deploy.warn(warning);
+        if lock(&self.guests.warnings).insert(warning.to_owned()) {
+            self.guests.observer.warn(warning);
+        }
     }
 
     fn log(&self, text: &[u8]) {

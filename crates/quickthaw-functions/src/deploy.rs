@@ -63,6 +63,7 @@ impl Deployment {
             excluded: home.path(),
             runtime: self.runtime()?,
             handler: self.config.handler.as_deref(),
+            has_python_path: self.config.environment.contains_key("PYTHONPATH"),
             layers: &self.layers,
             memory_mib: self.config.memory_mib,
             packages: &self.config.packages,
@@ -99,7 +100,8 @@ pub fn deploy(
         layers: deployment.layers.len(),
         origin: Some(Origin::Images),
     };
-    let guests = BuildGuests { vmms: &vmms, function: &manifest, observer };
+    let guests =
+        BuildGuests { vmms: &vmms, function: &manifest, observer, warnings: Default::default() };
     let spec = deployment.spec(home)?;
     let Images { entry, drives, runtime, handler, doubts } =
         quickthaw_image::build(&spec, &home.image_cache(), &mut draft.seals, &guests, observer)?;
@@ -126,15 +128,15 @@ fn warn_of_dropped_settings(
     new: &Manifest,
     observer: &dyn Observer,
 ) {
-    let Some(earlier) = registry.open(&new.name, None).or_log("compare with the current version")
+    let Some(earlier) = registry.manifest(&new.name).or_log("compare with the current version")
     else {
         return;
     };
-    let dropped = dropped::settings(&earlier.manifest, given, new);
+    let dropped = dropped::settings(&earlier, given, new);
     if !dropped.is_empty() {
         observer.warn(&format!(
             "version {} was deployed with {}, which this deploy drops",
-            earlier.number(),
+            earlier.version,
             dropped.join(", ")
         ));
     }

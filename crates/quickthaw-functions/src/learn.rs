@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_restore::record::{Session, Setup};
-use quickthaw_restore::{Recording, Strategy};
+use quickthaw_restore::{MEMORY, Recording, Strategy};
 use quickthaw_store::{Manifest, Version};
 use quickthaw_sys::OrLog;
 
@@ -49,9 +49,14 @@ impl Turn {
         Ok(Some(Self { restorable, setup, _lock }))
     }
 
-    fn add(&self, run: Profile) -> Result<()> {
-        tracing::debug!(bytes = run.bytes(), "learnt from a request");
-        record::adopt(&self.restorable, known(&self.restorable).into_iter().chain([run]))
+    /// Returns how much of memory the profile lacked.
+    fn add(&self, run: Profile) -> Result<u64> {
+        let known = known(&self.restorable);
+        let had = known.as_ref().map(|known| known.pages_of(MEMORY)).unwrap_or_default();
+        let lacked = run.pages_of(MEMORY).difference(&had).bytes();
+        tracing::debug!(lacked, "learnt from a request");
+        record::adopt(&self.restorable, known.into_iter().chain([run]))?;
+        Ok(lacked)
     }
 }
 
@@ -59,18 +64,20 @@ fn known(restorable: &Restorable) -> Option<Profile> {
     restorable.snapshot.profile(Recording::Exact).or_log("add to the profile")
 }
 
-/// Call it after a restored guest has answered `event`. Returns whether there was anything to learn.
-pub fn by_replay(version: &Version, event: &Event) -> Result<bool> {
+/// Call it after a restored guest has answered `event`. Returns how much the profile lacked, unless
+/// it has had its runs.
+pub fn by_replay(version: &Version, event: &Event) -> Result<Option<u64>> {
     if version.manifest.config.network.is_some() {
-        return Ok(false);
+        return Ok(None);
     }
-    let Some(turn) = Turn::take(version)? else { return Ok(false) };
+    let Some(turn) = Turn::take(version)? else { return Ok(None) };
     let timeout = version.manifest.config.timeout().min(MAX_REPLAY);
     let request = Request::new(event.clone());
-    turn.add(record::run_for(timeout, &turn.restorable, &turn.setup, &request, &())?.profile)?;
+    let lacked =
+        turn.add(record::run_for(timeout, &turn.restorable, &turn.setup, &request, &())?.profile)?;
     // The next request should find its files made.
     record::prepare(version, &Strategy::default(), &())?;
-    Ok(true)
+    Ok(Some(lacked))
 }
 
 /// A guest of a function with a network, whose first request is being recorded.

@@ -217,7 +217,7 @@ pub(crate) fn boot_kernel(
     let initramfs = &seals.open(INITRAMFS, Depth::Stamp)?;
     let arguments = &match manifest.has_first_agent() {
         true => KERNEL_ARGUMENTS.to_owned(),
-        false => format!("{KERNEL_ARGUMENTS} memmap={TMP_MIB}M!{TMP_START_MIB}M"),
+        false => format!("{KERNEL_ARGUMENTS} memmap={TMP_MIB}M${TMP_START_MIB}M"),
     };
     let vm = vmm.boot(&machine, &Kernel { image, initramfs, arguments })?;
     // A snapshot of this guest fits the VMM as it is now, whichever made the version.

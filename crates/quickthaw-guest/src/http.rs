@@ -9,7 +9,7 @@ use std::os::unix::net::UnixListener;
 use std::rc::Rc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use httparse::{Header, Status};
+use httparse::{Header, ParserConfig, Status};
 use quickthaw_protocol::{MAX_PAYLOAD_BYTES, read_once};
 use rustix::net::{SocketFlags, accept_with, sockopt};
 
@@ -137,7 +137,12 @@ impl Connection {
         while !self.buffer.is_empty() {
             let mut headers = [httparse::EMPTY_HEADER; 32];
             let mut head = httparse::Request::new(&mut headers);
-            let Status::Complete(head_length) = head.parse(&self.buffer).ok()? else {
+            // AWS's clients put an error's message into a header, whatever characters it has.
+            let mut parser = ParserConfig::default();
+            parser.ignore_invalid_headers_in_requests(true);
+            let Status::Complete(head_length) =
+                parser.parse_request(&mut head, &self.buffer).ok()?
+            else {
                 return (self.buffer.len() < MAX_REQUEST_BYTES).then_some(());
             };
             let header = |name| find(head.headers, name);
@@ -250,7 +255,7 @@ mod tests {
 
     #[test]
     fn sized_and_chunked_bodies_arrive_a_byte_at_a_time() {
-        let wire = b"POST /a HTTP/1.1\r\ncontent-length: 2\r\n\r\nhi\
+        let wire = b"POST /a HTTP/1.1\r\ncontent-length: 2\r\nCause: \x7f\r\n\r\nhi\
             POST /b HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n2\r\nyz\r\n0\r\nT: v\r\n\r\n\
             GET /c HTTP/1.1\r\n\r\n";
         assert_eq!(bodies(wire), [Some(b"hi".to_vec()), Some(b"xyz".to_vec()), Some(vec![])]);

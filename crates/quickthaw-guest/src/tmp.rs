@@ -23,9 +23,8 @@ pub fn mount_region(blocks: &[u8]) -> io::Result<()> {
         }
     }
     device.sync_all()?;
-    // With DAX, files bypass the page cache.
     let flags = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOATIME;
-    mount(DEVICE, "/tmp", "ext4", flags, c"dax")?;
+    mount(DEVICE, "/tmp", "ext4", flags, c"")?;
     fs::remove_dir("/tmp/lost+found")?;
     fs::set_permissions("/tmp", Permissions::from_mode(0o1777))
 }

@@ -74,9 +74,11 @@ impl<'a> Base<'a> {
         let packages: BTreeSet<_> = extra.iter().map(String::as_str).chain(PACKAGES).collect();
         let packages = Vec::from_iter(packages);
         let key = blake3::hash(packages.join(",").as_bytes()).to_hex();
-        cache::entry(self.cache, &format!("root-{}-1-{}", self.runtime, &key[..16]), |seals| {
+        let is_plain = packages.len() == PACKAGES.len();
+        let suffix = if is_plain { String::new() } else { format!("-{}", &key[..16]) };
+        cache::entry(self.cache, &format!("root-{}-1{suffix}", self.runtime), |seals| {
             let tree = seals.path("tree");
-            if packages.len() == PACKAGES.len() {
+            if is_plain {
                 observer
                     .step(&format!("Building the image of {}, which is done once", self.runtime));
                 link_tree(&self.system.tree, &tree)?;

@@ -14,7 +14,7 @@ use crate::error::if_present;
 use crate::task::Task;
 use crate::{
     Error, Images, MAX_LAYERS, ROOT_IMAGE, Result, Runtime, Spec, TASK_IMAGE, archive, debian,
-    entry, initramfs, npm, pip, review,
+    entry, initramfs, npm, pip, review, source,
 };
 
 /// Writes the images into the directory of `seals`, and seals each.
@@ -79,7 +79,9 @@ fn build_function(
         added.map_err(|source| Error::InLayer { number, source: source.into() })?;
         if_present(fs_err::remove_dir_all(unpacked))?;
     }
-    let Detected { root, runtime, handler } = detect(dir, &task.opt(), spec.runtime, spec.handler)?;
+    // No file is read before it is known that no link leads out.
+    source::survey(dir, spec.excluded)?;
+    let Detected { root, runtime, handler } = detect(dir, &task.opt(), spec)?;
     if spec.runtime.is_none() || spec.handler.is_none() {
         observer.step(&describe_choice(root.strip_prefix(dir).unwrap_or(dir), runtime, &handler));
     }

@@ -84,6 +84,8 @@ impl Builder<'_> {
         let environment = [
             ("PATH", path.as_str()),
             ("PYTHONPATH", "/var/runtime/python:/var/runtime/packages"),
+            // The headers of libuv and OpenSSL lie beside those of Node.js, not among them.
+            ("CPATH", "/var/lang/include"),
             ("HOME", "/dev/shm"),
             ("TMPDIR", "/dev/shm"),
         ];

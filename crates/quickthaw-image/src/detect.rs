@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use quickthaw_sys::open_regular;
 
 use crate::error::if_present;
-use crate::{DEFAULT_HANDLER, Error, Result, Runtime};
+use crate::{DEFAULT_HANDLER, Error, Result, Runtime, Spec};
 
 /// The usual names of a handler's module, and of the handler. The first that is there is taken.
 const MODULES: [&str; 6] = ["app", "lambda_function", "index", "handler", "main", "lambda"];
@@ -25,13 +25,10 @@ pub struct Detected {
 }
 
 /// `opt` holds the layers.
-pub fn detect(
-    source: &Path,
-    opt: &Path,
-    runtime: Option<Runtime>,
-    handler: Option<&str>,
-) -> Result<Detected> {
-    for root in [Some(source.to_owned()), only_folder(source)?].into_iter().flatten() {
+pub fn detect(source: &Path, opt: &Path, spec: &Spec<'_>) -> Result<Detected> {
+    let Spec { runtime, handler, has_python_path, .. } = *spec;
+    let inner = only_folder(source)?.filter(|_| !has_python_path);
+    for root in [Some(source.to_owned()), inner].into_iter().flatten() {
         if let Some((runtime, handler)) = (Files { root: &root, runtime }).find(handler)? {
             return Ok(Detected { root, runtime, handler });
         }
@@ -43,6 +40,9 @@ pub fn detect(
         (None | Some(Runtime::Provided), _) if in_layer("bootstrap")? => Runtime::Provided,
         (Some(Runtime::Provided), _) => return Err(Error::NoBootstrap),
         (Some(runtime), Some(_)) => runtime,
+        (None | Some(Runtime::Python(_)), _) if has_python_path || files.has_compiled_app()? => {
+            runtime.unwrap_or(Runtime::DEFAULT_PYTHON)
+        }
         _ if let Some(language) = files.other_language(handler)? => {
             return Err(Error::OtherLanguage(language));
         }
@@ -95,6 +95,10 @@ impl Files<'_> {
         // A handler must not be able to ask what the host has.
         let is_inside = !name.starts_with('/') && !name.contains("..");
         Ok(is_inside && is_file(&self.root.join(name))?)
+    }
+
+    fn has_compiled_app(&self) -> Result<bool> {
+        Ok(list(self.root)?.iter().any(|name| name.starts_with("app.") && name.ends_with(".so")))
     }
 
     fn has_no_code(&self) -> Result<bool> {
@@ -159,7 +163,9 @@ impl Files<'_> {
                     .and_then(|file| file.take(MAX_MODULE_BYTES).read_to_end(&mut code))
                     .map_err(Error::in_source(&path))?;
                 let code = String::from_utf8_lossy(&code);
-                match FUNCTIONS.into_iter().find(|name| binds(&code, name)) {
+                // A script has a `main` too, beside a handler that is made in some other way.
+                let is_likely = |name: &&str| *name != "main" || !has_word(&code, "handler");
+                match FUNCTIONS.into_iter().filter(is_likely).find(|name| binds(&code, name)) {
                     Some(name) => return Ok(Some(format!("{module}.{name}"))),
                     None => _ = fallback.get_or_insert(format!("{module}.handler")),
                 }
@@ -232,7 +238,18 @@ mod tests {
         }
         let runtime = Some(runtime).filter(|name| !name.is_empty()).map(|it| it.parse().unwrap());
         let handler = Some(handler).filter(|name| !name.is_empty());
-        match detect(&source, &dir.path().join("opt"), runtime, handler) {
+        let spec = Spec {
+            source: &source,
+            excluded: Path::new(""),
+            runtime,
+            handler,
+            has_python_path: source.join("on-path").exists(),
+            layers: &[],
+            memory_mib: 128,
+            packages: &[],
+            kernel: None,
+        };
+        match detect(&source, &dir.path().join("opt"), &spec) {
             Ok(Detected { root, runtime, handler }) => {
                 format!("{} {runtime} {handler}", root.file_name().unwrap().display())
             }
@@ -252,6 +269,10 @@ mod tests {
         let node = [("bootstrap", ""), others[0]];
         assert_eq!(detected(&node, "", "a.b"), "fn provided.al2023 a.b");
         assert_eq!(detected(&[("app/__init__.py", HANDLER)], "", ""), "fn python3.13 app.handler");
+        let scripted = ("app.py", "_, handler = make()\ndef main(): ...");
+        for file in [scripted, ("app.abi3.so", ""), ("on-path/app.py", HANDLER)] {
+            assert_eq!(detected(&[file], "", ""), "fn python3.13 app.handler");
+        }
         assert_eq!(detected(&[("src/a.py", "")], "", "src.a.f"), "fn python3.13 src.a.f");
         assert_eq!(detected(&[("requirements.txt", "")], "", "pkg.f"), "fn python3.13 pkg.f");
     }

@@ -9,7 +9,7 @@ use quickthaw_protocol::TMP_BLOCKS;
 use quickthaw_sys::Observer;
 
 use crate::kernel::{self, MODULES};
-use crate::{INITRAMFS, KERNEL, Result};
+use crate::{INITRAMFS, KERNEL, Result, acpi};
 
 static AGENT: &[u8] = include_bytes!(env!("QUICKTHAW_GUEST_AGENT"));
 
@@ -42,6 +42,9 @@ fn write(kernel: &Seals, path: &Path) -> Result<()> {
         entry.write_all(contents)?;
         entry.finish().map(drop)
     };
+    for (name, table) in acpi::tables() {
+        add(&format!("{}/{name}", acpi::DIRECTORY), 0o100_644, &table)?;
+    }
     add("init", 0o100_755, AGENT)?;
     add(TMP_BLOCKS, 0o100_644, &fs_err::read(kernel.path(TMP_BLOCKS))?)?;
     for entry in walkdir::WalkDir::new(kernel.path(MODULES)).sort_by_file_name() {

@@ -23,7 +23,7 @@ const DRIVERS: [&str; 7] = [
     "vmw_vsock_virtio_transport",
     "virtio_net",
     "nd_pmem",
-    "nd_e820",
+    "nfit",
 ];
 
 pub fn cached(cache: &Path, observer: &dyn Observer) -> Result<Seals> {

@@ -16,6 +16,7 @@
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
+mod acpi;
 pub mod archive;
 mod base;
 mod build;

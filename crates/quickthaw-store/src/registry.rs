@@ -1,6 +1,7 @@
 //! What the local store and a bucket have in common.
 
 use std::fmt::Debug;
+use std::sync::Arc;
 
 use quickthaw_sys::{Observer, Problem};
 use quickthaw_vm::choice::VmmChoice;
@@ -40,6 +41,11 @@ pub trait Registry: Debug + Send + Sync {
 
     /// A published version, or else the current one.
     fn open(&self, name: &Name, wanted: Option<u64>) -> Result<Version>;
+
+    /// That of the current version. Unlike [`Self::open`], it never builds a snapshot for this host.
+    fn manifest(&self, name: &Name) -> Result<Arc<Manifest>> {
+        Ok(self.open(name, None)?.manifest)
+    }
 
     /// An empty directory for a new version, with a number that no other deploy has.
     fn begin(&self, name: &Name) -> Result<Draft>;

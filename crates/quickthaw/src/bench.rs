@@ -99,7 +99,7 @@ pub fn compare(
 ) -> Result<Comparison> {
     // A function without samples is recorded with this event, for every strategy alike.
     let version = registry.open(name, None)?;
-    while learn::by_replay(&version, event)? {}
+    while learn::by_replay(&version, event)?.is_some() {}
     for variant in variants {
         if let Variant::Restore(strategy) = variant {
             record::prepare_for(&version, strategy, Some(event), observer)?;

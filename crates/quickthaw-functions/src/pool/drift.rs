@@ -51,9 +51,10 @@ impl Refresher {
             // Linux applies this to the thread, and to the VMMs that it starts.
             rustix::process::nice(10).or_log("lower the priority of refreshes");
             for Candidate { version, event, is_suspect } in receiver {
-                let refreshed = learn::by_replay(&version, &event).and_then(|has_learnt| {
-                    if is_suspect && !has_learnt { refresh(&version, event) } else { Ok(None) }
-                });
+                let refreshed = match learn::by_replay(&version, &event) {
+                    Ok(None) if is_suspect => refresh(&version, event),
+                    learnt => learnt,
+                };
                 match refreshed {
                     Ok(None) => {}
                     Ok(Some(bytes)) => listener.refreshed(version.name(), bytes),

@@ -82,7 +82,9 @@ def run_install_scripts(folder: Path) -> None:
             "npm_package_version": manifest.get("version", ""),
         }
         print(f"{manifest.get('name')}: {scripts[stage]}", flush=True)
-        subprocess.run(scripts[stage], shell=True, check=True, cwd=folder, env=os.environ | variables)
+        subprocess.run(
+            scripts[stage], shell=True, check=True, cwd=folder, env=os.environ | variables
+        )
 
 
 def build_packages(packages: list[dict[str, Any]], output: tarfile.TarFile) -> None:

@@ -115,7 +115,9 @@ class Transport:
     def _report(self, path: bytes, error_type: str) -> None:
         document = bootstrap.build_fault_result(sys.exc_info(), None)
         bootstrap.log_error(document, LogSink())
-        self._api.call(b"POST", path, encode(bootstrap.to_json(document | {"errorType": error_type})))
+        self._api.call(
+            b"POST", path, encode(bootstrap.to_json(document | {"errorType": error_type}))
+        )
 
 
 class LogSink:

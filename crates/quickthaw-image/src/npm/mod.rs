@@ -164,6 +164,10 @@ fn npm(
         create_private_dir(writable)?;
         job.sandbox.allow_writing(writable);
     }
+    job.replace_in_messages(
+        "npm error Log files were not written due to the config logs-max=0",
+        "",
+    );
     job.sandbox.allow_links();
     job.sandbox.allow_network();
     job.command

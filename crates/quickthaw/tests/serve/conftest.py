@@ -23,7 +23,7 @@ def template():
     for home in new_home():
         for name, flags in {"worker": [], "single": ["--fresh", "--concurrency", "1"]}.items():
             deploy = ["deploy", name, WORKER, *FLAGS, "--env", "TAG=1", *flags]
-            run(BINARY, *deploy, env=environment(home))
+            run(BINARY, *deploy, "--event", "-", input="{}", env=environment(home))
         yield home
 
 

@@ -1,5 +1,6 @@
 """Dependencies that need building, which happens in a guest."""
 
+import gzip
 import hashlib
 import json
 
@@ -9,7 +10,7 @@ from test_archives import tarred
 SETUP = """
 import pathlib, setuptools
 assert not pathlib.Path({host!r}).exists(), "this is the host"
-setuptools.setup(name="seven", version="1", install_requires=["iniconfig"],
+setuptools.setup(name="seven", version="1+own", install_requires=["iniconfig"],
                  ext_modules=[setuptools.Extension("seven", ["seven.c"])])
 """
 EXTENSION = """
@@ -40,15 +41,16 @@ def answer(shared, name, folder, *options):
 def test_source_packages_are_built_once_with_their_tools_and_dependencies(shared, tmp_path):
     setup = SETUP.format(host=str(tmp_path)).encode()
     source = tarred(("seven-1/setup.py", setup), ("seven-1/seven.c", EXTENSION.encode()))
+    source = gzip.compress(source)
     code = "import docopt, iniconfig, own, seven\nhandler = lambda *_: [seven.__doc__, own.MADE]"
-    files = {"app.py": code, "sources/seven-1.tar": source}
+    files = {"app.py": code, "sources/seven-1+own.tar.gz": source}
     files |= {"project/pyproject.toml": SYSTEM, "project/backend.py": BACKEND + f"# {tmp_path}"}
     # That version of docopt has no wheel on PyPI.
-    files["requirements.txt"] = "-f sources\nseven==1\n-e ./project\ndocopt==0.6.2"
+    files["requirements.txt"] = "-f sources\nseven==1+own\n-e ./project\ndocopt==0.6.2"
     result, printed = answer(shared, "built", written(tmp_path, files), "--runtime", "python3.12")
-    assert result == ["compiled", "in a guest"] and "Building seven-1.tar in a guest" in printed
+    assert result == ["compiled", "in a guest"] and "Building seven-1+own.tar.gz in a guest" in printed
 
-    pinned = f"seven==1 --hash=sha256:{hashlib.sha256(source).hexdigest()}"
+    pinned = f"seven==1+own --hash=sha256:{hashlib.sha256(source).hexdigest()}"
     written(tmp_path, {"requirements.txt": f"-f sources\n{pinned}"})
     again = shared.local("deploy", "built", tmp_path, "--runtime", "python3.12", check=False).stderr
     # The wheel stood for the archive, so pip got as far as its dependency.
@@ -69,6 +71,7 @@ def test_a_failed_build_and_a_pin_for_another_python_name_the_way_out(shared, tm
 
 ADDON = """
 #include <node_api.h>
+#include <uv.h>
 NAPI_MODULE_INIT() { napi_create_int32(env, 7, &exports); return exports; }
 """
 

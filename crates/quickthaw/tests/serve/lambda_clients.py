@@ -26,12 +26,11 @@ def fail(error): raise error
 def handler(event, context):
     return eval(event)
 """
-PYTHON_ATOMS = (
-    """None; True; -0.0; 1e400; 2**70; float("nan"); 0.1 + 0.2; ""; "é氷🧊"; "\\0\\n\\u2028\\x7f";
+PYTHON_ATOMS = """
+    None; True; -0.0; 1e400; 2**70; float("nan"); 0.1 + 0.2; ""; "é氷🧊"; "\\0\\n\\u2028\\x7f";
     b"plain"; b"\\xff"; bytearray(b"a"); Decimal("3"); Decimal("1.10"); Decimal("-NaN"); range(2);
     Decimal("1E+400"); Decimal("Infinity"); Colour.RED; Record(1); uuid.UUID(int=1); 1j; {1};
     datetime.date(2000, 1, 1); context.function_version; context.client_context"""
-)
 PYTHON_SHAPES = ["[{}, {}]", "({}, {})", "Pair({}, {})", "{{'k': {}, 2.5: {}}}", "{{{}: {}}}"]
 PYTHON_ERRORS = ["fail(Own({}))", "fail(KeyError({}))", "fail(OSError(2, {}))", "1 / {}", "{}.x"]
 
@@ -46,11 +45,10 @@ NODE_HANDLERS = {
     22: "(event, context, callback) => eval(event)",
     24: "(event, context) => eval(event)",
 }
-NODE_ATOMS = (
-    """null; undefined; NaN; -0; 2n; 1e21; "é氷🧊"; "\\0\\n\\x7f"; "\\ud800"; new Date(0); /a/;
+NODE_ATOMS = """
+    null; undefined; NaN; -0; 2n; 1e21; "é氷🧊"; "\\0\\n\\x7f"; "\\ud800"; new Date(0); /a/;
     Buffer.from("ab"); new Map([[1, 2]]); Symbol.iterator.description; circle; new Uint8Array(2);
     ({ toJSON: () => 1 }); context.functionVersion; context.clientContext; true"""
-)
 NODE_SHAPES = ["[{}, {}]", "({{ a: {}, b: {} }})"]
 NODE_ERRORS = ["fail({})", "fail(new Own({}))", "Promise.reject({})", "({}).a.b"]
 NODE_CALLBACKS = ["callback(null, {})", "callback({})", "context.succeed({})", "context.fail({})"]
@@ -103,6 +101,7 @@ def stock_client(version, lang):
     if not list(package.glob("**/rapid-client.node")):
         folder.mkdir(exist_ok=True)
         variables = {"PATH": f"{lang}/bin:{os.environ['PATH']}", "npm_config_nodedir": str(lang)}
+        variables["CPATH"] = f"{lang}/include"
         install = ["npm", "install", "--prefix", folder, f"aws-lambda-ric@{version}"]
         run(*install, env=os.environ | variables)
     return package

@@ -116,6 +116,7 @@ def test_layers_stack_with_whiteouts_and_links_stay_inside(daemon, tmp_path):
         (f"{str(tmp_path)[1:]}/victim", b""),
         ("link", tarfile.SYMTYPE, "/app/../../app"),
         ("out", tarfile.SYMTYPE, str(tmp_path)),
+        ("/run/ko/data", b""),
     )
     upper = tarred(
         *[(f"app/{name}", b"") for name in [".wh.gone", "opaque/deep/new", "opaque/.wh..wh..opq"]],
@@ -123,11 +124,11 @@ def test_layers_stack_with_whiteouts_and_links_stay_inside(daemon, tmp_path):
         ("out/new", b""),
         ("out/.wh.victim", b""),
     )
-    command = {"Entrypoint": ["find", "."], "Cmd": ["-type", "f"]}
+    command = {"Entrypoint": ["find", ".", "/run/ko/"], "Cmd": ["-type", "f"]}
     # This program is no runtime, so the deploy fails and quotes what it printed.
     message = daemon.deploy("find", saved(lower, upper, WorkingDir="/app", **command)).json()
     printed = {line.removeprefix("  | ") for line in message["message"].split("\n")[1:]}
-    assert printed == {"./kept", "./opaque/deep/new", "./linked"}, message
+    assert printed == {"./kept", "./opaque/deep/new", "./linked", "/run/ko/data"}, message
     assert os.listdir(tmp_path) == ["victim"]
 
 

@@ -93,7 +93,7 @@ def test_a_failed_deploy_says_why_and_changes_nothing(daemon):
     assert failed.status_code == 400
     assert "No module named 'absent'" in failed.text and "| so far" in failed.text
     assert "unknown field `memory`" in daemon.deploy("worker", b"", memory=1).text
-    assert "must be from 160" in daemon.deploy("worker", b"", memory_mib=1).text
+    assert "must be from 128" in daemon.deploy("worker", b"", memory_mib=1).text
     assert daemon.ok("GET", "/v1/functions/worker")["versions"] == [1]
     assert not (daemon.home / "functions/worker/2").exists()
 

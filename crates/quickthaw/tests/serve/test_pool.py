@@ -24,8 +24,8 @@ def test_warm_guests_fit_the_budget(serve):
 
 
 def test_a_fresh_function_never_sees_an_earlier_request(daemon):
-    assert [daemon.invoke({}, "single").json()["seen"] for _ in range(3)] == [1, 1, 1]
-    assert [daemon.invoke({}).json()["seen"] for _ in range(3)] == [1, 2, 3]
+    assert [daemon.invoke({}, "single").json()["seen"] for _ in range(3)] == [2, 2, 2]
+    assert [daemon.invoke({}).json()["seen"] for _ in range(3)] == [2, 3, 4]
 
 
 def test_a_restore_takes_the_vmm_that_was_started_ahead(daemon):

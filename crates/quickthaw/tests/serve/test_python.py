@@ -65,7 +65,11 @@ def test_an_error_has_lambdas_document(case):
     document = response.json()
     assert document.pop("stackTrace")[-1].endswith('raise KeyError("absent")\n')
     request_id = response.headers["X-Amzn-RequestId"]
-    assert document == {"errorType": "KeyError", "errorMessage": "'absent'", "requestId": request_id}
+    assert document == {
+        "errorType": "KeyError",
+        "errorMessage": "'absent'",
+        "requestId": request_id,
+    }
 
 
 def test_log_entries_know_their_request_and_stay_apart(case):
@@ -107,9 +111,9 @@ def test_an_idle_guest_is_frozen_and_wakes_to_the_right_time(case):
     response = case("ticks")
     assert response.headers["X-Quickthaw-Start"] == "warm" and response.json() < 15
     time.sleep(2)
+    before = time.strftime("%FT%T", time.gmtime(time.time() - 1))
     stamp = re.search(r"\t(\S+)\.\d+Z\t", tail_of(case("logs", **WITH_LOG)))[1]
-    recent = [time.gmtime(time.time() - seconds) for seconds in [-1, 0, 1]]
-    assert stamp in [time.strftime("%FT%T", moment) for moment in recent]
+    assert before <= stamp <= time.strftime("%FT%T", time.gmtime(time.time() + 1))
 
 
 HOOKS = """
@@ -151,7 +155,9 @@ def test_another_python_from_a_zipped_folder_with_hooks_json_logs_and_an_extensi
     entry, flushed, last = answer.stderr.splitlines()
     record = json.loads(entry)
     assert (record["level"], record["message"], record["order"]) == ("INFO", "stored", 7)
-    assert flushed == f"watcher: flushed {record['requestId']} success {json.dumps([entry + chr(10)])}"
+    assert (
+        flushed == f"watcher: flushed {record['requestId']} success {json.dumps([entry + chr(10)])}"
+    )
     assert last == "watcher: shut down hooks False"
 
     # The daemon answers first, and freezes the guest only when the extension is done.

@@ -108,7 +108,7 @@ fn events_and_results_pass_through_whole() {
     let text = "{\"do\": \"echo\",\n\"value\": \"Zo\u{eb}\"}";
     let utf16 = home.file("an event, saved.json", saved_on_windows(text));
     let outcome = home.run(&["invoke", "probe", "--event", &utf16]).ok();
-    assert_eq!((outcome.stdout.as_str(), outcome.stderr.as_str()), ("\"Zo\\u00eb\"\n", ""));
+    assert_eq!((outcome.stdout.as_str(), outcome.stderr.as_str()), ("\"Zo\u{eb}\"\n", ""));
 
     let large = "x".repeat((6 << 20) - 100);
     assert!(home.invoke("probe", &json!({"do": "echo", "value": large}), &[]).json() == large);
@@ -116,7 +116,7 @@ fn events_and_results_pass_through_whole() {
         .fails_with("over the limit of 6291456 bytes");
     assert_eq!(
         home.invoke("probe", &json!({"do": "world"}), &[]).json(),
-        json!({"write": "Read-only file system", "greeting": "a b,c=d", "blocked": []})
+        json!({"write": "Read-only file system", "greeting": "a b,c=d", "blocked": [], "large_tmp": true})
     );
 }
 
@@ -126,7 +126,8 @@ fn inspect_accounts_for_all_of_memory_and_keeps_text_as_text() {
     let page = home.file("map.html", "");
     let details = home.run(&["inspect", "probe", "--json", "--verify", "--html", &page]).json();
     let bytes = |value: &serde_json::Value| value.as_u64().unwrap();
-    assert_eq!(details["sets"].as_object().unwrap().values().map(bytes).sum::<u64>(), 256 << 20);
+    let memory = home.version_folder("probe", 1).join("memory").metadata().unwrap().len();
+    assert_eq!(details["sets"].as_object().unwrap().values().map(bytes).sum::<u64>(), memory);
     assert!(bytes(&details["stored_bytes"]) < 256 << 20);
     assert_eq!(details["environment"], json!(["GREETING"]));
     assert_eq!(home.run(&["list", "--json"]).json()[0]["vmm"], vmm());

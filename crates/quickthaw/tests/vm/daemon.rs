@@ -43,10 +43,17 @@ impl Drop for Daemon {
 }
 
 #[test]
-fn a_warm_guest_takes_the_next_event() {
-    let daemon = Daemon::start("");
-    assert_eq!(daemon.history(), json!(["event", "before", "after", "event"]));
-    assert_eq!(daemon.history(), json!(["event", "before", "after", "event", "event"]));
+fn a_warm_guest_is_frozen_and_then_takes_the_next_event() {
+    let daemon = Daemon::start("spare_vmms = 0");
+    let mut history = vec!["before", "after", "event", "before", "after"];
+    for _ in 0..3 {
+        history.push("event");
+        assert_eq!(daemon.history(), json!(history));
+        eventually("the guest is frozen", || {
+            let [guest] = children(daemon.process.id())[..] else { return None };
+            status(guest, "State")?.starts_with('T').then_some(())
+        });
+    }
 }
 
 #[test]

@@ -67,8 +67,10 @@ fn a_damaged_snapshot_is_named_and_never_run() {
     memory.set_modified(modified).unwrap();
     home.run(&["inspect", "probe", "--verify"]).fails_with("do not match their checksum");
 
+    let cause =
+        format!("it has 1048576 bytes, and should have {}", memory.metadata().unwrap().len());
     memory.set_len(1 << 20).unwrap();
-    home.invoke("probe", &event, &[]).fails_with("it has 1048576 bytes, and should have 268435456");
+    home.invoke("probe", &event, &[]).fails_with(&cause);
     home.run(&["delete", "probe"]).ok();
 }
 

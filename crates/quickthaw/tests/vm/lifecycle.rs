@@ -54,8 +54,8 @@ fn root_a_full_disk_leaves_the_earlier_version_serving() {
     let (image, folder) = (home.file("disk.img", ""), home.source("v2", SECOND_VERSION));
     // A mount namespace of its own takes the mount and the loop device with it, however this ends.
     let script = r#"set -e; q=$1
-        truncate -s 1500M "$2"; mkfs.ext4 -q -m 0 "$2"; mount -o loop "$2" "$QUICKTHAW_HOME"; cd "$QUICKTHAW_HOME"
-        cp -a --sparse=always "$3/functions" .; mkdir cache; cp -a --sparse=always "$3"/cache/*-1 cache/
+        truncate -s 2000M "$2"; mkfs.ext4 -q -m 0 "$2"; mount -o loop "$2" "$QUICKTHAW_HOME"; cd "$QUICKTHAW_HOME"
+        cp -a --sparse=always "$3/functions" .; mkdir cache; cp -a --sparse=always "$3"/cache/debian-*-1 "$3"/cache/kernel-*-2 "$3"/cache/*python3.13-1 cache/
         fallocate -l $(( $(df -B1 --output=avail . | tail -n 1) - 30000000 )) filler
         if $q deploy probe "$4" --memory 256 --vmm "$5"; then exit 9; fi
         echo '{"do": "echo", "value": 1}' | $q invoke probe --event -
@@ -124,7 +124,10 @@ fn a_snapshot_of_a_restored_vm_holds_the_same_memory() {
         );
     }
     let history = home.invoke("probe", &json!({"do": "identity"}), &[]).json()["same"][2].take();
-    assert_eq!(history, json!(["event", "before", "after", "event", "before", "after", "event"]));
+    assert_eq!(
+        history,
+        json!(["before", "after", "event", "before", "after", "event", "before", "after", "event"])
+    );
 }
 
 #[test]
@@ -154,6 +157,9 @@ fn a_vm_runs_on_after_a_snapshot_that_could_not_be_published() {
     let answer = vm.invoke(&request, &mut timing, &()).unwrap().unwrap();
     let same = &serde_json::from_slice::<serde_json::Value>(&answer).unwrap()["same"];
     assert_eq!(same[0]["file"], true);
-    assert_eq!(same[2], json!(["event", "before", "after", "event", "before", "after", "event"]));
+    assert_eq!(
+        same[2],
+        json!(["before", "after", "event", "before", "after", "event", "before", "after", "event"])
+    );
     assert_eq!(registry.published(version.name()).unwrap().versions, [1]);
 }

@@ -110,7 +110,7 @@ def handler(event, context):
         memory[::4096] = b'x' * 12288
         return [zlib.adler32(memory[n::4096]) & 0xffff for n in (0, 1)]
 ";
-    home.deploy("f", &home.source("f", code), &[]).ok();
+    home.deploy("f", &home.source("f", code), &["--event", &home.file("sample", "{}")]).ok();
     let sets = &home.run(&["inspect", "f", "--json"]).json()["sets"];
     assert!(count(sets, "loading_bytes") < 14 << 20, "{sets}");
     assert!(count(sets, "released_bytes") > 40 << 20, "{sets}");

@@ -5,6 +5,7 @@ import hashlib
 import mmap
 import os
 import random
+import shutil
 import signal
 import ssl
 import struct
@@ -85,7 +86,12 @@ def world(event):
         open("/var/task/new", "w").close()
     except OSError as error:
         blocked = list(signal.pthread_sigmask(signal.SIG_BLOCK, []))
-        return {"write": error.strerror, "greeting": os.environ["GREETING"], "blocked": blocked}
+        return {
+            "write": error.strerror,
+            "greeting": os.environ["GREETING"],
+            "blocked": blocked,
+            "large_tmp": shutil.disk_usage("/tmp").free >= 512 * PART,
+        }
 
 
 def fail(event):
