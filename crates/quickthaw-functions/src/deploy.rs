@@ -54,7 +54,7 @@ impl Deployment {
     }
 
     fn runtime(&self) -> Result<Option<Runtime>> {
-        Ok(self.config.runtime.as_deref().map(str::parse).transpose()?)
+        Ok(self.config.runtime.as_deref().map(quickthaw_image::parse_runtime).transpose()?)
     }
 
     fn spec<'a>(&'a self, home: &'a Home) -> Result<Spec<'a>> {

@@ -8,17 +8,12 @@
 //!   to `snapshot/error`, and goes on without a snapshot. Only such a runtime gets rehearsals: events
 //!   with the header `Quickthaw-Rehearsal`, which it answers without calling the handler.
 
-use std::time::{Duration, Instant};
-
 use quickthaw_protocol::{Invocation, MAX_PAYLOAD_BYTES, ToHost};
 
 use crate::extensions::Extensions;
 use crate::http::{Delivery, Reply, Request};
 
 const PREFIX: &str = "/2018-06-01/runtime/";
-
-/// After this long, the host may have frozen the guest.
-const LONG_PAUSE: Duration = Duration::from_millis(20);
 
 /// What the agent has to do next.
 pub enum Outcome {
@@ -59,8 +54,6 @@ pub struct RuntimeApi {
     queued: Option<Queued>,
     running: Option<Running>,
     accepted: Vec<Reply>,
-    /// When the runtime last answered, unless there has been a snapshot since.
-    answered_at: Option<Instant>,
 }
 
 impl RuntimeApi {
@@ -89,7 +82,6 @@ impl RuntimeApi {
     }
 
     pub fn restored(&mut self) {
-        self.answered_at = None;
         match std::mem::take(&mut self.waiting) {
             Waiting::ForRestore(reply) => _ = reply.send("200 OK", &[], b""),
             other => self.waiting = other,
@@ -135,9 +127,6 @@ impl RuntimeApi {
     }
 
     fn deliver(&mut self, queued: Queued, reply: Reply, extensions: &mut Extensions) {
-        if self.answered_at.is_some_and(|at| at.elapsed() > LONG_PAUSE) {
-            let_overdue_timers_run();
-        }
         let Queued { mut invocation, is_rehearsal } = queued;
         match is_rehearsal {
             true => invocation.headers.push(("Quickthaw-Rehearsal".into(), "1".into())),
@@ -179,7 +168,6 @@ impl RuntimeApi {
                     reply.refuse("400 Bad Request", "InvalidRequestID");
                     return Outcome::Nothing;
                 }
-                self.answered_at = Some(Instant::now());
                 Outcome::Answer(match (*kind, late_error) {
                     ("response", None) => ToHost::Response(document),
                     (_, error) => {
@@ -195,19 +183,5 @@ impl RuntimeApi {
         // The host hears first: the runtime would otherwise take the CPU to ask for more work.
         self.accepted.push(reply);
         outcome
-    }
-}
-
-/// What came due while the guest was frozen goes before the event. It may close a stale connection,
-/// or end the runtime, and the event can then go to another guest.
-fn let_overdue_timers_run() {
-    const MAX_TURNS: usize = 4;
-    const EMPTY_TURN: Duration = Duration::from_micros(200);
-    for _ in 0..MAX_TURNS {
-        let began = Instant::now();
-        std::thread::yield_now();
-        if began.elapsed() < EMPTY_TURN {
-            break;
-        }
     }
 }

@@ -96,7 +96,14 @@ fn build_function(
     let interpreter = base.interpreter()?;
     task.add_runtime(runtime)?;
     let scratch = seals.path("dependencies");
-    let builder = Builder { guests, base: &base, packages: spec.packages, cache, observer };
+    let builder = Builder {
+        guests,
+        interpreter: &interpreter,
+        root_image: &|packages| base.image(packages, observer),
+        packages: spec.packages,
+        cache,
+        observer,
+    };
     match dependencies {
         Dependencies::Python(None) => {}
         Dependencies::Python(Some(install)) => install.run(&builder, &scratch, &task.packages())?,

@@ -8,7 +8,7 @@ use std::path::Path;
 use quickthaw_prefetch::seals::Seals;
 use quickthaw_sys::{Observer, Problem};
 
-use crate::base::Base;
+use crate::interpreter::Interpreter;
 use crate::task::Task;
 use crate::{Entry, Error, ROOT_IMAGE, Result, TASK_IMAGE, entry, initramfs};
 
@@ -37,7 +37,9 @@ pub enum GuestFailure {
 /// What installing a function's dependencies needs.
 pub struct Builder<'a> {
     pub guests: &'a dyn Guests,
-    pub base: &'a Base<'a>,
+    pub interpreter: &'a Interpreter<'a>,
+    /// Gives the runtime's root image with these further Debian packages.
+    pub root_image: &'a dyn Fn(&[String]) -> Result<Seals>,
     /// The function's Debian packages. They may hold headers.
     pub packages: &'a [String],
     pub cache: &'a Path,
@@ -61,7 +63,7 @@ impl Builder<'_> {
         let packages: Vec<_> = self.packages.iter().cloned().chain(toolchain).collect();
         fs_err::create_dir(scratch)?;
         let mut seals = Seals::empty(scratch);
-        seals.link(&self.base.image(&packages, self.observer)?, ROOT_IMAGE)?;
+        seals.link(&(self.root_image)(&packages)?, ROOT_IMAGE)?;
         initramfs::add_with_kernel(None, self.cache, &mut seals, self.observer)?;
 
         self.observer.step(&format!("Building {} in a guest", order.subject));

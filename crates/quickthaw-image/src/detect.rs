@@ -63,6 +63,18 @@ pub fn detect(source: &Path, opt: &Path, spec: &Spec<'_>) -> Result<Detected> {
     })
 }
 
+/// The runtime that a user has asked for.
+pub fn parse_runtime(name: &str) -> Result<Runtime> {
+    Runtime::named(name).ok_or_else(|| {
+        match name.trim_end_matches(|c: char| !c.is_ascii_alphabetic()) {
+            "java" => Error::OtherLanguage("Java"),
+            "dotnet" => Error::OtherLanguage(".NET"),
+            "ruby" => Error::OtherLanguage("Ruby"),
+            _ => Error::UnknownRuntime(name.into()),
+        }
+    })
+}
+
 /// What a zip holds if the function's folder was packed, and not its contents.
 pub fn only_folder(dir: &Path) -> Result<Option<PathBuf>> {
     let is_litter = |name: &str| name.starts_with('.') || name == "__MACOSX";
@@ -236,7 +248,7 @@ mod tests {
             let mode = if name.ends_with('*') { 0o755 } else { 0o644 };
             fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
         }
-        let runtime = Some(runtime).filter(|name| !name.is_empty()).map(|it| it.parse().unwrap());
+        let runtime = Runtime::named(runtime);
         let handler = Some(handler).filter(|name| !name.is_empty());
         let spec = Spec {
             source: &source,
@@ -311,7 +323,7 @@ mod tests {
         }
         assert!(detected(&[("other.py", HANDLER)], "", "").contains("--handler"));
         assert!(detected(&[("app.py", HANDLER)], "provided.al2", "").contains("`bootstrap`"));
-        assert!("java21".parse::<Runtime>().unwrap_err().to_string().contains("Java"));
-        assert!("python2.7".parse::<Runtime>().unwrap_err().with_hint().contains("python3.12"));
+        assert!(parse_runtime("java21").unwrap_err().to_string().contains("Java"));
+        assert!(parse_runtime("python2.7").unwrap_err().with_hint().contains("python3.12"));
     }
 }

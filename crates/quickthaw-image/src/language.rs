@@ -35,11 +35,10 @@ pub fn cached(
     runtime: Runtime,
     observer: &dyn Observer,
 ) -> Result<Option<PathBuf>> {
-    let (package, add_client): (_, fn(&Interpreter<'_>, &Path, &Path) -> Result<()>) = match runtime
-    {
+    let package = match runtime {
         Runtime::Provided => return Ok(None),
-        Runtime::Python(minor) => (format!("python=3.{minor}"), add_python_client),
-        Runtime::Node(major) => (format!("nodejs={major}"), add_node_client),
+        Runtime::Python(minor) => format!("python=3.{minor}"),
+        Runtime::Node(major) => format!("nodejs={major}"),
     };
     let entry = cache::entry(cache, &entry_name(runtime), |seals| {
         observer.step(&format!("Fetching {runtime} and AWS's client for it, which is done once"));
@@ -52,7 +51,11 @@ pub fn cached(
         } else {
             fetch_from_conda(&package, &lang)?;
         }
-        add_client(&interpreter(system, runtime, Some(&lang))?, cache, &lang)
+        let interpreter = interpreter(system, runtime, Some(&lang))?;
+        match runtime {
+            Runtime::Node(_) => add_node_client(&interpreter, cache, &lang),
+            _ => add_python_client(&interpreter, cache, &lang),
+        }
     })?;
     Ok(Some(entry.path("lang")))
 }

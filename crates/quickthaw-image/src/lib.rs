@@ -48,6 +48,7 @@ pub mod tool;
 
 pub use self::build::build;
 pub use self::builder::{GuestFailure, Guests};
+pub use self::detect::parse_runtime;
 pub use self::error::{Error, KernelError, Line, Refusal, Result};
 pub use self::runtime::Runtime;
 pub use self::sandbox::{NoLandlock, check_confinement};

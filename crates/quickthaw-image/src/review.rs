@@ -74,9 +74,9 @@ pub fn doubts(
     let foreign = foreign.filter(|(_, built_for)| !built_for.contains(&own)).take(1);
     let foreign = foreign.map(|(module, built_for)| {
         let module = module.iter().skip(1).collect::<std::path::PathBuf>();
-        let way_out = match built_for[0].parse::<Runtime>() {
-            Ok(other) => format!("deploy with --runtime {other}, or"),
-            Err(_) => "choose another --runtime, or".into(),
+        let way_out = match Runtime::named(&built_for[0]) {
+            Some(other) => format!("deploy with --runtime {other}, or"),
+            None => "choose another --runtime, or".into(),
         };
         format!(
             "the vendored module {} was built for {}, and the runtime is {own} on Linux x86_64: \

@@ -1,9 +1,6 @@
 //! Lambda's runtimes, by Lambda's names.
 
 use std::fmt;
-use std::str::FromStr;
-
-use crate::Error;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Runtime {
@@ -29,6 +26,13 @@ impl Runtime {
         pythons.chain(Self::NODE_MAJORS.map(Self::Node)).chain([Self::Provided])
     }
 
+    pub fn named(name: &str) -> Option<Self> {
+        let is_provided = ["provided", "provided.al2"].contains(&name);
+        Self::all()
+            .find(|runtime| runtime.to_string() == name)
+            .or(is_provided.then_some(Self::Provided))
+    }
+
     pub fn names() -> String {
         Self::all().map(|runtime| runtime.to_string()).collect::<Vec<_>>().join(", ")
     }
@@ -40,23 +44,6 @@ impl fmt::Display for Runtime {
             Self::Python(minor) => write!(f, "python3.{minor}"),
             Self::Node(major) => write!(f, "nodejs{major}.x"),
             Self::Provided => f.write_str("provided.al2023"),
-        }
-    }
-}
-
-impl FromStr for Runtime {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self, Error> {
-        if let Some(runtime) = Self::all().find(|runtime| runtime.to_string() == name) {
-            return Ok(runtime);
-        }
-        match name.trim_end_matches(|c: char| !c.is_ascii_alphabetic()) {
-            "provided" | "provided.al" => Ok(Self::Provided),
-            "java" => Err(Error::OtherLanguage("Java")),
-            "dotnet" => Err(Error::OtherLanguage(".NET")),
-            "ruby" => Err(Error::OtherLanguage("Ruby")),
-            _ => Err(Error::UnknownRuntime(name.into())),
         }
     }
 }

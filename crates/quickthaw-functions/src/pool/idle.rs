@@ -77,10 +77,9 @@ impl<T> IdleSet<T> {
 
     /// Visits each item, and returns whether `is_done` held for all. It must not block.
     pub fn visit_all(&self, mut is_done: impl FnMut(&mut T) -> bool) -> bool {
-        lock(&self.entries)
-            .iter_mut()
-            .flatten()
-            .fold(true, |all, entry| is_done(&mut entry.item) && all)
+        let mut entries = lock(&self.entries);
+        let verdicts = entries.iter_mut().flatten().map(|entry| is_done(&mut entry.item));
+        verdicts.filter(|is_done| !is_done).count() == 0
     }
 
     /// The function and the weight of each item.

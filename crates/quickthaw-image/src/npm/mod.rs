@@ -55,10 +55,10 @@ impl Install {
     }
 
     pub fn run(&self, builder: &Builder<'_>, scratch: &Path, task: &Task) -> Result<()> {
-        let node = builder.base.interpreter()?;
+        let node = builder.interpreter;
         if let Some(Declaration { is_locked }) = self.0 {
             builder.observer.step("Installing package.json");
-            install_in_function(&node, is_locked, builder.cache, scratch, &task.code())?;
+            install_in_function(node, is_locked, builder.cache, scratch, &task.code())?;
             run_scripts(builder, scratch, task)?;
         }
         let wanted = sdk::wanted(task)?;
@@ -68,7 +68,7 @@ impl Install {
             let optional: BTreeMap<_, _> = wanted.iter().map(|name| (name, "*")).collect();
             let manifest = task.runtime().join("package.json");
             fs_err::write(&manifest, json!({ "optionalDependencies": optional }).to_string())?;
-            npm(&node, &["install", "--no-package-lock"], builder.cache, scratch, &task.runtime())?;
+            npm(node, &["install", "--no-package-lock"], builder.cache, scratch, &task.runtime())?;
             fs_err::remove_file(manifest)?;
             for name in
                 wanted.iter().filter(|it| !task.runtime().join("node_modules").join(it).exists())
@@ -78,7 +78,7 @@ impl Install {
                     .warn(&format!("{name} could not be fetched, so it cannot be imported"));
             }
         }
-        Ok(check_installed_size(task.path()).map_err(Error::in_source("node_modules".as_ref()))?)
+        check_installed_size(task.path()).map_err(Error::in_source("node_modules".as_ref()))
     }
 }
 

@@ -50,7 +50,7 @@ impl Install {
         };
         let Some(first) = lists.first() else { return Ok(None) };
         let vendored = Vendored::in_dir(code)?;
-        if vendored.covers(first) {
+        if vendored.covers(&first.lines) {
             observer.step(&format!("Using the vendored packages for {}", first.name.display()));
             return Ok(None);
         }
@@ -65,13 +65,13 @@ impl Install {
 
     /// Installs into the new directory `target`.
     pub fn run(&self, builder: &Builder<'_>, scratch: &Path, target: &Path) -> Result<()> {
-        let python = builder.base.interpreter()?;
         self.requirements.write(scratch)?;
         for _ in 0..=MAX_BUILDS {
             if self.depth == 0 {
                 builder.observer.step(&format!("Installing {}", self.requirements.name()));
             }
-            let Some(source) = self.run_pip(&python, builder.cache, scratch, &[])? else {
+            let Some(source) = self.run_pip(builder.interpreter, builder.cache, scratch, &[])?
+            else {
                 return finish(scratch, target);
             };
             let key = source.parent().and_then(Path::file_name).unwrap_or_default();

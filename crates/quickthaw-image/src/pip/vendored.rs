@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::io;
 use std::path::Path;
 
-use super::requirements::List;
 use super::syntax::{normalize, project_of};
 
 #[derive(Debug, Default)]
@@ -34,9 +33,9 @@ impl Vendored {
         project_of(line).is_some_and(|project| self.0.contains(&project))
     }
 
-    /// Whether `list` is only left over from the install. Its options and URLs then do not matter.
-    pub fn covers(&self, list: &List) -> bool {
-        let lines = || list.lines.iter().map(|(_, line)| line.as_str());
+    /// Whether a file is only left over from the install. Its options and URLs then do not matter.
+    pub fn covers(&self, lines: &[(usize, String)]) -> bool {
+        let lines = || lines.iter().map(|(_, line)| line.as_str());
         let is_open = |line: &str| {
             let is_include = line.starts_with("-r") || line.starts_with("--requirement");
             is_include || project_of(line).is_some() && !self.has(line)

@@ -55,7 +55,7 @@ pub fn build(builder: &Builder<'_>, source: &Path, target: &Path, depth: usize) 
         let output = "its tools need building, and so do theirs".into();
         return Err(Error::Build { subject: name, output });
     }
-    let runtime = builder.base.interpreter()?.runtime;
+    let runtime = builder.interpreter.runtime;
     let mut key = blake3::Hasher::new();
     key.update(format!("{runtime} {depth} {:?}", builder.packages).as_bytes());
     key.update_reader(fs_err::File::open(source)?)?;
@@ -116,8 +116,8 @@ fn build_in(
         let install = Install::of(&nothing, vec![tools], &Vendored::default(), depth + 1)?;
         task.tree.remove("runtime/packages".as_ref())?;
         install.run(builder, &scratch.join("pip"), &task.packages())?;
-        builder.base.interpreter()?.compile(&task.packages(), "/var/runtime/packages")?;
-        task.add_runtime(builder.base.interpreter()?.runtime)?;
+        builder.interpreter.compile(&task.packages(), "/var/runtime/packages")?;
+        task.add_runtime(builder.interpreter.runtime)?;
 
         let details = serde_json::to_value(&system).map_err(io::Error::from)?;
         let order = Order { subject, kind: "wheel", details, compiles };

@@ -48,7 +48,9 @@ def test_source_packages_are_built_once_with_their_tools_and_dependencies(shared
     # That version of docopt has no wheel on PyPI.
     files["requirements.txt"] = "-f sources\nseven==1+own\n-e ./project\ndocopt==0.6.2"
     result, printed = answer(shared, "built", written(tmp_path, files), "--runtime", "python3.12")
-    assert result == ["compiled", "in a guest"] and "Building seven-1+own.tar.gz in a guest" in printed
+    assert (
+        result == ["compiled", "in a guest"] and "Building seven-1+own.tar.gz in a guest" in printed
+    )
 
     pinned = f"seven==1+own --hash=sha256:{hashlib.sha256(source).hexdigest()}"
     written(tmp_path, {"requirements.txt": f"-f sources\n{pinned}"})

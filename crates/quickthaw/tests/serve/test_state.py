@@ -1,8 +1,6 @@
 """What a failure must not lose: a VM's state, a caller's event, a good profile."""
 
-import time
-
-from harness import eventually, run, zipped
+from harness import run, zipped
 
 COUNTER = """
 from snapshot_restore_py import register_before_snapshot
@@ -60,9 +58,8 @@ def test_the_state_of_a_vm_outlives_every_failure_of_its_snapshot(serve):
 
 
 def test_a_runtime_that_dies_while_idle_fails_no_caller(daemon):
-    assert daemon.invoke({"exit_after": 0.3}).ok
-    # Each of these is answered, wherever the crash falls between them.
-    eventually(lambda: time.sleep(1) or daemon.start_type() == "restore")
+    assert daemon.invoke({"exit_after": "the answer"}).ok
+    assert daemon.start_type() == "restore"
     assert "status 3" in daemon.logged("taking another guest")[0]["message"]
 
 

@@ -2,7 +2,7 @@
 
 import os
 import socket
-import threading
+import sys
 import time
 import zlib
 
@@ -30,7 +30,8 @@ def handler(event, context):
     if "exit" in event:
         os._exit(3)
     if "exit_after" in event:
-        threading.Timer(event["exit_after"], os._exit, [3]).start()
+        # No timer would do, since an idle guest is frozen.
+        sys.modules["runtime_client"].next = lambda: os._exit(3)
     client = context.client_context
     return {
         "echo": event.get("echo"),
