@@ -16,6 +16,7 @@ mod sys;
 mod telemetry;
 mod tmp;
 
+use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::process::ExitCode;
@@ -50,6 +51,7 @@ struct Agent {
     /// Starts once every extension has registered.
     unstarted: Option<Runtime>,
     is_shutting_down: bool,
+    random: File,
 }
 
 impl Agent {
@@ -62,6 +64,7 @@ impl Agent {
             extensions: Extensions::default(),
             unstarted: None,
             is_shutting_down: false,
+            random: File::open("/dev/urandom")?,
             host: Host::open()?,
         })
     }
@@ -103,7 +106,7 @@ impl Agent {
     fn obey(&mut self, message: ToGuest) -> io::Result<()> {
         match message {
             ToGuest::Start(freshness, runtime) => {
-                snapshot::refresh(&freshness)?;
+                snapshot::refresh(&freshness, &self.random)?;
                 match self.supervisor.start_extensions(&runtime) {
                     Ok(names) => {
                         self.extensions = Extensions::expecting(names, &runtime);
@@ -116,7 +119,7 @@ impl Agent {
             ToGuest::Rehearse(invocation) => self.api.queue(invocation, true),
             ToGuest::PrepareSnapshot => self.api.ask_for_snapshot(),
             ToGuest::Resume(freshness) => {
-                snapshot::refresh(&freshness)?;
+                snapshot::refresh(&freshness, &self.random)?;
                 snapshot::continue_processes();
                 self.api.restored();
             }

@@ -17,9 +17,10 @@ pub fn continue_processes() {
     sys::signal_all(libc::SIGCONT);
 }
 
-pub fn refresh(freshness: &Freshness) -> io::Result<()> {
+/// `random` is `/dev/urandom`. It is kept open, since a restored guest pays for every path it takes.
+pub fn refresh(freshness: &Freshness, random: &File) -> io::Result<()> {
     clock_settime(ClockId::Realtime, freshness.unix_time.try_into().map_err(io::Error::other)?)?;
-    sys::reseed(&File::open("/dev/urandom")?, &freshness.seed)
+    sys::reseed(random, &freshness.seed)
 }
 
 /// Allocates nearly all free memory once, which zeroes it, so that the snapshot has holes there.

@@ -49,7 +49,7 @@ def build_wheel(system: dict[str, Any], output: tarfile.TarFile) -> None:
         backend = getattr(backend, attribute)
     made = WORK / "made"
     made.mkdir()
-    needs = getattr(backend, "get_requires_for_build_wheel", list)()
+    needs: list[str] = getattr(backend, "get_requires_for_build_wheel", list)()
     if missing := [n for n in needs if n not in system["requires"] and not is_installed(n)]:
         (made / "requires.json").write_text(json.dumps(missing))
     else:

@@ -1,31 +1,57 @@
 """Gives each clone of a Python process random numbers of its own. Importing it is enough.
 
 The guest's agent continues every process after a restore, so SIGCONT says when. Container images
-get this module too, so it keeps to what any Python 3 has.
+get this module too, so it keeps to what Python 3.6 has.
 """
 
 import os
-import random
 import signal
 import sys
 import weakref
+from importlib.machinery import ModuleSpec, PathFinder
+from typing import Any
 
 # Generators that took their seed from the system. One that was given a seed keeps its sequence.
-_unseeded: "weakref.WeakSet[random.Random]" = weakref.WeakSet()
-_seed = random.Random.seed
+_unseeded: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
 
-def _noting_seed(self: random.Random, a: "int | None" = None, version: int = 2) -> None:
-    _seed(self, a, version)
-    # A subclass may have made itself unhashable.
-    if type(self).__hash__ is not None:
-        (_unseeded.add if a is None else _unseeded.discard)(self)
+def _note_seeds(random: Any) -> None:
+    seed = random.Random.seed
+
+    def noting_seed(self: Any, a: Any = None, version: int = 2) -> None:
+        seed(self, a, version)
+        # A subclass may have made itself unhashable.
+        if type(self).__hash__ is not None:
+            (_unseeded.add if a is None else _unseeded.discard)(self)
+
+    random.Random.seed = noting_seed
+
+
+class _RandomFinder:
+    """Waits for the import of `random`, so that a process without it has nothing to reseed."""
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> "ModuleSpec | None":
+        spec = PathFinder.find_spec(name, path) if name == "random" else None
+        loader: Any = spec and spec.loader
+        if loader:
+            execute = loader.exec_module
+
+            def execute_and_note(module: Any) -> None:
+                execute(module)
+                if module.__name__ == name and hasattr(module, "Random"):
+                    _note_seeds(module)
+
+            loader.exec_module = execute_and_note
+        return spec
 
 
 def reseed(*_: object) -> None:
-    random.seed(int.from_bytes(os.urandom(32), "big"))
-    for generator in list(_unseeded):
-        _seed(generator, int.from_bytes(os.urandom(32), "big"))
+    random = sys.modules.get("random")
+    if random and hasattr(random, "Random"):
+        random.seed(int.from_bytes(os.urandom(32), "big"))
+        for generator in list(_unseeded):
+            random.Random.seed(generator, int.from_bytes(os.urandom(32), "big"))
+            _unseeded.add(generator)
     if "numpy.random" in sys.modules:
         sys.modules["numpy.random"].seed(list(memoryview(os.urandom(32)).cast("I")))
     # OpenSSL keeps a generator of its own in each process.
@@ -43,7 +69,10 @@ def _listen() -> None:
     signal.signal(signal.SIGCONT, reseed)
 
 
-setattr(random.Random, "seed", _noting_seed)  # noqa: B010
+if "random" in sys.modules:
+    _note_seeds(sys.modules["random"])
+else:
+    sys.meta_path.insert(0, _RandomFinder())
 try:
     _listen()
     # Holding this open tells the agent that the process takes care of itself.

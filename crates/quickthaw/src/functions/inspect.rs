@@ -108,6 +108,7 @@ fn rows(details: &Details) -> Vec<Vec<String>> {
     let Details { summary, sets, .. } = details;
     let mut rows = vec![
         ("function", format!("{}, version {}", summary.name, summary.version)),
+        ("runtime", summary.runtime.clone().unwrap_or_else(|| "that of its image".into())),
         (
             "handler",
             format!("{}, with a timeout of {} s", summary.handler, summary.timeout_seconds),
