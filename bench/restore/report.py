@@ -83,7 +83,7 @@ def boot(experiment: Experiment) -> str:
 def runtimes(experiment: Experiment) -> str:
     variants = variants_of(experiment)
     rows = (
-        [key, *(spread(m, v) for v in variants), f"{speed_up(m, ['boot']):.0f}"]
+        [key, *(spread(m, v) for v in variants), f"{typical(m, 'boot') / typical(m, 'auto'):.0f}"]
         for key, m in experiment.items()
     )
     return table(["ms", *variants, "boot / auto"], rows)
