@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io;
+use std::mem::discriminant;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::Path;
 
@@ -85,7 +86,21 @@ pub fn doubts(
             built_for[0]
         )
     });
-    Ok(foreign.chain(missing).collect())
+    Ok(foreign.chain(unsearched_layer(task, runtime)).chain(missing).collect())
+}
+
+/// A layer may keep its packages in a directory that only one version of a language searches.
+fn unsearched_layer(task: &Task, runtime: Runtime) -> Option<String> {
+    let has_packages = |runtime| match runtime {
+        Runtime::Python(_) => task.opt().join(format!("python/lib/{runtime}")).is_dir(),
+        Runtime::Node(major) => task.opt().join(format!("nodejs/node{major}")).is_dir(),
+        Runtime::Provided => false,
+    };
+    let mut versions = Runtime::all().filter(|other| discriminant(other) == discriminant(&runtime));
+    let other = versions.find(|&other| has_packages(other)).filter(|_| !has_packages(runtime))?;
+    Some(format!(
+        "a layer has packages for {other}, and the runtime is {runtime}: deploy with --runtime {other}"
+    ))
 }
 
 /// From a name like `fast.cpython-312-x86_64-linux-gnu.so`: the module, and what it was built for.

@@ -13,7 +13,7 @@ pub enum Runtime {
 }
 
 impl Runtime {
-    pub const PYTHON_MINORS: [u32; 5] = [10, 11, 12, 13, 14];
+    pub const PYTHON_MINORS: [u32; 6] = [10, 11, 12, 13, 14, 15];
     const NODE_MAJORS: [u32; 3] = [20, 22, 24];
 
     /// The one in Debian, which every guest has.

@@ -12,7 +12,7 @@ def invoke(shared, name, event="{}"):
     return json.loads(shared.local("invoke", name, "--event", "-", input=event).stdout)
 
 
-@pytest.mark.parametrize("minor", [10, 11, 14])
+@pytest.mark.parametrize("minor", [10, 11, 14, 15])
 def test_each_python_runs_hooks_around_its_warm_up(shared, tmp_path, minor):
     files = {"app.py": HOOKS, "requirements.txt": "iniconfig", "s.json": '{"name": "sample"}'}
     options = ["--runtime", f"python3.{minor}", "--event", tmp_path / "s.json"]

@@ -178,9 +178,12 @@ def test_a_failed_start_is_explained_and_dropped_settings_are_named(shared, depl
     module = tmp_path / "f/fast/core.cpython-311-x86_64-linux-gnu.so"
     written(tmp_path / "f", {"app.py": "from fast import core", "fast/__init__.py": ""})
     run("cc", "-shared", "-x", "c", "-", f"-L{tmp_path}", "-lgone", "-o", module, input=source)
-    printed = shared.local("deploy", "cases", tmp_path / "f", *FLAGS[2:], check=False).stderr
+    layer = written(tmp_path / "layer", {"python/lib/python3.12/site-packages/a.py": ""})
+    options = ["--layer", layer, *FLAGS[2:]]
+    printed = shared.local("deploy", "cases", tmp_path / "f", *options, check=False).stderr
+    assert "a layer has packages for python3.12" in printed
     assert "needs the shared library libgone.so" in printed
-    dropped = "--memory 128, --env AWS_EC2_METADATA_DISABLED, --env TZ, --layer, which this deploy"
+    dropped = "--memory 128, --env AWS_EC2_METADATA_DISABLED, --env TZ, which this deploy"
     assert dropped in printed
     error, hint = printed[printed.index("error: ") :].splitlines()
     assert "Runtime.ImportModuleError: Unable to import module 'app': cannot import name" in error
