@@ -30,7 +30,8 @@ pub struct Deploy {
     /// told from the files]
     #[arg(long)]
     runtime: Option<String>,
-    /// The function to call, as module.function [default: told from the files, or an image's CMD]
+    /// The function to call, as module.function [default: app.handler, or another that the files
+    /// have, or an image's CMD]
     #[arg(long)]
     handler: Option<String>,
     /// A folder or zip to unpack under /opt; may be repeated, and later ones win

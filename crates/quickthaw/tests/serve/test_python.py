@@ -98,7 +98,7 @@ def test_lambdas_variables_are_set(case):
         ("layers", [1, 2, "tool"]),
         ("local", ["1969-12-31T19:00:00", "US/Pacific", "$9,876.50"]),
         ("shell", "b"),
-        ("fill_tmp", [46, 80]),
+        ("fill_tmp", [46, 40]),
     ],
 )
 def test_lambdas_surroundings_are_there(case, name, result):

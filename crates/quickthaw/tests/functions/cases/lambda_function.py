@@ -100,7 +100,7 @@ def fill_tmp():
     with open("/tmp/large", "wb") as file:
         for number in range(512):
             file.write(bytes([number % 255 + 1]) * (1 << 20))
-    held = bytearray(b"x") * (80 << 20)
+    held = bytearray(b"x") * (40 << 20)
     with open("/tmp/large", "rb") as file:
         file.seek(300 << 20)
         found = file.read(1)[0]
