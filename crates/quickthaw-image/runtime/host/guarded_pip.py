@@ -15,6 +15,7 @@ import re
 import runpy
 import shutil
 import sys
+import typing
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,8 @@ sys.path.insert(0, sys.argv.pop(1))
 MINORS = sys.argv.pop(1).split(",")
 # The host's tables are outside the sandbox, and must not decide what pip takes for a page of links.
 mimetypes.knownfiles.clear()
+# Debian's pip imports this name, which Python 3.15 has dropped, and never uses it.
+vars(typing).setdefault("no_type_check_decorator", None)
 
 
 def internal(name: str) -> Any:

@@ -116,6 +116,8 @@ def test_guests_get_out_and_reach_nothing_else(world, spawn, serve):
     # The outside has no route to the guests, so each answer proves the NAT.
     for _ in range(3):
         assert reach((OUTSIDE, 7000)) == [HOST]
+    # It has no samples, and no event may run twice, so the first two were themselves recorded.
+    assert json.loads(daemon.cli("inspect", "online", "--json").stdout)["profile"]["runs"] == 3
     counters = run(*outside, "cat", "/proc/net/snmp").stdout.split("\n")
     names, values = (line.split() for line in counters if line.startswith("Tcp:"))
     assert values[names.index("RetransSegs")] == "0"
