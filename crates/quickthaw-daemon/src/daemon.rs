@@ -1,23 +1,27 @@
 //! What all requests share, and the path of one invocation through it.
 
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use quickthaw_functions::Phase;
 use quickthaw_functions::pool::{Pool, Served};
-use quickthaw_store::Registry;
-use quickthaw_sys::{OrLog, create_private_dir};
+use quickthaw_store::{Head, Name, Qualifier, Registry};
+use quickthaw_sys::{OrLog, create_private_dir, random};
 
 use crate::access::Access;
 use crate::builds::Builds;
-use crate::call::{Call, Completed, Record};
+use crate::call::{Call, Callee, Completed, Record};
+use crate::clones::Clones;
 use crate::drain::Drain;
 use crate::error::Result;
 use crate::events::Events;
 use crate::failure::{Failure, Outcome};
-use crate::gate::{Gate, Permit, Ticket};
+use crate::gate::{Gate, Need, Permit, Ticket};
 use crate::settings::{Settings, seconds};
+use crate::strangers::Strangers;
 use crate::telemetry::{Capture, Measures, Telemetry};
+use crate::upstream::Upstreams;
 use crate::vms::Vms;
 
 #[derive(Debug)]
@@ -25,11 +29,14 @@ pub struct Daemon {
     pub settings: Settings,
     pub access: Access,
     pub registry: Arc<dyn Registry>,
-    pub pool: Pool,
+    pub pool: Arc<Pool>,
     pub gate: Arc<Gate>,
     pub events: Events,
     pub builds: Builds,
     pub vms: Vms,
+    pub clones: Arc<Clones>,
+    pub upstreams: Arc<Upstreams>,
+    pub strangers: Arc<Strangers>,
     pub measures: Measures,
     pub telemetry: Arc<Telemetry>,
     /// Where archives wait for their deploy.
@@ -51,16 +58,20 @@ impl Daemon {
         }
         create_private_dir(&uploads)?;
         let telemetry = Arc::new(Telemetry::start(settings.otlp_endpoint.as_deref())?);
+        let pool = Arc::new(Pool::new(registry.clone(), settings.limits(), telemetry.clone())?);
         Ok(Self {
-            access: Access::new(registry.home().path())?,
-            pool: Pool::new(registry.clone(), settings.limits(), telemetry.clone())?,
+            access: Access::new(registry.home().path(), &uploads, settings.client_timeout())?,
             gate: Gate::new(settings.concurrency.get(), settings.queue),
             events: Events::open(dir)?,
             builds: Builds::default(),
             vms: Vms::default(),
+            clones: Clones::new(pool.clone()),
+            upstreams: Arc::default(),
+            strangers: Strangers::new(settings.public_requests),
             drain: Drain::default(),
             settings,
             registry,
+            pool,
             measures,
             telemetry,
             uploads,
@@ -81,19 +92,46 @@ impl Daemon {
         task.await.map_err(Failure::internal)?
     }
 
-    /// Waits in the queue, and then runs the call.
-    pub async fn invoke(self: &Arc<Self>, call: Call) -> Outcome<Completed> {
-        let name = call.version.name();
-        let limit = call.version.manifest.config.concurrency;
-        let throttled = |message: &str| {
-            self.telemetry.metrics.count(name, "throttled");
-            Failure::throttled(message)
+    /// The function's head. If it lacks what `qualifier` names, it is the newest there is.
+    pub fn head(&self, name: &Name, qualifier: &Qualifier) -> Outcome<Head<u64>> {
+        Ok(self.registry.head(name, &|head| head.route(name, qualifier, 0.0).is_ok())?)
+    }
+
+    pub fn find(&self, name: &Name, qualifier: &Qualifier) -> Outcome<Callee> {
+        self.find_in(&self.head(name, qualifier)?, name, qualifier)
+    }
+
+    pub fn find_in(&self, head: &Head<u64>, name: &Name, qualifier: &Qualifier) -> Outcome<Callee> {
+        let lot = f64::from(u32::from_ne_bytes(random())) / (f64::from(u32::MAX) + 1.0);
+        let wanted = match qualifier {
+            // A deploy may remove the current version before it is open, and then its own will do.
+            Qualifier::Latest => None,
+            _ => Some(head.route(name, qualifier, lot)?),
         };
-        let turn = self.gate.enter(Ticket { function: name.clone(), limit, is_event: false });
-        let turn = turn.ok_or_else(|| throttled("the queue is full"))?;
+        let version = self.pool.resolve_in(head, name, wanted)?;
+        match head.properties.limit(&version.manifest.config) {
+            Some(0) => Err(self.throttle(name, "the function's reserved concurrency is 0")),
+            limit => Ok(Callee { version, limit: limit.and_then(NonZeroU32::new) }),
+        }
+    }
+
+    pub fn throttle(&self, function: &Name, message: &str) -> Failure {
+        self.telemetry.metrics.count(function, "throttled");
+        Failure::throttled(message)
+    }
+
+    /// Waits in the queue.
+    pub async fn permit(&self, ticket: Ticket) -> Outcome<Permit> {
+        let name = ticket.function.clone();
+        let turn =
+            self.gate.enter(ticket).ok_or_else(|| self.throttle(&name, "the queue is full"))?;
         let permit = tokio::time::timeout(seconds(self.settings.queue_seconds), turn).await;
         let permit = permit.ok().and_then(std::result::Result::ok);
-        let permit = permit.ok_or_else(|| throttled("the request waited too long in the queue"))?;
+        permit.ok_or_else(|| self.throttle(&name, "the request waited too long in the queue"))
+    }
+
+    pub async fn invoke(self: &Arc<Self>, call: Call) -> Outcome<Completed> {
+        let permit = self.permit(call.ticket(Need::Both)).await?;
         self.blocking(move |daemon| daemon.run(&call, permit)).await
     }
 
@@ -120,6 +158,31 @@ impl Daemon {
         }
         self.telemetry.record(&Record { call, served: &served, whole, log: &log });
         Completed { served, log }
+    }
+
+    pub fn delete(&self, name: &Name) -> Outcome<()> {
+        self.registry.delete(name)?;
+        self.pool.sweep();
+        self.telemetry.logs.forget(name);
+        if let Some(names) = self.registry.names().or_log("list the functions") {
+            self.telemetry.metrics.retain(&names);
+        }
+        tracing::info!(function = name.as_str(), "deleted");
+        Ok(())
+    }
+
+    /// Changes the newest head in one step, unless `change` refuses. That may be called again.
+    pub fn edit<T>(
+        &self,
+        name: &Name,
+        mut change: impl FnMut(&mut Head<u64>) -> Outcome<T>,
+    ) -> Outcome<T> {
+        let mut outcome = Err(Failure::internal("the change was never tried"));
+        self.registry.edit(name, &mut |head| {
+            outcome = change(head);
+            outcome.is_ok()
+        })?;
+        outcome
     }
 
     pub fn close(&self) {

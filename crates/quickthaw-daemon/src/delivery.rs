@@ -13,7 +13,7 @@ use crate::call::Call;
 use crate::daemon::Daemon;
 use crate::events::{Header, open};
 use crate::failure::{Failure, Outcome};
-use crate::gate::{Permit, Ticket};
+use crate::gate::{Class, Need, Permit, Ticket};
 
 /// As on Lambda: a function gets three tries, and the host gets six hours to start it.
 const TRIES: u32 = 3;
@@ -22,8 +22,8 @@ const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 
 /// Blocks until the event is on disk.
-pub fn accept(daemon: &Arc<Daemon>, call: &Call, version: Option<u64>) -> Outcome<()> {
-    let header = Header::of(call, version);
+pub fn accept(daemon: &Arc<Daemon>, call: &Call) -> Outcome<()> {
+    let header = Header::of(call);
     let path = daemon.events.store(&header, &call.request.event)?;
     tokio::spawn(deliver(daemon.clone(), path, header));
     Ok(())
@@ -65,7 +65,12 @@ async fn deliver_inherited(
 }
 
 async fn deliver(daemon: Arc<Daemon>, path: PathBuf, header: Header) {
-    let ticket = Ticket { function: header.function, limit: header.concurrency, is_event: true };
+    let ticket = Ticket {
+        function: header.function,
+        limit: header.concurrency,
+        class: Class::Event,
+        need: Need::Both,
+    };
     let began = Instant::now();
     let mut tries = 0;
     let mut pause = FIRST_PAUSE;
@@ -105,15 +110,15 @@ fn attempt(
     received: Instant,
     permit: Permit,
 ) -> Outcome<Option<String>> {
-    let (Header { request_id: id, function, version, parent, .. }, payload) =
-        open(path).map_err(quickthaw_store::Error::from)?;
+    let (header, payload) = open(path).map_err(quickthaw_store::Error::from)?;
     // Read apart from parsing, so that a read that fails once does not give the event up.
     let mut bytes = Vec::new();
     payload.take(MAX_PAYLOAD_BYTES as u64).read_to_end(&mut bytes)?;
     let event = Event::read("the event", &bytes[..]).map_err(Failure::invalid)?;
-    let request = Request { id, ..Request::new(event) };
-    let call =
-        Call { version: daemon.pool.resolve(&function, version)?, request, received, parent };
+    let qualifier = header.qualifier();
+    let callee = daemon.find(&header.function, &qualifier)?;
+    let request = Request { id: header.request_id, qualifier, ..Request::new(event) };
+    let call = Call::new(callee, request, received, header.parent);
     let error = daemon.run(&call, permit)?.served.answer.err();
     if error.is_none() {
         daemon.events.finish(path);

@@ -9,7 +9,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use quickthaw_functions::Event;
-use quickthaw_store::Name;
+use quickthaw_store::{Name, Qualifier};
 use quickthaw_sys::{
     OrLog, create_private_dir, lock, open_regular, replace_file, stored, unix_time,
 };
@@ -29,22 +29,34 @@ pub struct Header {
     format: u32,
     pub request_id: String,
     pub function: Name,
-    /// Without one, the version that is current when the event runs.
-    pub version: Option<u64>,
+    /// Without either, the version that is current when the event runs.
+    version: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    alias: Option<String>,
     pub concurrency: Option<NonZeroU32>,
     pub parent: Option<Parent>,
 }
 
 impl Header {
-    pub fn of(call: &Call, version: Option<u64>) -> Self {
+    pub fn of(call: &Call) -> Self {
+        let (version, alias) = match &call.request.qualifier {
+            Qualifier::Latest => (None, None),
+            Qualifier::Number(number) => (Some(*number), None),
+            Qualifier::Alias(alias) => (None, Some(alias.clone())),
+        };
         Self {
             format: FORMAT,
             request_id: call.request.id.clone(),
             function: call.version.name().clone(),
             version,
-            concurrency: call.version.manifest.config.concurrency,
+            alias,
+            concurrency: call.limit,
             parent: call.parent.clone(),
         }
+    }
+
+    pub fn qualifier(&self) -> Qualifier {
+        self.alias.clone().map_or(self.version.into(), Qualifier::Alias)
     }
 }
 

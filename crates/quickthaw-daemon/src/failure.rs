@@ -9,20 +9,22 @@ use quickthaw_functions::Error;
 use quickthaw_sys::{Hint, Hinted, explain};
 use serde_json::json;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Failure {
     pub status: StatusCode,
     /// The exception that an AWS client raises.
     kind: &'static str,
     pub message: String,
     hint: Option<Hint>,
+    /// What was asked for is still being built.
+    pub is_pending: bool,
 }
 
 pub type Outcome<T> = Result<T, Failure>;
 
 impl Failure {
     pub fn new(status: StatusCode, kind: &'static str, message: impl Display) -> Self {
-        Self { status, kind, message: message.to_string(), hint: None }
+        Self { status, kind, message: message.to_string(), hint: None, is_pending: false }
     }
 
     #[must_use]
@@ -64,6 +66,11 @@ impl Failure {
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, "ServiceException", message)
     }
 
+    /// The function has given no usable answer to a request for its URL.
+    pub fn bad_gateway(message: impl Display) -> Self {
+        Self::new(StatusCode::BAD_GATEWAY, "FunctionException", message)
+    }
+
     pub fn draining() -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "ServiceException", "the daemon is stopping")
     }
@@ -71,18 +78,28 @@ impl Failure {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        kind_of(&error)(explain(&error)).with_hint(error.hint())
+        let is_pending = matches!(error, Error::Store(quickthaw_store::Error::Pending(_)));
+        Self { is_pending, hint: error.hint(), ..kind_of(&error)(explain(&error)) }
     }
 }
 
 fn kind_of(error: &Error) -> fn(String) -> Failure {
-    use quickthaw_store::Error::{NoSuchVersion, NotFound, Vmm};
+    use quickthaw_store::Error::{
+        NoSuchAlias, NoSuchLayer, NoSuchVersion, NotCreated, NotFound, Overtaken, Pending,
+        TooManyProperties, Vmm,
+    };
     use quickthaw_vm::Error::Unavailable;
     match error {
-        Error::Store(NotFound(_) | NoSuchVersion(..)) => Failure::not_found,
-        Error::Config(_) | Error::TooManySamples(_) | Error::Event(_) | Error::Function { .. } => {
-            Failure::invalid
+        Error::Store(NotFound(_) | NoSuchVersion(..) | NoSuchAlias(..) | NoSuchLayer(..)) => {
+            Failure::not_found
         }
+        Error::Store(Pending(_) | NotCreated(..) | Overtaken) => Failure::conflict,
+        Error::Config(_)
+        | Error::TooManySamples(_)
+        | Error::NoRequest { .. }
+        | Error::Event(_)
+        | Error::Function { .. }
+        | Error::Store(TooManyProperties(_)) => Failure::invalid,
         Error::Image(error) if error.is_users_fault() => Failure::invalid,
         Error::Image(error) if error.is_unavailable() => Failure::conflict,
         Error::Incompatible { .. }
@@ -107,11 +124,19 @@ impl From<std::io::Error> for Failure {
     }
 }
 
+impl Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.message)?;
+        // Lambda's errors have no field for it.
+        self.hint.iter().try_for_each(|hint| write!(f, "\nhint: {hint}"))
+    }
+}
+
+impl std::error::Error for Failure {}
+
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let Self { status, kind, mut message, hint } = self;
-        // Lambda's errors have no field for it.
-        message.extend(hint.map(|hint| format!("\nhint: {hint}")));
+        let (status, kind, message) = (self.status, self.kind, self.to_string());
         if status == StatusCode::INTERNAL_SERVER_ERROR {
             tracing::error!(cause = message, "a request failed");
         }

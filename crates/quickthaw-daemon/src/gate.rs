@@ -1,21 +1,42 @@
 //! Decides which request runs next: limits for the daemon and for each function, and a queue.
 //!
-//! A request that its function's limit holds back does not hold back other functions. Stored events
-//! go after callers who are waiting, and take at most half of the places.
+//! A request that its function's limit holds back does not hold back other functions. Callers who
+//! know the secret go first. Stored events and strangers each take at most half of the places, and
+//! together three quarters.
 
 use std::collections::{HashMap, VecDeque};
+use std::num::NonZeroU32;
 use std::sync::{Arc, Mutex};
 
 use quickthaw_store::Name;
 use quickthaw_sys::lock;
 use tokio::sync::oneshot;
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Class {
+    #[default]
+    Caller,
+    Event,
+    /// Has called a public URL without the secret.
+    Stranger,
+}
+
 #[derive(Clone, Debug)]
 pub struct Ticket {
     pub function: Name,
-    /// The function's own limit.
-    pub limit: Option<std::num::NonZeroU32>,
-    pub is_event: bool,
+    pub class: Class,
+    /// The function's own limit on requests.
+    pub limit: Option<NonZeroU32>,
+    pub need: Need,
+}
+
+/// The daemon's limit counts busy guests, and a function's counts requests. A server's guest takes
+/// many requests, so there the two are asked for apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    Request,
+    Guest,
+    Both,
 }
 
 /// Dropping it makes room for the next.
@@ -32,16 +53,22 @@ type Queue = VecDeque<(Ticket, oneshot::Sender<Permit>)>;
 
 #[derive(Debug, Default)]
 struct Running {
-    all: usize,
-    events: usize,
-    by_function: HashMap<Name, u32>,
+    /// By [`Class`].
+    guests: [usize; 3],
+    by_function: HashMap<Name, OfFunction>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct OfFunction {
+    requests: usize,
+    guests_of_strangers: usize,
 }
 
 #[derive(Debug, Default)]
 struct State {
     running: Running,
-    callers: Queue,
-    events: Queue,
+    /// By [`Class`].
+    queues: [Queue; 3],
 }
 
 #[derive(Debug)]
@@ -56,43 +83,74 @@ impl Gate {
         Arc::new(Self { concurrency, queue, state: Mutex::default() })
     }
 
-    /// `None` if the queue is full. Events are limited where they are stored, and never here.
+    /// `None` if the queue is full. Events and strangers are limited before they come here.
     pub fn enter(self: &Arc<Self>, ticket: Ticket) -> Option<Turn> {
         let (sender, turn) = oneshot::channel();
         let mut state = lock(&self.state);
-        state.callers.retain(|(_, sender)| !sender.is_closed());
-        if self.has_room(&state.running, &ticket) {
-            let permit = self.admit(&mut state.running, ticket);
+        let State { running, queues } = &mut *state;
+        if self.has_room(running, &ticket) {
+            let permit = self.admit(running, ticket);
             drop(state);
             _ = sender.send(permit);
-        } else if ticket.is_event {
-            state.events.push_back((ticket, sender));
-        } else if state.callers.len() < self.queue {
-            state.callers.push_back((ticket, sender));
-        } else {
-            return None;
+            return Some(turn);
         }
+        let queue = &mut queues[ticket.class as usize];
+        queue.retain(|(_, sender)| !sender.is_closed());
+        let fits = ticket.class != Class::Caller || queue.len() < self.queue;
+        fits.then(|| queue.push_back((ticket, sender)))?;
         Some(turn)
     }
 
-    /// How many requests are running, and how many callers are waiting.
+    /// How many guests are busy, and how many clients are waiting.
     pub fn load(&self) -> (usize, usize) {
-        let state = lock(&self.state);
-        (state.running.all, state.callers.iter().filter(|(_, sender)| !sender.is_closed()).count())
+        let State { running, queues: [callers, _, strangers] } = &*lock(&self.state);
+        let waiting = callers.iter().chain(strangers).filter(|(_, sender)| !sender.is_closed());
+        (running.guests.iter().sum(), waiting.count())
     }
 
     fn has_room(&self, running: &Running, ticket: &Ticket) -> bool {
-        let own = || running.by_function.get(&ticket.function).copied().unwrap_or(0);
-        running.all < self.concurrency
-            && (!ticket.is_event || running.events < self.concurrency.div_ceil(2))
-            && ticket.limit.is_none_or(|limit| own() < limit.get())
+        let own = running.by_function.get(&ticket.function).copied().unwrap_or_default();
+        let [callers, events, strangers] = running.guests;
+        let half = self.concurrency.div_ceil(2);
+        let spares_callers = events + strangers < most_of(self.concurrency);
+        let has_guest = callers + events + strangers < self.concurrency
+            && match ticket.class {
+                Class::Caller => true,
+                Class::Event => spares_callers && events < half,
+                Class::Stranger => {
+                    spares_callers && strangers < half && own.guests_of_strangers < most_of(half)
+                }
+            };
+        let has_request = ticket.limit.is_none_or(|limit| own.requests < limit.get() as usize);
+        (has_guest || ticket.need == Need::Request) && (has_request || ticket.need == Need::Guest)
     }
 
     fn admit(self: &Arc<Self>, running: &mut Running, ticket: Ticket) -> Permit {
-        running.all += 1;
-        running.events += usize::from(ticket.is_event);
-        *running.by_function.entry(ticket.function.clone()).or_default() += 1;
+        running.count(&ticket, |count| *count += 1);
         Permit { gate: self.clone(), ticket }
+    }
+}
+
+/// Three quarters, rounded up.
+pub fn most_of(places: usize) -> usize {
+    places - places / 4
+}
+
+impl Running {
+    fn count(&mut self, ticket: &Ticket, step: fn(&mut usize)) {
+        let own = self.by_function.entry(ticket.function.clone()).or_default();
+        if ticket.need != Need::Guest {
+            step(&mut own.requests);
+        }
+        if ticket.need != Need::Request {
+            step(&mut self.guests[ticket.class as usize]);
+            if ticket.class == Class::Stranger {
+                step(&mut own.guests_of_strangers);
+            }
+        }
+        if *own == OfFunction::default() {
+            self.by_function.remove(&ticket.function);
+        }
     }
 }
 
@@ -101,13 +159,10 @@ impl Drop for Permit {
         let gate = &self.gate;
         let mut admitted = Vec::new();
         let mut state = lock(&gate.state);
-        let State { running, callers, events } = &mut *state;
-        running.all -= 1;
-        running.events -= usize::from(self.ticket.is_event);
-        running.by_function.entry(self.ticket.function.clone()).and_modify(|count| *count -= 1);
-        running.by_function.retain(|_, count| *count > 0);
-        callers.retain(|(_, sender)| !sender.is_closed());
-        for queue in [callers, events] {
+        let State { running, queues } = &mut *state;
+        running.count(&self.ticket, |count| *count -= 1);
+        for queue in queues {
+            queue.retain(|(_, sender)| !sender.is_closed());
             while let Some((ticket, sender)) = (queue.iter())
                 .position(|(ticket, _)| gate.has_room(running, ticket))
                 .and_then(|index| queue.remove(index))
@@ -126,7 +181,40 @@ mod tests {
     use super::*;
 
     fn ticket(function: &str, limit: u32, is_event: bool) -> Ticket {
-        Ticket { function: function.parse().unwrap(), limit: limit.try_into().ok(), is_event }
+        let class = if is_event { Class::Event } else { Class::Caller };
+        Ticket {
+            function: function.parse().unwrap(),
+            limit: limit.try_into().ok(),
+            class,
+            need: Need::Both,
+        }
+    }
+
+    #[test]
+    fn strangers_leave_room_for_each_other_for_events_and_for_callers() {
+        let gate = Gate::new(32, 8);
+        let flood = |function, class| -> Vec<Permit> {
+            let enter =
+                || gate.enter(Ticket { class, ..ticket(function, 0, false) })?.try_recv().ok();
+            std::iter::from_fn(enter).collect()
+        };
+        let floods = [
+            ("a", Class::Stranger),
+            ("b", Class::Stranger),
+            ("c", Class::Event),
+            ("a", Class::Caller),
+        ];
+        let held = floods.map(|(function, class)| flood(function, class));
+        assert_eq!(held.each_ref().map(Vec::len), [12, 4, 8, 8]);
+    }
+
+    #[test]
+    fn the_requests_of_a_server_count_against_its_own_limit_only() {
+        let gate = Gate::new(1, 8);
+        let enter = |need| gate.enter(Ticket { need, ..ticket("a", 2, false) }).unwrap().try_recv();
+        let held =
+            [Need::Request, Need::Request, Need::Request, Need::Guest, Need::Guest].map(enter);
+        assert_eq!(held.each_ref().map(Result::is_ok), [true, true, false, true, false]);
     }
 
     #[test]

@@ -4,6 +4,10 @@
 //! those who know the [`Secret`], and `routes` turns each request into a call on the one `Daemon`.
 //! An invocation waits at its `gate` in async code, and then drives a guest of the pool from a
 //! blocking thread. An `Event` is stored by `events` first, and run later by `delivery`.
+//! Lambda's calls that need a build leave it to `updates`.
+//!
+//! `urls` answers `/fn/NAME/PATH`: it makes an event for a handler, or passes the request to one of a
+//! server's `clones`. Those who call it without the secret are `strangers`, with limits of their own.
 //!
 //! Whatever is refused becomes a `Failure`, which has the shape of Lambda's errors on every route.
 //! `telemetry` hears of every invocation, and `drain` knows what a stop must wait for.
@@ -13,6 +17,7 @@
 mod access;
 mod builds;
 mod call;
+mod clones;
 mod daemon;
 mod delivery;
 mod drain;
@@ -26,7 +31,12 @@ mod options;
 mod routes;
 mod server;
 mod settings;
+mod socket;
+mod strangers;
 mod telemetry;
+mod updates;
+mod upstream;
+mod urls;
 mod vms;
 
 use std::fs::File;
@@ -61,7 +71,7 @@ pub fn serve(
 
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(std::thread::available_parallelism().map_or(1, usize::from).min(4))
-        .max_blocking_threads(settings.concurrency.get() + server::MAX_CONNECTIONS)
+        .max_blocking_threads(settings.concurrency.get() + 2 * server::MAX_CONNECTIONS)
         .enable_all()
         .build()?;
     let daemon = Arc::new(Daemon::open(registry, &dir, settings, measures)?);

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::io;
+use std::iter::zip;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
@@ -9,16 +10,18 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::Router;
+use axum::body::Body;
 use axum::extract::Request;
 use axum::http::{HeaderValue, header};
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
+use futures_util::future::join_all;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use quickthaw_sys::OrLog;
-use socket2::{SockFilter, SockRef};
+use socket2::{SockFilter, SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::signal::unix::{SignalKind, signal};
@@ -27,12 +30,13 @@ use tokio::time::{sleep, timeout};
 
 use crate::daemon::Daemon;
 use crate::error::{Error, Result};
+use crate::failure::Failure;
 use crate::settings::seconds;
-use crate::{delivery, routes};
+use crate::socket::{MAX_HEAD_BYTES, RawHead, Socket};
+use crate::{delivery, routes, urls};
 
-/// Further clients wait in the kernel's backlog.
+/// For each listener. Further clients wait in the kernel's backlog.
 pub const MAX_CONNECTIONS: usize = 1024;
-const MAX_HEAD_BYTES: usize = 64 << 10;
 
 /// How long a connection that is closing gets for its last bytes.
 const LINGER: Duration = Duration::from_secs(2);
@@ -53,24 +57,36 @@ pub async fn run(daemon: &Arc<Daemon>) -> Result<()> {
     let mut signalled = async || {
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
     };
-    let wanted = daemon.settings.listen;
-    let listener = TcpListener::bind(wanted).await.map_err(|error| Error::Listen(wanted, error))?;
-    let address = listener.local_addr()?;
+    let urls = match daemon.settings.url_listen {
+        Some(address) => Some(Server::bind(daemon, address, routes::url_router(daemon)).await?),
+        None => None,
+    };
+    let main = Server::bind(daemon, daemon.settings.listen, routes::router(daemon)).await?;
+    if let Some((_, listener)) = &urls {
+        tracing::info!(address = %listener.local_addr()?, "serving functions' URLs");
+    }
+    let address = main.1.local_addr()?;
     tracing::info!(%address, "listening");
     if !address.ip().is_loopback() {
         tracing::warn!("this is plain HTTP: beyond a trusted network, put a TLS proxy in front");
     }
     delivery::resume(daemon);
 
-    let server = Server::new(daemon);
-    server.accept_during(&listener, signalled()).await;
+    let (servers, listeners): (Vec<_>, Vec<_>) = [main].into_iter().chain(urls).unzip();
+    let accept = zip(&servers, &listeners).map(|(it, listener)| it.accept(listener));
+    tokio::select! { _ = join_all(accept) => {}, () = signalled() => {} }
     tracing::info!("draining");
     let limit = seconds(daemon.settings.drain_seconds);
+    let close_connections = || {
+        tracing::info!("closing connections");
+        join_all(servers.iter().map(Server::close_connections))
+    };
     let drained = async {
+        let accept = zip(&servers, &listeners).map(|(it, listener)| it.accept(listener));
         // The other half is for the work that came last.
-        server.accept_during(&listener, daemon.drain.run(limit / 2)).await;
-        server.close_listener(listener).await;
-        server.close_connections().await;
+        tokio::select! { _ = join_all(accept) => {}, () = daemon.drain.run(limit / 2) => {} }
+        join_all(zip(&servers, listeners).map(|(it, listener)| it.close_listener(listener))).await;
+        close_connections().await;
         daemon.drain.finish().await;
     };
     tokio::select! {
@@ -80,7 +96,7 @@ pub async fn run(daemon: &Arc<Daemon>) -> Result<()> {
             tracing::warn!("stopping with work unfinished, since the time to drain is over");
         }
     }
-    timeout(LINGER, server.close_connections()).await.or_log("close every connection");
+    timeout(LINGER, close_connections()).await.or_log("close every connection");
     Ok(())
 }
 
@@ -93,35 +109,37 @@ struct Server {
 }
 
 impl Server {
-    fn new(daemon: &Arc<Daemon>) -> Self {
-        Self {
-            daemon: daemon.clone(),
-            router: routes::router(daemon),
-            places: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
-            closing: watch::Sender::new(false),
-        }
+    async fn bind(
+        daemon: &Arc<Daemon>,
+        address: SocketAddr,
+        router: Router,
+    ) -> Result<(Self, TcpListener)> {
+        let listener = TcpListener::bind(address).await.map_err(|it| Error::Listen(address, it))?;
+        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        Ok((
+            Self { daemon: daemon.clone(), router, places, closing: watch::Sender::new(false) },
+            listener,
+        ))
     }
 
-    async fn accept_during(&self, listener: &TcpListener, period: impl Future<Output = ()>) {
-        let accept = async {
-            while let Ok(place) = self.places.clone().acquire_owned().await {
-                match listener.accept().await {
-                    Ok((stream, peer)) => self.serve(stream, peer, Some(place)),
-                    Err(error) => {
-                        tracing::warn!(%error, "cannot accept a connection");
-                        sleep(Duration::from_millis(100)).await;
-                    }
+    /// It never ends by itself.
+    async fn accept(&self, listener: &TcpListener) {
+        while let Ok(place) = self.places.clone().acquire_owned().await {
+            match listener.accept().await {
+                Ok((stream, peer)) => self.serve(stream, peer, Some(place)),
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept a connection");
+                    sleep(Duration::from_millis(100)).await;
                 }
             }
-        };
-        tokio::select! { () = accept => {}, () = period => {} }
+        }
     }
 
     /// Closing a listener resets the connections in its backlog, whose clients cannot tell whether
     /// their request ran. So new ones are kept out first; they try again, and are plainly refused.
     async fn close_listener(&self, listener: TcpListener) {
         SockRef::from(&listener).attach_filter(&DROP_SYN).or_log("keep new connections out");
-        self.accept_during(&listener, sleep(ROUND_TRIP)).await;
+        tokio::select! { () = self.accept(&listener) => {}, () = sleep(ROUND_TRIP) => {} }
         self.accept_backlog(listener).or_log("empty the listener's backlog");
     }
 
@@ -140,22 +158,27 @@ impl Server {
     }
 
     async fn close_connections(&self) {
-        tracing::info!("closing connections");
         self.closing.send_replace(true);
         self.closing.closed().await;
     }
 
-    fn serve(&self, mut stream: TcpStream, peer: SocketAddr, place: Option<OwnedSemaphorePermit>) {
+    fn serve(&self, stream: TcpStream, peer: SocketAddr, place: Option<OwnedSemaphorePermit>) {
         let connection = Connection {
             daemon: self.daemon.clone(),
             router: TowerToHyperService::new(self.router.clone()),
             peer,
             closing: self.closing.subscribe(),
+            places: self.places.clone(),
             is_used: AtomicBool::new(false),
+            head: RawHead::default(),
         };
         tokio::spawn(async move {
-            connection.converse(&mut stream).await;
-            connection.linger(stream).await;
+            connection.tune(&stream);
+            let (socket, returned) = Socket::lend(stream, connection.head.clone());
+            connection.converse(socket).await;
+            if let Ok(stream) = returned.await {
+                connection.linger(stream).await;
+            }
             drop(place);
         });
     }
@@ -166,24 +189,34 @@ struct Connection {
     router: TowerToHyperService<Router>,
     peer: SocketAddr,
     closing: watch::Receiver<bool>,
+    places: Arc<Semaphore>,
     /// Whether a request has come.
     is_used: AtomicBool,
+    head: RawHead,
 }
 
 impl Connection {
-    async fn converse(&self, stream: &mut TcpStream) {
+    fn tune(&self, stream: &TcpStream) {
         let client_timeout = self.daemon.settings.client_timeout();
         stream.set_nodelay(true).or_log("set TCP_NODELAY");
         // Ends the connection of a client that has stopped reading its answer.
         let milliseconds = client_timeout.as_millis().try_into().unwrap_or(u32::MAX);
-        rustix::net::sockopt::set_tcp_user_timeout(&*stream, milliseconds)
+        rustix::net::sockopt::set_tcp_user_timeout(stream, milliseconds)
             .or_log("set TCP_USER_TIMEOUT");
+        // Ends a quiet stream whose client has vanished.
+        let probes = TcpKeepalive::new().with_time(client_timeout).with_interval(client_timeout);
+        SockRef::from(stream).set_tcp_keepalive(&probes).or_log("set SO_KEEPALIVE");
+    }
+
+    async fn converse(&self, socket: Socket) {
         let mut http = pin!(
             http1::Builder::new()
                 .timer(TokioTimer::new())
-                .header_read_timeout(client_timeout)
+                .header_read_timeout(self.daemon.settings.client_timeout())
+                .preserve_header_case(true)
                 .max_buf_size(MAX_HEAD_BYTES)
-                .serve_connection(TokioIo::new(stream), service_fn(|request| self.answer(request)))
+                .serve_connection(TokioIo::new(socket), service_fn(|request| self.answer(request)))
+                .with_upgrades()
         );
         let ended = tokio::select! {
             biased;
@@ -206,9 +239,22 @@ impl Connection {
     ) -> std::result::Result<Response, Infallible> {
         self.is_used.store(true, Ordering::Relaxed);
         request.extensions_mut().insert(self.peer);
-        let mut response = self.router.call(request).await?;
+        let is_chunked = request.headers().contains_key(header::TRANSFER_ENCODING);
+        let address = urls::Address::of(&request, &self.daemon.settings.url_domain);
+        // Visitors' idle connections must not keep others out.
+        let is_crowded = address.is_some() && self.places.available_permits() < MAX_CONNECTIONS / 4;
+        let mut response = match address {
+            _ if is_chunked && self.head.has_length() => {
+                Failure::unreadable("the request has both Content-Length and Transfer-Encoding")
+                    .into_response()
+            }
+            Some(address) => {
+                urls::answer(&self.daemon, address, self.peer, request.map(Body::new)).await
+            }
+            None => self.router.call(request).await?,
+        };
         // Closing an idle connection races with its next request. Closing with an answer does not.
-        if self.daemon.drain.has_begun() {
+        if (self.daemon.drain.has_begun() || is_crowded) && !response.status().is_informational() {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         Ok(response)

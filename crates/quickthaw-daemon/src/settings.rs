@@ -8,6 +8,7 @@ use std::time::Duration;
 use quickthaw_functions::pool::Limits;
 use quickthaw_store::DEFAULT_KEEP;
 use quickthaw_sys::text::read_text_file;
+use quickthaw_vm::choice::VmmChoice;
 use serde::Deserialize;
 
 use crate::error::{Error, Result};
@@ -19,6 +20,9 @@ const MAX_CONCURRENCY: usize = 4096;
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     pub listen: SocketAddr,
+    pub(crate) url_listen: Option<SocketAddr>,
+    pub(crate) url_domain: String,
+    pub(crate) public_requests: usize,
     pub(crate) concurrency: NonZeroUsize,
     pub(crate) queue: usize,
     pub(crate) queue_seconds: u32,
@@ -30,12 +34,17 @@ pub struct Settings {
     pub(crate) drain_seconds: u32,
     client_seconds: NonZeroU16,
     pub(crate) otlp_endpoint: Option<String>,
+    pub(crate) create_network: bool,
+    pub(crate) create_vmm: VmmChoice,
 }
 
 impl Default for Settings {
     fn default() -> Self {
         Self {
             listen: (Ipv4Addr::LOCALHOST, 9480).into(),
+            url_listen: None,
+            url_domain: "fn.localhost".into(),
+            public_requests: 256,
             concurrency: const { NonZeroUsize::new(32).unwrap() },
             queue: 256,
             queue_seconds: 30,
@@ -47,6 +56,8 @@ impl Default for Settings {
             drain_seconds: 60,
             client_seconds: const { NonZeroU16::new(30).unwrap() },
             otlp_endpoint: None,
+            create_network: false,
+            create_vmm: VmmChoice::Auto,
         }
     }
 }
@@ -72,6 +83,14 @@ impl Settings {
                 None,
                 format!("concurrency is over the limit of {MAX_CONCURRENCY}"),
             ));
+        }
+        let is_label = |label: &str| {
+            !label.is_empty()
+                && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+        };
+        if !settings.url_domain.split('.').all(is_label) {
+            let cause = format!("url_domain is {:?}, which is no domain name", settings.url_domain);
+            return Err(invalid(None, cause));
         }
         match &settings.otlp_endpoint {
             Some(url) if !quickthaw_http::is_url(url) => Err(invalid(

@@ -9,11 +9,11 @@ use std::time::Duration;
 use quickthaw_restore::STATE;
 use quickthaw_store as store;
 use quickthaw_store::{
-    Built, Draft, Home, Listed, Listing, Local, Manifest, Name, Numbered, Origin, PublishOptions,
-    Published, Rebuild, Registry, RemoteVersion, Version, transfer,
+    Built, Draft, Edit, Home, Layers, Listed, Listing, Local, Manifest, Name, Numbered, Origin,
+    PublishOptions, Published, Rebuild, Registry, RemoteVersion, Version, transfer,
 };
 use quickthaw_sys::envelope::Format;
-use quickthaw_sys::{Hinted, Logged, Observer, OrLog, lock};
+use quickthaw_sys::{Hinted, Logged, Observer, OrLog, lock, random};
 use quickthaw_vm::choice::VmmChoice;
 use quickthaw_vm::platform::Platform;
 
@@ -270,7 +270,7 @@ impl Registry for Fleet {
                 observer.warn(&format!("{name}: {}", error.with_hint()));
                 Ok(None)
             }
-            head => Ok(head::listing(&head?)),
+            head => Ok(head::listing(name, &head?)),
         };
         let mut listings = Vec::new();
         let mut names = Vec::from_iter(from.cloned());
@@ -287,9 +287,21 @@ impl Registry for Fleet {
         Ok(listings)
     }
 
-    fn published(&self, name: &Name) -> store::Result<Published> {
-        let head = self.heads.get(name, |head| head.current().is_some())?;
-        head.published().ok_or_else(|| store::Error::NotFound(name.clone()))
+    fn head(
+        &self,
+        name: &Name,
+        suffices: &dyn Fn(&store::Head<u64>) -> bool,
+    ) -> store::Result<store::Head<u64>> {
+        Ok(self.heads.get(name, |head| suffices(&head.outline()))?.outline())
+    }
+
+    fn edit(&self, name: &Name, change: Edit<'_>) -> store::Result<()> {
+        let id = u64::from_le_bytes(random());
+        self.heads.update(name, OnDamage::Fail, |head| head.edit(name, id, change))?.1.map(drop)
+    }
+
+    fn layers(&self) -> Layers<'_> {
+        Layers(&*self.host.bucket)
     }
 
     fn last_seen(&self, name: &Name) -> store::Result<Option<Published>> {
@@ -302,9 +314,9 @@ impl Registry for Fleet {
         Ok(self.version(self.replica(name, entry, &self.platform(entry.vmm)?)?))
     }
 
-    fn manifest(&self, name: &Name) -> store::Result<Arc<Manifest>> {
-        let head = self.heads.get(name, |head| head.resolve(name, None).is_ok())?;
-        Ok(self.any_snapshot(name, head.resolve(name, None)?)?.manifest.clone())
+    fn manifest(&self, name: &Name, wanted: Option<u64>) -> store::Result<Arc<Manifest>> {
+        let head = self.heads.get(name, |head| head.resolve(name, wanted).is_ok())?;
+        Ok(self.any_snapshot(name, head.resolve(name, wanted)?)?.manifest.clone())
     }
 
     fn begin(&self, name: &Name) -> store::Result<Draft> {
@@ -325,17 +337,24 @@ impl Registry for Fleet {
     fn publish(
         &self,
         built: &Built,
-        PublishOptions { vmm, keep }: PublishOptions,
+        PublishOptions { vmm, keep, update }: PublishOptions,
         observer: &dyn Observer,
     ) -> store::Result<Version> {
         observer.step("Publishing to the store");
         let manifest = &built.version.manifest;
         let enter = |head: &mut Head, id| {
             let snapshots = [(manifest.platform.class(), id)].into();
-            head.publish(HeadEntry { listed: Listed::of(manifest), vmm, snapshots }, keep);
-            (head::indexes(head).any(|named| named == id), head.recovery_notice())
+            let entry = HeadEntry { listed: Listed::of(manifest), vmm, snapshots };
+            head.publish(entry, &manifest.config, keep, update)?;
+            store::Result::Ok((
+                head::indexes(head).any(|named| named == id),
+                head.recovery_notice(),
+            ))
         };
-        let (replica, (is_named, recovery)) = self.store(built, vmm, OnDamage::Recover, enter)?;
+        // A recovered head knows of no update, and may be stored only together with a new version.
+        let on_damage = if update.is_some() { OnDamage::Fail } else { OnDamage::Recover };
+        let (replica, entered) = self.store(built, vmm, on_damage, enter)?;
+        let (is_named, recovery) = entered?;
         if !is_named {
             return Err(Error::NumberTaken(manifest.name.clone(), manifest.version).into());
         }

@@ -1,24 +1,27 @@
 //! The host's side of the conversation with a guest agent. Nothing that a guest sends is trusted.
 
-use std::io::{self, Write};
+use std::io;
+use std::num::NonZeroU16;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use quickthaw_protocol::{
-    Decoder, Freshness, MAX_PAYLOAD_BYTES, Runtime, SHUTDOWN_TIME, ToGuest, ToHost, VERSION, encode,
+    Freshness, MAX_PAYLOAD_BYTES, Runtime, SHUTDOWN_TIME, ToGuest, ToHost, VERSION,
 };
 use quickthaw_store::Manifest;
-use quickthaw_sys::{Observer, quote, random, unix_time};
+use quickthaw_sys::{Observer, join_scoped, quote, random, unix_time};
 use quickthaw_vm::process::Process;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::event::{Timespec, poll};
+use rustix::io::Errno;
 
+use crate::channel::Channel;
+use crate::exchange::exchange;
+use crate::output::Log;
+use crate::relay::Relay;
 use crate::request::{FunctionError, Request};
 
 /// How long a guest may take to boot, or to answer on its stream after a restore.
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(120);
-
-/// Output beyond this, in one invocation, is dropped.
-const MAX_LOG_BYTES: usize = 1 << 20;
 
 /// Stands in for a rehearsal, where the agent knows none.
 const WAKING_TIME: Duration = Duration::from_millis(250);
@@ -37,6 +40,8 @@ pub enum GuestError {
     FailedIdle(FunctionError),
     #[error("the guest broke the protocol")]
     Protocol(#[source] io::Error),
+    #[error("cannot connect to the guest")]
+    Unreachable(#[source] io::Error),
 }
 
 impl GuestError {
@@ -53,9 +58,7 @@ pub(crate) type Reply<T> = Result<Result<T, FunctionError>, GuestError>;
 
 #[derive(Debug)]
 pub(crate) struct Agent {
-    stream: UnixStream,
-    decoder: Decoder,
-    unsent: Vec<u8>,
+    pub channel: Channel,
     /// The runtime has answered an event since it was started or restored.
     is_warm: bool,
     /// That of the last event.
@@ -71,12 +74,6 @@ enum Extensions {
     /// On an event that has been answered.
     Working,
     Waiting,
-}
-
-/// Passes a guest's output on, up to the limit.
-struct Log<'a> {
-    observer: &'a dyn Observer,
-    bytes: usize,
 }
 
 fn freshness() -> Freshness {
@@ -100,11 +97,8 @@ fn failure_in(message: ToHost) -> Result<FunctionError, ToHost> {
 
 impl Agent {
     pub fn new(stream: UnixStream) -> io::Result<Self> {
-        stream.set_nonblocking(true)?;
         Ok(Self {
-            stream,
-            decoder: Decoder::default(),
-            unsent: Vec::new(),
+            channel: Channel::new(stream)?,
             is_warm: false,
             deadline: Instant::now(),
             extensions: Extensions::None,
@@ -114,7 +108,9 @@ impl Agent {
 
     /// For a guest that was stopped for a snapshot. It wakes together with the next request.
     pub fn resuming(stream: UnixStream) -> io::Result<Self> {
-        Ok(Self { unsent: encode(&ToGuest::Resume(freshness()))?, ..Self::new(stream)? })
+        let mut agent = Self::new(stream)?;
+        agent.channel.queue(&ToGuest::Resume(freshness()))?;
+        Ok(agent)
     }
 
     pub fn await_boot(&mut self, timeout: Duration) -> Result<(), GuestError> {
@@ -128,10 +124,14 @@ impl Agent {
     pub fn start(
         &mut self,
         runtime: Runtime,
+        port: Option<NonZeroU16>,
         timeout: Duration,
         observer: &dyn Observer,
     ) -> Reply<bool> {
-        self.queue(&ToGuest::Start(freshness(), runtime))?;
+        self.queue(&match port {
+            Some(port) => ToGuest::Serve(freshness(), runtime, port.get()),
+            None => ToGuest::Start(freshness(), runtime),
+        })?;
         self.wait(timeout, &mut Log::to(observer), |message| match message {
             ToHost::Ready { takes_events } => Some(takes_events),
             _ => None,
@@ -159,6 +159,9 @@ impl Agent {
         timeout: Duration,
         observer: &dyn Observer,
     ) -> Reply<Vec<u8>> {
+        if manifest.config.is_server() {
+            return self.invoke_server(request, timeout, observer);
+        }
         let mut log = Log::to(observer);
         if self.is_warm {
             self.check_idle(Instant::now(), &mut log)?;
@@ -173,12 +176,55 @@ impl Agent {
             false => self.queue(&ToGuest::Invoke(invocation))?,
         }
         self.deadline = Instant::now() + timeout;
-        let reply = self.wait(timeout, &mut log, |message| match message {
-            ToHost::Response(result) if result.len() <= MAX_PAYLOAD_BYTES => Some(result),
-            _ => None,
-        });
+        let reply = self.await_result(request, timeout, &mut log);
         self.is_warm = true;
         reply
+    }
+
+    /// The parts of a streamed result are collected, unless the request has a sink for them.
+    fn await_result(
+        &mut self,
+        request: &Request,
+        timeout: Duration,
+        log: &mut Log<'_>,
+    ) -> Reply<Vec<u8>> {
+        let mut result = Vec::new();
+        loop {
+            let (bytes, is_last) = match (self.receive(self.deadline, log)?, &request.sink) {
+                (Some(ToHost::Part { .. }), _) if Instant::now() >= self.deadline => {
+                    return Ok(Err(FunctionError::timeout(timeout, "")));
+                }
+                (Some(ToHost::Part { content_type, bytes }), Some(sink)) => {
+                    sink.take(&content_type, bytes, self.deadline);
+                    continue;
+                }
+                (Some(ToHost::Part { bytes, .. }), None) => (bytes, false),
+                (Some(ToHost::Response(bytes)), _) => (bytes, true),
+                (other, _) => return self.interpret(other, timeout, log, |_| None),
+            };
+            result.extend(bytes);
+            if result.len() > MAX_PAYLOAD_BYTES {
+                return Ok(Err(FunctionError::too_large()));
+            } else if is_last {
+                return Ok(Ok(result));
+            }
+        }
+    }
+
+    fn invoke_server(
+        &mut self,
+        request: &Request,
+        timeout: Duration,
+        observer: &dyn Observer,
+    ) -> Reply<Vec<u8>> {
+        let (dialer, relay) = Relay::new().map_err(GuestError::Unreachable)?;
+        std::thread::scope(|scope| {
+            let relaying = scope.spawn(|| relay.run(&mut self.channel, observer));
+            let answer = exchange(&dialer, request, timeout);
+            drop(dialer);
+            join_scoped(relaying);
+            Ok(answer)
+        })
     }
 
     /// Whether extensions have been told of an event, so that they should hear of the guest's end.
@@ -203,7 +249,7 @@ impl Agent {
     /// Lets the extensions finish their work, and gives them their last event.
     pub fn shut_down(&mut self, observer: &dyn Observer) -> Result<(), GuestError> {
         while !self.has_settled(observer)? {
-            _ = poll(&mut [PollFd::new(&self.stream, PollFlags::IN)], Some(&SETTLING_CHECK));
+            _ = poll(&mut [self.channel.to_poll()], Some(&SETTLING_CHECK));
         }
         self.queue(&ToGuest::Shutdown)?;
         let is_done = |message| (message == ToHost::ShutDown).then_some(());
@@ -224,13 +270,7 @@ impl Agent {
     }
 
     fn queue(&mut self, message: &ToGuest) -> Result<(), GuestError> {
-        let frame = encode(message).map_err(GuestError::Protocol)?;
-        if self.unsent.is_empty() {
-            self.unsent = frame
-        } else {
-            self.unsent.extend(frame)
-        }
-        Ok(())
+        self.channel.queue(message).map_err(GuestError::Protocol)
     }
 
     /// Sends what is queued, and waits for a message that `expected` takes.
@@ -240,10 +280,20 @@ impl Agent {
         log: &mut Log<'_>,
         expected: impl FnOnce(ToHost) -> Option<T>,
     ) -> Reply<T> {
-        let Some(message) = self.receive(Instant::now() + timeout, log)? else {
+        let message = self.receive(Instant::now() + timeout, log)?;
+        self.interpret(message, timeout, log, expected)
+    }
+
+    fn interpret<T>(
+        &self,
+        message: Option<ToHost>,
+        timeout: Duration,
+        log: &Log<'_>,
+        expected: impl FnOnce(ToHost) -> Option<T>,
+    ) -> Reply<T> {
+        let Some(message) = message else {
             let flood = if log.is_cut_off() { ", while flooding its log" } else { "" };
-            let message = format!("timed out after {} s{flood}", timeout.as_secs());
-            return Ok(Err(FunctionError::fatal("Sandbox.Timedout", message)));
+            return Ok(Err(FunctionError::timeout(timeout, flood)));
         };
         let was_idle = self.is_warm && matches!(message, ToHost::CrashedIdle { .. });
         match failure_in(message) {
@@ -261,8 +311,10 @@ impl Agent {
     ) -> Result<Option<ToHost>, GuestError> {
         let mut is_overdue = false;
         loop {
-            match self.decoder.take().map_err(GuestError::Protocol)? {
+            match self.channel.take().map_err(GuestError::Protocol)? {
                 Some(ToHost::Log(text)) => log.pass_on(&text),
+                // It was on its way when its tunnel was closed.
+                Some(ToHost::Tunnel(..)) => log.pass_on(b""),
                 Some(notice @ (ToHost::Lingering | ToHost::Settled | ToHost::Unseeded(_))) => {
                     log.pass_on(b"");
                     match notice {
@@ -289,57 +341,21 @@ impl Agent {
     /// Reads and writes at once, because a guest may be sending logs while a large event goes in.
     /// Returns whether anything was read.
     fn transfer(&mut self, deadline: Instant) -> io::Result<bool> {
-        let tolerated = |error: io::Error| match error.kind() {
-            io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted => Ok(()),
-            _ => Err(error),
-        };
-        if !self.unsent.is_empty() {
-            let written = self.stream.write(&self.unsent);
-            written.map(|count| drop(self.unsent.drain(..count))).or_else(tolerated)?;
+        self.channel.flush()?;
+        let left = deadline.saturating_duration_since(Instant::now());
+        match poll(&mut [self.channel.to_poll()], Some(&left.try_into().map_err(io::Error::other)?))
+        {
+            Ok(_) | Err(Errno::INTR) => self.channel.fill(),
+            Err(error) => Err(error.into()),
         }
-        let wanted =
-            if self.unsent.is_empty() { PollFlags::IN } else { PollFlags::IN | PollFlags::OUT };
-        let left = deadline
-            .saturating_duration_since(Instant::now())
-            .try_into()
-            .map_err(io::Error::other)?;
-        poll(&mut [PollFd::new(&self.stream, wanted)], Some(&left))
-            .map(drop)
-            .or_else(|e| tolerated(e.into()))?;
-        match self.decoder.fill(&self.stream) {
-            Ok(true) => Ok(true),
-            Ok(false) => Err(io::ErrorKind::UnexpectedEof.into()),
-            Err(error) => tolerated(error).map(|()| false),
-        }
-    }
-}
-
-impl<'a> Log<'a> {
-    fn to(observer: &'a dyn Observer) -> Self {
-        Self { observer, bytes: 0 }
-    }
-
-    fn pass_on(&mut self, text: &[u8]) {
-        let room = MAX_LOG_BYTES.saturating_sub(self.bytes);
-        if room > 0 && !text.is_empty() {
-            self.observer.log(&text[..text.len().min(room)]);
-        }
-        if !self.is_cut_off() && text.len() > room {
-            let warning = format!("the log is cut off at its limit of {MAX_LOG_BYTES} bytes");
-            self.observer.warn(&warning);
-        }
-        // Empty messages count too, so that no stream of them outlasts a deadline.
-        self.bytes += text.len().max(1);
-    }
-
-    fn is_cut_off(&self) -> bool {
-        self.bytes > MAX_LOG_BYTES
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::io::Read;
+    use std::io::{Read, Write};
+
+    use quickthaw_protocol::encode;
 
     use super::*;
     use crate::request::Event;
@@ -365,7 +381,7 @@ mod tests {
             let request = Request::new(Event::default());
             let reply = agent.invoke(&manifest, &request, Duration::from_secs(60), &());
             if reply.is_err() {
-                agent.stream.shutdown(std::net::Shutdown::Both).unwrap();
+                guest.shutdown(std::net::Shutdown::Both).unwrap();
             }
             reply
         })

@@ -10,7 +10,8 @@ use quickthaw_restore::timeline::Watcher;
 use quickthaw_restore::{Choice, Recording};
 use quickthaw_store::manifest::{FORMAT, MAX_SAMPLES};
 use quickthaw_store::{
-    Built, Config, Draft, Home, Manifest, Name, Origin, PublishOptions, Registry, Version,
+    Built, Config, Draft, Home, LambdaFields, Manifest, Name, Origin, PublishOptions, Registry,
+    Version,
 };
 use quickthaw_sys::{Hinted, Observer, OrLog, Problem, unix_time};
 use quickthaw_vm::Vmm;
@@ -18,6 +19,7 @@ use quickthaw_vm::choice::VmmChoice;
 
 use crate::builds::BuildGuests;
 use crate::error::{Error, Result};
+use crate::exchange::{UNAVAILABLE, request_of};
 use crate::instance::Instance;
 use crate::request::{Answer, Event, Request};
 use crate::restorable::Restorable;
@@ -27,6 +29,9 @@ use crate::{boot, dropped, inspect, record};
 
 /// Timers make two runs of one event differ a little. A second pass is worth it if it is this quick.
 const CHEAP_RECORDING: Duration = Duration::from_secs(2);
+
+/// Between two tries of a server that answers 503.
+const READINESS_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug)]
 pub struct Deployment {
@@ -47,6 +52,9 @@ impl Deployment {
     pub fn validate(&self) -> Result<()> {
         self.config.validate()?;
         self.runtime()?;
+        for (number, sample) in (1..).zip(&self.samples).filter(|_| self.config.is_server()) {
+            request_of(sample).map_err(|cause| Error::NoRequest { number, cause })?;
+        }
         match self.samples.len() {
             ..=MAX_SAMPLES => Ok(()),
             count => Err(Error::TooManySamples(count)),
@@ -63,6 +71,7 @@ impl Deployment {
             excluded: home.path(),
             runtime: self.runtime()?,
             handler: self.config.handler.as_deref(),
+            is_server: self.config.is_server(),
             has_python_path: self.config.environment.contains_key("PYTHONPATH"),
             layers: &self.layers,
             memory_mib: self.config.memory_mib,
@@ -78,14 +87,39 @@ pub fn deploy(
     deployment: &Deployment,
     observer: &dyn Observer,
 ) -> Result<Version> {
-    let Deployment { name, config, samples, vmm, keep, .. } = deployment;
+    let Deployment { name, config, vmm, keep, .. } = deployment;
+    let vmms = check(registry.home(), deployment, observer)?;
+    let built = build(registry.begin(name)?, deployment, None, &vmms, observer)?;
+    warn_of_dropped_settings(registry, config, &built.version.manifest, observer);
+    Ok(registry.publish(
+        &built,
+        PublishOptions { vmm: *vmm, keep: *keep, update: None },
+        observer,
+    )?)
+}
+
+/// Finds what would stop a deploy before it does any work. Returns the VMMs to try.
+pub(crate) fn check(
+    home: &Home,
+    deployment: &Deployment,
+    observer: &dyn Observer,
+) -> Result<Vec<Arc<dyn Vmm>>> {
     deployment.validate()?;
-    if config.network.is_some() {
+    if deployment.config.network.is_some() {
         quickthaw_vm::network::check_host()?;
     }
-    let home = registry.home();
-    let vmms = candidates(home, *vmm, observer)?;
-    let mut draft = registry.begin(name)?;
+    candidates(home, deployment.vmm, observer)
+}
+
+pub(crate) fn build(
+    mut draft: Draft,
+    deployment: &Deployment,
+    lambda: Option<LambdaFields>,
+    vmms: &[Arc<dyn Vmm>],
+    observer: &dyn Observer,
+) -> Result<Built> {
+    let Deployment { name, config, samples, .. } = deployment;
+    let home = &draft.home().clone();
     let mut manifest = Manifest {
         format: FORMAT,
         name: name.clone(),
@@ -99,9 +133,10 @@ pub fn deploy(
         samples: samples.len(),
         layers: deployment.layers.len(),
         origin: Some(Origin::Images),
+        has_own_kernel: deployment.kernel.is_some(),
+        lambda,
     };
-    let guests =
-        BuildGuests { vmms: &vmms, function: &manifest, observer, warnings: Default::default() };
+    let guests = BuildGuests { vmms, function: &manifest, observer, warnings: Default::default() };
     let spec = deployment.spec(home)?;
     let Images { entry, drives, runtime, handler, doubts } =
         quickthaw_image::build(&spec, &home.image_cache(), &mut draft.seals, &guests, observer)?;
@@ -109,17 +144,15 @@ pub fn deploy(
     let chosen = Config { runtime, handler, ..config.clone() };
     manifest =
         Manifest { created_unix: unix_time().as_secs(), config: chosen, entry, drives, ..manifest };
-    warn_of_dropped_settings(registry, config, &manifest, observer);
 
     draft.add_samples(samples.iter().map(Event::bytes))?;
-    let built = snapshot_images(draft, &manifest, &vmms, observer);
-    let built = built.map_err(|error| match (error, doubts.into_iter().next()) {
+    let built = snapshot_images(draft, &manifest, vmms, observer);
+    built.map_err(|error| match (error, doubts.into_iter().next()) {
         (error @ Error::Function { .. }, Some(cause)) => {
             Error::Foreseen { error: error.into(), cause }
         }
         (error, _) => error,
-    })?;
-    Ok(registry.publish(&built, PublishOptions { vmm: *vmm, keep: *keep }, observer)?)
+    })
 }
 
 fn warn_of_dropped_settings(
@@ -128,7 +161,14 @@ fn warn_of_dropped_settings(
     new: &Manifest,
     observer: &dyn Observer,
 ) {
-    let Some(earlier) = registry.manifest(&new.name).or_log("compare with the current version")
+    let head = registry.head(&new.name, &|_| true).or_log("look at the URL's settings");
+    let url = head.as_ref().and_then(|head| head.properties.urls.get(""));
+    if let Some(url) = url.filter(|url| url.is_public != given.public) {
+        let access = if url.is_public { "public" } else { "private" };
+        observer.warn(&format!("its URL stays {access}, as Lambda's API has set it"));
+    }
+    let Some(earlier) =
+        registry.manifest(&new.name, None).or_log("compare with the current version")
     else {
         return;
     };
@@ -178,7 +218,8 @@ pub fn snapshot_vm(
         let version = draft.seal(manifest)?;
         learn_from_vm(&version, earlier, observer)?;
         let vmm = earlier.remote().map(|remote| remote.vmm_choice()).unwrap_or_default();
-        Ok(registry.publish(&describe(version)?, PublishOptions { vmm, keep }, observer)?)
+        let options = PublishOptions { vmm, keep, update: None };
+        Ok(registry.publish(&describe(version)?, options, observer)?)
     };
     attempt().inspect_err(|_| {
         if let Err(error) = instance.resume() {
@@ -198,7 +239,7 @@ fn candidates(
 }
 
 /// Boots the images in `draft`, warms the function up, and snapshots it.
-fn snapshot_images(
+pub(crate) fn snapshot_images(
     mut draft: Draft,
     manifest: &Manifest,
     vmms: &[Arc<dyn Vmm>],
@@ -232,8 +273,21 @@ fn snapshot_images(
 }
 
 fn warm_up(instance: &mut Instance, samples: &[Event], observer: &dyn Observer) -> Result<()> {
-    let mut invoke = |sample| {
-        instance.invoke(&Request::sample_or_rehearsal(sample), &mut Timing::default(), observer)
+    let ready_by = Instant::now() + instance.init_timeout();
+    let config = instance.manifest().config.clone();
+    // A server that listens may still be starting, and then answers late or with 503.
+    let mut invoke = |sample: Option<&Event>| loop {
+        let is_start_up = config.is_server() || sample.is_none();
+        let timeout = if is_start_up { instance.init_timeout() } else { config.timeout() };
+        let request = Request::sample_or_rehearsal(sample);
+        match instance.invoke_within(timeout, &request, &mut Timing::default(), observer)? {
+            Err(error)
+                if config.is_server() && error.is(UNAVAILABLE) && Instant::now() < ready_by =>
+            {
+                std::thread::sleep(READINESS_PAUSE);
+            }
+            answer => return Result::Ok(answer),
+        }
     };
     if samples.is_empty() {
         invoke(None)?.map_err(|error| Error::function("the function failed to start", error))?;

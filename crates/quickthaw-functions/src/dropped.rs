@@ -36,6 +36,13 @@ pub fn settings(earlier: &Manifest, given: &Config, new: &Manifest) -> Vec<Strin
         ("--allow", allows(old), allows(given)),
         ("--fresh", old.fresh, given.fresh),
         ("--concurrency", old.concurrency.is_some(), given.concurrency.is_some()),
+        ("--port", old.port.is_some(), given.port.is_some()),
+        (
+            "--requests-per-guest",
+            old.requests_per_guest.is_some(),
+            given.requests_per_guest.is_some(),
+        ),
+        ("--public", old.public, given.public),
         ("--no-warm-up", old.no_warm_up, given.no_warm_up),
     ] {
         note(was_given && !is_given, option.into());

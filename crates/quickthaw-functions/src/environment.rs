@@ -1,10 +1,12 @@
 //! The command and the variables with which a guest starts its function.
 
+use std::collections::BTreeMap;
+
 use quickthaw_protocol::Runtime;
 use quickthaw_store::Manifest;
 
 pub(crate) fn runtime(manifest: &Manifest, will_snapshot: bool) -> Runtime {
-    let Manifest { name, version, config, entry, .. } = manifest;
+    let Manifest { config, entry, .. } = manifest;
     let mut environment = entry.environment.clone();
     for (name, value) in &config.environment {
         // The runtime's own parts are found through these, so the user's entries are added to them.
@@ -15,18 +17,10 @@ pub(crate) fn runtime(manifest: &Manifest, will_snapshot: bool) -> Runtime {
         };
         environment.insert(name.clone(), merged);
     }
-    let fixed = [
-        ("AWS_LAMBDA_FUNCTION_NAME", name.to_string()),
-        ("AWS_LAMBDA_FUNCTION_VERSION", version.to_string()),
-        ("AWS_LAMBDA_FUNCTION_MEMORY_SIZE", config.memory_mib.to_string()),
-        (
-            "AWS_LAMBDA_INITIALIZATION_TYPE",
-            if will_snapshot { "snap-start" } else { "on-demand" }.into(),
-        ),
-        ("AWS_LAMBDA_LOG_GROUP_NAME", format!("/aws/lambda/{name}")),
-        ("AWS_LAMBDA_LOG_STREAM_NAME", format!("[{version}]")),
-    ];
-    environment.extend(fixed.map(|(name, value)| (name.to_owned(), value)));
+    match config.port {
+        Some(port) => drop(environment.entry("PORT".into()).or_insert(port.to_string())),
+        None => add_lambdas(&mut environment, manifest, will_snapshot),
+    }
     // Some SDKs read only the one, and some only the other.
     let regions = ["AWS_REGION", "AWS_DEFAULT_REGION"];
     let region = regions.iter().find_map(|&name| environment.get(name).cloned());
@@ -45,4 +39,31 @@ pub(crate) fn runtime(manifest: &Manifest, will_snapshot: bool) -> Runtime {
         working_directory: entry.working_directory.clone(),
         environment: environment.into_iter().collect(),
     }
+}
+
+fn add_lambdas(
+    environment: &mut BTreeMap<String, String>,
+    manifest: &Manifest,
+    will_snapshot: bool,
+) {
+    let Manifest { name, version, config, lambda, .. } = manifest;
+    let logging = lambda.as_ref().map(|lambda| lambda.logging.clone()).unwrap_or_default();
+    let fixed = [
+        ("AWS_LAMBDA_FUNCTION_NAME", name.to_string()),
+        ("AWS_LAMBDA_FUNCTION_VERSION", version.to_string()),
+        ("AWS_LAMBDA_FUNCTION_MEMORY_SIZE", config.memory_mib.to_string()),
+        (
+            "AWS_LAMBDA_INITIALIZATION_TYPE",
+            if will_snapshot { "snap-start" } else { "on-demand" }.into(),
+        ),
+        ("AWS_LAMBDA_LOG_GROUP_NAME", logging.log_group.unwrap_or(format!("/aws/lambda/{name}"))),
+        ("AWS_LAMBDA_LOG_STREAM_NAME", format!("[{version}]")),
+    ];
+    let chosen = [
+        ("AWS_LAMBDA_LOG_FORMAT", logging.log_format.filter(|format| format != "Text")),
+        ("AWS_LAMBDA_LOG_LEVEL", logging.application_log_level),
+    ];
+    let chosen = chosen.into_iter().filter_map(|(name, value)| Some((name, value?)));
+    environment
+        .extend(fixed.into_iter().chain(chosen).map(|(name, value)| (name.to_owned(), value)));
 }

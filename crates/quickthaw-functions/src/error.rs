@@ -17,6 +17,8 @@ pub enum Error {
     TooManySamples(usize),
     #[error(transparent)]
     Event(#[from] InvalidEvent),
+    #[error("sample {number} describes no HTTP request: {cause}")]
+    NoRequest { number: usize, cause: String },
     /// The function's code is at fault.
     #[error("{during}: {error}")]
     Function { during: String, error: FunctionError },
@@ -69,6 +71,9 @@ impl Hinted for Error {
             Self::OnlyInSnapshot { .. } => Some(Hint::new(
                 "invoke it on a host like the one that took the snapshot, or roll back",
             )),
+            Self::NoRequest { .. } => {
+                Some(Hint::new(r#"write one like {"method": "GET", "path": "/"}"#))
+            }
             Self::Foreseen { cause, .. } => Some(Hint::new(cause.clone())),
             Self::Event(error) => error.hint(),
             Self::Store(error) => error.hint(),

@@ -12,7 +12,9 @@ use quickthaw_vm::process::Process;
 use crate::agent::{Agent, CONNECT_TIMEOUT, GuestError, Reply};
 use crate::environment;
 use crate::error::{Error, Result};
+use crate::exchange::exchange;
 use crate::learn::Lesson;
+use crate::relay::{Dialer, Relay};
 use crate::request::{Answer, FunctionError, Request};
 use crate::timing::{Phase, Timing};
 
@@ -45,6 +47,8 @@ enum State {
 pub struct Instance {
     running: Running,
     agent: Agent,
+    /// Of a server whose connections a thread of its own carries. The agent is then not used.
+    dialer: Option<Arc<Dialer>>,
     state: State,
     manifest: Arc<Manifest>,
     /// Declared after the VM, which reads from it.
@@ -63,6 +67,7 @@ impl Instance {
         Ok(Self {
             running: Running::Booted(vm),
             agent,
+            dialer: None,
             state: State::Ready,
             manifest,
             stream: None,
@@ -72,13 +77,13 @@ impl Instance {
     pub(crate) fn restored(mut thawed: Thawed, manifest: Arc<Manifest>) -> Result<Self> {
         let agent = Agent::resuming(thawed.restored.vm.connect(CONNECT_TIMEOUT)?)?;
         let running = Running::Restored(thawed.into());
-        Ok(Self { running, agent, state: State::Ready, manifest, stream: None })
+        Ok(Self { running, agent, dialer: None, state: State::Ready, manifest, stream: None })
     }
 
     pub(crate) fn recorded(mut lesson: Lesson, manifest: Arc<Manifest>) -> Result<Self> {
         let agent = Agent::resuming(lesson.session.vm().connect(CONNECT_TIMEOUT)?)?;
         let running = Running::Recorded(lesson.into());
-        Ok(Self { running, agent, state: State::Ready, manifest, stream: None })
+        Ok(Self { running, agent, dialer: None, state: State::Ready, manifest, stream: None })
     }
 
     /// Returns whether the runtime takes events before a snapshot.
@@ -88,8 +93,29 @@ impl Instance {
         observer: &dyn Observer,
     ) -> Result<bool> {
         let runtime = environment::runtime(&self.manifest, will_snapshot);
-        let reply = self.agent.start(runtime, self.init_timeout(), observer);
-        self.judge(reply)?.map_err(|error| Error::function("the function failed to start", error))
+        let port = self.manifest.config.port;
+        let reply = self.agent.start(runtime, port, self.init_timeout(), observer);
+        self.judge(reply)?.map_err(|error| match port.filter(|_| error.is_timeout()) {
+            Some(port) => {
+                Error::function(format!("the server did not listen on port {port}"), error)
+            }
+            None => Error::function("the function failed to start", error),
+        })
+    }
+
+    /// From now on a server takes connections at any time, and all that it prints goes to `output`.
+    pub(crate) fn share(&mut self, output: impl Observer + Send + 'static) -> Result<()> {
+        let (dialer, relay) = Relay::new()?;
+        let mut channel = self.agent.channel.hand_over()?;
+        std::thread::Builder::new()
+            .name("relay".into())
+            .spawn(move || relay.run(&mut channel, &output))?;
+        self.dialer = Some(dialer.into());
+        Ok(())
+    }
+
+    pub(crate) fn dialer(&self) -> Option<&Arc<Dialer>> {
+        self.dialer.as_ref()
     }
 
     /// After an error the guest takes no more events.
@@ -99,30 +125,53 @@ impl Instance {
         timing: &mut Timing,
         observer: &dyn Observer,
     ) -> Result<Answer> {
+        self.invoke_within(self.manifest.config.timeout(), request, timing, observer)
+    }
+
+    pub(crate) fn invoke_within(
+        &mut self,
+        timeout: Duration,
+        request: &Request,
+        timing: &mut Timing,
+        observer: &dyn Observer,
+    ) -> Result<Answer> {
         let began = Instant::now();
-        self.unfreeze();
-        let mut timeout = self.manifest.config.timeout();
-        match &mut self.running {
-            Running::Booted(_) => {}
-            Running::Restored(thawed) => thawed.begin_request(),
-            Running::Recorded(lesson) => timeout += lesson.paging_time(),
-        }
-        let reply = self.agent.invoke(&self.manifest, request, timeout, observer);
+        let timeout = timeout + self.begin_request();
+        let reply = match &self.dialer {
+            Some(dialer) => Ok(exchange(dialer, request, timeout)),
+            None => self.agent.invoke(&self.manifest, request, timeout, observer),
+        };
         timing.push(Phase::since(Timing::EXECUTE, began));
         if let Some(phase) = self.prefetch_phase(timing) {
             timing.push(phase);
         }
         let answer = self.judge(reply);
-        if let (Running::Recorded(lesson), State::Ready) = (&mut self.running, self.state) {
-            lesson.conclude();
-        }
+        self.conclude_lesson();
         answer
     }
 
+    /// Returns how much longer than its timeout the request may take.
+    pub(crate) fn begin_request(&mut self) -> Duration {
+        self.unfreeze();
+        match &mut self.running {
+            Running::Booted(_) => {}
+            Running::Restored(thawed) => thawed.begin_request(),
+            Running::Recorded(lesson) => return lesson.paging_time(),
+        }
+        Duration::ZERO
+    }
+
+    pub(crate) fn conclude_lesson(&mut self) {
+        if let (Running::Recorded(lesson), State::Ready) = (&mut self.running, self.state) {
+            lesson.conclude();
+        }
+    }
+
     /// Stops an idle guest until its next event, as Lambda does. Returns `false`, without waiting,
-    /// while its extensions are still at work.
+    /// while its extensions are still at work. A server runs on, and only its prefetching stops.
     pub(crate) fn freeze(&mut self, observer: &dyn Observer) -> bool {
-        if self.state != State::Ready {
+        if self.state != State::Ready || self.dialer.is_some() {
+            self.stop_prefetch();
             return true;
         }
         match self.agent.has_settled(observer) {
@@ -216,7 +265,9 @@ impl Instance {
 
     /// Whether the guest can take another event, as far as is known without asking it.
     pub fn is_usable(&self) -> bool {
-        matches!(self.state, State::Ready | State::Frozen) && self.process().is_running()
+        matches!(self.state, State::Ready | State::Frozen)
+            && self.process().is_running()
+            && self.dialer.as_ref().is_none_or(|dialer| dialer.failure().is_none())
     }
 
     pub fn process(&self) -> &Process {
@@ -238,7 +289,7 @@ impl Instance {
         &self.manifest
     }
 
-    fn init_timeout(&self) -> Duration {
+    pub(crate) fn init_timeout(&self) -> Duration {
         self.manifest.config.timeout().max(INIT_TIMEOUT)
     }
 }

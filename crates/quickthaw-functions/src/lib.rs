@@ -9,6 +9,9 @@
 //! [`Answer`]. Both note their phases in one [`Timing`]. A [`pool::Pool`] keeps instances between
 //! requests, and calls `start` when none is idle.
 //!
+//! A function with a port is an HTTP server. A [`Dialer`] connects to it, and [`exchange`] makes a
+//! request of an event, so that all of the above holds for servers too.
+//!
 //! An [`Error`] is the host's or the user's. What the function itself does wrong is a
 //! [`FunctionError`] inside the answer.
 //!
@@ -17,19 +20,24 @@
 mod agent;
 mod boot;
 mod builds;
+mod channel;
 pub mod deploy;
 mod dropped;
 mod environment;
 mod error;
+pub mod exchange;
 pub mod inspect;
 mod instance;
 pub mod learn;
+mod output;
 pub mod pool;
 pub mod record;
+mod relay;
 mod request;
 mod restorable;
 pub mod start;
 mod timing;
+pub mod update;
 
 pub use quickthaw_protocol::MAX_PAYLOAD_BYTES;
 
@@ -37,6 +45,7 @@ pub use self::agent::GuestError;
 pub use self::boot::EMULATION_NOTICE;
 pub use self::error::{Error, Result};
 pub use self::instance::Instance;
-pub use self::request::{Answer, Event, FunctionError, InvalidEvent, Request};
+pub use self::relay::Dialer;
+pub use self::request::{Answer, Event, FunctionError, InvalidEvent, Request, Sink};
 pub use self::restorable::Restorable;
 pub use self::timing::{Phase, Start, Timing, milliseconds};

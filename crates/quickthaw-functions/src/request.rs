@@ -2,10 +2,11 @@
 
 use std::io::Read;
 use std::path::Path;
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use quickthaw_protocol::{Invocation, MAX_PAYLOAD_BYTES};
-use quickthaw_store::Name;
+use quickthaw_store::{Name, Qualifier};
 use quickthaw_sys::text::{self, read_text, read_text_file};
 use quickthaw_sys::{Hint, Hinted, explain, random, random_hex, unix_time};
 use serde::de::IgnoredAny;
@@ -60,6 +61,12 @@ impl Default for Event {
     }
 }
 
+/// Takes a streamed result as it comes. The answer is then empty, or the failure that cut it short.
+pub trait Sink: std::fmt::Debug + Send + Sync {
+    /// It may block until `deadline`, which holds the function up.
+    fn take(&self, content_type: &str, bytes: Vec<u8>, deadline: Instant);
+}
+
 #[derive(Clone, Debug)]
 pub struct Request {
     /// A UUID.
@@ -71,12 +78,23 @@ pub struct Request {
     pub trace_id: Option<String>,
     /// It takes the runtime along the path of an event, and never reaches the handler.
     pub is_rehearsal: bool,
+    /// By which the function was called.
+    pub qualifier: Qualifier,
+    pub sink: Option<Arc<dyn Sink>>,
 }
 
 impl Request {
     pub fn new(event: Event) -> Self {
         let id = uuid::Builder::from_random_bytes(random()).into_uuid().to_string();
-        Self { id, event, client_context: None, trace_id: None, is_rehearsal: false }
+        Self {
+            id,
+            event,
+            client_context: None,
+            trace_id: None,
+            is_rehearsal: false,
+            qualifier: Qualifier::Latest,
+            sink: None,
+        }
     }
 
     /// For a function without samples: no handler is called with an event that its user did not give.
@@ -92,7 +110,7 @@ impl Request {
         };
         let headers = [
             ("Lambda-Runtime-Deadline-Ms", Some((now + timeout).as_millis().to_string())),
-            ("Lambda-Runtime-Invoked-Function-Arn", Some(name.arn())),
+            ("Lambda-Runtime-Invoked-Function-Arn", Some(name.qualified_arn(&self.qualifier))),
             ("Lambda-Runtime-Trace-Id", Some(self.trace_id.clone().unwrap_or_else(new_trace))),
             ("Lambda-Runtime-Client-Context", self.client_context.clone()),
         ];
@@ -124,9 +142,34 @@ struct Document {
 }
 
 impl FunctionError {
+    const TIMEOUT: &str = "Sandbox.Timedout";
+
     /// A guest that breaks down may have acted on the event, so callers get that as its failure.
     pub fn sandbox(error: &dyn std::error::Error) -> Self {
         Self::fatal("Sandbox.Failure", explain(error))
+    }
+
+    /// `detail` follows the time.
+    pub fn timeout(limit: Duration, detail: &str) -> Self {
+        Self::fatal(Self::TIMEOUT, format!("timed out after {} s{detail}", limit.as_secs()))
+    }
+
+    pub fn is_timeout(&self) -> bool {
+        self.is(Self::TIMEOUT)
+    }
+
+    pub(crate) fn is(&self, error_type: &str) -> bool {
+        serde_json::from_slice(&self.document).is_ok_and(|it: Document| it.error_type == error_type)
+    }
+
+    pub(crate) fn too_large() -> Self {
+        let message = format!("the result is over the limit of {MAX_PAYLOAD_BYTES} bytes");
+        Self::fatal("Function.ResponseSizeTooLarge", message)
+    }
+
+    /// The guest can go on.
+    pub fn passing(error_type: &str, message: impl Into<String>) -> Self {
+        Self { fatal: false, ..Self::fatal(error_type, message) }
     }
 
     pub(crate) fn fatal(error_type: impl Into<String>, message: impl Into<String>) -> Self {

@@ -3,23 +3,24 @@
 use std::cell::Cell;
 use std::fs::File;
 use std::io::{self, Write};
-use std::net::TcpListener;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixListener;
 use std::rc::Rc;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use httparse::{Header, ParserConfig, Status};
 use quickthaw_protocol::{MAX_PAYLOAD_BYTES, read_once};
 use rustix::net::{SocketFlags, accept_with, sockopt};
+
+use crate::chunked::{Chunks, Progress};
 
 pub const ADDRESS: &str = "127.0.0.1:9001";
 
 /// The same API without the TCP stack, which saves a restored guest some faults.
 pub const SOCKET: &str = "/run/runtime-api.sock";
 
-/// Room for the head, and for chunk framing, on top of the largest body.
-const MAX_REQUEST_BYTES: usize = MAX_PAYLOAD_BYTES + (2 << 20);
+/// For a head or trailers, in which clients send an error's whole message.
+const MAX_HEAD_BYTES: usize = MAX_PAYLOAD_BYTES + (2 << 20);
 
 pub struct Request {
     pub method: String,
@@ -30,9 +31,21 @@ pub struct Request {
     pub snapshots_on_request: bool,
     /// The identifier of the extension that calls, or its name if it has none yet.
     pub extension: String,
+    /// The content type of a streamed response. Its body has then come in parts.
+    pub streams: Option<String>,
     /// The error document that ends a streamed response.
     pub late_error: Option<Vec<u8>>,
     pub reply: Reply,
+}
+
+pub enum Arrival {
+    Request(Request),
+    /// The next bytes of a streamed response that is posted to `path`.
+    Part {
+        path: String,
+        content_type: String,
+        bytes: Vec<u8>,
+    },
 }
 
 struct Stream {
@@ -58,6 +71,11 @@ impl Reply {
             self.0.is_broken.set(true);
         }
         Delivery(self.0)
+    }
+
+    /// Whether the client has closed its connection.
+    pub fn is_abandoned(&self) -> bool {
+        Rc::strong_count(&self.0) == 1
     }
 
     pub fn accept(self) {
@@ -89,13 +107,25 @@ impl Server {
         Ok(Self { listeners, connections: Vec::new() })
     }
 
+    /// Moves from [`ADDRESS`] to any port but `taken`, and returns where that is.
+    pub fn avoid(&mut self, taken: u16) -> io::Result<SocketAddr> {
+        loop {
+            let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
+            let address = listener.local_addr()?;
+            if address.port() != taken {
+                self.listeners[0] = listener.into();
+                return Ok(address);
+            }
+        }
+    }
+
     pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
         let connections = self.connections.iter().map(|connection| connection.stream.file.as_fd());
         self.listeners.iter().map(AsFd::as_fd).chain(connections)
     }
 
     /// `ready` tells which of [`Self::descriptors`] can be read.
-    pub fn receive(&mut self, ready: &[bool]) -> Vec<Request> {
+    pub fn receive(&mut self, ready: &[bool]) -> Vec<Arrival> {
         let mut requests = Vec::new();
         let mut readable = ready[self.listeners.len()..].iter();
         self.connections.retain_mut(|connection| {
@@ -112,126 +142,116 @@ impl Server {
 struct Connection {
     stream: Rc<Stream>,
     buffer: Vec<u8>,
-    told_to_continue: bool,
+    /// The request whose body is arriving.
+    unfinished: Option<(Request, Framing)>,
 }
 
-enum Body {
-    Incomplete,
-    TooLarge,
-    Complete { contents: Vec<u8>, encoded_length: usize, late_error: Option<Vec<u8>> },
+enum Framing {
+    Length(usize),
+    Chunked(Chunks),
 }
 
 impl Connection {
     fn new(file: File) -> Self {
         let stream = Rc::new(Stream { file, is_broken: Cell::new(false) });
-        Self { stream, buffer: Vec::new(), told_to_continue: false }
+        Self { stream, buffer: Vec::new(), unfinished: None }
     }
 
     /// Returns `None` when the connection is to be closed.
-    fn read(&mut self, requests: &mut Vec<Request>) -> Option<()> {
-        let read = read_once(&self.stream.file, &mut self.buffer);
+    fn read(&mut self, arrivals: &mut Vec<Arrival>) -> Option<()> {
+        let expected = match &self.unfinished {
+            Some((_, Framing::Chunked(chunks))) => chunks.missing(),
+            _ => 0,
+        };
+        let read = read_once(&self.stream.file, &mut self.buffer, expected);
         if read.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::ConnectionReset) {
             self.stream.is_broken.set(true);
         }
         read.ok().filter(|&open| open)?;
         while !self.buffer.is_empty() {
-            let mut headers = [httparse::EMPTY_HEADER; 32];
-            let mut head = httparse::Request::new(&mut headers);
-            // AWS's clients put an error's message into a header, whatever characters it has.
-            let mut parser = ParserConfig::default();
-            parser.ignore_invalid_headers_in_requests(true);
-            let Status::Complete(head_length) =
-                parser.parse_request(&mut head, &self.buffer).ok()?
-            else {
-                return (self.buffer.len() < MAX_REQUEST_BYTES).then_some(());
-            };
-            let header = |name| find(head.headers, name);
-            let rest = &self.buffer[head_length..];
-            let body = match header("Transfer-Encoding") {
-                Some(_) => chunked_body(rest)?,
-                None => sized_body(rest, header("Content-Length").unwrap_or("0").parse().ok()?),
-            };
-            let extension = header("Lambda-Extension-Identifier");
-            let extension = extension.or_else(|| header("Lambda-Extension-Name"));
-            let request = |body, late_error| Request {
-                method: head.method.unwrap_or_default().to_owned(),
-                path: head.path.unwrap_or_default().to_owned(),
-                body,
-                snapshots_on_request: header("Quickthaw-Snapshot") == Some("on-request"),
-                extension: extension.unwrap_or_default().to_owned(),
-                late_error,
-                reply: Reply(self.stream.clone()),
-            };
-            match body {
-                Body::Incomplete => {
-                    if header("Expect").is_some()
-                        && !std::mem::replace(&mut self.told_to_continue, true)
-                    {
-                        (&self.stream.file).write_all(b"HTTP/1.1 100 Continue\r\n\r\n").ok()?;
-                    }
-                    break;
-                }
-                Body::TooLarge => {
-                    requests.push(request(None, None));
-                    return None;
-                }
-                Body::Complete { contents, encoded_length, late_error } => {
-                    requests.push(request(Some(contents), late_error));
-                    self.buffer.drain(..head_length + encoded_length);
-                    self.told_to_continue = false;
-                }
+            if self.unfinished.is_none() {
+                self.read_head()?;
+            }
+            if !self.read_body(arrivals)? {
+                break;
             }
         }
+        (self.buffer.len() < MAX_HEAD_BYTES).then_some(())
+    }
+
+    fn read_head(&mut self) -> Option<()> {
+        let mut headers = [httparse::EMPTY_HEADER; 32];
+        let mut head = httparse::Request::new(&mut headers);
+        // AWS's clients put an error's message into a header, whatever characters it has.
+        let mut parser = ParserConfig::default();
+        parser.ignore_invalid_headers_in_requests(true);
+        let Status::Complete(length) = parser.parse_request(&mut head, &self.buffer).ok()? else {
+            return Some(());
+        };
+        let header = |name| find(head.headers, name);
+        let framing = match header("Transfer-Encoding") {
+            Some(_) => Framing::Chunked(Chunks::default()),
+            None => Framing::Length(header("Content-Length").unwrap_or("0").parse().ok()?),
+        };
+        let extension = header("Lambda-Extension-Identifier");
+        let extension = extension.or_else(|| header("Lambda-Extension-Name"));
+        let streams = header("Lambda-Runtime-Function-Response-Mode") == Some("streaming");
+        let request = Request {
+            method: head.method.unwrap_or_default().to_owned(),
+            path: head.path.unwrap_or_default().to_owned(),
+            body: Some(Vec::new()),
+            snapshots_on_request: header("Quickthaw-Snapshot") == Some("on-request"),
+            extension: extension.unwrap_or_default().to_owned(),
+            streams: streams.then(|| header("Content-Type").unwrap_or_default().to_owned()),
+            late_error: None,
+            reply: Reply(self.stream.clone()),
+        };
+        if header("Expect").is_some() {
+            (&self.stream.file).write_all(b"HTTP/1.1 100 Continue\r\n\r\n").ok()?;
+        }
+        self.buffer.drain(..length);
+        self.unfinished = Some((request, framing));
         Some(())
+    }
+
+    /// Returns whether a request is complete.
+    fn read_body(&mut self, arrivals: &mut Vec<Arrival>) -> Option<bool> {
+        let Some((mut request, mut framing)) = self.unfinished.take() else { return Some(false) };
+        let mut body = request.body.take()?;
+        let (progress, missing) = match &mut framing {
+            Framing::Length(length) if *length > self.buffer.len() => {
+                (Progress::Incomplete, *length)
+            }
+            Framing::Length(length) => {
+                body = self.buffer.drain(..*length).collect();
+                (Progress::Complete(None), 0)
+            }
+            Framing::Chunked(chunks) => {
+                let progress = chunks.decode(&mut self.buffer, &mut body)?;
+                (progress, if request.streams.is_some() { 0 } else { chunks.missing() })
+            }
+        };
+        if body.len().saturating_add(missing) > MAX_PAYLOAD_BYTES {
+            arrivals.push(Arrival::Request(request));
+            return None;
+        }
+        if let Some(content_type) = request.streams.clone().filter(|_| !body.is_empty()) {
+            let bytes = std::mem::take(&mut body);
+            arrivals.push(Arrival::Part { path: request.path.clone(), content_type, bytes });
+        }
+        request.body = Some(body);
+        let Progress::Complete(late_error) = progress else {
+            self.unfinished = Some((request, framing));
+            return Some(false);
+        };
+        arrivals.push(Arrival::Request(Request { late_error, ..request }));
+        Some(true)
     }
 }
 
 fn find<'a>(headers: &[Header<'a>], name: &str) -> Option<&'a str> {
     let found = headers.iter().find(|header| header.name.eq_ignore_ascii_case(name))?;
     str::from_utf8(found.value).ok()
-}
-
-fn sized_body(bytes: &[u8], length: usize) -> Body {
-    match bytes.get(..length) {
-        _ if length > MAX_PAYLOAD_BYTES => Body::TooLarge,
-        Some(contents) => {
-            Body::Complete { contents: contents.to_vec(), encoded_length: length, late_error: None }
-        }
-        None => Body::Incomplete,
-    }
-}
-
-/// `None` if the framing is malformed.
-fn chunked_body(bytes: &[u8]) -> Option<Body> {
-    let incomplete =
-        if bytes.len() > MAX_REQUEST_BYTES { Body::TooLarge } else { Body::Incomplete };
-    let (mut chunks, mut total, mut at) = (Vec::new(), 0, 0);
-    loop {
-        let Status::Complete((skip, size)) = httparse::parse_chunk_size(&bytes[at..]).ok()? else {
-            return Some(incomplete);
-        };
-        at += skip;
-        let size = usize::try_from(size).ok()?;
-        total = size.saturating_add(total);
-        if total > MAX_PAYLOAD_BYTES {
-            return Some(Body::TooLarge);
-        }
-        if size == 0 {
-            let mut trailers = [httparse::EMPTY_HEADER; 8];
-            return Some(match httparse::parse_headers(&bytes[at..], &mut trailers).ok()? {
-                Status::Complete((length, trailers)) => Body::Complete {
-                    contents: chunks.concat(),
-                    encoded_length: at + length,
-                    late_error: find(trailers, "Lambda-Runtime-Function-Error-Body")
-                        .map(|encoded| BASE64_STANDARD.decode(encoded).unwrap_or_default()),
-                },
-                Status::Partial => incomplete,
-            });
-        }
-        let Some(chunk) = bytes.get(at..at + size + 2) else { return Some(incomplete) };
-        chunks.push(chunk.strip_suffix(b"\r\n")?);
-        at += chunk.len();
-    }
 }
 
 #[cfg(test)]
@@ -250,7 +270,11 @@ mod tests {
                 break;
             }
         }
-        requests.into_iter().map(|request| request.body).collect()
+        let body = |arrival| match arrival {
+            Arrival::Request(request) => request.body,
+            Arrival::Part { bytes, .. } => Some(bytes),
+        };
+        requests.into_iter().map(body).collect()
     }
 
     #[test]
@@ -259,6 +283,13 @@ mod tests {
             POST /b HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n2\r\nyz\r\n0\r\nT: v\r\n\r\n\
             GET /c HTTP/1.1\r\n\r\n";
         assert_eq!(bodies(wire), [Some(b"hi".to_vec()), Some(b"xyz".to_vec()), Some(vec![])]);
+    }
+
+    #[test]
+    fn a_streamed_body_is_passed_on_before_its_chunk_is_whole() {
+        let wire = b"POST /a HTTP/1.1\r\nLambda-Runtime-Function-Response-Mode: streaming\r\n\
+            Transfer-Encoding: chunked\r\n\r\nffffff\r\nxy";
+        assert_eq!(bodies(wire), [Some(b"x".to_vec()), Some(b"y".to_vec())]);
     }
 
     #[test]

@@ -1,12 +1,16 @@
 //! PID 1 of a Quickthaw guest.
 //!
 //! It mounts the images, starts the function's extensions and runtime, serves them Lambda's APIs, and
-//! talks to the host. One thread does all of it, so that a restore wakes as little as possible.
+//! talks to the host. For an HTTP server, it forwards the host's connections instead. One thread does
+//! all of it, so that a restore wakes as little as possible.
 
 mod boot;
+mod chunked;
 mod extensions;
+mod forward;
 mod gather;
 mod generation;
+mod hooks;
 mod host;
 mod http;
 mod runtime_api;
@@ -15,6 +19,7 @@ mod supervisor;
 mod sys;
 mod telemetry;
 mod tmp;
+mod writable;
 
 use std::fs::File;
 use std::io;
@@ -25,8 +30,10 @@ use quickthaw_protocol::{Runtime, ToGuest, ToHost};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use crate::extensions::Extensions;
+use crate::forward::Forwarder;
+use crate::hooks::Hooks;
 use crate::host::Host;
-use crate::http::Server;
+use crate::http::{Arrival, Server};
 use crate::runtime_api::{Outcome, RuntimeApi};
 use crate::supervisor::{Source, Supervisor};
 
@@ -48,6 +55,9 @@ struct Agent {
     api: RuntimeApi,
     extensions: Extensions,
     supervisor: Supervisor,
+    /// `None` unless the function is a server.
+    forwarder: Option<Forwarder>,
+    hooks: Hooks,
     /// Starts once every extension has registered.
     unstarted: Option<Runtime>,
     is_shutting_down: bool,
@@ -62,6 +72,8 @@ impl Agent {
             supervisor: Supervisor::new()?,
             api: RuntimeApi::default(),
             extensions: Extensions::default(),
+            forwarder: None,
+            hooks: Hooks::default(),
             unstarted: None,
             is_shutting_down: false,
             random: File::open("/dev/urandom")?,
@@ -76,7 +88,11 @@ impl Agent {
             let all = own.chain(self.host.descriptors()).chain(self.server.descriptors());
             let mut polled: Vec<_> =
                 all.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
-            rustix::io::retry_on_intr(|| poll(&mut polled, None))?;
+            let count = polled.len();
+            polled.extend(self.forwarder.iter().flat_map(Forwarder::descriptors));
+            let timeout = self.forwarder.as_ref().and_then(Forwarder::timeout);
+            rustix::io::retry_on_intr(|| poll(&mut polled, timeout))?;
+            let for_tunnels: Vec<_> = polled.drain(count..).map(|fd| fd.revents()).collect();
             let ready: Vec<bool> = polled.iter().map(|fd| !fd.revents().is_empty()).collect();
             let (outputs, rest) = ready.split_at(self.supervisor.outputs().count());
             let (for_host, for_server) = rest[1..].split_at(self.host.descriptors().count());
@@ -84,16 +100,14 @@ impl Agent {
             if outputs.contains(&true) {
                 self.forward_logs();
             }
+            if let Some(forwarder) = &mut self.forwarder {
+                forwarder.transfer(&for_tunnels, &mut |message| self.host.send(&message));
+            }
             for message in self.host.receive(for_host)? {
                 self.obey(message)?;
             }
-            for request in self.server.receive(for_server) {
-                let outcome = match RuntimeApi::serves(&request) {
-                    true => self.api.handle(request),
-                    false => {
-                        self.extensions.handle(request).map_or(Outcome::Nothing, Outcome::Tell)
-                    }
-                };
+            for arrival in self.server.receive(for_server) {
+                let outcome = self.handle(arrival);
                 self.conclude(outcome)?;
             }
             if rest[0] {
@@ -101,6 +115,36 @@ impl Agent {
             }
             self.advance()?;
         }
+    }
+
+    fn handle(&mut self, arrival: Arrival) -> Outcome {
+        match arrival {
+            Arrival::Part { path, content_type, bytes } => {
+                self.api.pass_on(&path, content_type, bytes)
+            }
+            Arrival::Request(request) if self.forwarder.is_some() => self.hooks.handle(request),
+            Arrival::Request(request) if RuntimeApi::serves(&request) => self.api.handle(request),
+            Arrival::Request(request) => {
+                self.extensions.handle(request).map_or(Outcome::Nothing, Outcome::Tell)
+            }
+        }
+    }
+
+    fn start_server(&mut self, mut runtime: Runtime, port: u16) -> io::Result<()> {
+        if let Err(error) = writable::change_root() {
+            let line =
+                format!("quickthaw: only /tmp is writable, for lack of overlayfs: {error}\n");
+            self.host.send(&ToHost::Log(line.into()));
+        }
+        supervisor::raise_descriptor_limit()?;
+        let own = self.server.avoid(port)?;
+        let hooks = format!("http://{own}{}", hooks::PREFIX);
+        runtime.environment.push(("QUICKTHAW_HOOKS".into(), hooks));
+        self.forwarder = Some(Forwarder::new(port, own.port()));
+        if let Err(crash) = self.supervisor.start_server(&runtime) {
+            self.host.send(&crash);
+        }
+        Ok(())
     }
 
     fn obey(&mut self, message: ToGuest) -> io::Result<()> {
@@ -117,11 +161,27 @@ impl Agent {
             }
             ToGuest::Invoke(invocation) => self.api.queue(invocation, false),
             ToGuest::Rehearse(invocation) => self.api.queue(invocation, true),
-            ToGuest::PrepareSnapshot => self.api.ask_for_snapshot(),
+            ToGuest::Serve(freshness, runtime, port) => {
+                snapshot::refresh(&freshness, &self.random)?;
+                self.start_server(runtime, port)?;
+            }
+            ToGuest::Tunnel(id, segment) => {
+                if let Some(forwarder) = &mut self.forwarder {
+                    forwarder.queue(id, segment);
+                }
+            }
+            ToGuest::PrepareSnapshot => match &mut self.forwarder {
+                Some(forwarder) => {
+                    forwarder.close_all();
+                    self.hooks.ask_for_snapshot();
+                }
+                None => self.api.ask_for_snapshot(),
+            },
             ToGuest::Resume(freshness) => {
                 snapshot::refresh(&freshness, &self.random)?;
                 snapshot::continue_processes();
                 self.api.restored();
+                self.hooks.restored();
             }
             ToGuest::Shutdown => {
                 self.is_shutting_down = true;
@@ -147,6 +207,13 @@ impl Agent {
 
     /// Does all that has become possible.
     fn advance(&mut self) -> io::Result<()> {
+        if let Some(forwarder) = &mut self.forwarder {
+            if !self.hooks.are_running() {
+                forwarder.advance(&mut |message| self.host.send(&message))?;
+            }
+            let outcome = self.hooks.advance();
+            return self.conclude(outcome);
+        }
         if let Some(runtime) = self.unstarted.take_if(|_| self.extensions.have_registered())
             && let Err(crash) = self.supervisor.start_runtime(&runtime)
         {

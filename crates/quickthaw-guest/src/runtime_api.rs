@@ -137,6 +137,14 @@ impl RuntimeApi {
         self.running = Some(Running { id, delivery: reply.send("200 OK", &headers, &event) });
     }
 
+    pub fn pass_on(&self, path: &str, content_type: String, bytes: Vec<u8>) -> Outcome {
+        let id = path.strip_suffix("/response").and_then(|path| path.rsplit('/').next());
+        match self.running.as_ref().filter(|running| id == Some(&running.id)) {
+            Some(_) => Outcome::Tell(ToHost::Part { content_type, bytes }),
+            None => Outcome::Nothing,
+        }
+    }
+
     pub fn handle(&mut self, request: Request) -> Outcome {
         let Request { method, path, body, snapshots_on_request, late_error, reply, .. } = request;
         let Some(document) = body else {

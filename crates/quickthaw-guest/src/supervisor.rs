@@ -8,11 +8,14 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use quickthaw_protocol::{MAX_EXTENSIONS, Runtime, ToHost};
-use rustix::process::{Pid, Signal, WaitOptions, WaitStatus, kill_process, wait};
+use rustix::process::{
+    Pid, Resource, Rlimit, Signal, WaitOptions, WaitStatus, kill_process, setrlimit, wait,
+};
 
 use crate::http;
 
 const EXTENSIONS: &str = "/opt/extensions";
+const API_VARIABLE: &str = "AWS_LAMBDA_RUNTIME_API";
 
 /// Lambda keeps these from external extensions.
 const RUNTIME_VARIABLES: [&str; 7] = [
@@ -68,7 +71,7 @@ impl Supervisor {
             let mut command = Command::new(Path::new(EXTENSIONS).join(name));
             let shared = runtime.environment.iter().cloned();
             let shared = shared.filter(|(name, _)| !RUNTIME_VARIABLES.contains(&name.as_str()));
-            command.env_clear().envs(shared).current_dir("/");
+            command.env_clear().envs(shared).env(API_VARIABLE, http::ADDRESS).current_dir("/");
             let pid = self.spawn(&mut command, Source::Extension).map_err(|error| {
                 crash(
                     "Extension.LaunchError",
@@ -81,13 +84,25 @@ impl Supervisor {
     }
 
     pub fn start_runtime(&mut self, runtime: &Runtime) -> Result<(), ToHost> {
+        self.start(
+            runtime,
+            &[(API_VARIABLE, http::ADDRESS), ("QUICKTHAW_RUNTIME_SOCKET", http::SOCKET)],
+        )
+    }
+
+    /// Frameworks that find Lambda's API do not listen, so a server is not told of it.
+    pub fn start_server(&mut self, runtime: &Runtime) -> Result<(), ToHost> {
+        self.start(runtime, &[])
+    }
+
+    fn start(&mut self, runtime: &Runtime, variables: &[(&str, &str)]) -> Result<(), ToHost> {
         let program = runtime.command.first().map_or("", String::as_str);
         let mut command = Command::new(program);
         command
             .args(runtime.command.iter().skip(1))
             .env_clear()
             .envs(runtime.environment.iter().cloned())
-            .env("QUICKTHAW_RUNTIME_SOCKET", http::SOCKET)
+            .envs(variables.iter().copied())
             .current_dir(&runtime.working_directory);
         let pid = self.spawn(&mut command, Source::Function).map_err(|error| {
             crash("Runtime.InvalidEntrypoint", format!("cannot start {program}: {error}"))
@@ -102,7 +117,6 @@ impl Supervisor {
             none => none.insert(io::pipe()?),
         };
         let child = crate::sys::unblock_signals_in(command)
-            .env("AWS_LAMBDA_RUNTIME_API", http::ADDRESS)
             .stdin(Stdio::null())
             .stdout(output.try_clone()?)
             .stderr(output.try_clone()?)
@@ -169,4 +183,9 @@ fn explain(child: &Child, status: WaitStatus) -> ToHost {
 fn oom_killer_ran() -> bool {
     let counters = fs::read_to_string("/proc/vmstat").unwrap_or_default();
     counters.lines().any(|line| line.strip_prefix("oom_kill ").is_some_and(|count| count != "0"))
+}
+
+/// The usual 1,024 would not do for a server's connections. Children inherit the new limit.
+pub fn raise_descriptor_limit() -> io::Result<()> {
+    Ok(setrlimit(Resource::Nofile, Rlimit { current: Some(65536), maximum: Some(65536) })?)
 }

@@ -50,7 +50,7 @@ fn build_container(
     let mut entry = container.entry(spec)?;
     observer.step("Unpacking the image's layers");
     timed("building the root image", || {
-        container.build(&mut entry, &seals.path("tree"), &seals.path(ROOT_IMAGE))
+        container.build(&mut entry, spec.is_server, &seals.path("tree"), &seals.path(ROOT_IMAGE))
     })?;
     timed("sealing the root image", || seals.add(ROOT_IMAGE))?;
     initramfs::add_with_kernel(spec.kernel, cache, seals, observer)?;
@@ -82,11 +82,13 @@ fn build_function(
     // No file is read before it is known that no link leads out.
     source::survey(dir, spec.excluded)?;
     let Detected { root, runtime, handler } = detect(dir, &task.opt(), spec)?;
+    let handler = Some(handler).filter(|_| !spec.is_server);
     if spec.runtime.is_none() || spec.handler.is_none() {
-        observer.step(&describe_choice(root.strip_prefix(dir).unwrap_or(dir), runtime, &handler));
+        let folder = root.strip_prefix(dir).unwrap_or(dir);
+        observer.step(&describe_choice(folder, runtime, handler.as_deref()));
     }
     timed("staging the function", || task.add_code(&root, spec.excluded))?;
-    let entry = entry::of_task(&task, runtime, &handler, spec.memory_mib)?;
+    let entry = entry::of_task(&task, runtime, handler.as_deref(), spec.memory_mib)?;
     let dependencies = Dependencies::plan(&task, runtime, observer)?;
 
     initramfs::add_with_kernel(spec.kernel, cache, seals, observer)?;
@@ -120,7 +122,7 @@ fn build_function(
     fs_err::remove_dir_all(task.path())?;
     timed("sealing the function's image", || seals.add(TASK_IMAGE))?;
     let drives = vec![ROOT_IMAGE.into(), TASK_IMAGE.into()];
-    Ok(Images { entry, drives, runtime: Some(runtime), handler: Some(handler), doubts })
+    Ok(Images { entry, drives, runtime: Some(runtime), handler, doubts })
 }
 
 enum Dependencies {
@@ -137,14 +139,14 @@ impl Dependencies {
     }
 }
 
-fn describe_choice(folder: &Path, runtime: Runtime, handler: &str) -> String {
+fn describe_choice(folder: &Path, runtime: Runtime, handler: Option<&str>) -> String {
     let place = match folder.file_name() {
         Some(name) => format!(", in the folder {}", name.display()),
         None => String::new(),
     };
-    match runtime {
-        Runtime::Provided => format!("Using the runtime {runtime} and the file `bootstrap`{place}"),
-        _ => format!("Using the runtime {runtime} and the handler {handler}{place}"),
+    match handler.filter(|_| runtime != Runtime::Provided) {
+        None => format!("Using the runtime {runtime} and the file `bootstrap`{place}"),
+        Some(handler) => format!("Using the runtime {runtime} and the handler {handler}{place}"),
     }
 }
 

@@ -21,12 +21,12 @@ const MAX_JSON_BYTES: u64 = 4 << 20;
 const MAX_NESTED_INDEXES: usize = 4;
 
 /// The variables that Lambda sets, unless the image does.
-const DEFAULTS: [(&str, &str); 4] = [
+const DEFAULTS: [(&str, &str); 3] = [
     ("AWS_EXECUTION_ENV", "AWS_Lambda_Image"),
     ("LAMBDA_RUNTIME_DIR", "/var/runtime"),
     ("LAMBDA_TASK_ROOT", "/var/task"),
-    ("PATH", "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"),
 ];
+const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
 /// The fields of an index, a manifest and a config that a build reads.
 const FIELDS: [&str; 13] = [
@@ -103,8 +103,10 @@ impl Container {
         if command.is_empty() {
             return Err(Error::NoCommand);
         }
-        let mut environment =
-            BTreeMap::from(DEFAULTS.map(|(name, value)| (name.into(), value.into())));
+        let defaults =
+            DEFAULTS.into_iter().filter(|_| !spec.is_server).chain([("PATH", DEFAULT_PATH)]);
+        let mut environment: BTreeMap<_, _> =
+            defaults.map(|(name, value)| (name.into(), value.into())).collect();
         let variables =
             process.env().iter().flatten().filter_map(|variable| variable.split_once('='));
         environment.extend(variables.map(|(name, value)| (name.into(), value.into())));
@@ -114,13 +116,19 @@ impl Container {
     }
 
     /// Stacks the layers in the new directory `scratch`, and writes that as a drive.
-    pub fn build(&self, entry: &mut Entry, scratch: &Path, image: &Path) -> Result<()> {
+    pub fn build(
+        &self,
+        entry: &mut Entry,
+        is_server: bool,
+        scratch: &Path,
+        image: &Path,
+    ) -> Result<()> {
         let mut root = Tree::create(scratch)?;
         for (path, digest) in self.layers.iter().zip(self.config.rootfs().diff_ids()) {
             let applied = self.apply(path, digest, &mut root);
             applied.map_err(|source| Error::Layer { path: path.clone(), source })?;
         }
-        engine::prepare(&mut root, scratch, entry).map_err(Error::Container)?;
+        engine::prepare(&mut root, scratch, entry, is_server).map_err(Error::Container)?;
         ext4::write(scratch, ROOT_LABEL, image)?;
         Ok(fs_err::remove_dir_all(scratch)?)
     }

@@ -27,6 +27,9 @@ pub struct Detected {
 /// `opt` holds the layers.
 pub fn detect(source: &Path, opt: &Path, spec: &Spec<'_>) -> Result<Detected> {
     let Spec { runtime, handler, has_python_path, .. } = *spec;
+    if spec.is_server {
+        return detect_server(source, opt, spec);
+    }
     let inner = only_folder(source)?.filter(|_| !has_python_path);
     for root in [Some(source.to_owned()), inner].into_iter().flatten() {
         if let Some((runtime, handler)) = (Files { root: &root, runtime }).find(handler)? {
@@ -61,6 +64,29 @@ pub fn detect(source: &Path, opt: &Path, spec: &Spec<'_>) -> Result<Detected> {
         runtime,
         handler: handler.unwrap_or(DEFAULT_HANDLER).into(),
     })
+}
+
+/// A server's runtime says only which language the guest has, and whose packages are installed.
+fn detect_server(source: &Path, opt: &Path, spec: &Spec<'_>) -> Result<Detected> {
+    if spec.handler.is_some() {
+        return Err(Error::HandlerOfServer);
+    }
+    let root = match only_folder(source)? {
+        Some(inner) if is_file(&inner.join("bootstrap"))? => inner,
+        _ => source.to_owned(),
+    };
+    let files = Files { root: &root, runtime: None };
+    if !files.has("bootstrap")? && !is_file(&opt.join("bootstrap"))? {
+        return Err(Error::NoBootstrap);
+    }
+    let has_javascript = list(&root)?.iter().any(|name| {
+        name.rsplit_once('.').is_some_and(|(_, ending)| NODE_ENDINGS.contains(&ending))
+    });
+    let is_python = files.has("requirements.txt")? || !files.has_no_code()?;
+    let is_node = (files.has("package.json")? || has_javascript) && !is_python;
+    let runtime =
+        spec.runtime.unwrap_or(if is_node { Runtime::DEFAULT_NODE } else { Runtime::Provided });
+    Ok(Detected { root, runtime, handler: String::new() })
 }
 
 /// The runtime that a user has asked for.
@@ -255,6 +281,7 @@ mod tests {
             excluded: Path::new(""),
             runtime,
             handler,
+            is_server: source.join("server").exists(),
             has_python_path: source.join("on-path").exists(),
             layers: &[],
             memory_mib: 128,
@@ -312,6 +339,16 @@ mod tests {
         assert_eq!(detected(&[("src/a.cjs", "")], "", "src/a.b.c"), "fn nodejs22.x src/a.b.c");
         let both = [python, module, ("bootstrap*", "")];
         assert_eq!(detected(&both, "nodejs24.x", ""), "fn nodejs24.x index.handler");
+    }
+
+    #[test]
+    fn a_server_needs_a_bootstrap_and_gets_the_language_of_its_files() {
+        let server =
+            |name, runtime| detected(&[("server", ""), ("bootstrap", ""), (name, "")], runtime, "");
+        assert_eq!(server("app.py", ""), "fn provided.al2023 ");
+        assert_eq!(server("app.py", "python3.12"), "fn python3.12 ");
+        assert_eq!(server("package.json", ""), "fn nodejs22.x ");
+        assert!(detected(&[("server", ""), ("app.py", HANDLER)], "", "").contains("`bootstrap`"));
     }
 
     #[test]

@@ -6,23 +6,28 @@ use std::path::Path;
 use walkdir::WalkDir;
 
 use crate::archive::{Node, Tree, confined_to_image};
-use crate::{Entry, base, reseed};
+use crate::{Entry, base, reseed, task};
 
 const NODE_FILES: &str = "/.quickthaw";
 
 /// `root` is the tree at `path`.
-pub fn prepare(root: &mut Tree, path: &Path, entry: &mut Entry) -> io::Result<()> {
+pub fn prepare(root: &mut Tree, path: &Path, entry: &mut Entry, is_server: bool) -> io::Result<()> {
     for dir in ["dev", "proc", "sys", "tmp", "run"] {
         root.add(Path::new(dir), Node::Directory { mode: 0o755 })?;
     }
     root.write(Path::new("etc/hosts"), base::HOSTS)?;
     root.write(Path::new("etc/resolv.conf"), b"")?;
     root.make_dirs(&confined_to_image(entry.working_directory.as_ref())?)?;
-    add_reseeding(root, path, entry)
+    add_to_languages(root, path, entry, is_server)
 }
 
-/// For each Python and Node.js that the image has.
-fn add_reseeding(root: &mut Tree, path: &Path, entry: &mut Entry) -> io::Result<()> {
+/// Each Python and Node.js of the image gets its reseeding, and a server's Python its hooks.
+fn add_to_languages(
+    root: &mut Tree,
+    path: &Path,
+    entry: &mut Entry,
+    is_server: bool,
+) -> io::Result<()> {
     let mut sites = Vec::new();
     let mut has_node = false;
     for found in WalkDir::new(path) {
@@ -42,6 +47,11 @@ fn add_reseeding(root: &mut Tree, path: &Path, entry: &mut Entry) -> io::Result<
     for site in sites {
         reseed::add_for_python(root, &site)?;
         root.write(&site.join("quickthaw_reseed.pth"), b"import quickthaw_reseed\n")?;
+        if is_server {
+            for (name, contents) in task::PYTHON_HOOKS {
+                root.write(&site.join(name), contents.as_bytes())?;
+            }
+        }
     }
     if has_node {
         reseed::add_for_node(root, &confined_to_image(NODE_FILES.as_ref())?)?;

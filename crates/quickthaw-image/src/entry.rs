@@ -20,57 +20,58 @@ const LIBRARY_PATH: &str =
 const BOOTSTRAP_PYTHON_PATH: &str =
     "/var/runtime/python:/var/task:/var/runtime/packages:/opt/python";
 
-pub fn of_task(task: &Task, runtime: Runtime, handler: &str, memory_mib: u32) -> Result<Entry> {
-    let has_two_parts = |(module, name): (&str, &str)| !module.is_empty() && !name.is_empty();
-    if runtime != Runtime::Provided && !handler.rsplit_once('.').is_some_and(has_two_parts) {
-        return Err(Error::Handler(handler.to_owned()));
-    }
-    for (extension, is_dir) in
-        if_present(task.tree.list("opt/extensions".as_ref()))?.unwrap_or_default()
-    {
-        if !is_dir {
-            prepare_program(task, &extension)?;
-        }
-    }
+const HEAP_OPTION: &str = "--max-old-space-size=";
+
+/// A server has no `handler`, and gets none of the variables by which programs recognize Lambda.
+pub fn of_task(
+    task: &Task,
+    runtime: Runtime,
+    handler: Option<&str>,
+    memory_mib: u32,
+) -> Result<Entry> {
     let mut environment = BTreeMap::new();
     let mut set = |name: &str, value: &str| environment.insert(name.to_owned(), value.to_owned());
-    set("_HANDLER", handler);
-    set("AWS_XRAY_CONTEXT_MISSING", "LOG_ERROR");
-    set("AWS_XRAY_DAEMON_ADDRESS", "127.0.0.1:2000");
-    set("LAMBDA_RUNTIME_DIR", "/var/runtime");
-    set("LAMBDA_TASK_ROOT", "/var/task");
+    if let Some(handler) = handler {
+        check_handler(runtime, handler)?;
+        prepare_extensions(task)?;
+        set("_HANDLER", handler);
+        set("AWS_XRAY_CONTEXT_MISSING", "LOG_ERROR");
+        set("AWS_XRAY_DAEMON_ADDRESS", "127.0.0.1:2000");
+        set("LAMBDA_RUNTIME_DIR", "/var/runtime");
+        set("LAMBDA_TASK_ROOT", "/var/task");
+        if runtime != Runtime::Provided {
+            set("AWS_EXECUTION_ENV", &format!("AWS_Lambda_{runtime}"));
+        }
+    }
     set("LANG", "en_US.UTF-8");
     set("LD_LIBRARY_PATH", LIBRARY_PATH);
     set("NODE_OPTIONS", &reseed::node_option("/var/runtime/node"));
     set("PATH", PATH);
     set("PYTHONPATH", "/var/runtime/python");
-    if runtime != Runtime::Provided {
-        set("AWS_EXECUTION_ENV", &format!("AWS_Lambda_{runtime}"));
+    if let Runtime::Node(major) = runtime {
+        let [own, shared] = layer_modules(major);
+        set(
+            "NODE_PATH",
+            &format!("/{own}:/{shared}:/var/runtime/node_modules:/var/runtime:/var/task"),
+        );
     }
-    let command = match runtime {
-        Runtime::Python(_) => {
+    let command = match (runtime, handler) {
+        (Runtime::Python(_), Some(_)) => {
             vec![
                 format!("/var/lang/bin/{runtime}"),
                 "/var/runtime/python/quickthaw_runtime.py".into(),
             ]
         }
-        Runtime::Node(major) => {
-            let [own, shared] = layer_modules(major);
-            set(
-                "NODE_PATH",
-                &format!("/{own}:/{shared}:/var/runtime/node_modules:/var/runtime:/var/task"),
-            );
-            vec![
-                "/var/lang/bin/node".into(),
-                "--expose-gc".into(),
-                "--max-http-header-size=81920".into(),
-                // V8 would stop at half of the memory.
-                format!("--max-old-space-size={}", memory_mib * 9 / 10),
-                "/var/runtime/node/index.mjs".into(),
-            ]
-        }
-        Runtime::Provided => {
+        (Runtime::Node(_), Some(_)) => vec![
+            "/var/lang/bin/node".into(),
+            "--expose-gc".into(),
+            "--max-http-header-size=81920".into(),
+            heap_option(memory_mib),
+            "/var/runtime/node/index.mjs".into(),
+        ],
+        _ => {
             set("PYTHONPATH", BOOTSTRAP_PYTHON_PATH);
+            set("PATH", &format!("{PATH}:/var/runtime/packages/bin:/var/task/node_modules/.bin"));
             let is_own = task.code().join("bootstrap").is_file();
             prepare_program(
                 task,
@@ -80,6 +81,34 @@ pub fn of_task(task: &Task, runtime: Runtime, handler: &str, memory_mib: u32) ->
         }
     };
     Ok(Entry { command, working_directory: "/var/task".into(), environment })
+}
+
+/// Fits the entry of a directory's images to another size of memory.
+pub fn resize(entry: &mut Entry, memory_mib: u32) {
+    for argument in entry.command.iter_mut().filter(|it| it.starts_with(HEAP_OPTION)) {
+        *argument = heap_option(memory_mib);
+    }
+}
+
+/// V8 would stop at half of the memory.
+fn heap_option(memory_mib: u32) -> String {
+    format!("{HEAP_OPTION}{}", memory_mib * 9 / 10)
+}
+
+fn check_handler(runtime: Runtime, handler: &str) -> Result<()> {
+    let has_two_parts = |(module, name): (&str, &str)| !module.is_empty() && !name.is_empty();
+    match runtime == Runtime::Provided || handler.rsplit_once('.').is_some_and(has_two_parts) {
+        true => Ok(()),
+        false => Err(Error::Handler(handler.to_owned())),
+    }
+}
+
+fn prepare_extensions(task: &Task) -> Result<()> {
+    let entries = if_present(task.tree.list("opt/extensions".as_ref()))?.unwrap_or_default();
+    entries
+        .iter()
+        .filter(|(_, is_dir)| !is_dir)
+        .try_for_each(|(path, _)| prepare_program(task, path))
 }
 
 fn prepare_program(task: &Task, path: &Path) -> Result<()> {

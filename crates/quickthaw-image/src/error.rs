@@ -21,6 +21,8 @@ pub enum Error {
     NoHandler,
     #[error("neither the function nor a layer has a file `bootstrap`")]
     NoBootstrap,
+    #[error("a server has no handler: its `bootstrap` says what to run")]
+    HandlerOfServer,
     #[error("there is no runtime {0:.64?}")]
     UnknownRuntime(String),
     #[error("there is no built-in runtime for {0}")]
@@ -156,6 +158,7 @@ impl Error {
             | Self::NotForContainer(_)
             | Self::NoHandler
             | Self::NoBootstrap
+            | Self::HandlerOfServer
             | Self::UnknownRuntime(_)
             | Self::OtherLanguage(_)
             | Self::LineEnds(_)

@@ -16,7 +16,7 @@ use crate::{Error, KERNEL, KernelError, Result, cache, debian, ext4};
 pub const MODULES: &str = "modules";
 
 /// What the agent needs, unless it is built in. Their dependencies are found from the modules.
-const DRIVERS: [&str; 7] = [
+const DRIVERS: [&str; 8] = [
     "virtio_mmio",
     "virtio_blk",
     "virtio_console",
@@ -24,10 +24,11 @@ const DRIVERS: [&str; 7] = [
     "virtio_net",
     "nd_pmem",
     "nfit",
+    "overlay",
 ];
 
 pub fn cached(cache: &Path, observer: &dyn Observer) -> Result<Seals> {
-    cache::entry(cache, &format!("kernel-{}-2", debian::SUITE), |seals| {
+    cache::entry(cache, &format!("kernel-{}-3", debian::SUITE), |seals| {
         observer.step("Fetching Debian's kernel, which is done once");
         let tree = seals.path("tree");
         debian::extract(&["linux-image-cloud-amd64"], &tree)?;

@@ -29,6 +29,7 @@ mod engine;
 mod entry;
 mod error;
 mod ext4;
+mod extract;
 mod initramfs;
 mod interpreter;
 mod job;
@@ -49,7 +50,9 @@ pub mod tool;
 pub use self::build::build;
 pub use self::builder::{GuestFailure, Guests};
 pub use self::detect::parse_runtime;
+pub use self::entry::resize;
 pub use self::error::{Error, KernelError, Line, Refusal, Result};
+pub use self::extract::{Part, extract};
 pub use self::runtime::Runtime;
 pub use self::sandbox::{NoLandlock, check_confinement};
 pub use self::spec::{

@@ -27,6 +27,8 @@ pub struct Spec<'a> {
     /// runtime, and its `CMD` for a handler.
     pub runtime: Option<Runtime>,
     pub handler: Option<&'a str>,
+    /// A directory's `bootstrap`, or an image's entry point, is an HTTP server.
+    pub is_server: bool,
     /// The user has set `PYTHONPATH`, so a handler's module may lie anywhere.
     pub has_python_path: bool,
     /// Directories or archives, which are laid over each other in `/opt`.

@@ -13,9 +13,12 @@ use crate::error::if_present;
 use crate::source::{Item, Kind, survey};
 use crate::{Error, Result, Runtime, ext4, reseed};
 
-const PYTHON: [(&str, &str); 3] = [
+const PYTHON: [(&str, &str); 2] = [
     ("quickthaw_runtime.py", include_str!("../runtime/python/quickthaw_runtime.py")),
     ("sitecustomize.py", include_str!("../runtime/python/sitecustomize.py")),
+];
+pub const PYTHON_HOOKS: [(&str, &str); 2] = [
+    ("quickthaw_hooks.py", include_str!("../runtime/python/quickthaw_hooks.py")),
     ("snapshot_restore_py.py", include_str!("../runtime/python/snapshot_restore_py.py")),
 ];
 const NODE: [(&str, &str); 2] = [
@@ -94,7 +97,9 @@ impl Task {
     }
 
     pub fn add_runtime(&mut self, runtime: Runtime) -> Result<()> {
-        for (dir, files) in [("runtime/python", &PYTHON[..]), ("runtime/node", &NODE)] {
+        for (dir, files) in
+            [("runtime/python", PYTHON), ("runtime/python", PYTHON_HOOKS), ("runtime/node", NODE)]
+        {
             for (name, contents) in files {
                 self.tree.write(&Path::new(dir).join(name), contents.as_bytes())?;
             }

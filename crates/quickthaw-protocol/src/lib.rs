@@ -5,6 +5,8 @@
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
+mod tunnel;
+
 use std::io::{self, Read};
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -12,7 +14,9 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-/// Version 2 brought [`ToGuest::Rehearse`], extensions, and `/tmp` in a region of its own.
+pub use self::tunnel::{Segment, Tunnel};
+
+/// Version 2 brought [`ToGuest::Rehearse`], extensions, servers, streamed results, and `/tmp` in a region of its own.
 pub const VERSION: u32 = 2;
 
 /// Lambda's limit for an event, and for a result.
@@ -66,6 +70,10 @@ pub enum ToGuest {
     Rehearse(Invocation),
     /// Tells the extensions that the guest is about to end. Answered by `ShutDown`.
     Shutdown,
+    /// Like `Start`, for an HTTP server. It is `Ready` once it listens on this port.
+    Serve(Freshness, Runtime, u16),
+    /// For the connection to the server that has this number.
+    Tunnel(u32, Segment),
 }
 
 /// What no two guests may share.
@@ -125,6 +133,13 @@ pub enum ToHost {
     ShutDown,
     /// Comes before `SnapshotReady`: the programs whose random generators every clone will share.
     Unseeded(Vec<String>),
+    /// The next bytes of a streamed result, which an empty `Response` or a failure ends.
+    Part {
+        content_type: String,
+        #[serde(with = "serde_bytes")]
+        bytes: Vec<u8>,
+    },
+    Tunnel(u32, Segment),
 }
 
 pub fn encode(message: &impl Serialize) -> io::Result<Vec<u8>> {
@@ -153,7 +168,8 @@ pub struct Decoder {
 impl Decoder {
     /// Reads once. Returns `false` at the end of the stream.
     pub fn fill(&mut self, source: impl Read) -> io::Result<bool> {
-        read_once(source, &mut self.buffer)
+        let length = self.buffer.first_chunk().map_or(0, |&length| u32::from_le_bytes(length));
+        read_once(source, &mut self.buffer, length as usize)
     }
 
     /// An oversized frame is refused as soon as its length has arrived.
@@ -172,10 +188,11 @@ impl Decoder {
 
 /// Appends the result of one read to `buffer`. Returns `false` at the end of the stream.
 ///
-/// Reads start small, because every page that a restored guest touches costs a fault.
-pub fn read_once(mut source: impl Read, buffer: &mut Vec<u8>) -> io::Result<bool> {
+/// Reads start small unless more is `expected`, because every page that a restored guest touches
+/// costs a fault.
+pub fn read_once(mut source: impl Read, buffer: &mut Vec<u8>, expected: usize) -> io::Result<bool> {
     let held = buffer.len();
-    buffer.resize(held + held.clamp(2048, 256 << 10), 0);
+    buffer.resize(held + held.max(expected).clamp(2048, 256 << 10), 0);
     let result = source.read(&mut buffer[held..]);
     buffer.truncate(held + result.as_ref().map_or(0, |&count| count));
     Ok(result? > 0)

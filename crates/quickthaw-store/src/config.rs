@@ -1,7 +1,7 @@
 //! What the user chose for a function. It is stored in the manifest.
 
 use std::collections::BTreeMap;
-use std::num::NonZeroU32;
+use std::num::{NonZeroU16, NonZeroU32};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -32,6 +32,15 @@ pub struct Config {
     /// Sample events run only in clones that are thrown away.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub no_warm_up: bool,
+    /// The function is an HTTP server, and listens here.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub port: Option<NonZeroU16>,
+    /// For a server: the most requests that one guest has at once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub requests_per_guest: Option<NonZeroU16>,
+    /// Its URL needs no secret.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub public: bool,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -48,6 +57,8 @@ pub enum InvalidConfig {
     AllowListTooLong,
     #[error("{0:?} is not the name of a Debian package")]
     Package(String),
+    #[error("only a server, which has a port, takes several requests per guest")]
+    NoServer,
 }
 
 impl Default for Config {
@@ -64,6 +75,9 @@ impl Default for Config {
             fresh: false,
             concurrency: None,
             no_warm_up: false,
+            port: None,
+            requests_per_guest: None,
+            public: false,
         }
     }
 }
@@ -72,6 +86,8 @@ impl Config {
     pub const MEMORY_MIB: RangeInclusive<u32> = 128..=65536;
     pub const VCPUS: RangeInclusive<u32> = 1..=32;
     pub const TIMEOUT_SECONDS: RangeInclusive<u32> = 1..=900;
+    pub const REQUESTS_PER_GUEST: RangeInclusive<u32> = 1..=1024;
+    pub const DEFAULT_REQUESTS_PER_GUEST: u16 = 64;
     const MAX_ENVIRONMENT_BYTES: usize = 32 << 10;
     const MAX_HANDLER_BYTES: usize = 256;
     const MAX_ALLOWED: usize = 64;
@@ -84,15 +100,34 @@ impl Config {
         Duration::from_secs(self.timeout_seconds.into())
     }
 
+    pub fn is_server(&self) -> bool {
+        self.port.is_some()
+    }
+
+    pub fn requests_per_guest(&self) -> u16 {
+        match self.fresh || !self.is_server() {
+            true => 1,
+            false => self.requests_per_guest.map_or(Self::DEFAULT_REQUESTS_PER_GUEST, Into::into),
+        }
+    }
+
     pub fn validate(&self) -> Result<(), InvalidConfig> {
         for (what, value, range) in [
             ("memory in MiB", self.memory_mib, Self::MEMORY_MIB),
             ("number of vCPUs", self.vcpus, Self::VCPUS),
             ("timeout in seconds", self.timeout_seconds, Self::TIMEOUT_SECONDS),
+            (
+                "number of requests per guest",
+                self.requests_per_guest().into(),
+                Self::REQUESTS_PER_GUEST,
+            ),
         ] {
             if !range.contains(&value) {
                 return Err(InvalidConfig::OutOfRange { what, value, range });
             }
+        }
+        if self.requests_per_guest.is_some() && !self.is_server() {
+            return Err(InvalidConfig::NoServer);
         }
         if self.handler().len() > Self::MAX_HANDLER_BYTES || self.handler().contains('\0') {
             return Err(InvalidConfig::Handler);

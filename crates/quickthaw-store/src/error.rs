@@ -5,6 +5,7 @@ use std::io;
 use quickthaw_sys::{Hint, Hinted, stored};
 
 use crate::name::Name;
+use crate::properties::MAX_PROPERTIES_BYTES;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -12,6 +13,23 @@ pub enum Error {
     NotFound(Name),
     #[error("function {0} has no version {1}")]
     NoSuchVersion(Name, u64),
+    #[error("function {0} has no alias {1:.128}")]
+    NoSuchAlias(Name, String),
+    #[error("layer {0} has no version {1}")]
+    NoSuchLayer(Name, u64),
+    #[error("version {1} of layer {0} does not match its checksum")]
+    DamagedLayer(Name, u64),
+    #[error("that version of {0} is still being built, and its state is Pending")]
+    Pending(Name),
+    #[error("function {0} could not be created: {1}")]
+    NotCreated(Name, String),
+    #[error("the function was changed or deleted while this update was being built")]
+    Overtaken,
+    #[error(
+        "the aliases, published versions, tags and policies of {0} would be over the limit of {limit} KiB",
+        limit = MAX_PROPERTIES_BYTES >> 10
+    )]
+    TooManyProperties(Name),
     #[error(transparent)]
     Stored(#[from] stored::Error),
     /// A registry that is not on this host has failed, with an error of its own type.
@@ -39,7 +57,9 @@ impl Hinted for Error {
             Self::Stored(error) => error.hint(),
             Self::Remote { hint, .. } => hint.clone(),
             Self::Vmm(error) => error.hint(),
-            Self::NoSuchVersion(..) | Self::Io(_) => None,
+            Self::DamagedLayer(..) => Some(Hint::new("publish the layer again")),
+            Self::NotCreated(..) => Some(Hint::new("update its code, or delete it")),
+            _ => None,
         }
     }
 }

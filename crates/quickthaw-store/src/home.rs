@@ -26,6 +26,10 @@ impl Home {
         self.0.join("run")
     }
 
+    pub(crate) fn layers(&self) -> PathBuf {
+        self.0.join("layers")
+    }
+
     pub(crate) fn functions(&self) -> PathBuf {
         self.0.join("functions")
     }

@@ -121,6 +121,16 @@ impl FunctionDir {
         self.store_changed(self.head()?, change)
     }
 
+    /// Like [`Self::update_head`], but nothing is written unless `change` returns `true`.
+    pub fn edit_head(&self, change: impl FnOnce(&mut Head<u64>) -> Result<bool>) -> Result<bool> {
+        let _lock = self.lock()?;
+        let mut head = self.head()?;
+        if !change(&mut head)? {
+            return Ok(false);
+        }
+        self.store_changed(head, |_| Ok(true))
+    }
+
     /// Like [`Self::update_head`], but a damaged head is recovered from the sealed versions.
     pub fn update_or_recover_head<T>(
         &self,
@@ -154,7 +164,7 @@ impl FunctionDir {
         fs_err::File::open(&self.parent)?.sync_all()?;
         let published = match self.head() {
             Ok(head) if head.current().is_none() => self.store_changed(head, |_| Ok(Vec::new()))?,
-            Ok(head) => head.numbers(),
+            Ok(head) => [head.numbers(), vec![head.reserved()]].concat(),
             // Deploying again is the cure for damage.
             Err(Error::Stored(error)) if error.is_damage() => Vec::new(),
             Err(error) => return Err(error),
@@ -218,15 +228,12 @@ impl FunctionDir {
         for (path, _lock) in &garbage {
             fs_err::remove_dir_all(path)?;
         }
-        if head.current().is_none() { self.remove_if_empty() } else { Ok(()) }
+        if head.exists() { Ok(()) } else { self.remove_if_empty() }
     }
 
     fn remove_if_empty(&self) -> Result<()> {
         let _lock = self.lock()?;
-        if self.head()?.current().is_none()
-            && entries::<u64>(&self.path)?.is_empty()
-            && self.exists()?
-        {
+        if !self.head()?.exists() && entries::<u64>(&self.path)?.is_empty() && self.exists()? {
             fs_err::remove_dir_all(&self.path)?;
         }
         Ok(())

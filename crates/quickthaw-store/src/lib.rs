@@ -3,6 +3,7 @@
 //! A [`Registry`] holds the published versions of each function. [`Local`] keeps them in a [`Home`]
 //! that any number of processes share, and `quickthaw-fleet` keeps them in a bucket. Both change a
 //! function by replacing its [`Head`], which alone decides what is current and what is kept.
+//! The head also holds the function's [`Properties`], such as its aliases.
 //!
 //! A deploy fills a [`Draft`], which nobody else sees. Sealing it gives a [`Version`]: a
 //! [`Manifest`], and a directory of checked files that stays for as long as the value does.
@@ -19,10 +20,13 @@ mod draft;
 mod error;
 mod head;
 mod home;
+mod lambda;
+mod layers;
 mod lease;
 mod local;
 pub mod manifest;
 mod name;
+mod properties;
 mod registry;
 mod remote;
 pub mod transfer;
@@ -32,11 +36,14 @@ pub use self::catalog::{Listed, Listing, Summary};
 pub use self::config::{Config, InvalidConfig};
 pub use self::draft::Draft;
 pub use self::error::{Error, Result};
-pub use self::head::{Head, Numbered, Published};
+pub use self::head::{Edit, Head, Numbered, Published};
 pub use self::home::Home;
+pub use self::lambda::{LambdaFields, Logging, Zip};
+pub use self::layers::{Layer, Layers, Objects};
 pub use self::local::Local;
 pub use self::manifest::{Manifest, Origin};
 pub use self::name::Name;
+pub use self::properties::{Alias, Concurrency, Cors, Properties, Qualifier, Update, UrlSettings};
 pub use self::registry::{Built, DEFAULT_KEEP, PublishOptions, Rebuild, Registry};
 pub use self::remote::{RemoteVersion, StreamGuard, Streamed};
 pub use self::version::Version;

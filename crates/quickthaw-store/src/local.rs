@@ -1,12 +1,19 @@
 //! The registry in a directory of this host.
 
-use quickthaw_sys::{Hinted, Observer, OrLog, stored};
+use std::io::{ErrorKind, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
+
+use quickthaw_sys::{
+    Hinted, Observer, OrLog, create_private_dir, open_regular, random, remove_unfinished,
+    replace_file, stored,
+};
 
 use crate::catalog::{Listed, Listing};
 use crate::draft::Draft;
 use crate::error::{Error, Result};
-use crate::head::Published;
+use crate::head::{Edit, Head, Published};
 use crate::home::Home;
+use crate::layers::{Layers, Objects};
 use crate::lease::{FunctionDir, entries};
 use crate::name::Name;
 use crate::registry::{Built, PublishOptions, Registry};
@@ -26,6 +33,21 @@ impl Local {
         FunctionDir::new(&self.home, name)
     }
 
+    /// Returns `false`, and writes nothing, if the layer's object exists and `replaces` is not set.
+    fn write_layer(&self, key: &str, contents: &[u8], replaces: bool) -> Result<bool> {
+        let dir = self.home.layers();
+        create_private_dir(&dir)?;
+        let lock = fs_err::File::open(&dir)?.into_file();
+        lock.lock()?;
+        if !replaces && dir.join(key).try_exists()? {
+            return Ok(false);
+        }
+        remove_unfinished(&dir)?;
+        fs_err::File::open(self.home.path())?.sync_all()?;
+        replace_file(&dir.join(key), |file| file.write_all(contents))?;
+        Ok(true)
+    }
+
     /// `None` if the function, or its current version, is gone or damaged.
     fn listing(&self, name: &Name, observer: &dyn Observer) -> Result<Option<Listing>> {
         let leave_out = |error: Error| match error {
@@ -36,12 +58,12 @@ impl Local {
             }
             _ => Err(error),
         };
-        let published = match self.published(name) {
-            Ok(published) => published,
+        let head = match self.function(name).head() {
+            Ok(head) => head,
             Err(error) => return leave_out(error).map(|()| None),
         };
         let mut versions = Vec::new();
-        for &number in &published.versions {
+        for &number in head.versions() {
             match self.open(name, Some(number)) {
                 Ok(version) => versions.push(Listed::of(&version.manifest)),
                 // A deploy has replaced it meanwhile.
@@ -49,7 +71,7 @@ impl Local {
                 Err(error) => leave_out(error)?,
             }
         }
-        Ok(Listing::new(published.current, versions))
+        Ok(Listing::new(name, &head, versions))
     }
 }
 
@@ -75,8 +97,20 @@ impl Registry for Local {
         names.filter_map(|name| self.listing(name, observer).transpose()).take(limit).collect()
     }
 
-    fn published(&self, name: &Name) -> Result<Published> {
-        self.last_seen(name)?.ok_or_else(|| Error::NotFound(name.clone()))
+    fn head(&self, name: &Name, _: &dyn Fn(&Head<u64>) -> bool) -> Result<Head<u64>> {
+        self.function(name).head()
+    }
+
+    fn edit(&self, name: &Name, change: Edit<'_>) -> Result<()> {
+        let function = self.function(name);
+        if function.edit_head(|head| head.edit(name, u64::from_le_bytes(random()), change))? {
+            function.collect();
+        }
+        Ok(())
+    }
+
+    fn layers(&self) -> Layers<'_> {
+        Layers(self)
     }
 
     fn last_seen(&self, name: &Name) -> Result<Option<Published>> {
@@ -101,7 +135,8 @@ impl Registry for Local {
         let function = self.function(version.name());
         fs_err::File::open(version.dir())?.sync_all()?;
         let recovery = function.update_or_recover_head(|head| {
-            head.publish(version.number(), options.keep);
+            let config = &version.manifest.config;
+            head.publish(version.number(), config, options.keep, options.update)?;
             Ok(head.recovery_notice())
         })?;
         recovery.iter().for_each(|notice| observer.warn(notice));
@@ -129,5 +164,33 @@ impl Registry for Local {
     fn collect_garbage(&self) {
         let names = entries::<Name>(&self.home.functions()).or_log("list the functions");
         names.iter().flatten().for_each(|name| self.function(name).collect());
+    }
+}
+
+impl Objects for Local {
+    fn list(&self) -> Result<Vec<String>> {
+        Ok(entries(&self.home.layers())?)
+    }
+
+    fn read(&self, key: &str, range: Range<u64>) -> Result<Option<Vec<u8>>> {
+        let path = self.home.layers().join(key);
+        let read = || {
+            let mut file = open_regular(&path)?;
+            file.seek(SeekFrom::Start(range.start))?;
+            let mut bytes = Vec::new();
+            file.take(range.end - range.start).read_to_end(&mut bytes).map(|_| bytes)
+        };
+        match read() {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            read => Ok(Some(read.map_err(|error| stored::Error::from_io(&path, error))?)),
+        }
+    }
+
+    fn create(&self, key: &str, contents: &[u8]) -> Result<bool> {
+        self.write_layer(key, contents, false)
+    }
+
+    fn replace(&self, key: &str, contents: &[u8]) -> Result<()> {
+        self.write_layer(key, contents, true).map(drop)
     }
 }

@@ -13,6 +13,7 @@ use quickthaw_vm::platform::Platform;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, InvalidConfig};
+use crate::lambda::LambdaFields;
 use crate::name::Name;
 
 pub const FORMAT: u32 = 1;
@@ -47,6 +48,12 @@ pub struct Manifest {
     /// The first release did not store it; see [`Self::origin_by_times`].
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub origin: Option<Origin>,
+    /// The user gave the kernel.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_own_kernel: bool,
+    /// `None` unless Lambda's API made it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lambda: Option<LambdaFields>,
 }
 
 /// What a version's snapshot was taken from.

@@ -9,8 +9,9 @@ use quickthaw_vm::choice::VmmChoice;
 use crate::catalog::Listing;
 use crate::draft::Draft;
 use crate::error::Result;
-use crate::head::Published;
+use crate::head::{Edit, Head, Published};
 use crate::home::Home;
+use crate::layers::Layers;
 use crate::manifest::Manifest;
 use crate::name::Name;
 use crate::version::Version;
@@ -34,7 +35,20 @@ pub trait Registry: Debug + Send + Sync {
         observer: &dyn Observer,
     ) -> Result<Vec<Listing>>;
 
-    fn published(&self, name: &Name) -> Result<Published>;
+    /// The function's head, which is empty if there is no such function. It may be a little out of
+    /// date, but only if it `suffices`.
+    fn head(&self, name: &Name, suffices: &dyn Fn(&Head<u64>) -> bool) -> Result<Head<u64>>;
+
+    fn published(&self, name: &Name) -> Result<Published> {
+        let head = self.head(name, &|head| head.current().is_some())?;
+        let current = *head.resolve(name, None)?;
+        Ok(Published { current, versions: head.numbers() })
+    }
+
+    /// Changes the newest head in one step.
+    fn edit(&self, name: &Name, change: Edit<'_>) -> Result<()>;
+
+    fn layers(&self) -> Layers<'_>;
 
     /// What is published as this host last saw it. It never waits for another machine.
     fn last_seen(&self, name: &Name) -> Result<Option<Published>>;
@@ -42,9 +56,9 @@ pub trait Registry: Debug + Send + Sync {
     /// A published version, or else the current one.
     fn open(&self, name: &Name, wanted: Option<u64>) -> Result<Version>;
 
-    /// That of the current version. Unlike [`Self::open`], it never builds a snapshot for this host.
-    fn manifest(&self, name: &Name) -> Result<Arc<Manifest>> {
-        Ok(self.open(name, None)?.manifest)
+    /// Unlike [`Self::open`], it never builds a snapshot for this host.
+    fn manifest(&self, name: &Name, wanted: Option<u64>) -> Result<Arc<Manifest>> {
+        Ok(self.open(name, wanted)?.manifest)
     }
 
     /// An empty directory for a new version, with a number that no other deploy has.
@@ -83,6 +97,8 @@ pub struct PublishOptions {
     pub vmm: VmmChoice,
     /// How many earlier versions stay published.
     pub keep: usize,
+    /// The [`crate::Update`] that has built it.
+    pub update: Option<u64>,
 }
 
 /// Boots the images in a draft and snapshots the guest, for a version that another kind of host made.

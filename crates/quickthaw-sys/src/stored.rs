@@ -63,7 +63,8 @@ impl Hinted for Error {
     }
 }
 
-/// Looks at the version first, so that a newer document is not taken for a damaged one.
+/// Looks at the version first, so that a newer document is not taken for a damaged one. `T` must
+/// read every version up to `supported`.
 pub fn parse_json<T: DeserializeOwned>(
     path: &Path,
     bytes: &[u8],
@@ -75,7 +76,7 @@ pub fn parse_json<T: DeserializeOwned>(
     }
     let damaged = |error| Error::damaged(path, error);
     match serde_json::from_slice::<Versioned>(bytes).map_err(damaged)?.format {
-        found if found == supported => serde_json::from_slice(bytes).map_err(damaged),
+        found if (1..=supported).contains(&found) => serde_json::from_slice(bytes).map_err(damaged),
         found => Err(Error::Version { path: path.into(), found, supported }),
     }
 }

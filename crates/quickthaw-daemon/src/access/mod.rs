@@ -1,96 +1,168 @@
-//! Lets only those through who know the secret, and reads their requests within limits.
+//! Lets only those through who know the secret.
 
+pub mod intake;
 pub mod secret;
 mod sigv4;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use axum::body::{Body, Bytes, HttpBody};
+use axum::body::{Body, HttpBody};
 use axum::http::request::Parts;
-use axum::http::{Method, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use http_body_util::{BodyExt, LengthLimitError, Limited};
-use quickthaw_functions::MAX_PAYLOAD_BYTES;
 use quickthaw_sys::Hint;
+use sha2::{Digest, Sha256};
 use tokio::sync::Semaphore;
+use tokio::time::timeout;
 
+use self::intake::Intake;
 use self::secret::Secret;
 use self::sigv4::Claim;
 use crate::failure::{Failure, Outcome};
 
 /// A signature covers the body, so strangers can have one read. This many large ones at a time.
 const UNVERIFIED_BODIES: usize = 16;
-const SMALL_BODY_BYTES: u64 = 64 << 10;
+pub const SMALL_BODY_BYTES: u64 = 64 << 10;
+
+/// Browsers set it to what a request is for, and pages cannot change it. They send it only over
+/// TLS and to loopback.
+pub const FETCH_DESTINATION: &str = "sec-fetch-dest";
 
 #[derive(Debug)]
 pub struct Access {
     secret: Secret,
     unverified: Semaphore,
+    uploads: PathBuf,
+    client_timeout: Duration,
+}
+
+/// How a request shows that it knows the secret. [`Access::admit`] leaves it in the extensions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Credential {
+    /// Not yet checked.
+    Signature,
+    Bearer,
+    /// Basic authentication, which a browser repeats by itself.
+    Login,
+}
+
+fn split(authorization: &HeaderValue) -> (&str, &str) {
+    authorization.to_str().unwrap_or("").split_once(' ').unwrap_or_default()
+}
+
+pub fn unauthorized() -> Failure {
+    let message = "the secret is missing or wrong";
+    let hint = "it is the daemon's QUICKTHAW_TOKEN, or the file `token` in its home";
+    Failure::new(StatusCode::UNAUTHORIZED, "UnrecognizedClientException", message)
+        .with_hint(Some(Hint::new(hint)))
 }
 
 impl Access {
-    pub fn new(home: &Path) -> crate::error::Result<Self> {
-        Ok(Self { secret: Secret::ensure(home)?, unverified: Semaphore::new(UNVERIFIED_BODIES) })
+    pub fn new(
+        home: &Path,
+        uploads: &Path,
+        client_timeout: Duration,
+    ) -> crate::error::Result<Self> {
+        Ok(Self {
+            secret: Secret::ensure(home)?,
+            unverified: Semaphore::new(UNVERIFIED_BODIES),
+            uploads: uploads.to_owned(),
+            client_timeout,
+        })
     }
 
-    /// Returns the body in memory, unless it is a deploy's that needs no signature checked.
-    pub async fn admit(&self, head: &Parts, body: Body, client_timeout: Duration) -> Outcome<Body> {
-        let authorization = head.headers.get(header::AUTHORIZATION);
-        let authorization = authorization.and_then(|value| value.to_str().ok()).unwrap_or("");
-        let (scheme, credentials) = authorization.split_once(' ').unwrap_or_default();
-        if scheme == sigv4::SCHEME {
-            let claim = Claim::parse(head, credentials, SystemTime::now())?;
-            let _place = match body.size_hint().upper() {
-                Some(..=SMALL_BODY_BYTES) => None,
-                _ => {
-                    let place =
-                        tokio::time::timeout(client_timeout, self.unverified.acquire()).await;
-                    Some(place.map_err(|_| Failure::throttled("too many large requests at once"))?)
+    /// `None` if it is wrong, or meant for someone else.
+    pub fn credential(&self, authorization: &HeaderValue) -> Option<Credential> {
+        let (scheme, credentials) = split(authorization);
+        match scheme.to_ascii_lowercase().as_str() {
+            "bearer" => self.secret.is(credentials.trim().as_bytes()).then_some(Credential::Bearer),
+            "basic" => {
+                let pair = BASE64_STANDARD.decode(credentials.trim()).ok()?;
+                let password = pair.splitn(2, |&byte| byte == b':').nth(1)?;
+                self.secret.is(password).then_some(Credential::Login)
+            }
+            _ => (scheme == sigv4::SCHEME && sigv4::is_ours(credentials))
+                .then_some(Credential::Signature),
+        }
+    }
+
+    /// Removes the headers that hold the secret, or a signature that could be replayed.
+    pub fn remove_credentials(&self, headers: &mut HeaderMap) {
+        let all = headers.get_all(header::AUTHORIZATION).iter();
+        let others: Vec<_> =
+            all.filter(|value| self.credential(value).is_none()).cloned().collect();
+        headers.remove(header::AUTHORIZATION);
+        headers.extend(others.into_iter().map(|value| (header::AUTHORIZATION, value)));
+    }
+
+    pub async fn admit(&self, head: &mut Parts, body: Body, intake: Intake) -> Outcome<Body> {
+        let authorization = head.headers.get(header::AUTHORIZATION).ok_or_else(unauthorized)?;
+        let (credential, body, spooled) =
+            match (split(authorization), self.credential(authorization)) {
+                ((sigv4::SCHEME, credentials), _) => {
+                    let claim = Claim::parse(head, credentials, SystemTime::now())?;
+                    let (body, spooled) = self.read_signed(&claim, body, intake).await?;
+                    (Credential::Signature, body, spooled)
+                }
+                (_, None) => return Err(unauthorized()),
+                (_, Some(credential)) => {
+                    if credential == Credential::Login {
+                        check_login(head)?;
+                    }
+                    match intake {
+                        Intake::Small => (
+                            credential,
+                            intake::read(body, self.client_timeout).await?.into(),
+                            None,
+                        ),
+                        Intake::Zip => {
+                            let (spooled, _) =
+                                intake::spool(body, &self.uploads, self.client_timeout).await?;
+                            (credential, Body::empty(), Some(spooled))
+                        }
+                        Intake::Streamed => (credential, body, None),
+                    }
                 }
             };
-            let bytes = read(body, client_timeout).await?;
-            claim.verify(&self.secret, &bytes)?;
-            return Ok(bytes.into());
-        }
-        let is_known = match scheme.to_ascii_lowercase().as_str() {
-            "bearer" => self.secret.is(credentials.trim().as_bytes()),
-            // A browser sends this by itself, also for other sites' forms, so it may only read.
-            "basic" if head.method == Method::GET => {
-                let pair = BASE64_STANDARD.decode(credentials).unwrap_or_default();
-                pair.splitn(2, |&byte| byte == b':').nth(1).is_some_and(|word| self.secret.is(word))
+        head.extensions.insert(credential);
+        spooled.map(|spooled| head.extensions.insert(spooled));
+        Ok(body)
+    }
+
+    async fn read_signed(
+        &self,
+        claim: &Claim<'_>,
+        body: Body,
+        intake: Intake,
+    ) -> Outcome<(Body, Option<intake::Spooled>)> {
+        let _place = match body.size_hint().upper() {
+            Some(..=SMALL_BODY_BYTES) => None,
+            _ => {
+                let place = timeout(self.client_timeout, self.unverified.acquire()).await;
+                Some(place.map_err(|_| Failure::throttled("too many large requests at once"))?)
             }
-            _ => false,
         };
-        if !is_known {
-            let message = "the secret is missing or wrong";
-            let hint = "it is the daemon's QUICKTHAW_TOKEN, or the file `token` in its home";
-            return Err(Failure::new(
-                StatusCode::UNAUTHORIZED,
-                "UnrecognizedClientException",
-                message,
-            )
-            .with_hint(Some(Hint::new(hint))));
+        if intake == Intake::Zip {
+            let (spooled, digest) = intake::spool(body, &self.uploads, self.client_timeout).await?;
+            claim.verify(&self.secret, &digest)?;
+            return Ok((Body::empty(), Some(spooled)));
         }
-        if head.method == Method::PUT {
-            Ok(body)
-        } else {
-            Ok(read(body, client_timeout).await?.into())
-        }
+        let bytes = intake::read(body, self.client_timeout).await?;
+        claim.verify(&self.secret, &Sha256::digest(&bytes))?;
+        Ok((bytes.into(), None))
     }
 }
 
-async fn read(body: Body, client_timeout: Duration) -> Outcome<Bytes> {
-    let too_large = || Failure::too_large("the request", MAX_PAYLOAD_BYTES);
-    if body.size_hint().lower() > MAX_PAYLOAD_BYTES as u64 {
-        return Err(too_large());
+/// A browser also sends its login for other sites' forms and for functions' scripts. So a login
+/// only reads, and only what the browser shows as a page of its own.
+fn check_login(head: &Parts) -> Outcome<()> {
+    if head.method != Method::GET {
+        return Err(unauthorized());
     }
-    match tokio::time::timeout(client_timeout, Limited::new(body, MAX_PAYLOAD_BYTES).collect())
-        .await
-    {
-        Ok(Ok(collected)) => Ok(collected.to_bytes()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
-        Ok(Err(error)) => Err(Failure::unreadable(error)),
-        Err(_) => Err(Failure::too_slow()),
+    if head.headers.get(FETCH_DESTINATION).is_some_and(|purpose| purpose != "document") {
+        let message = "a browser's login is good for opening a page, and not for a page's requests";
+        return Err(Failure::new(StatusCode::FORBIDDEN, "AccessDeniedException", message));
     }
+    Ok(())
 }

@@ -31,6 +31,11 @@ pub struct Claim<'a> {
     signature: &'a str,
 }
 
+/// Whether `credentials` claim our access key.
+pub fn is_ours(credentials: &str) -> bool {
+    credentials.contains(&format!("Credential={ACCESS_KEY}/"))
+}
+
 fn denied(kind: &'static str, message: &str) -> Failure {
     Failure::new(StatusCode::FORBIDDEN, kind, message)
 }
@@ -67,6 +72,7 @@ impl<'a> Claim<'a> {
         Ok(claim)
     }
 
+    /// `body` is the SHA-256 of the body.
     pub fn verify(&self, secret: &Secret, body: &[u8]) -> Outcome<()> {
         let request = Sha256::digest(self.canonical_request(body));
         let text = format!("{SCHEME}\n{}\n{}\n{request:x}", self.time, self.scope);
@@ -104,13 +110,13 @@ impl<'a> Claim<'a> {
             });
             format!("{name}:{}\n", values.collect::<Vec<_>>().join(","))
         };
-        let (names, body) = (self.signed_headers, Sha256::digest(body));
+        let (names, body) = (self.signed_headers, hex::encode(body));
         // A name that is listed twice would let a small request make a huge text.
         let mut distinct: Vec<_> = names.split(';').map(str::to_ascii_lowercase).collect();
         distinct.sort();
         distinct.dedup();
         let lines: String = distinct.iter().map(|name| line(name)).collect();
-        format!("{method}\n{path}\n{query}\n{lines}\n{names}\n{body:x}")
+        format!("{method}\n{path}\n{query}\n{lines}\n{names}\n{body}")
     }
 }
 

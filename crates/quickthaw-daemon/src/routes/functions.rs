@@ -8,7 +8,7 @@ use axum::response::IntoResponse;
 use quickthaw_functions::record;
 use quickthaw_store::manifest::MAX_SAMPLES;
 use quickthaw_store::{Published, Summary};
-use quickthaw_sys::{Logged, OrLog};
+use quickthaw_sys::Logged;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
@@ -21,7 +21,7 @@ use crate::telemetry::Capture;
 pub async fn list(State(daemon): Shared) -> Outcome<Json<Vec<Summary>>> {
     let catalog =
         daemon.blocking(|daemon| Ok(daemon.registry.catalog(None, usize::MAX, &Logged)?)).await?;
-    Ok(Json(catalog.into_iter().map(|listing| listing.current.summary).collect()))
+    Ok(Json(catalog.into_iter().filter_map(|listing| Some(listing.current?.summary)).collect()))
 }
 
 pub async fn inspect(State(daemon): Shared, Segment(name): Named) -> Outcome<Json<Inspection>> {
@@ -31,17 +31,8 @@ pub async fn inspect(State(daemon): Shared, Segment(name): Named) -> Outcome<Jso
 }
 
 pub async fn delete(State(daemon): Shared, Segment(name): Named) -> Outcome<StatusCode> {
-    let deleted = daemon.blocking(move |daemon| {
-        daemon.registry.delete(&name)?;
-        daemon.pool.sweep();
-        daemon.telemetry.logs.forget(&name);
-        if let Some(names) = daemon.registry.names().or_log("list the functions") {
-            daemon.telemetry.metrics.retain(&names);
-        }
-        tracing::info!(function = name.as_str(), "deleted");
-        Ok(StatusCode::NO_CONTENT)
-    });
-    deleted.await
+    daemon.blocking(move |daemon| daemon.delete(&name)).await?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 #[derive(Deserialize)]

@@ -9,8 +9,8 @@ use serde::Serialize;
 
 use crate::builds::Place;
 use crate::daemon::Daemon;
-use crate::failure::{Failure, Outcome};
-use crate::telemetry::{Capture, tail};
+use crate::failure::Outcome;
+use crate::telemetry::Capture;
 
 #[derive(Debug, Serialize)]
 pub struct Inspection {
@@ -42,7 +42,7 @@ pub async fn build(
         let capture = Capture::new(name.clone());
         let number = match work(daemon, &capture) {
             Ok(number) => number,
-            Err(failure) => return Err(with_output(failure, &capture.into_log())),
+            Err(failure) => return Err(capture.explain(failure)),
         };
         let version = daemon.pool.resolve(&name, Some(number))?;
         daemon.pool.sweep();
@@ -52,10 +52,4 @@ pub async fn build(
         Ok(Json(inspection))
     });
     built.await
-}
-
-/// Adds the function's last lines.
-fn with_output(mut failure: Failure, log: &str) -> Failure {
-    failure.message.extend(tail(log, 4096).lines().flat_map(|line| ["\n  | ", line]));
-    failure
 }

@@ -10,9 +10,9 @@ mod vms;
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::{self, DefaultBodyLimit, FromRequestParts, Query, Request, State};
+use axum::extract::{self, DefaultBodyLimit, FromRequestParts, MatchedPath, Query, Request, State};
 use axum::http::request::Parts;
-use axum::http::{Method, StatusCode, header};
+use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::Response;
 use axum::routing::{delete, get, post, put};
@@ -22,8 +22,11 @@ use quickthaw_sys::explain;
 use quickthaw_sys::text::read_text;
 use serde::de::DeserializeOwned;
 
+use crate::access::intake::Intake;
 use crate::daemon::Daemon;
 use crate::failure::{Failure, Outcome};
+
+const FUNCTION: &str = "/v1/functions/{name}";
 
 type Shared = extract::State<Arc<Daemon>>;
 
@@ -32,13 +35,9 @@ pub fn router(daemon: &Arc<Daemon>) -> Router {
     let function = get(functions::inspect).delete(functions::delete).merge(put(deploy::deploy));
     let unknown =
         |status, message| async move || Failure::new(status, "UnknownOperationException", message);
-    Router::new()
-        .route("/2015-03-31/functions", get(lambda::list))
-        .route("/2015-03-31/functions/", get(lambda::list))
-        .route("/2015-03-31/functions/{name}", get(lambda::get))
-        .route("/2015-03-31/functions/{name}/invocations", post(lambda::invoke))
+    lambda::router()
         .route("/v1/functions", get(functions::list))
-        .route("/v1/functions/{name}", function)
+        .route(FUNCTION, function)
         .route("/v1/functions/{name}/rollback", post(functions::roll_back))
         .route("/v1/functions/{name}/record", post(functions::record))
         .route("/v1/functions/{name}/evict", post(functions::evict))
@@ -57,22 +56,42 @@ pub fn router(daemon: &Arc<Daemon>) -> Router {
         // The guard limits every body but a deploy's.
         .layer(DefaultBodyLimit::max(deploy::MAX_UPLOAD_BYTES))
         .layer(middleware::from_fn_with_state(daemon.clone(), guard))
-        .route("/health", get("ok\n"))
-        .route("/health/ready", get(status::ready))
+        .merge(health())
         .with_state(daemon.clone())
+}
+
+/// What the listener for functions' URLs offers besides those.
+pub fn url_router(daemon: &Arc<Daemon>) -> Router {
+    let unknown = async || Failure::not_found("this address serves only /fn/NAME/PATH");
+    health().fallback(unknown).with_state(daemon.clone())
+}
+
+fn health() -> Router<Arc<Daemon>> {
+    Router::new().route("/health", get("ok\n")).route("/health/ready", get(status::ready))
 }
 
 /// Stands before every route but health.
 async fn guard(State(daemon): Shared, request: Request, next: Next) -> Outcome<Response> {
-    let (head, body) = request.into_parts();
+    let (mut head, body) = request.into_parts();
     // A request is work from its head on, while its body is still arriving.
     let _work = match head.method {
         Method::GET => daemon.drain.work(),
         _ => daemon.drain.admit().ok_or_else(Failure::draining)?,
     };
-    let body = daemon.access.admit(&head, body, daemon.settings.client_timeout()).await;
+    let intake = match head.extensions.get().map_or("", MatchedPath::as_str) {
+        FUNCTION if head.method == Method::PUT => Intake::Streamed,
+        route if lambda::takes_zip(&head.method, route) => Intake::Zip,
+        _ => Intake::Small,
+    };
+    let body = daemon.access.admit(&mut head, body, intake).await;
     let body = body.inspect_err(|_| daemon.telemetry.metrics.count_refusal())?;
-    Ok(next.run(Request::from_parts(head, body)).await)
+    let mut response = next.run(Request::from_parts(head, body)).await;
+    // A function's page may share our origin. It must not read this from a window or from the cache.
+    let headers = response.headers_mut();
+    headers
+        .append(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox allow-scripts"));
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    Ok(response)
 }
 
 /// The variable part of the path.

@@ -27,7 +27,7 @@ const STARTS: [Start; 3] = [Start::Warm, Start::Restore, Start::Boot];
 /// The pages need no script and load nothing.
 fn secured(page: String) -> impl IntoResponse {
     let policy = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'";
-    ([(header::CONTENT_SECURITY_POLICY, policy), (header::CACHE_CONTROL, "no-store")], Html(page))
+    ([(header::CONTENT_SECURITY_POLICY, policy)], Html(page))
 }
 
 pub async fn ready(

@@ -17,7 +17,7 @@ use serde::Deserialize;
 
 use super::inspection::{Inspection, build};
 use super::{Segment, Shared, lambda, parse_object};
-use crate::call::Call;
+use crate::call::{Call, Callee};
 use crate::daemon::Daemon;
 use crate::failure::{Failure, Outcome};
 use crate::telemetry::Capture;
@@ -76,7 +76,12 @@ pub async fn invoke(
             answer => answer.unwrap_or_else(|error| Err(FunctionError::sandbox(&error))),
         };
         instance.stop_prefetch();
-        let call = Call { version: vm.version.clone(), request, received, parent };
+        let call = Call::new(
+            Callee { version: vm.version.clone(), limit: None },
+            request,
+            received,
+            parent,
+        );
         let completed = daemon.complete(&call, Served { answer, timing }, capture);
         Ok(lambda::respond(completed, call.request.id, vm.version.number(), wants_log))
     });

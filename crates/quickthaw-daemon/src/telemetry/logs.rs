@@ -8,6 +8,8 @@ use quickthaw_store::{Name, Version};
 use quickthaw_sys::{Observer, lock};
 use serde::Serialize;
 
+use crate::failure::Failure;
+
 /// For all functions together. The daemon's own log has the rest.
 const KEPT_BYTES: usize = 4 << 20;
 const KEPT_ENTRIES: usize = 4096;
@@ -35,6 +37,13 @@ impl Capture {
 
     pub fn warnings(&self) -> Vec<String> {
         lock(&self.warnings).clone()
+    }
+
+    /// Adds the function's last lines.
+    pub fn explain(self, mut failure: Failure) -> Failure {
+        let log = self.into_log();
+        failure.message.extend(tail(&log, 4096).lines().flat_map(|line| ["\n  | ", line]));
+        failure
     }
 
     pub fn into_log(self) -> String {

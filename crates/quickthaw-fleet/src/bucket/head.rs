@@ -1,4 +1,4 @@
-//! A function's head in the bucket: the one object that changes, and only by conditional write.
+//! A function's head in the bucket: it changes only by conditional write.
 
 use std::collections::BTreeMap;
 
@@ -64,11 +64,8 @@ pub fn indexes(head: &Head) -> impl Iterator<Item = IndexId> {
     head.versions().iter().flat_map(|entry| entry.snapshots.values().copied())
 }
 
-pub fn listing(head: &Head) -> Option<Listing> {
-    Listing::new(
-        head.current()?,
-        head.versions().iter().map(|entry| entry.listed.clone()).collect(),
-    )
+pub fn listing(name: &Name, head: &Head) -> Option<Listing> {
+    Listing::new(name, head, head.versions().iter().map(|entry| entry.listed.clone()).collect())
 }
 
 impl Bucket {

@@ -2,7 +2,8 @@
 //!
 //! | key | holds |
 //! |---|---|
-//! | `heads/NAME` | a function's published versions; the only object that changes |
+//! | `heads/NAME` | a function's published versions and its properties |
+//! | `layers/NAME.NUMBER` | one version of a layer |
 //! | `indexes/HASH` | one snapshot of one version: which blobs hold which pages |
 //! | `blobs/HASH.COPY` | compressed pages: a chunk of a file, or a part of a loading set |
 //! | `deploys/HASH`, `retired/HASH`, `sweeps/ID` | notices for [`gc`] and from it |
@@ -11,6 +12,7 @@ mod client;
 pub mod gc;
 pub mod head;
 pub mod index;
+mod layers;
 mod notices;
 pub mod pack;
 mod retry;

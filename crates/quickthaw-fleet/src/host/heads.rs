@@ -128,7 +128,7 @@ impl Heads {
         let mut all = lock(&self.seen);
         let is_outdated = all.get(name).is_some_and(|seen| seen.at > Some(at));
         // Names that never existed take no room.
-        if is_outdated || head.current().is_none() && !all.contains_key(name) && !path.exists() {
+        if is_outdated || !head.exists() && !all.contains_key(name) && !path.exists() {
             return head;
         }
         let encoded = head::encode(&head);

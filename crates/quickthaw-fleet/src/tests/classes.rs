@@ -26,7 +26,7 @@ fn a_fallback_is_filed_under_its_own_class_and_serves_only_where_it_was_needed()
     assert_eq!(Vec::from_iter(head.versions()[0].snapshots.keys()), [&manifest.platform.class()]);
     assert_whole(&broken.open(&name("f"), None).unwrap(), 1);
     let healthy = host(&home.path().join("healthy"), &objects);
-    assert_eq!(healthy.manifest(&name("f")).unwrap().platform.kind, manifest.platform.kind);
+    assert_eq!(healthy.manifest(&name("f"), None).unwrap().platform.kind, manifest.platform.kind);
     assert_whole(&healthy.open(&name("f"), None).unwrap(), REBUILT);
 }
 

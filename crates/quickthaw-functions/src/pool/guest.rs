@@ -7,6 +7,7 @@ use quickthaw_store::Version;
 use quickthaw_sys::Observer;
 
 use super::settings::Listener;
+use crate::error::Result;
 use crate::instance::Instance;
 
 /// In this time a runtime asks for its next event, and a busy client sends one.
@@ -22,7 +23,7 @@ pub struct Guest {
 }
 
 /// Takes what is printed after an answer.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Output {
     version: Arc<Version>,
     request_id: String,
@@ -30,9 +31,17 @@ struct Output {
 }
 
 impl Guest {
-    pub fn new(instance: Instance, version: Arc<Version>, listener: Arc<dyn Listener>) -> Self {
+    pub fn new(
+        instance: Instance,
+        version: Arc<Version>,
+        listener: Arc<dyn Listener>,
+    ) -> Result<Self> {
         let output = Output { version, request_id: String::new(), listener };
-        Self { instance, since: Instant::now(), output }
+        let mut guest = Self { instance, since: Instant::now(), output };
+        if guest.version().manifest.config.is_server() {
+            guest.instance.share(guest.output.clone())?;
+        }
+        Ok(guest)
     }
 
     pub fn version(&self) -> &Arc<Version> {

@@ -1,5 +1,5 @@
 //! Answers each request from the cheapest guest there is: a warm one, a restored one, a booted one.
-//! A warm guest is frozen while it waits.
+//! A warm guest is frozen while it waits, unless it is a server.
 //!
 //! The pool does not limit how many requests run at once; its caller does. Other processes may
 //! change the registry at any time, so every request reads which version is current.
@@ -8,6 +8,7 @@ mod drift;
 mod guest;
 mod idle;
 mod janitor;
+mod loan;
 mod settings;
 
 use std::collections::HashMap;
@@ -15,18 +16,19 @@ use std::io;
 use std::sync::{Arc, Mutex, Weak};
 
 use quickthaw_restore::{Strategy, Thawed};
-use quickthaw_store::{Name, Registry, Version};
+use quickthaw_store::{Head, Manifest, Name, Registry, Version};
 use quickthaw_sys::{Observer, lock};
 
 use self::drift::Refresher;
 use self::guest::Guest;
 use self::idle::Key;
 use self::janitor::{Janitor, Standby, key};
+pub use self::loan::Loan;
 pub use self::settings::{Limits, Listener};
 use crate::agent::GuestError;
 use crate::error::{Error, Result};
 use crate::record;
-use crate::request::{Answer, FunctionError, Request};
+use crate::request::{Answer, Event, FunctionError, Request};
 use crate::start::{Mode, Options, start};
 use crate::timing::{Start, Timing};
 
@@ -74,11 +76,18 @@ impl Pool {
 
     /// A published version, or else the current one.
     pub fn resolve(&self, name: &Name, wanted: Option<u64>) -> Result<Arc<Version>> {
-        let published = self.registry.published(name)?;
-        let number = wanted.unwrap_or(published.current);
-        // While a version is open, its number is not given out again.
-        let known = lock(&self.open).get(&(name.clone(), number)).and_then(Weak::upgrade);
-        if let Some(version) = known.filter(|_| published.versions.contains(&number)) {
+        let head = self.registry.head(name, &|head| head.resolve(name, wanted).is_ok())?;
+        self.resolve_in(&head, name, wanted)
+    }
+
+    /// Like [`Self::resolve`], for a caller who has just read the head.
+    pub fn resolve_in(
+        &self,
+        head: &Head<u64>,
+        name: &Name,
+        wanted: Option<u64>,
+    ) -> Result<Arc<Version>> {
+        if let Some(version) = self.opened(name, *head.resolve(name, wanted)?) {
             return Ok(version);
         }
         let version = Arc::new(self.registry.open(name, wanted)?);
@@ -86,6 +95,19 @@ impl Pool {
         open.retain(|_, version| version.strong_count() > 0);
         open.insert(key(&version), Arc::downgrade(&version));
         Ok(version)
+    }
+
+    /// That of the current version in `head`. It never builds a snapshot for this host.
+    pub fn manifest(&self, head: &Head<u64>, name: &Name) -> Result<Arc<Manifest>> {
+        match self.opened(name, *head.resolve(name, None)?) {
+            Some(version) => Ok(version.manifest.clone()),
+            None => Ok(self.registry.manifest(name, None)?),
+        }
+    }
+
+    /// While a version is open, its number is not given out again.
+    fn opened(&self, name: &Name, number: u64) -> Option<Arc<Version>> {
+        lock(&self.open).get(&(name.clone(), number)).and_then(Weak::upgrade)
     }
 
     /// An error means that no guest could be started, so the function has not seen the event.
@@ -107,18 +129,56 @@ impl Pool {
                 }
                 answer => answer.unwrap_or_else(|error| Err(FunctionError::sandbox(&error))),
             };
-            if let Some(remote) = version.arriving() {
-                remote.clone().complete_later();
-            } else if timing.start == Start::Restore {
-                if answer.is_ok() && instance.stream.is_none() {
-                    let missed_bytes = instance.thawed().map_or(0, Thawed::missed_bytes);
-                    self.refresher.consider(version, &request.event, missed_bytes);
-                }
-                self.start_spare(version);
-            }
+            self.follow_up(&guest, timing.start, answer.is_ok().then_some(&request.event));
             guest.note_answer(&request.id);
-            self.keep_or_retire(version, guest);
+            guest.instance.stop_prefetch();
+            self.keep_or_retire(guest);
             return Ok(Served { answer, timing });
+        }
+    }
+
+    /// `event` is one that has been answered well, and may be run again to learn from.
+    fn follow_up(&self, guest: &Guest, start: Start, event: Option<&Event>) {
+        let version = guest.version();
+        if let Some(remote) = version.arriving() {
+            remote.clone().complete_later();
+        } else if start == Start::Restore {
+            if let Some(event) = event.filter(|_| guest.instance.stream.is_none()) {
+                let missed_bytes = guest.instance.thawed().map_or(0, Thawed::missed_bytes);
+                self.refresher.consider(version, event, missed_bytes);
+            }
+            self.start_spare(version);
+        }
+    }
+
+    /// A warm guest of a server, if there is one. It does not block.
+    pub fn lend_warm(&self, version: &Version) -> Option<Loan> {
+        self.warm_guest(version).map(Loan::of)
+    }
+
+    pub fn lend(&self, version: &Arc<Version>, observer: &dyn Observer) -> Result<(Loan, Timing)> {
+        let (guest, timing) = self.warm_or_new_guest(version, observer)?;
+        Ok((Loan::of(guest), timing))
+    }
+
+    /// Call it after the first answer of a guest that was started for the loan.
+    pub fn note_first_answer(&self, loan: &mut Loan, start: Start, event: Option<&Event>) {
+        loan.guest.instance.conclude_lesson();
+        self.follow_up(&loan.guest, start, event);
+    }
+
+    /// It does not block.
+    pub fn take_back(&self, Loan { mut guest, .. }: Loan) {
+        guest.note_answer("");
+        self.keep_or_retire(guest);
+    }
+
+    fn warm_guest(&self, version: &Version) -> Option<Guest> {
+        loop {
+            match self.standby.guests.take(&key(version))? {
+                guest if guest.instance.is_usable() => return Some(guest),
+                guest => self.janitor.retire(guest),
+            }
         }
     }
 
@@ -127,28 +187,25 @@ impl Pool {
         version: &Arc<Version>,
         observer: &dyn Observer,
     ) -> Result<(Guest, Timing)> {
-        let key = key(version);
-        while let Some(guest) = self.standby.guests.take(&key) {
-            if guest.instance.is_usable() {
-                return Ok((guest, Timing::default()));
-            }
-            self.janitor.retire(guest);
+        if let Some(guest) = self.warm_guest(version) {
+            return Ok((guest, Timing::default()));
         }
+        let key = key(version);
         let spare = self.standby.spares.take(&key).map(|spare| spare.process);
         tracing::debug!(function = %key.0, has_spare = spare.is_some(), "no guest is warm");
         let mode = Mode::RestoreOrBoot;
         let options = Options { mode, stream: true, may_record: true, spare, ..Options::default() };
         let (instance, timing) = start(version, options, observer)?;
-        Ok((Guest::new(instance, version.clone(), self.listener.clone()), timing))
+        Ok((Guest::new(instance, version.clone(), self.listener.clone())?, timing))
     }
 
-    fn keep_or_retire(&self, version: &Version, mut guest: Guest) {
+    fn keep_or_retire(&self, guest: Guest) {
+        let version = guest.version().clone();
         let config = &version.manifest.config;
         if config.fresh || !guest.instance.is_usable() {
             return self.janitor.retire(guest);
         }
-        guest.instance.stop_prefetch();
-        let displaced = self.standby.guests.keep(key(version), guest, config.memory_mib.into());
+        let displaced = self.standby.guests.keep(key(&version), guest, config.memory_mib.into());
         displaced.into_iter().for_each(|guest| self.janitor.retire(guest));
         self.janitor.freeze_soon();
     }

@@ -75,6 +75,8 @@ def make_script_in_place(maker: Any, specification: str, options: Any = None) ->
     name = specification.partition("=")[0].strip()
     if "/" in name:
         raise errors.InstallationError(f"a wheel's script {name!r} leads out of the function")
+    # Not the interpreter that pip runs on, whose path the guest lacks.
+    maker.executable = "/usr/bin/env python3"
     return make_script(maker, specification, options)
 
 

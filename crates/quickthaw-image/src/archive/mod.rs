@@ -21,6 +21,11 @@ use crate::source::MAX_BYTES;
 /// The most that a tar entry's names and attributes may take, since they are read into memory.
 const MAX_HEADER_BYTES: u64 = 1 << 20;
 
+/// Reads only a zip's list of contents, which is enough to tell it from other bytes.
+pub fn check_zip(zip: &[u8]) -> io::Result<()> {
+    Ok(zip::ZipArchive::new(io::Cursor::new(zip)).map(drop)?)
+}
+
 /// Unpacks a zip, or a tar that may be compressed with gzip or zstd, into the new directory `target`.
 pub(crate) fn unpack(archive: File, target: &Path) -> io::Result<()> {
     unpack_into(archive, &mut Tree::create(target)?)

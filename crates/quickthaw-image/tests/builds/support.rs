@@ -48,6 +48,7 @@ fn build(dir: &Path) -> quickthaw_image::Result<Images> {
         excluded: &dir.join("function/store"),
         runtime: None,
         handler: None,
+        is_server: false,
         has_python_path: false,
         layers: &[],
         memory_mib: 128,

@@ -49,7 +49,7 @@ pub fn build(registry: &dyn Registry, manifest: Manifest, mark: u64) -> Result<B
 }
 
 pub fn publish(registry: &dyn Registry, built: &Built, keep: usize) -> Result<Version> {
-    registry.publish(built, PublishOptions { vmm: VmmChoice::Qemu, keep }, &())
+    registry.publish(built, PublishOptions { vmm: VmmChoice::Qemu, keep, update: None }, &())
 }
 
 pub fn deploy(registry: &dyn Registry, manifest: Manifest, mark: u64, keep: usize) -> Result<u64> {

@@ -59,7 +59,7 @@ impl Api {
 
     pub fn receive(&self) -> io::Result<()> {
         let mut bytes = Vec::new();
-        while bytes.len() < MAX_RESPONSE_BYTES && read_once(&self.0, &mut bytes)? {
+        while bytes.len() < MAX_RESPONSE_BYTES && read_once(&self.0, &mut bytes, 0)? {
             let mut headers = [httparse::EMPTY_HEADER; 16];
             let mut head = httparse::Response::new(&mut headers);
             let httparse::Status::Complete(start) = head.parse(&bytes).map_err(io::Error::other)?

@@ -1,6 +1,6 @@
 //! `quickthaw deploy`.
 
-use std::num::NonZeroU32;
+use std::num::{NonZeroU16, NonZeroU32};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -37,8 +37,17 @@ pub struct Deploy {
     /// A folder or zip to unpack under /opt; may be repeated, and later ones win
     #[arg(long = "layer", value_name = "DIR|ZIP")]
     layers: Vec<PathBuf>,
+    /// The `bootstrap` or the image is an ordinary HTTP server, which listens on this port
+    #[arg(long, value_name = "N")]
+    port: Option<NonZeroU16>,
+    /// The most requests that one guest of a server has at once [default: 64]
+    #[arg(long, value_name = "N", requires = "port")]
+    requests_per_guest: Option<NonZeroU16>,
+    /// Let anyone call the function's URL, without the daemon's secret
+    #[arg(long)]
+    public: bool,
     /// A sample event, to record with and to warm the snapshot up, which then holds its effects;
-    /// may be repeated
+    /// may be repeated. For a server it is a request, such as {"path": "/"}
     #[arg(long = "event", value_name = "FILE")]
     events: Vec<PathBuf>,
     /// Run the sample events only in clones that are thrown away
@@ -115,6 +124,9 @@ impl Deploy {
                 fresh: self.fresh,
                 concurrency: self.concurrency,
                 no_warm_up: self.no_warm_up,
+                port: self.port,
+                requests_per_guest: self.requests_per_guest,
+                public: self.public,
             },
             samples: self
                 .events
@@ -130,7 +142,9 @@ impl Deploy {
             Some(client) => {
                 progress.step("Uploading, and waiting for the daemon's deploy");
                 let details = client.deploy(&deployment)?;
-                if let Summary { runtime: Some(runtime), handler, .. } = &details.summary {
+                if let Summary { runtime: Some(runtime), handler, port: None, .. } =
+                    &details.summary
+                {
                     progress.step(&output::inert(&format!(
                         "Using the runtime {runtime} and the handler {handler}"
                     )));

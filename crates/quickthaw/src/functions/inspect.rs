@@ -53,7 +53,7 @@ impl List {
 
 fn local_summaries() -> anyhow::Result<Vec<Summary>> {
     let catalog = super::registry()?.catalog(None, usize::MAX, &Progress::default())?;
-    Ok(catalog.into_iter().map(|listing| listing.current.summary).collect())
+    Ok(catalog.into_iter().filter_map(|listing| Some(listing.current?.summary)).collect())
 }
 
 fn vmm(summary: &Summary) -> String {
@@ -129,6 +129,8 @@ fn rows(details: &Details) -> Vec<Vec<String>> {
         ("released set", megabytes(sets.released_bytes)),
         ("unused set", megabytes(sets.unused_bytes)),
     ];
+    rows.extend(summary.port.map(|port| ("server", format!("on port {port}"))));
+    rows.extend(summary.public.then(|| ("url", "deployed as public".into())));
     rows.extend(details.profile.iter().map(|profile| {
         (
             "profile",

@@ -1,60 +1,50 @@
-//! GetFunction and ListFunctions.
-
-use std::time::{Duration, SystemTime};
+//! GetFunction, GetFunctionConfiguration and ListFunctions.
 
 use axum::Json;
-use axum::extract::State;
-use quickthaw_store::{Listed, Listing, Name};
+use axum::extract::{Extension, State};
+use quickthaw_store::{Listing, Name, Properties, Qualifier};
 use quickthaw_sys::Logged;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{LATEST, Qualified, target};
+use super::paging::Paging;
+use super::target::{Target, newest};
+use super::view::{View, leading_update, without_nulls};
+use crate::access::Credential;
 use crate::failure::{Failure, Outcome};
-use crate::routes::{Parameters, Segment, Shared};
-
-/// Lambda's limit.
-const MAX_PAGE: usize = 50;
-
-/// The environment is left out, because it may hold secrets.
-fn configuration(Listed { summary, is_container }: Listed, qualified: bool) -> Value {
-    let (arn, version) = match (summary.name.arn(), summary.version) {
-        (arn, version) if qualified => (format!("{arn}:{version}"), version.to_string()),
-        (arn, _) => (arn, LATEST.into()),
-    };
-    let created = SystemTime::UNIX_EPOCH + Duration::from_secs(summary.created_unix.min(1 << 36));
-    let mut configuration = json!({
-        "FunctionName": summary.name,
-        "FunctionArn": arn,
-        "Version": version,
-        "Handler": summary.handler,
-        "MemorySize": summary.memory_mib,
-        "Timeout": summary.timeout_seconds,
-        "LastModified": humantime::format_rfc3339_millis(created).to_string().replace('Z', "+0000"),
-        "PackageType": if is_container { "Image" } else { "Zip" },
-        "Architectures": ["x86_64"],
-        "State": "Active",
-        "LastUpdateStatus": "Successful",
-        "SnapStart": { "ApplyOn": "PublishedVersions", "OptimizationStatus": "On" },
-    });
-    if let Some(runtime) = summary.runtime {
-        configuration["Runtime"] = runtime.into();
-    }
-    configuration
-}
+use crate::routes::{Parameters, Shared};
 
 pub async fn get(
     State(daemon): Shared,
-    Segment(name): Segment<String>,
-    Parameters(qualified): Parameters<Qualified>,
+    Target(name, qualifier): Target,
+    Extension(credential): Extension<Credential>,
 ) -> Outcome<Json<Value>> {
-    let (name, version) = target(&name, qualified)?;
-    let function = daemon.blocking(move |daemon| Ok(daemon.pool.resolve(&name, version)?)).await?;
-    let mut answer = json!({ "Configuration": configuration(Listed::of(&function.manifest), version.is_some()) });
-    if let Some(limit) = function.manifest.config.concurrency {
-        answer["Concurrency"] = json!({ "ReservedConcurrentExecutions": limit });
-    }
-    Ok(Json(answer))
+    let described = daemon.blocking(move |daemon| {
+        let head = newest(daemon, &name)?;
+        let view = View::find(daemon, &head, &name, &qualifier)?.seen_with(credential);
+        let limit = super::properties::limit_of(daemon, &head, &name)?;
+        Ok(Json(without_nulls(json!({
+            "Configuration": view.describe(&name, &qualifier, &head.properties),
+            // There is no link to the code, but clients count on the field.
+            "Code": {},
+            "Tags": Some(&head.properties.tags).filter(|tags| !tags.is_empty()),
+            "Concurrency": limit.map(|limit| json!({ "ReservedConcurrentExecutions": limit })),
+        }))))
+    });
+    described.await
+}
+
+pub async fn configuration(
+    daemon: Shared,
+    target: Target,
+    credential: Extension<Credential>,
+) -> Outcome<Json<Value>> {
+    Ok(Json(get(daemon, target, credential).await?["Configuration"].take()))
+}
+
+/// Each update makes a version. Lambda's clients know of it only once it is published or aliased.
+pub fn is_listed(view: &View, properties: &Properties) -> bool {
+    view.lambda.is_none() || properties.protects(view.number)
 }
 
 #[derive(Deserialize)]
@@ -65,46 +55,47 @@ enum Versions {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-pub struct Paging {
+pub struct Selection {
     function_version: Option<Versions>,
-    /// `NAME:VERSION` of the last item that the client has. Version 0 is `$LATEST`.
-    marker: Option<String>,
-    max_items: Option<std::num::NonZeroU16>,
 }
 
+/// Its marker is `NAME:VERSION`, where version 0 is `$LATEST`.
 pub async fn list(
     State(daemon): Shared,
     Parameters(paging): Parameters<Paging>,
+    Parameters(selection): Parameters<Selection>,
 ) -> Outcome<Json<Value>> {
     let position = |marker: &str| {
         let (name, version) = marker.split_once(':')?;
         Some((name.parse::<Name>().ok()?, version.parse::<u64>().ok()?))
     };
     let unknown = || Failure::invalid("the Marker is not one that ListFunctions gave out");
-    let after = paging.marker.map(|marker| position(&marker).ok_or_else(unknown)).transpose()?;
-    let size = paging.max_items.map_or(MAX_PAGE, |size| MAX_PAGE.min(size.get().into()));
+    let after = paging.marker.as_deref().map(|it| position(it).ok_or_else(unknown)).transpose()?;
     let page = daemon.blocking(move |daemon| {
-        let items = |Listing { current, mut versions }| {
-            versions.retain(|_| paging.function_version.is_some());
-            let numbered = versions.into_iter().map(|listed| (listed.summary.version, listed));
-            [(0, current)].into_iter().chain(numbered)
-        };
-        let is_new = |(version, listed): &(u64, Listed)| {
-            Some((&listed.summary.name, version)) > after.as_ref().map(|(name, last)| (name, last))
-        };
-        let describe = |(version, listed): (u64, Listed)| {
-            (format!("{}:{version}", listed.summary.name), configuration(listed, version > 0))
-        };
+        let from = after.as_ref().map(|(name, _)| name);
         // The marker's own function may have nothing left, and one more item shows a next page.
-        let catalog =
-            daemon.registry.catalog(after.as_ref().map(|(name, _)| name), size + 2, &Logged)?;
-        let mut rest = catalog.into_iter().flat_map(items).filter(is_new).map(describe);
-        let (markers, functions): (Vec<_>, Vec<_>) = rest.by_ref().take(size).unzip();
-        let mut page = json!({ "Functions": functions });
-        if rest.next().is_some() {
-            page["NextMarker"] = json!(markers.last());
-        }
-        Ok(Json(page))
+        let catalog = daemon.registry.catalog(from, paging.size() + 2, &Logged)?;
+        let wants_all = selection.function_version.is_some();
+        let rest = (catalog.into_iter().flat_map(|listing| items(listing, wants_all)))
+            .filter(|(position, _)| Some(position) > after.as_ref())
+            .map(|((name, number), item)| (format!("{name}:{number}"), item));
+        paging.next_page("Functions", rest, |item| Ok(Some(item)))
     });
     page.await
+}
+
+fn items(listing: Listing, wants_all: bool) -> Vec<((Name, u64), Value)> {
+    let Listing { name, current, versions, properties } = listing;
+    let unbuilt = leading_update(&properties, current.is_some()).map(View::unbuilt);
+    let latest = unbuilt.map(View::without_environment).or(current.map(View::listed));
+    let numbered = (versions.into_iter().map(View::listed))
+        .filter(|view| wants_all && is_listed(view, &properties))
+        .map(|view| (Some(view.number), view));
+    let describe = |(number, view): (Option<u64>, View)| {
+        (
+            (name.clone(), number.unwrap_or(0)),
+            view.describe(&name, &Qualifier::from(number), &properties),
+        )
+    };
+    latest.map(|view| (None, view)).into_iter().chain(numbered).map(describe).collect()
 }

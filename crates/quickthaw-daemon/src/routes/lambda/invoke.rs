@@ -10,20 +10,17 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use quickthaw_functions::{Phase, Request, Timing};
 use serde_json::{Map, Value};
 
-use super::{Qualified, target};
-use crate::call::{Call, Completed, Parent};
+use super::target::Target;
+use crate::call::{Call, Completed, Parent, REQUEST_ID, report, trace_id};
 use crate::delivery;
 use crate::events::MAX_EVENT_BYTES;
 use crate::failure::{Failure, Outcome};
-use crate::routes::{Parameters, Segment, Shared, parse_event};
+use crate::routes::{Shared, parse_event};
 use crate::telemetry::tail;
-
-const REQUEST_ID: &str = "x-amzn-requestid";
 
 // Lambda's limits.
 const LOG_TAIL_BYTES: usize = 4096;
 const MAX_CLIENT_CONTEXT_BYTES: usize = 3583;
-const MAX_TRACE_ID_BYTES: usize = 256;
 
 fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers.get(name).map(|value| value.to_str().unwrap_or("?"))
@@ -48,12 +45,10 @@ pub fn request(headers: &HeaderMap, body: &[u8]) -> Outcome<(Request, Option<Par
         }
     };
     let client_context = header(headers, "x-amz-client-context").map(context).transpose()?;
-    let trace_id = header(headers, "x-amzn-trace-id")
-        .filter(|id| id.contains("Root=") && id.len() <= MAX_TRACE_ID_BYTES);
-    let trace_id = trace_id.map(str::to_owned);
+    let trace_id = trace_id(headers);
     let request =
         Request { client_context, trace_id, ..Request::new(parse_event("the payload", body)?) };
-    Ok((request, header(headers, "traceparent").and_then(Parent::parse)))
+    Ok((request, Parent::of(headers)))
 }
 
 /// JSON that is safe in a header.
@@ -67,20 +62,19 @@ fn ascii(value: &Value) -> String {
 
 pub async fn invoke(
     State(daemon): Shared,
-    Segment(name): Segment<String>,
-    Parameters(qualified): Parameters<Qualified>,
+    Target(name, qualifier): Target,
     headers: HeaderMap,
     body: Bytes,
 ) -> Outcome<Response> {
     let received = Instant::now();
-    let (name, wanted) = target(&name, qualified)?;
     let wants_log = wants_log(&headers)?;
     let (request, parent) = request(&headers, &body)?;
     drop(body);
-    let version = daemon.blocking(move |daemon| Ok(daemon.pool.resolve(&name, wanted)?)).await?;
+    let request = Request { qualifier: qualifier.clone(), ..request };
+    let callee = daemon.blocking(move |daemon| daemon.find(&name, &qualifier)).await?;
     let id = request.id.clone();
-    let executed = version.number();
-    let call = Call { version, request, received, parent };
+    let executed = callee.version.number();
+    let call = Call::new(callee, request, received, parent);
     let status = match header(&headers, "x-amz-invocation-type") {
         None | Some("RequestResponse") => {
             return Ok(respond(daemon.invoke(call).await?, id, executed, wants_log));
@@ -89,7 +83,7 @@ pub async fn invoke(
             return Err(Failure::too_large("the payload of an Event", MAX_EVENT_BYTES));
         }
         Some("Event") => {
-            daemon.blocking(move |daemon| delivery::accept(daemon, &call, wanted)).await?;
+            daemon.blocking(move |daemon| delivery::accept(daemon, &call)).await?;
             StatusCode::ACCEPTED
         }
         Some("DryRun") => StatusCode::NO_CONTENT,
@@ -105,13 +99,8 @@ pub async fn invoke(
 /// A function's own failure is a 200 too, with a header that says so.
 pub fn respond(completed: Completed, id: String, version: u64, wants_log: bool) -> Response {
     let Completed { served, mut log } = completed;
-    let timing =
-        served.timing.phases.iter().map(|p| format!("{};dur={}", p.name, p.milliseconds()));
-    let mut headers = vec![
-        ("x-amz-executed-version", version.to_string()),
-        ("x-quickthaw-start", served.timing.start.name().into()),
-        ("server-timing", timing.collect::<Vec<_>>().join(", ")),
-    ];
+    let mut headers = vec![("x-amz-executed-version", version.to_string())];
+    headers.extend(report(&served.timing));
     if wants_log {
         let executed = served.timing.phase(Timing::EXECUTE);
         let duration = executed.map_or(0.0, Phase::milliseconds);

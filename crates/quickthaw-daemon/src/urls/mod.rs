@@ -1,0 +1,207 @@
+//! Functions' URLs: who may call one, and what a caller is told when it fails.
+
+mod address;
+mod browser;
+mod handler;
+mod hops;
+mod payload;
+mod proxy;
+mod upload;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::body::Body;
+use axum::extract::Request;
+use axum::http::request::Parts;
+use axum::http::uri::PathAndQuery;
+use axum::http::{HeaderValue, Method, StatusCode, Uri, header};
+use axum::response::{IntoResponse, Response};
+use quickthaw_functions::{Event, FunctionError};
+use quickthaw_store::{Cors, Name, Qualifier};
+
+pub use self::address::Address;
+use crate::access::intake::Intake;
+use crate::access::{Credential, FETCH_DESTINATION, unauthorized};
+use crate::call::{Call, Callee, Parent, REQUEST_ID, trace_id};
+use crate::daemon::Daemon;
+use crate::drain::Work;
+use crate::failure::{Failure, Outcome};
+use crate::gate::Class;
+use crate::strangers::Visit;
+
+/// A request that may go to its function.
+#[derive(Debug)]
+struct Admitted {
+    /// Its event is still empty.
+    call: Call,
+    /// As the function is to see it.
+    head: Parts,
+    body: Body,
+    peer: SocketAddr,
+    held: Held,
+}
+
+/// What a request holds until its answer has ended.
+#[derive(Debug)]
+struct Held {
+    _work: Work,
+    _visit: Option<Visit>,
+}
+
+/// What is known of a request even if it fails.
+#[derive(Debug, Default)]
+struct Context {
+    is_trusted: bool,
+    cors: Option<Cors>,
+    request_id: Option<String>,
+}
+
+pub async fn answer(
+    daemon: &Arc<Daemon>,
+    address: Address,
+    peer: SocketAddr,
+    request: Request,
+) -> Response {
+    if let Some(redirect) = browser::redirect_to_folder(&request, &address) {
+        return redirect;
+    }
+    let origin = request.headers().get(header::ORIGIN).cloned();
+    let is_told_apart = request.headers().contains_key(FETCH_DESTINATION);
+    let mut context = Context::default();
+    let mut response = match serve(daemon, &address, peer, request, &mut context).await {
+        Ok(response) => response,
+        Err(failure) => refusal(failure, &context),
+    };
+    let headers = response.headers_mut();
+    if let Some(id) = context.request_id.and_then(|id| HeaderValue::try_from(id).ok()) {
+        headers.insert(REQUEST_ID, id);
+    }
+    if let Some((cors, origin)) = context.cors.zip(origin) {
+        browser::allow_origin(&cors, origin, headers);
+    }
+    if !address.prefix.is_empty() {
+        browser::confine(headers, is_told_apart);
+    }
+    response
+}
+
+async fn serve(
+    daemon: &Arc<Daemon>,
+    address: &Address,
+    peer: SocketAddr,
+    request: Request,
+    context: &mut Context,
+) -> Outcome<Response> {
+    let received = Instant::now();
+    let work = daemon.drain.admit().ok_or_else(Failure::draining)?;
+    let name =
+        address.name.clone().ok_or_else(|| Failure::not_found("that is no function's name"))?;
+    let (mut head, mut body) = request.into_parts();
+    let credential =
+        head.headers.get(header::AUTHORIZATION).and_then(|it| daemon.access.credential(it));
+    // A browser adds its login to any page's requests, so that opens no function.
+    let is_trusted = credential.is_some_and(|credential| credential != Credential::Login);
+    let visit = (!is_trusted).then(|| daemon.strangers.admit(&name)).transpose();
+    let visit = visit.inspect_err(|_| daemon.telemetry.metrics.count_refusal())?;
+    if is_trusted {
+        let admitted = daemon.access.admit(&mut head, body, Intake::Streamed).await;
+        body = admitted.inspect_err(|_| daemon.telemetry.metrics.count_refusal())?;
+    }
+    context.is_trusted = is_trusted;
+
+    let qualifier = address.qualifier.clone();
+    let is_preflight = browser::is_preflight(&head);
+    let found =
+        daemon.blocking(move |daemon| find(daemon, &name, &qualifier, is_trusted, is_preflight));
+    let (cors, callee) = found.await?;
+    context.cors = cors;
+    let Some(callee) = callee.transpose()? else {
+        return Ok(browser::answer_preflight(context.cors.as_ref(), &head.headers));
+    };
+    if head.method == Method::CONNECT || !head.uri.path().starts_with('/') {
+        return Err(Failure::unreadable("the request's target is not a path"));
+    }
+    let request = quickthaw_functions::Request {
+        trace_id: trace_id(&head.headers),
+        qualifier: address.qualifier.clone(),
+        ..quickthaw_functions::Request::new(Event::default())
+    };
+    context.request_id = Some(request.id.clone());
+    let class = if is_trusted { Class::Caller } else { Class::Stranger };
+    let call = Call { class, ..Call::new(callee, request, received, Parent::of(&head.headers)) };
+
+    daemon.access.remove_credentials(&mut head.headers);
+    hops::forward(&mut head.headers, peer, &address.prefix);
+    head.uri = without_prefix(&head.uri, &address.prefix)?;
+    let is_server = call.version.manifest.config.is_server();
+    let admitted = Admitted { call, head, body, peer, held: Held { _work: work, _visit: visit } };
+    if is_server {
+        proxy::serve(daemon, admitted).await
+    } else {
+        handler::serve(daemon, admitted).await
+    }
+}
+
+/// Returns the URL's CORS settings, and no callee if those answer the request. A stranger cannot
+/// tell a private function from none.
+fn find(
+    daemon: &Daemon,
+    name: &Name,
+    qualifier: &Qualifier,
+    is_trusted: bool,
+    is_preflight: bool,
+) -> Outcome<(Option<Cors>, Option<Outcome<Callee>>)> {
+    let head = daemon.head(name, qualifier)?;
+    let url = head.properties.urls.get(&qualifier.key());
+    let cors = url.and_then(|url| url.cors.clone());
+    if is_preflight && cors.is_some() {
+        return Ok((cors, None));
+    }
+    let is_open = match url {
+        _ if is_trusted => true,
+        Some(url) => url.is_public,
+        None if *qualifier != Qualifier::Latest || head.current().is_none() => false,
+        None => daemon.pool.manifest(&head, name)?.config.public,
+    };
+    if !is_open {
+        daemon.telemetry.metrics.count_refusal();
+        return Ok((cors, Some(Err(unauthorized()))));
+    }
+    Ok((cors, Some(daemon.find_in(&head, name, qualifier))))
+}
+
+fn without_prefix(uri: &Uri, prefix: &str) -> Outcome<Uri> {
+    let rest = uri.path_and_query().and_then(|it| it.as_str().strip_prefix(prefix)).unwrap_or("");
+    let slash = if rest.starts_with('/') { "" } else { "/" };
+    PathAndQuery::try_from(format!("{slash}{rest}")).map(Uri::from).map_err(Failure::unreadable)
+}
+
+/// What the function or the host has got wrong is not for strangers to read.
+fn refusal(mut failure: Failure, context: &Context) -> Response {
+    let status = failure.status;
+    let is_private =
+        [StatusCode::CONFLICT, StatusCode::INTERNAL_SERVER_ERROR, StatusCode::BAD_GATEWAY];
+    if !context.is_trusted && is_private.contains(&status) {
+        tracing::warn!(request_id = context.request_id, cause = %failure, "a URL has failed");
+        failure.message = "the function could not answer; the daemon's log has the cause".into();
+        failure = failure.with_hint(None);
+    }
+    let mut response = failure.into_response();
+    if status == StatusCode::UNAUTHORIZED {
+        // A browser must not ask for the secret here.
+        response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    }
+    response
+}
+
+impl From<&FunctionError> for Failure {
+    fn from(error: &FunctionError) -> Self {
+        let mut failure = Self::bad_gateway(error);
+        if error.is_timeout() {
+            failure.status = StatusCode::GATEWAY_TIMEOUT;
+        }
+        failure
+    }
+}
