@@ -61,17 +61,22 @@ need_python_packages() {
 
 has_micromamba() { command -v micromamba >/dev/null; }
 
+# need_conda_packages PREFIX PROGRAM PACKAGE...: installs the packages, unless PREFIX has the program.
+need_conda_packages() {
+    local prefix=$1 program=$2
+    shift 2
+    [[ ! -x $prefix/bin/$program ]] || return 0
+    has_micromamba || fail "micromamba is not on PATH, and is needed to install: $*"
+    say "Installing into $prefix from conda-forge: $*"
+    micromamba create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge "$@" >&2
+}
+
 # Installs the S3 server under target/, and puts it on PATH. Debian has no package of it, and its
 # flags change between versions.
 need_seaweedfs() {
     local version=4.18 prefix
     prefix=$TARGET/seaweedfs-$version
-    if [[ ! -x $prefix/bin/weed ]]; then
-        has_micromamba || fail "SeaweedFS is installed with micromamba, which is not on PATH"
-        say "Installing into $prefix from conda-forge: seaweedfs $version"
-        micromamba create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge \
-            "seaweedfs==$version" >&2
-    fi
+    need_conda_packages "$prefix" weed "seaweedfs==$version"
     PATH=$prefix/bin:$PATH
 }
 

@@ -7,6 +7,7 @@ import json
 import os
 import shutil
 import socket
+import statistics
 import subprocess
 import tempfile
 import time
@@ -15,7 +16,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 TOKEN = os.urandom(16).hex()
-WORKER = Path(__file__).resolve().parents[2] / "crates/quickthaw/tests/functions/worker"
+ROOT = Path(__file__).resolve().parents[2]
+WORKER = ROOT / "crates/quickthaw/tests/functions/worker"
 
 
 def quickthaw(home: Path, *arguments: str) -> "subprocess.CompletedProcess[str]":
@@ -25,6 +27,11 @@ def quickthaw(home: Path, *arguments: str) -> "subprocess.CompletedProcess[str]"
 
 def deploy(home: Path, name: str, *flags: str) -> "subprocess.CompletedProcess[str]":
     return quickthaw(home, "deploy", name, str(WORKER), "--memory", "256", *flags)
+
+
+def spread(values: list[float]) -> str:
+    low, median, high = statistics.quantiles(values, n=4)
+    return f"{median:.2f} ms ({low:.2f} to {high:.2f})"
 
 
 def wait_until(check: Callable[[], object]) -> None:

@@ -7,15 +7,11 @@ import sys
 import time
 from pathlib import Path
 
-from driver import deploy, megabytes, quickthaw, serving, signature, wait_until
+from driver import deploy, megabytes, quickthaw, serving, signature, spread, wait_until
+from servers import deploy_site, download, jvm, load, proxy
 from soak import soak
 
 FUNCTIONS = 1000
-
-
-def spread(values: list[float]) -> str:
-    low, median, high = statistics.quantiles(values, n=4)
-    return f"{median:.2f} ms ({low:.2f} to {high:.2f})"
 
 
 def warm(template: Path) -> bool:
@@ -74,7 +70,7 @@ def spare(template: Path) -> bool:
 def restart(template: Path) -> bool:
     """From kill -9, with events pending, to the answer of a function."""
     times = []
-    with serving(template, FUNCTIONS - 2, concurrency=4) as daemon:
+    with serving(template, FUNCTIONS - 3, concurrency=4) as daemon:
         accepted, ran = set(), set()
         for _ in range(5):
             connection = daemon.connect()
@@ -99,7 +95,7 @@ def restart(template: Path) -> bool:
 
 def idle(template: Path) -> bool:
     """Resident memory once every function has been listed, and a tenth of them invoked."""
-    with serving(template, FUNCTIONS - 2, keep_alive_seconds=1) as daemon:
+    with serving(template, FUNCTIONS - 3, keep_alive_seconds=1) as daemon:
         print(f"  at the start: {megabytes(daemon.process.pid):.1f} MB")
         connection = daemon.connect()
         for number in range(FUNCTIONS // 10):
@@ -123,11 +119,14 @@ def prepare(template: Path) -> None:
         quickthaw(template, "delete", name)
         deployed = deploy(template, name, "--env", f"TAG={name}", *flags)
         assert deployed.returncode == 0, deployed.stderr
+    deploy_site(template)
     done.touch()
 
 
 def main() -> int:
-    measurements = {m.__name__: m for m in [warm, spare, restart, idle, soak]}
+    measurements = {
+        m.__name__: m for m in [warm, spare, restart, idle, soak, proxy, download, load, jvm]
+    }
     template, chosen = Path(sys.argv[1]) / "template", sys.argv[2:] or list(measurements)
     if unknown := set(chosen) - set(measurements):
         sys.exit(f"error: {min(unknown)} is not one of {', '.join(measurements)}")

@@ -89,7 +89,7 @@ def soak(template: Path) -> bool:
             tally["redeploys" if deployed.result().returncode == 0 else "redeploys killed"] += 1
             rests.append(at_rest(daemon))
         lost = accepted - {entry["request_id"] for entry in daemon.logged("invoked")}
-        for name in ["worker", "fresh"]:
+        for name in ["worker", "fresh", "site"]:
             daemon.connect().call("DELETE", f"/v1/functions/{name}")
         left = [*daemon.children(), *daemon.home.glob("functions/*"), *daemon.home.glob("run/*")]
         left += [*daemon.home.glob("daemon/events/*"), *daemon.home.glob("daemon/uploads/*")]

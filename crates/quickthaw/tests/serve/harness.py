@@ -5,8 +5,11 @@ import contextlib
 import io
 import json
 import os
+import shutil
 import signal
+import socket
 import subprocess
+import sys
 import time
 import zipfile
 from pathlib import Path
@@ -14,6 +17,7 @@ from pathlib import Path
 import boto3
 import requests
 from botocore.config import Config
+from playwright.sync_api import sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
 
 # AWS's clients get everything from the tests, and never ask a metadata service.
@@ -86,6 +90,15 @@ def is_alive(pid):
     return False
 
 
+@contextlib.contextmanager
+def chromium(*flags):
+    offline = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+    offline += ["--disable-quic", "--no-first-run", "--disable-gpu", "--no-proxy-server"]
+    with sync_playwright() as playwright:
+        program = shutil.which("chromium")
+        yield playwright.chromium.launch(executable_path=program, args=[*offline, *flags])
+
+
 class Daemon:
     def __init__(self, home, settings, prefix=(), env=None):
         self.home, self.prefix, self.env = home, prefix, environment(home, **env or {})
@@ -122,6 +135,18 @@ class Daemon:
         with requests.Session() as session:
             session.trust_env = False
             return session.request(method, self.url + path, headers=headers, timeout=300, **options)
+
+    def connect(self, text):
+        host, port = self.address.split(":")
+        connection = socket.create_connection((host, int(port)), timeout=60)
+        connection.sendall(text.encode())
+        return connection
+
+    def aws(self, *arguments, secret=TOKEN):
+        keys = {"AWS_ACCESS_KEY_ID": "quickthaw", "AWS_SECRET_ACCESS_KEY": secret}
+        command = [sys.executable, "-m", "awscli", "--endpoint-url", self.url]
+        command += ["--region", "ap-south-1", "lambda", *arguments]
+        return run(*command, env=os.environ | keys, check=secret == TOKEN)
 
     def ok(self, method, path, **options):
         response = self.call(method, path, **options)

@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import socket
 import stat
 from unittest import mock
 
@@ -18,9 +17,9 @@ INVOKE = "/2015-03-31/functions/worker/invocations"
 def test_every_route_but_health_needs_the_secret(daemon):
     paths = daemon.ok("GET", "/openapi.json")["paths"] | {"/unknown": ["get"]}
     for path, methods in paths.items():
-        for method in methods:
+        for method in set(methods) - {"parameters", "description"}:
             for token in [None, "wrong", TOKEN[:-1]]:
-                status = daemon.call(method, re.sub("{.*}", "worker", path), token).status_code
+                status = daemon.call(method, re.sub("{.*?}", "worker", path), token).status_code
                 assert status == (200 if path.startswith("/health") else 401), (method, path)
 
 
@@ -70,13 +69,6 @@ def test_vmms_do_not_inherit_the_secret(daemon):
         assert TOKEN not in variables.read()
 
 
-def connect(daemon, text):
-    host, port = daemon.address.split(":")
-    connection = socket.create_connection((host, int(port)), timeout=60)
-    connection.sendall(text.encode())
-    return connection
-
-
 def head(length, request=f"POST {INVOKE}", more=""):
     lines = f"Host: x\r\nAuthorization: Bearer {TOKEN}\r\nContent-Length: {length}\r\n{more}"
     return f"{request} HTTP/1.1\r\n{lines}\r\n"
@@ -96,7 +88,7 @@ def test_slow_and_oversized_requests_are_cut_off(serve):
         (head(1 << 40, *upload), b"HTTP/1.1 413"),
         (head(0, more=f"Long: {'x' * 200_000}\r\n"), b"HTTP/1.1 431"),
     ]
-    connections = [(connect(daemon, text), answer) for text, answer in cases * 4]
+    connections = [(daemon.connect(text), answer) for text, answer in cases * 4]
     assert daemon.call("GET", "/health").ok
     for connection, answer in connections:
         with connection, connection.makefile("rb") as stream:
@@ -109,9 +101,9 @@ def test_slow_and_oversized_requests_are_cut_off(serve):
 def test_clients_that_hang_up_leave_no_trace(serve):
     daemon = serve(concurrency=1)
     event = '{"sleep": 1, "echo": "abandoned"}'
-    with connect(daemon, head(len(event)) + event):
+    with daemon.connect(head(len(event)) + event):
         eventually(lambda: daemon.metric("running_invocations") == 1)
-        with connect(daemon, head(len(event)) + event):
+        with daemon.connect(head(len(event)) + event):
             eventually(lambda: daemon.metric("queued_invocations") == 1)
     result = daemon.invoke({"echo": "mine"}).json()
     # The guest has seen the warm-up, the first request and this one, but not the queued one.

@@ -2,12 +2,10 @@
 
 import base64
 import json
-import os
-import sys
 
 import pytest
 from botocore.exceptions import ClientError
-from harness import TOKEN, eventually, run
+from harness import eventually
 
 
 def invoke(client, event, name="worker", **options):
@@ -89,12 +87,7 @@ def test_events_run_and_failing_ones_are_kept(daemon):
 
 
 def test_aws_cli(daemon, tmp_path):
-    def aws(*arguments, secret=TOKEN):
-        keys = {"AWS_ACCESS_KEY_ID": "quickthaw", "AWS_SECRET_ACCESS_KEY": secret}
-        command = [sys.executable, "-m", "awscli", "--endpoint-url", daemon.url]
-        command += ["--region", "ap-south-1", "lambda", *arguments]
-        return run(*command, env=os.environ | keys, check=secret == TOKEN)
-
+    aws = daemon.aws
     output = tmp_path / "result"
     invoked = aws("invoke", "--function-name", "worker", "--payload", '{"echo": 5}', output)
     assert json.loads(invoked.stdout) == {"StatusCode": 200, "ExecutedVersion": "1"}

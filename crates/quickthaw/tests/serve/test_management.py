@@ -116,7 +116,9 @@ def test_schemathesis_finds_nothing(daemon, tmp_path):
     command += ["--exclude-checks", "positive_data_acceptance"]
     # One of these would remove the function, and the other takes seconds for each valid request.
     apart = "^(delete|record)$"
-    run(*command, "--exclude-operation-id-regex", apart, cwd=tmp_path)
+    # Their schema says nothing of their fields. test_life_cycle.py covers them.
+    loose = ["--exclude-tag", "life-cycle", "--exclude-tag", "url"]
+    run(*command, "--exclude-operation-id-regex", apart, *loose, cwd=tmp_path)
     assert daemon.metric("invocations_total") > 0
     daemon.ok("DELETE", "/v1/functions/worker")
     run(*command, "--include-operation-id-regex", apart, cwd=tmp_path)

@@ -5,7 +5,8 @@ import re
 import shutil
 
 import pytest
-from harness import FLAGS, FUNCTIONS, WITH_LOG, tail_of, written
+import requests
+from harness import FLAGS, FUNCTIONS, WITH_LOG, tail_of, written, zipped
 
 pytestmark = pytest.mark.skipif(not shutil.which("micromamba"), reason="needs micromamba")
 
@@ -63,3 +64,25 @@ def test_promises_callbacks_and_uncaught_errors(case):
     assert case("uncaught").json()["errorType"] == "SyntaxError"
     # That has ended the runtime, which fails no later caller.
     assert case("echo").json() == {"case": "echo"}
+
+
+STREAMING = """
+exports.handler = awslambda.streamifyResponse(async ({ rawPath }, raw) => {
+  const stream = awslambda.HttpResponseStream.from(raw, { statusCode: 202, cookies: ["a=1"] });
+  stream.write("first");
+  await new Promise((done) => setTimeout(done, rawPath === "/wait" ? 600_000 : 100));
+  if (rawPath === "/fail") throw new Error("midway");
+  stream.end(Buffer.alloc(7 << 20));
+});
+"""
+
+
+def test_a_url_streams_what_the_handler_streams(shared):
+    shared.deploy("stream", zipped({"index.js": STREAMING}), timeout_seconds=10).raise_for_status()
+    whole = shared.call("GET", "/fn/stream")
+    assert (whole.status_code, whole.cookies["a"]) == (202, "1")
+    assert whole.content == b"first" + bytes(7 << 20)
+    with pytest.raises(requests.exceptions.ChunkedEncodingError):
+        shared.call("GET", "/fn/stream/fail")
+    with shared.call("GET", "/fn/stream/wait", stream=True) as early:
+        assert next(early.iter_content(5)) == b"first"

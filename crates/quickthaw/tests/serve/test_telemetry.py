@@ -3,14 +3,13 @@
 import base64
 import json
 import os
-import shutil
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 from google.protobuf.json_format import ParseDict
-from harness import TOKEN
+from harness import TOKEN, chromium
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
 
 GAUGES = """functions running_invocations queued_invocations pending_events warm_vms warm_bytes
@@ -104,10 +103,7 @@ def test_a_restore_is_traced_phase_by_phase(serve):
 def test_the_status_page_in_a_browser(daemon):
     for event in [{}, {}, {"fail": "no"}]:
         daemon.invoke(event)
-    offline = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-    offline += ["--disable-quic", "--no-first-run", "--disable-gpu"]
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=offline)
+    with chromium() as browser:
         page = browser.new_page(http_credentials={"username": "anyone", "password": TOKEN})
         problems = []
         page.on("console", lambda message: problems.append(message.text))

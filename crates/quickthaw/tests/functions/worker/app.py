@@ -1,5 +1,6 @@
 """Does whatever a test asks of the daemon's guests, and says who answered."""
 
+import json
 import os
 import socket
 import sys
@@ -21,6 +22,8 @@ def reach(address, port):
 def handler(event, context):
     if not isinstance(event, dict):
         return event
+    if "rawPath" in event:
+        return json.loads(event["body"]) if event["rawPath"] == "/return" else event
     SEEN.append(context.aws_request_id)
     if "say" in event:
         print(event["say"])
