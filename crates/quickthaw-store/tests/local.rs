@@ -52,7 +52,7 @@ fn no_kind_of_damage_to_a_head_loses_a_version() {
 fn a_head_of_a_later_release_is_left_alone() {
     let home = scratch();
     let local = with_three_versions(&home);
-    fs::write(home.path().join("functions/f/head.json"), r#"{"format": 2}"#).unwrap();
+    fs::write(home.path().join("functions/f/head.json"), r#"{"format": 99}"#).unwrap();
     assert!(
         deploy(&local, manifest(&name("f")), 9, 0).is_err() && local.delete(&name("f")).is_err()
     );

@@ -154,3 +154,10 @@ def test_any_handler_replaces_an_images_command(daemon, tmp_path):
     for flags, printed in [([], "own"), (["--handler", "app.handler"], "app.handler")]:
         failed = daemon.cli("deploy", "echo", image, *FLAGS, *flags, check=False)
         assert failed.stderr.endswith(f"  | {printed}\n"), failed.stderr
+
+
+def test_an_images_entry_point_can_be_a_server(daemon):
+    layer = tarred(("bin/httpd", open("/bin/busybox", "rb").read()), ("www/index.html", b"hi"))
+    image = saved(layer, Entrypoint=["httpd", "-f", "-p", "81"], WorkingDir="/www")
+    daemon.deploy("web", image, port=81).raise_for_status()
+    assert daemon.call("GET", "/fn/web").text == "hi"

@@ -35,7 +35,7 @@ def test_the_state_of_a_vm_outlives_every_failure_of_its_snapshot(serve):
 
     # Before the VM is stopped: no folder can be made for the new version.
     (folder / "head.json").rename(folder / "kept")
-    (folder / "head.json").write_text('{"format": 2}')
+    (folder / "head.json").write_text('{"format": 99}')
     assert daemon.call("POST", f"{path}/snapshot").status_code == 500
     (folder / "kept").rename(folder / "head.json")
     assert invoke() == 4

@@ -138,7 +138,7 @@ fn a_vm_runs_on_after_a_snapshot_that_could_not_be_published() {
         fn step(&self, step: &str) {
             if step.starts_with("Checking a cold restore") {
                 std::fs::rename(&self.0, self.0.with_extension("kept")).unwrap();
-                std::fs::write(&self.0, r#"{"format": 2}"#).unwrap();
+                std::fs::write(&self.0, r#"{"format": 99}"#).unwrap();
             }
         }
     }
