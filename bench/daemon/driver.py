@@ -14,10 +14,20 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+# One measurement's figures. `met` says whether they are as good as they should be.
+Result = dict[str, Any]
 
 TOKEN = os.urandom(16).hex()
 ROOT = Path(__file__).resolve().parents[2]
-WORKER = ROOT / "crates/quickthaw/tests/functions/worker"
+FIXTURES = ROOT / "crates/quickthaw/tests/functions"
+FUNCTIONS = {
+    "worker": (FIXTURES / "worker", []),
+    "fresh": (FIXTURES / "worker", ["--fresh"]),
+    "node": (Path(__file__).resolve().parent / "echo", []),
+    "site": (FIXTURES / "site", ["--port=8080", "--public", "--requests-per-guest=8"]),
+}
 
 
 def quickthaw(home: Path, *arguments: str) -> "subprocess.CompletedProcess[str]":
@@ -26,12 +36,12 @@ def quickthaw(home: Path, *arguments: str) -> "subprocess.CompletedProcess[str]"
 
 
 def deploy(home: Path, name: str, *flags: str) -> "subprocess.CompletedProcess[str]":
-    return quickthaw(home, "deploy", name, str(WORKER), "--memory", "256", *flags)
+    folder, own = FUNCTIONS[name]
+    return quickthaw(home, "deploy", name, str(folder), "--memory=256", *own, *flags)
 
 
-def spread(values: list[float]) -> str:
-    low, median, high = statistics.quantiles(values, n=4)
-    return f"{median:.2f} ms ({low:.2f} to {high:.2f})"
+def quartiles(values: list[float]) -> list[float]:
+    return [round(value, 3) for value in statistics.quantiles(values, n=4, method="inclusive")]
 
 
 def wait_until(check: Callable[[], object]) -> None:
@@ -69,7 +79,9 @@ class Reply:
 
 class Connection:
     def __init__(self, port: int) -> None:
-        self.socket = socket.create_connection(("127.0.0.1", port), timeout=300)
+        self.socket = socket.socket()
+        self.socket.settimeout(300)
+        self.socket.connect(("127.0.0.1", port))
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def call(self, method: str, path: str, body: bytes = b"", lines: str = "") -> Reply:
@@ -82,11 +94,14 @@ class Connection:
         self.socket.sendall(request)
         received = self.socket.recv(65536)
         ended = time.perf_counter()
+        if not received:
+            raise ConnectionResetError
         start, _, answer = received.partition(b"\r\n\r\n")
         status, *fields = start.decode().split("\r\n")
-        headers = dict(field.split(": ", 1) for field in fields)
+        headers = {name.lower(): value for name, value in (it.split(": ", 1) for it in fields)}
         while missing := int(headers.get("content-length", 0)) - len(answer):
-            assert (more := self.socket.recv(missing)), "the daemon hung up"
+            if not (more := self.socket.recv(missing)):
+                raise ConnectionResetError
             answer, ended = answer + more, time.perf_counter()
         return Reply(int(status.split()[1]), headers, answer, (ended - started) * 1e3)
 
@@ -107,17 +122,20 @@ class Daemon:
     def start(self) -> None:
         variables = {**os.environ, "QUICKTHAW_HOME": str(self.home), "QUICKTHAW_TOKEN": TOKEN}
         command = ["quickthaw", "serve", "--listen", "127.0.0.1:0", "--config", "config"]
-        with self.log.open("w") as log:
+        earlier = self.log.stat().st_size if self.log.exists() else 0
+        with self.log.open("a") as log:
             self.process = subprocess.Popen(command, env=variables, stderr=log, cwd=self.home)
-        wait_until(lambda: self.logged("listening"))
-        self.port = int(self.logged("listening")[0]["address"].split(":")[1])
+        wait_until(lambda: self.logged("listening", earlier))
+        self.port = int(self.logged("listening", earlier)[0]["address"].split(":")[1])
 
     def connect(self) -> Connection:
         return Connection(self.port)
 
-    def logged(self, message: str) -> list[dict[str, str]]:
-        entries = map(json.loads, self.log.read_text().split("\n")[:-1])
-        return [entry for entry in entries if entry["message"] == message]
+    def logged(self, message: str, offset: int = 0) -> list[dict[str, str]]:
+        with self.log.open() as log:
+            log.seek(offset)
+            lines = (line for line in log if f'"message":"{message}"' in line)
+            return [json.loads(line) for line in lines if line.endswith("}\n")]
 
     def gauge(self, name: str) -> int:
         text = self.connect().call("GET", "/metrics").body.decode()

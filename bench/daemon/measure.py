@@ -1,20 +1,31 @@
 """The daemon's targets. `bench/daemon/run` builds the product and starts this."""
 
+import argparse
 import json
 import shutil
-import statistics
 import sys
 import time
 from pathlib import Path
 
-from driver import deploy, megabytes, quickthaw, serving, signature, spread, wait_until
-from servers import deploy_site, download, jvm, load, proxy
+import report
+from driver import (
+    FUNCTIONS,
+    Result,
+    deploy,
+    megabytes,
+    quartiles,
+    quickthaw,
+    serving,
+    signature,
+    wait_until,
+)
+from servers import download, jvm, load, proxy
 from soak import soak
 
-FUNCTIONS = 1000
+MANY = 1000
 
 
-def warm(template: Path) -> bool:
+def warm(template: Path) -> Result:
     """The client's round trip, less the time that the same request spent in its guest."""
     path, body = "/2015-03-31/functions/worker/invocations", b'{"echo": 1}'
     added: dict[str, list[float]] = {"bearer": [], "SigV4": []}
@@ -31,14 +42,12 @@ def warm(template: Path) -> bool:
                 assert json.loads(reply.body)["echo"] == 1
                 in_guest.append(reply.phase("execute"))
                 added[scheme].append(reply.ms - in_guest[-1])
-    print(f"  in the guest: {spread(in_guest)}")
-    for scheme, times in added.items():
-        p99 = statistics.quantiles(times, n=100)[-1]
-        print(f"  added with {scheme}: {spread(times)}, p99 {p99:.2f} ms")
-    return all(statistics.median(times) <= 1 for times in added.values())
+    figures = {f"{scheme}_ms": quartiles(times) for scheme, times in added.items()}
+    is_met = all(median <= 1 for _, median, _ in figures.values())
+    return {**figures, "in_guest_ms": quartiles(in_guest), "met": is_met}
 
 
-def spare(template: Path) -> bool:
+def spare(template: Path) -> Result:
     """Cached restores on two daemons in turn: one starts its VMMs ahead of need, one does not."""
     with (
         serving(template, keep_alive_seconds=0, refresh_seconds=0, spare_vmms=0) as late,
@@ -53,25 +62,18 @@ def spare(template: Path) -> bool:
                 replies.append(daemon.connect().invoke("worker", {}))
                 assert replies[-1].headers["x-quickthaw-start"] == "restore"
             rounds.append(replies)
-    waits: list[float] = []
-    totals: list[float] = []
-    for label, series in zip(
-        ["on demand", "ahead of need"], zip(*rounds, strict=True), strict=True
-    ):
-        wait, total = [r.phase("vmm") for r in series], [r.ms for r in series]
-        print(f"  {label}: waited {spread(wait)} for the VMM, {spread(total)} in all")
-        waits.append(statistics.median(wait))
-        totals.append(statistics.median(total))
-    share, felt = 1 - waits[1] / waits[0], (totals[0] - totals[1]) / waits[0]
-    print(f"  off the path: {share:.1%} of the wait; the caller gains {felt:.0%} of it")
-    return share >= 0.8
+    figures = {}
+    for label, series in zip(["without", "with"], zip(*rounds, strict=True), strict=True):
+        figures[f"wait_{label}_ms"] = quartiles([reply.phase("vmm") for reply in series])
+        figures[f"total_{label}_ms"] = quartiles([reply.ms for reply in series])
+    return {**figures, "met": figures["wait_with_ms"][1] <= 0.2 * figures["wait_without_ms"][1]}
 
 
-def restart(template: Path) -> bool:
+def restart(template: Path) -> Result:
     """From kill -9, with events pending, to the answer of a function."""
     times = []
-    with serving(template, FUNCTIONS - 3, concurrency=4) as daemon:
-        accepted, ran = set(), set()
+    with serving(template, MANY - len(FUNCTIONS), concurrency=4) as daemon:
+        accepted = set()
         for _ in range(5):
             connection = daemon.connect()
             for _ in range(40):
@@ -81,33 +83,29 @@ def restart(template: Path) -> bool:
             killed = time.perf_counter()
             daemon.process.kill()
             daemon.process.wait()
-            ran |= {entry["request_id"] for entry in daemon.logged("invoked")}
             daemon.start()
             assert json.loads(daemon.connect().invoke("copy500", {"echo": 1}).body)["echo"] == 1
             times.append((time.perf_counter() - killed) * 1e3)
         wait_until(lambda: not any(daemon.home.glob("daemon/events/*")))
-        ran |= {entry["request_id"] for entry in daemon.logged("invoked")}
+        ran = {entry["request_id"] for entry in daemon.logged("invoked")}
         listed = len(json.loads(daemon.connect().call("GET", "/v1/functions").body))
-    print(f"  first answer after {spread(times)}, at worst {max(times):.0f} ms")
-    print(f"  {listed} functions listed; {len(accepted & ran)} of {len(accepted)} events ran")
-    return max(times) <= 2000 and accepted <= ran and listed == FUNCTIONS
+    is_met = max(times) <= 2000 and accepted <= ran and listed == MANY
+    return {"answer_ms": quartiles(times), "events_lost": len(accepted - ran), "met": is_met}
 
 
-def idle(template: Path) -> bool:
+def idle(template: Path) -> Result:
     """Resident memory once every function has been listed, and a tenth of them invoked."""
-    with serving(template, FUNCTIONS - 3, keep_alive_seconds=1) as daemon:
-        print(f"  at the start: {megabytes(daemon.process.pid):.1f} MB")
+    with serving(template, MANY - len(FUNCTIONS), keep_alive_seconds=1) as daemon:
         connection = daemon.connect()
-        for number in range(FUNCTIONS // 10):
+        for number in range(MANY // 10):
             assert connection.invoke(f"copy{number}", {}).status == 200
         for path in ["/", "/v1/functions", "/metrics"]:
             assert connection.call("GET", path).status == 200
-        assert daemon.gauge("functions") == FUNCTIONS
+        assert daemon.gauge("functions") == MANY
         time.sleep(4)
         own, spares = megabytes(daemon.process.pid), daemon.children()
         theirs = sum(megabytes(pid, "Pss") for pid in spares)
-    print(f"  idle after use: {own:.1f} MB, beside {len(spares)} spare VMMs with {theirs:.0f} MB")
-    return own < 50
+    return {"mb": own, "spares": len(spares), "spares_mb": theirs, "met": own < 50}
 
 
 def prepare(template: Path) -> None:
@@ -115,30 +113,36 @@ def prepare(template: Path) -> None:
     done, product = template / "deployed", Path(shutil.which("quickthaw") or "")
     if done.exists() and done.stat().st_mtime > product.stat().st_mtime:
         return
-    for name, flags in {"worker": [], "fresh": ["--fresh"]}.items():
+    for name in FUNCTIONS:
         quickthaw(template, "delete", name)
-        deployed = deploy(template, name, "--env", f"TAG={name}", *flags)
+        deployed = deploy(template, name, f"--env=TAG={name}")
         assert deployed.returncode == 0, deployed.stderr
-    deploy_site(template)
     done.touch()
 
 
 def main() -> int:
-    measurements = {
-        m.__name__: m for m in [warm, spare, restart, idle, soak, proxy, download, load, jvm]
-    }
-    template, chosen = Path(sys.argv[1]) / "template", sys.argv[2:] or list(measurements)
-    if unknown := set(chosen) - set(measurements):
-        sys.exit(f"error: {min(unknown)} is not one of {', '.join(measurements)}")
-    prepare(template)
+    everything = [warm, spare, restart, idle, proxy, download, load, jvm, soak]
+    measurements = {measurement.__name__: measurement for measurement in everything}
+    parser = argparse.ArgumentParser("bench/daemon/run")
+    parser.add_argument("work", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(measurements)}")
+    parser.add_argument("--json", type=Path, metavar="FILE", help="add the figures to this file")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(measurements):
+        parser.error(f"{min(unknown)} is not one of {', '.join(measurements)}")
+    prepare(template := options.work / "template")
     details = json.loads(quickthaw(template, "inspect", "worker", "--json").stdout)
-    cpu = "emulated" if details["emulated"] else "on KVM"
-    print(f"{details['vmm']} {details['vmm_version']}, {cpu}. Medians, with quartiles.")
+    found: Result = {key: details[key] for key in ["vmm", "vmm_version", "emulated"]}
     missed = []
-    for name in chosen:
-        print(f"{name}: {measurements[name].__doc__}", flush=True)
-        if not measurements[name](template):
-            missed.append(name)
+    for name in options.names or measurements:
+        print(f"==> {name}: {measurements[name].__doc__}", file=sys.stderr)
+        found[name] = measurements[name](template)
+        print(json.dumps(found[name]), file=sys.stderr)
+        missed += [name] * (not found[name]["met"])
+        if options.json:
+            earlier = json.loads(options.json.read_text()) if options.json.exists() else {}
+            options.json.write_text(json.dumps(earlier | found, indent=1) + "\n")
+    print(report.markdown(found))
     print(f"Missed: {', '.join(missed)}" if missed else "Every target was met.")
     return bool(missed)
 

@@ -3,27 +3,16 @@
 import json
 import re
 import signal
-import statistics
 import subprocess
 import time
 from pathlib import Path
 
-from driver import ROOT, megabytes, quickthaw, serving, spread, wait_until
+from driver import ROOT, Result, deploy, megabytes, quartiles, quickthaw, serving, wait_until
 
-SITE = ROOT / "crates/quickthaw/tests/functions/site"
 REQUESTS = 10_000
 
 
-def deploy(home: Path, name: str, folder: Path, *flags: str) -> None:
-    deployed = quickthaw(home, "deploy", name, str(folder), "--port=8080", "--public", *flags)
-    assert deployed.returncode == 0, deployed.stderr
-
-
-def deploy_site(home: Path, *flags: str) -> None:
-    deploy(home, "site", SITE, "--memory=256", "--requests-per-guest=8", *flags)
-
-
-def proxy(template: Path) -> bool:
+def proxy(template: Path) -> Result:
     """The client's round trip to a warm server, less the time until its guest had answered."""
     with serving(template, refresh_seconds=0) as daemon:
         connection = daemon.connect()
@@ -36,13 +25,12 @@ def proxy(template: Path) -> bool:
     assert {(reply.status, reply.headers["x-quickthaw-start"]) for reply in replies} == {
         (204, "warm")
     }
-    added = [reply.ms - reply.phase("execute") for reply in replies]
-    print(f"  in the guest: {spread([reply.phase('execute') for reply in replies])}")
-    print(f"  added: {spread(added)}, p99 {statistics.quantiles(added, n=100)[-1]:.2f} ms")
-    return statistics.median(added) <= 1
+    added = quartiles([reply.ms - reply.phase("execute") for reply in replies])
+    in_guest = quartiles([reply.phase("execute") for reply in replies])
+    return {"added_ms": added, "in_guest_ms": in_guest, "met": added[1] <= 1}
 
 
-def download(template: Path) -> bool:
+def download(template: Path) -> Result:
     """The daemon's peak memory while a client reads 1 GiB, with a pause on the way."""
     with serving(template, refresh_seconds=0) as daemon:
         connection = daemon.connect()
@@ -57,8 +45,8 @@ def download(template: Path) -> bool:
                 zeros += piece.count(0)
                 peak = max(peak, megabytes(daemon.process.pid))
         seconds = time.perf_counter() - started - 5
-    print(f"  from {before:.1f} MB to at most {peak:.1f} MB, at {zeros / seconds / 1e6:.0f} MB/s")
-    return zeros == 1 << 30 and peak - before < 20
+    is_met = zeros == 1 << 30 and peak - before < 20
+    return {"growth_mb": peak - before, "mb_per_second": zeros / seconds / 1e6, "met": is_met}
 
 
 # Each of wrk's threads has one connection, so an answer must be that of its last request.
@@ -85,7 +73,7 @@ end
 """
 
 
-def load(template: Path) -> bool:
+def load(template: Path) -> Result:
     """wrk on 12 connections, until it has made 10,000 requests and seen three redeploys."""
     with serving(template, refresh_seconds=0, keep_versions=0) as daemon:
         (script := daemon.home / "checker.lua").write_text(CHECKER)
@@ -96,7 +84,8 @@ def load(template: Path) -> bool:
                 deploys = 0
                 while deploys < 3 or len(daemon.logged("invoked")) < REQUESTS + 12:
                     deploys += 1
-                    deploy_site(template, f"--env=TAG={deploys}", f"--remote={url}")
+                    deployed = deploy(template, "site", f"--env=TAG={deploys}", f"--remote={url}")
+                    assert deployed.returncode == 0, deployed.stderr
                     time.sleep(3)
             finally:
                 wrk.send_signal(signal.SIGINT)
@@ -105,21 +94,21 @@ def load(template: Path) -> bool:
         sum(map(int, re.findall(rf"{word} (\d+)", report))) for word in ["right", "wrong"]
     )
     versions = len(set(re.findall("tag (.*)", report)))
-    errors = re.findall("Socket errors.*", report)
-    print(
-        f"  {right} right answers from {versions} versions, {wrong} wrong; {errors or 'no errors'}"
-    )
-    return right >= REQUESTS and versions == deploys + 1 and not wrong and not errors
+    wrong += sum(map(int, re.findall(r"\d+", "".join(re.findall("Socket errors.*", report)))))
+    is_met = right >= REQUESTS and versions == deploys + 1 and not wrong
+    return {"right": right, "wrong": wrong, "versions": versions, "met": is_met}
 
 
-def jvm(template: Path) -> bool:
+def jvm(template: Path) -> Result:
     """Tomcat's first answer from a cold disk, beside a boot and a cached restore."""
     home, folder = template.parent / "jvm", ROOT / "examples/tomcat"
     home.mkdir(exist_ok=True)
     if not (home / "cache").exists():
         (home / "cache").symlink_to(template / "cache")
     flags = ["--package=tomcat10-common", "--package=default-jre-headless", "--timeout=300"]
-    deploy(home, "tomcat", folder, f"--event={folder / 'sample.json'}", *flags)
+    flags += ["--port=8080", f"--event={folder / 'sample.json'}"]
+    deployed = quickthaw(home, "deploy", "tomcat", str(folder), *flags)
+    assert deployed.returncode == 0, deployed.stderr
 
     def times(rounds: int, *variants: str) -> list[list[float]]:
         options = [f"--event={folder / 'event.json'}", f"--rounds={rounds}", "--json"]
@@ -129,10 +118,10 @@ def jvm(template: Path) -> bool:
             [run["total_ms"] for run in it["runs"]] for it in json.loads(report.stdout)["series"]
         ]
 
-    ratios = []
-    for rounds, other in [(3, "boot"), (41, "cached")]:
+    found: Result = {}
+    for rounds, other in [(3, "boot"), (61, "cached")]:
         theirs, ours = times(rounds, other, "auto")
-        ratios.append(statistics.median(a / b for a, b in zip(ours, theirs, strict=True)))
-        print(f"  {other}: {spread(theirs)}; cold: {spread(ours)}")
-    print(f"  {1 / ratios[0]:.0f} times sooner than a boot, and {ratios[1]:.2f} times `cached`")
-    return ratios[0] <= 1 / 20 and ratios[1] <= 1.1
+        ratios = [a / b for a, b in zip(ours, theirs, strict=True)]
+        found |= {f"{other}_ms": quartiles(theirs), "cold_ms": quartiles(ours)}
+        found[f"over_{other}"] = quartiles(ratios)
+    return {**found, "met": found["over_boot"][1] <= 1 / 20 and found["over_cached"][1] <= 1.1}

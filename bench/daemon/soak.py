@@ -1,101 +1,157 @@
-"""Mixed traffic while functions are redeployed and VMMs are killed."""
+"""Mixed traffic while functions are redeployed, and VMMs and daemons are killed."""
 
 import collections
 import contextlib
+import itertools
 import json
 import os
 import random
 import signal
+import sys
 import threading
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from driver import Daemon, deploy, megabytes, serving, wait_until
+from driver import FUNCTIONS, Daemon, Reply, Result, deploy, megabytes, serving, wait_until
 
-ROUNDS, CALLS, CALLERS = 5, 1000, 4
-MIX = {"plain": 76, "large": 2, "fail": 6, "exit": 1, "fresh": 2, "event": 7, "dry": 3, "absent": 3}
-
-
-def call(daemon: Daemon, number: int, accepted: set[str]) -> str:
-    """Makes one request, asserts that the reply is its own, and says how it went."""
-    kind = random.Random(number).choices(list(MIX), list(MIX.values()))[0]
-    echo = f"{number}." * (100_000 if kind == "large" else 1)
-    name = kind if kind in ["fresh", "absent"] else "worker"
-    mode = {"event": "Event", "dry": "DryRun"}.get(kind, "RequestResponse")
-    reply = daemon.connect().invoke(name, {kind: number, "echo": echo}, mode)
-    assert reply.status == {"event": 202, "dry": 204, "absent": 404}.get(kind, 200), reply
-    if kind == "event":
-        accepted.add(reply.headers["x-amzn-requestid"])
-    if reply.status != 200:
-        return f"status {reply.status}"
-    result = json.loads(reply.body)
-    if "x-amz-function-error" not in reply.headers:
-        assert (result["echo"], result["tag"]) == (echo, name) and kind not in ["fail", "exit"]
-        return f"answered ({reply.headers['x-quickthaw-start']})"
-    error: str = result["errorType"]
-    assert error in [
-        "Sandbox.Failure",
-        {"fail": "ValueError", "exit": "Runtime.ExitError"}.get(kind),
-    ]
-    assert error != "ValueError" or result["errorMessage"] == str(number)
-    return error
+REQUESTS = int(os.environ.get("SOAK_REQUESTS", 100_000))
+ROUNDS, CALLERS = 10, 4
+# In thousandths.
+MIX = {"plain": 300, "node": 200, "site": 220, "url": 50, "node_url": 50, "event": 70}
+MIX |= {"fail": 40, "dry": 25, "absent": 25, "large": 10, "fresh": 7, "exit": 3}
 
 
-def kill_vmms(daemon: Daemon, stop: threading.Event, tally: collections.Counter[str]) -> None:
-    while not stop.wait(0.7):
+class Traffic:
+    """Requests to one daemon, and how they went."""
+
+    def __init__(self, daemon: Daemon, may_die: bool = False) -> None:
+        self.daemon, self.may_die = daemon, may_die
+        self.tally, self.accepted = collections.Counter[str](), set[str]()
+
+    def send(self, kind: str, number: int, echo: str) -> Reply:
+        connection = self.daemon.connect()
+        if name := {"site": "site", "url": "worker", "node_url": "node"}.get(kind):
+            return connection.call("GET", f"/fn/{name}{echo}")
+        name = kind if kind in ["fresh", "node", "absent"] else "worker"
+        mode = {"event": "Event", "dry": "DryRun"}.get(kind, "RequestResponse")
+        return connection.invoke(name, {kind: number, "echo": echo}, mode)
+
+    def call(self, number: int) -> str:
+        """Only the caller's own answer, or an error that names a killed VM, is right."""
+        [kind] = random.Random(number).choices(list(MIX), list(MIX.values()))
+        echo = f"/{number}." * (100_000 if kind == "large" else 1)
+        try:
+            reply = self.send(kind, number, echo)
+        except ConnectionError:
+            time.sleep(0.05)
+            return "no daemon" if self.may_die else f"wrong: {kind} broke off"
+        if reply.status == {"event": 202, "dry": 204, "absent": 404}.get(kind):
+            self.accepted.update([reply.headers["x-amzn-requestid"]] * (kind == "event"))
+            return kind
+        own = {"fail": f'"errorMessage": "{number}"', "exit": "Runtime.ExitError"}.get(kind, echo)
+        if reply.status == 200 and own.encode() in reply.body:
+            return f"{kind}, {reply.headers['x-quickthaw-start']}"
+        if b"Sandbox.Failure" in reply.body:
+            return "its VM was killed"
+        return f"wrong: {kind} got {reply.status} {reply.body[:200]!r}"
+
+    def settle(self) -> None:
+        wait_until(lambda: self.daemon.gauge("pending_events") == 0)
+
+    def lost_events(self) -> int:
+        ran = {it["request_id"] for it in self.daemon.logged("invoked") if "error" not in it}
+        kept = "".join(os.listdir(self.daemon.home / "daemon/failed-events"))
+        return sum(event not in kept for event in self.accepted - ran)
+
+    def at_rest(self) -> tuple[float, int]:
+        self.settle()
+        time.sleep(2)
+        for name in FUNCTIONS:
+            self.daemon.connect().call("POST", f"/v1/functions/{name}/evict")
+        time.sleep(2)
+        return round(megabytes(self.daemon.process.pid), 1), self.daemon.descriptors()
+
+    def leftovers(self) -> list[str]:
+        for name in FUNCTIONS:
+            self.daemon.connect().call("DELETE", f"/v1/functions/{name}")
+        time.sleep(2)
+        patterns = ["functions/*", "run/*", "daemon/events/*", "daemon/uploads/*"]
+        files = [path for pattern in patterns for path in self.daemon.home.glob(pattern)]
+        return [str(it) for it in [*self.daemon.children(), *files]]
+
+
+def kill_vmms(traffic: Traffic, stop: threading.Event) -> None:
+    while not stop.wait(2):
         with contextlib.suppress(OSError, IndexError):
-            victim = random.choice(daemon.children())
+            victim = random.choice(traffic.daemon.children())
             # A boot takes many rounds of this, so no deploy would ever end.
             if b"-incoming" in Path(f"/proc/{victim}/cmdline").read_bytes():
                 os.kill(victim, signal.SIGKILL)
-                tally["VMMs killed"] += 1
+                traffic.tally["VMMs killed"] += 1
 
 
-def at_rest(daemon: Daemon) -> tuple[float, int]:
-    wait_until(lambda: daemon.gauge("pending_events") == 0)
-    time.sleep(1)
-    for name in ["worker", "fresh"]:
-        daemon.connect().call("POST", f"/v1/functions/{name}/evict")
-    time.sleep(0.5)
-    return round(megabytes(daemon.process.pid), 1), daemon.descriptors()
+def kill_daemons(traffic: Traffic, numbers: Iterator[int], stop: threading.Event) -> None:
+    """Each life of this daemon ends in the middle of some requests."""
+    while not stop.wait(5):
+        with ThreadPoolExecutor(2) as callers:
+            outcomes = callers.map(traffic.call, list(itertools.islice(numbers, 150)))
+            time.sleep(random.uniform(0.5, 3))
+            traffic.daemon.process.kill()
+            traffic.daemon.process.wait()
+            traffic.daemon.start()
+            traffic.tally.update([*outcomes, "daemons killed"])
 
 
-def soak(template: Path) -> bool:
-    """A cold burst of 64, then 5,000 mixed requests during redeploys and killed VMMs."""
-    tally, accepted = collections.Counter[str](), set[str]()
-    with serving(template, keep_versions=1, refresh_seconds=0) as daemon:
-        descriptors = at_rest(daemon)[1]
+def soak(template: Path) -> Result:
+    """A cold burst of 64, then 100,000 requests. A second daemon is killed again and again."""
+    settings = {"keep_versions": 1, "refresh_seconds": 0}
+    with serving(template, **settings) as lasting, serving(template, **settings) as doomed:
+        main, other = Traffic(lasting), Traffic(doomed, may_die=True)
         with ThreadPoolExecutor(64) as threads:
-            burst = threads.map(lambda n: daemon.connect().invoke("worker", {"echo": n}), range(64))
-            assert [json.loads(reply.body)["echo"] for reply in burst] == list(range(64))
-        print("  the burst got 64 right answers")
-        rests = []
-        for first in range(0, ROUNDS * CALLS, CALLS):
-            stop, remote = threading.Event(), f"--remote=http://127.0.0.1:{daemon.port}"
-            with ThreadPoolExecutor(2) as chaos, ThreadPoolExecutor(CALLERS) as callers:
-                chaos.submit(kill_vmms, daemon, stop, tally)
-                deployed = chaos.submit(deploy, template, "worker", "--env=TAG=worker", remote)
-                numbers = range(first, first + CALLS)
+            burst = threads.map(lambda n: main.send("plain", n, str(n)), range(64))
+            assert [int(json.loads(reply.body)["echo"]) for reply in burst] == list(range(64))
+        rests, more = [], itertools.count(REQUESTS)
+        names = itertools.cycle(["worker", "site", "node"])
+        for first in range(0, REQUESTS, REQUESTS // ROUNDS):
+            stop, remote = threading.Event(), f"--remote=http://127.0.0.1:{lasting.port}"
+            with ThreadPoolExecutor(3) as chaos, ThreadPoolExecutor(CALLERS) as callers:
+                killers = [
+                    chaos.submit(kill_vmms, main, stop),
+                    chaos.submit(kill_daemons, other, more, stop),
+                ]
+                deployed = chaos.submit(deploy, template, next(names), remote)
                 try:
-                    # Paced while the deploy runs, so that the switch falls among the requests.
-                    for number in numbers[::50]:
-                        batch = range(number, number + 50)
-                        tally.update(callers.map(lambda n: call(daemon, n, accepted), batch))
-                        with contextlib.suppress(TimeoutError):
-                            deployed.result(timeout=1)
+                    outcomes = list(
+                        callers.map(main.call, range(first, first + REQUESTS // ROUNDS))
+                    )
                 finally:
                     stop.set()
-            tally["redeploys" if deployed.result().returncode == 0 else "redeploys killed"] += 1
-            rests.append(at_rest(daemon))
-        lost = accepted - {entry["request_id"] for entry in daemon.logged("invoked")}
-        for name in ["worker", "fresh", "site"]:
-            daemon.connect().call("DELETE", f"/v1/functions/{name}")
-        left = [*daemon.children(), *daemon.home.glob("functions/*"), *daemon.home.glob("run/*")]
-        left += [*daemon.home.glob("daemon/events/*"), *daemon.home.glob("daemon/uploads/*")]
-    memory, open_files = zip(*rests, strict=True)
-    print(f"  {dict(sorted(tally.items()))}")
-    print(f"  at rest after each {CALLS}: {memory} MB, {open_files} descriptors")
-    print(f"  events lost: {len(lost)}; left behind: {left}")
-    is_flat = memory[-1] <= 1.25 * memory[1] and max(open_files) <= descriptors
-    return is_flat and not lost and not left and tally["redeploys"] > 0
+            for killer in killers:
+                killer.result()
+            main.tally.update(
+                [
+                    *outcomes,
+                    "redeploys" if deployed.result().returncode == 0 else "redeploys killed",
+                ]
+            )
+            rests.append(main.at_rest())
+            print(f"{first + REQUESTS // ROUNDS} requests: {rests[-1]}", file=sys.stderr)
+        other.settle()
+        lost = main.lost_events() + other.lost_events()
+        left = main.leftovers() + other.leftovers()
+    memory, descriptors = zip(*rests, strict=True)
+    tally = main.tally + other.tally
+    wrong = sum(count for outcome, count in tally.items() if outcome.startswith("wrong"))
+    is_flat = max(memory) <= 1.1 * memory[0] and max(descriptors) <= descriptors[0]
+    return {
+        "requests": next(more),
+        "wrong": wrong,
+        "events_lost": lost,
+        "left_behind": left,
+        "rest_mb": memory,
+        "rest_descriptors": descriptors,
+        "tally": dict(sorted(tally.items())),
+        "met": is_flat and not (wrong or lost or left) and tally["redeploys"] > 0,
+    }
