@@ -40,7 +40,7 @@ pub struct Deploy {
     /// The `bootstrap` or the image is an ordinary HTTP server, which listens on this port
     #[arg(long, value_name = "N")]
     port: Option<NonZeroU16>,
-    /// The most requests that one guest of a server has at once [default: 64]
+    /// The most requests that one guest of a server has at once, up to 1024 [default: 64]
     #[arg(long, value_name = "N", requires = "port")]
     requests_per_guest: Option<NonZeroU16>,
     /// Let anyone call the function's URL, without the daemon's secret
@@ -53,13 +53,13 @@ pub struct Deploy {
     /// Run the sample events only in clones that are thrown away
     #[arg(long)]
     no_warm_up: bool,
-    /// The function's memory
+    /// The function's memory, from 128 to 65536; the guest's kernel and /tmp come on top
     #[arg(long, value_name = "MIB", default_value_t = Config::default().memory_mib, value_parser = within(Config::MEMORY_MIB))]
     memory: u32,
-    /// The guest's CPUs
+    /// The guest's CPUs, up to 32
     #[arg(long, value_name = "N", default_value_t = Config::default().vcpus, value_parser = within(Config::VCPUS))]
     vcpus: u32,
-    /// How long one invocation may take
+    /// How long one invocation may take, up to 900
     #[arg(long, value_name = "SECONDS", default_value_t = Config::default().timeout_seconds)]
     #[arg(value_parser = within(Config::TIMEOUT_SECONDS))]
     timeout: u32,
