@@ -5,7 +5,6 @@ import contextlib
 import io
 import json
 import os
-import shutil
 import signal
 import socket
 import subprocess
@@ -17,7 +16,6 @@ from pathlib import Path
 import boto3
 import requests
 from botocore.config import Config
-from playwright.sync_api import sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
 
 # AWS's clients get everything from the tests, and never ask a metadata service.
@@ -88,15 +86,6 @@ def is_alive(pid):
     with contextlib.suppress(OSError):
         return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
     return False
-
-
-@contextlib.contextmanager
-def chromium(*flags):
-    offline = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-    offline += ["--disable-quic", "--no-first-run", "--disable-gpu", "--no-proxy-server"]
-    with sync_playwright() as playwright:
-        program = shutil.which("chromium")
-        yield playwright.chromium.launch(executable_path=program, args=[*offline, *flags])
 
 
 class Daemon:

@@ -6,8 +6,9 @@ import os
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+from browser import chromium
 from google.protobuf.json_format import ParseDict
-from harness import TOKEN, chromium
+from harness import TOKEN
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families

@@ -8,7 +8,8 @@ import requests
 from botocore.auth import SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
-from harness import TOKEN, chromium
+from browser import chromium
+from harness import TOKEN
 
 URL = "/fn/worker"
 

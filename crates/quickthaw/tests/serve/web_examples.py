@@ -1,7 +1,8 @@
 """The web examples in a real browser, and servers that cannot be deployed. `scripts/test web`."""
 
 import pytest
-from harness import FLAGS, ROOT, VMM, chromium, written, zipped
+from browser import chromium
+from harness import FLAGS, ROOT, VMM, written, zipped
 from playwright.sync_api import expect
 
 expect.set_options(timeout=60_000)

@@ -1,0 +1,15 @@
+"""Chromium, kept off the network."""
+
+import contextlib
+import shutil
+
+from playwright.sync_api import sync_playwright
+
+
+@contextlib.contextmanager
+def chromium(*flags):
+    offline = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+    offline += ["--disable-quic", "--no-first-run", "--disable-gpu", "--no-proxy-server"]
+    with sync_playwright() as playwright:
+        program = shutil.which("chromium")
+        yield playwright.chromium.launch(executable_path=program, args=[*offline, *flags])
