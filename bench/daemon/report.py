@@ -1,6 +1,9 @@
 """The daemon's figures as a Markdown table."""
 
+import json
+import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 Result = dict[str, Any]
@@ -77,3 +80,7 @@ def markdown(found: Result) -> str:
         if name in found:
             lines.append(f"| {what} | {method} | {result(found[name])} |")
     return "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    print(json.dumps({"daemon": markdown(json.loads(Path(sys.argv[1]).read_text()))}))

@@ -1,5 +1,6 @@
 """Times the first invocation on an empty host: on demand, and after downloading everything."""
 
+import argparse
 import contextlib
 import hashlib
 import http.client
@@ -11,9 +12,10 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
+import report
 import store
 from proxy import Proxy
 
@@ -81,12 +83,7 @@ def first_invocation(folder: Path, upstream: int, on_demand: bool) -> Run:
     return Run(ms, sum(sizes) / 1e6, len(sizes))
 
 
-def spread(values: list[float], digits: int) -> str:
-    middle, low, high = (f"{f(values):.{digits}f}" for f in (statistics.median, min, max))
-    return f"{middle} ({low} to {high})"
-
-
-def main(scratch: Path, rounds: int) -> int:
+def main(scratch: Path, rounds: int, output: Path | None) -> int:
     (scratch / "images").mkdir(parents=True, exist_ok=True)
     runs: dict[bool, list[Run]] = {True: [], False: []}
     with tempfile.TemporaryDirectory(dir=scratch) as name, store.running(Path(name, "s3")) as s3:
@@ -95,19 +92,27 @@ def main(scratch: Path, rounds: int) -> int:
             for on_demand, done in runs.items():
                 done.append(first_invocation(Path(name), s3.port, on_demand))
 
-    print(f"Loading set: {loading:.1f} MB in the store. Untouched memory: {cold:.0f} MB.")
-    print(f"Store latency: {LATENCY * 1e3:.0f} ms. Medians and ranges of {rounds} rounds.\n")
-    print("| start | ms to the answer | MB fetched | requests |\n|---|---|---|---|")
-    for on_demand, done in runs.items():
-        cells = ["on demand" if on_demand else "after downloading everything"]
-        cells += [spread([run.ms for run in done], 0), spread([run.megabytes for run in done], 1)]
-        print("|", " | ".join([*cells, spread([run.requests for run in done], 0)]), "|")
+    found = {
+        "latency_ms": LATENCY * 1e3,
+        "loading_mb": loading,
+        "untouched_mb": cold,
+        "on_demand": [asdict(run) for run in runs[True]],
+        "whole": [asdict(run) for run in runs[False]],
+    }
+    if output:
+        output.write_text(json.dumps(found, indent=1) + "\n")
+    print(report.markdown(found))
     ratio = max(run.megabytes for run in runs[True]) / loading
     lazy, eager = (statistics.median(run.ms for run in done) for done in runs.values())
-    print(f"\nFetched at most {ratio:.2f}x the loading set (target: {MAX_BYTES_RATIO}x or less)")
+    print(f"Fetched at most {ratio:.2f}x the loading set (target: {MAX_BYTES_RATIO}x or less)")
     print(f"Answered {eager / lazy:.1f}x faster (target: {MIN_SPEEDUP}x or more)")
     return int(ratio > MAX_BYTES_RATIO or eager / lazy < MIN_SPEEDUP)
 
 
 if __name__ == "__main__":
-    sys.exit(main(Path(sys.argv[1]), int(sys.argv[2])))
+    parser = argparse.ArgumentParser("bench/fleet/run", description=__doc__)
+    parser.add_argument("work", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("rounds", type=int, nargs="?", default=5)
+    parser.add_argument("--json", type=Path, metavar="FILE", help="write every run here")
+    options = parser.parse_args()
+    sys.exit(main(options.work, options.rounds, options.json))

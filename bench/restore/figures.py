@@ -24,12 +24,6 @@ def ratio(above: list[float], below: list[float]) -> float:
     return median(a / b for a, b in zip(above, below, strict=True))
 
 
-def over_floor(measurement: Json, variant: str = "auto") -> float:
-    streaming_ms = measurement["needed_bytes"] / measurement["disk"]["bytes_per_second"] * 1e3
-    floors = [max(cached, streaming_ms) for cached in times(measurement, "cached")]
-    return ratio(times(measurement, variant), floors)
-
-
 def best_of(measurement: Json, variants: list[str]) -> str:
     present = (variant for variant in variants if variant in measurement["runs"])
     return min(present, key=lambda variant: typical(measurement, variant))

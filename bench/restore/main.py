@@ -1,7 +1,6 @@
 """Measures restores under every strategy, and writes tables and plots."""
 
 import argparse
-import json
 import os
 import subprocess
 import sys
@@ -12,7 +11,7 @@ import firecracker
 import plots
 import report
 from experiments import DISKS, EXPERIMENTS
-from results import FORMAT, Results
+from results import Results, export
 from rig import Failure, Rig
 from sizes import FULL, QUICK, TINY, Size
 
@@ -27,7 +26,7 @@ def parse_options() -> argparse.Namespace:
         size.add_argument(
             f"--{choice.name}", dest="size", action="store_const", const=choice, help=text
         )
-    parser.add_argument("--json", type=Path, metavar="FILE", help="also write every run here")
+    parser.add_argument("--json", type=Path, metavar="FILE", help="add every run to this file")
     parser.add_argument("--only", nargs="*", choices=EXPERIMENTS, help="run just these")
     parser.add_argument("--again", action="store_true", help="forget their earlier results")
     parser.add_argument("--work", type=Path, required=True, help="for snapshots and results")
@@ -84,7 +83,7 @@ def main() -> None:
     (results.folder / "tables.md").write_text(tables)
     plots.draw_all(found, results.folder)
     if options.json:
-        options.json.write_text(json.dumps({"format": FORMAT, "experiments": found}))
+        export(found, options.json)
     say(f"The tables and plots are in {results.folder}")
 
 

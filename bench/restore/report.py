@@ -6,7 +6,7 @@ from statistics import geometric_mean
 
 import firecracker_report
 from experiments import BASELINES, FAASNAP_STEPS
-from figures import best_of, is_behind, over_floor, speed_up, times, typical
+from figures import best_of, is_behind, speed_up, times, typical
 from rig import Json
 from tables import Experiment, disk_of, megabytes, spread, table, variants_of
 
@@ -17,7 +17,7 @@ def comparison(experiment: Experiment) -> str:
     variants = variants_of(experiment)
     columns: dict[str, Callable[[Json], str]] = {}
     if "cached" in variants:
-        columns["auto / floor"] = lambda m: f"{over_floor(m):.2f}"
+        columns["auto / cached"] = lambda m: f"{1 / speed_up(m, ['cached']):.2f}"
     columns["MB read: lazy, auto"] = lambda m: ", ".join(
         megabytes(typical(m, variant, "read_bytes")) for variant in ["lazy", "auto"]
     )
@@ -28,39 +28,42 @@ def comparison(experiment: Experiment) -> str:
     return disk_of(experiment) + table(["ms", *variants, *columns], rows)
 
 
-def targets(found: dict[str, Experiment]) -> str:
-    aims: list[tuple[str, str, Callable[[Json], float], str]] = [
-        ("local", "VM, local disk, A to B: time over the floor", over_floor, "at most 1.02"),
-        ("reverse", "VM, local disk, B to A: time over the floor", over_floor, "at most 1.02"),
-        ("slow", "VM, slow disk: time over the floor", over_floor, "at most 1.15"),
-        ("replay", "replay: speed-up over lazy", lambda m: speed_up(m, ["lazy"]), "2.5"),
-        ("replay", "replay: speed-up over reap", lambda m: speed_up(m, ["reap"]), "1.6"),
-        (
-            "replay",
-            "replay: speed-up over the better of faasnap and snapbpf",
-            lambda m: speed_up(m, ["faasnap", "snapbpf"]),
-            "1.15",
-        ),
+def means(found: dict[str, Experiment]) -> str:
+    titles = {"local": "local disk", "reverse": "local disk, B to A", "slow": "slow disk"}
+    titles["replay"] = "replayed in a process"
+    figures: list[Callable[[Json], float]] = [
+        lambda m: 1 / speed_up(m, ["cached"]),
+        lambda m: speed_up(m, ["lazy"]),
+        lambda m: speed_up(m, BASELINES),
     ]
     rows = (
-        [text, f"{geometric_mean(map(figure, found[name].values())):.2f}", target]
-        for name, text, figure, target in aims
-        if found[name] and ("reap" not in text or "reap" in variants_of(found[name]))
+        [title, *(f"{geometric_mean(map(figure, found[name].values())):.2f}" for figure in figures)]
+        for name, title in titles.items()
+        if found[name]
     )
-    return table(["auto, geometric mean", "measured", "target"], rows)
+    return table(
+        [
+            "`auto`, geometric mean",
+            "time over `cached`",
+            "speed-up over `lazy`",
+            "over the best other",
+        ],
+        rows,
+    )
 
 
 def behind(found: dict[str, Experiment]) -> str:
     compared = [(f"{name}: {key}", m) for name in COMPARISONS for key, m in found[name].items()]
     # Fewer runs than three say nothing about the noise.
     compared = [(key, m) for key, m in compared if len(times(m, "auto")) >= 3]
-    rows = [
-        [key, best_of(m, BASELINES), f"{1 / speed_up(m, BASELINES):.2f}"]
+    lags = {
+        key: (1 / speed_up(m, BASELINES), best_of(m, BASELINES))
         for key, m in compared
         if is_behind(m)
-    ]
-    count = f"`auto` is behind, beyond noise, in {len(rows)} of {len(compared)} comparisons.\n"
-    return count + ("\n" + table(["", "best", "auto / best"], rows) if rows else "")
+    }
+    listed = "; ".join(f"{key}, {lag:.2f} times `{best}`" for key, (lag, best) in lags.items())
+    count = f"`auto` is behind, beyond noise, in {len(lags)} of {len(compared)} comparisons"
+    return f"{count} ({listed}).\n" if lags else f"{count}.\n"
 
 
 def footprint(experiment: Experiment) -> str:
@@ -126,7 +129,7 @@ def markdown(found: dict[str, Experiment]) -> str:
     drawn = [footprint, boot, runtimes, ratios, clones, ablation]
     special = {draw.__name__: draw for draw in drawn}
     sections = firecracker_report.sections(found)
-    sections["targets"] = targets(found) + "\n" + behind(found)
+    sections["Linux guests"] = means(found) + "\n" + behind(found)
     others = {name: e for name, e in found.items() if e and not name.startswith("fc_")}
     sections |= {name: special.get(name, comparison)(e) for name, e in others.items()}
     hosts = {

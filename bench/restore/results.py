@@ -30,3 +30,14 @@ class Results:
 
     def forget(self, experiment: str) -> None:
         shutil.rmtree(self.folder / experiment, ignore_errors=True)
+
+
+def imported(path: Path) -> dict[str, Json]:
+    return dict(json.loads(path.read_text())["experiments"])
+
+
+def export(found: dict[str, Json], path: Path) -> None:
+    """The file keeps the experiments that have not been run here."""
+    earlier = imported(path) if path.exists() else {}
+    merged = {name: experiment or earlier.get(name, {}) for name, experiment in found.items()}
+    path.write_text(json.dumps({"format": FORMAT, "experiments": merged}, separators=(",", ":")))

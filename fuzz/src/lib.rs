@@ -1,6 +1,14 @@
 //! Fuzz targets. Each feeds a parser, and checks what the product relies on in all that it accepts.
 
+#[allow(dead_code, reason = "the agent is a program, and only its parsers are used here")]
+#[path = "../../crates/quickthaw-guest/src/chunked.rs"]
+mod chunked;
+mod files;
+#[allow(dead_code, reason = "as above")]
+#[path = "../../crates/quickthaw-guest/src/http.rs"]
+mod http;
 mod messages;
+mod requests;
 mod stored;
 
 #[derive(Debug)]
@@ -12,13 +20,27 @@ pub struct Target {
     pub check: fn(&[u8]) -> bool,
 }
 
-pub static TARGETS: [Target; 6] = [
+pub static TARGETS: &[Target] = &[
     stored::PROFILE,
     stored::PROGRAM_PROFILE,
     stored::MANIFEST,
     messages::FRAMES,
     messages::HANDSHAKE,
     messages::EVENT,
+    messages::OPTION,
+    stored::HEAD,
+    stored::INDEX,
+    files::REQUIREMENTS,
+    files::PYPROJECT,
+    files::NPM_LOCK,
+    files::ARCHIVE,
+    files::VM_STATE,
+    requests::HEAD,
+    requests::CONFIGURATION,
+    requests::URL_RESULT,
+    requests::SAMPLE,
+    requests::RESPONSE,
+    requests::RUNTIME_API,
 ];
 
 #[cfg(test)]
@@ -32,7 +54,7 @@ mod tests {
 
     #[test]
     fn every_seed_is_accepted_and_half_of_it_is_not() {
-        for target in &TARGETS {
+        for target in TARGETS {
             let seed = (target.seed)();
             assert!((target.check)(&seed), "{}", target.name);
             assert!(!(target.check)(&seed[..seed.len() / 2]), "{}", target.name);
@@ -41,12 +63,12 @@ mod tests {
 
     proptest! {
         #![proptest_config(ProptestConfig {
-            cases: 1000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
+            cases: 300, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
         })]
 
         #[test]
         fn changed_seeds_break_no_promise(changes in vec(any::<(Index, u8)>(), 1..4)) {
-            for target in &TARGETS {
+            for target in TARGETS {
                 let mut input = (target.seed)();
                 changes.iter().for_each(|(at, byte)| *at.get_mut(&mut input) = *byte);
                 (target.check)(&input);

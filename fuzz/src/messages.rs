@@ -3,6 +3,8 @@
 use quickthaw_functions::Event;
 use quickthaw_prefetch::PAGE_SIZE;
 use quickthaw_protocol::{Decoder, ToHost, encode};
+use quickthaw_restore::Strategy;
+use quickthaw_vm::network::Destination;
 use quickthaw_vm::uffd::parse_regions;
 
 use crate::Target;
@@ -66,5 +68,18 @@ pub const EVENT: Target = Target {
         let again = Event::read("fuzz", event.bytes()).expect("a stored event can be read");
         assert_eq!(again.bytes(), event.bytes());
         true
+    },
+};
+
+pub const OPTION: Target = Target {
+    name: "option",
+    seed: || b"faasnap,packed=off,merge=8 192.0.2.0/24:80".into(),
+    check: |bytes| {
+        let text = String::from_utf8_lossy(bytes);
+        let (strategy, destination) = text.split_once(' ').unwrap_or((&text, ""));
+        let destination = destination.parse::<Destination>().inspect(|parsed| {
+            assert_eq!(parsed.to_string().parse::<Destination>().ok().as_ref(), Some(parsed));
+        });
+        strategy.parse::<Strategy>().is_ok() && destination.is_ok()
     },
 };

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use quickthaw_fleet::Index;
 use quickthaw_launch::profile::ProgramProfile;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::Pace;
@@ -9,10 +10,12 @@ use quickthaw_prefetch::lookup::{Lookup, LookupKind};
 use quickthaw_prefetch::plan::{Plan, Shape};
 use quickthaw_prefetch::profile::{Extent, FileRecord, Profile};
 use quickthaw_prefetch::{FileId, PageRange};
-use quickthaw_store::Manifest;
+use quickthaw_store::{Config, Head, Manifest};
 use quickthaw_sys::envelope::Format;
 
 use crate::Target;
+
+const ENVELOPE_BYTES: usize = 48;
 
 /// Puts `body` in a valid envelope. A fuzzer would never get past the checksum, but a forger does.
 fn decode<T: Format>(body: &[u8]) -> Option<T> {
@@ -81,6 +84,36 @@ pub const MANIFEST: Target = Target {
             assert!(!part.contains('/') && part != "..", "{part:?} would leave the store");
         }
         assert!(manifest.platform.difference(&manifest.platform).is_none());
+        true
+    },
+};
+
+pub const HEAD: Target = Target {
+    name: "head",
+    seed: || include_bytes!("../../formats/v2/head.json").into(),
+    check: |text| {
+        let Ok(mut head) = Head::<u64>::parse("head".as_ref(), text) else { return false };
+        let is_kept = |number: &u64| head.properties.protects(*number);
+        let protected: Vec<_> = head.numbers().into_iter().filter(is_kept).collect();
+        let number = head.reserve();
+        head.publish(number, &Config::default(), 0, None).expect("a deploy is never overtaken");
+        assert!(protected.iter().all(|&number| head.version(number).is_some()));
+        let stored = serde_json::to_vec(&head).expect("its maps have plain keys");
+        Head::<u64>::parse("head".as_ref(), &stored).expect("what is stored opens");
+        true
+    },
+};
+
+pub const INDEX: Target = Target {
+    name: "index",
+    seed: || include_bytes!("../../formats/v1/index.bin")[ENVELOPE_BYTES..].into(),
+    check: |body| {
+        let Some(index) = decode::<Index>(body) else { return false };
+        assert!(index.files.iter().all(|file| !file.name.contains('/')));
+        for blob in index.blobs() {
+            assert_eq!(blob.bytes_of(0..blob.frames.len()), 0..blob.size());
+            blob.frames.iter().take(2).for_each(|frame| drop(frame.unpack(body)));
+        }
         true
     },
 };

@@ -24,6 +24,8 @@ mod drain;
 mod error;
 mod events;
 mod failure;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod gate;
 #[cfg(target_env = "gnu")]
 mod heap;

@@ -21,6 +21,7 @@ mod tests;
 mod threads;
 
 pub use self::bucket::gc::Collected;
+pub use self::bucket::index::Index;
 pub use self::error::{Error, Result};
 pub use self::fleet::{Fleet, Statistics};
 pub use self::settings::Settings;

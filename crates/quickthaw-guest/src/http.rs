@@ -139,7 +139,7 @@ impl Server {
     }
 }
 
-struct Connection {
+pub struct Connection {
     stream: Rc<Stream>,
     buffer: Vec<u8>,
     /// The request whose body is arriving.
@@ -152,13 +152,13 @@ enum Framing {
 }
 
 impl Connection {
-    fn new(file: File) -> Self {
+    pub fn new(file: File) -> Self {
         let stream = Rc::new(Stream { file, is_broken: Cell::new(false) });
         Self { stream, buffer: Vec::new(), unfinished: None }
     }
 
     /// Returns `None` when the connection is to be closed.
-    fn read(&mut self, arrivals: &mut Vec<Arrival>) -> Option<()> {
+    pub fn read(&mut self, arrivals: &mut Vec<Arrival>) -> Option<()> {
         let expected = match &self.unfinished {
             Some((_, Framing::Chunked(chunks))) => chunks.missing(),
             _ => 0,

@@ -30,6 +30,8 @@ mod entry;
 mod error;
 mod ext4;
 mod extract;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod initramfs;
 mod interpreter;
 mod job;

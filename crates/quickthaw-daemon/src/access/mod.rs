@@ -2,7 +2,7 @@
 
 pub mod intake;
 pub mod secret;
-mod sigv4;
+pub mod sigv4;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};

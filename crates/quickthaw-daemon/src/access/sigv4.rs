@@ -90,7 +90,7 @@ impl<'a> Claim<'a> {
         Err(denied("InvalidSignatureException", "the signature does not match the secret"))
     }
 
-    fn canonical_request(&self, body: &[u8]) -> String {
+    pub fn canonical_request(&self, body: &[u8]) -> String {
         let Parts { method, uri, headers, .. } = self.head;
         // Every service but S3 encodes the path a second time.
         let path = percent_encode(uri.path().as_bytes(), RESERVED_IN_PATH);

@@ -3,7 +3,7 @@
 mod deploy;
 mod functions;
 mod inspection;
-mod lambda;
+pub mod lambda;
 mod status;
 mod vms;
 

@@ -3,8 +3,8 @@
 mod address;
 mod browser;
 mod handler;
-mod hops;
-mod payload;
+pub mod hops;
+pub mod payload;
 mod proxy;
 mod upload;
 

@@ -179,7 +179,7 @@ pub struct Prelude(Vec<u8>);
 
 impl Prelude {
     /// A stream of this type starts with the response's head in JSON, and then eight NULs.
-    const CONTENT_TYPE: &str = "application/vnd.awslambda.http-integration-response";
+    pub const CONTENT_TYPE: &str = "application/vnd.awslambda.http-integration-response";
     const END: [u8; 8] = [0; 8];
 
     /// Returns the head and the first bytes of the body, once the head is whole.

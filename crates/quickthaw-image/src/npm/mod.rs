@@ -4,7 +4,7 @@
 //! registries alone. Packages with install scripts then go through a guest. Of the AWS SDK, which
 //! Lambda has built in, a function gets those packages that its files import.
 
-mod declaration;
+pub mod declaration;
 mod sdk;
 mod settings;
 

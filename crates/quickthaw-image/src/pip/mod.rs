@@ -4,11 +4,11 @@
 //! shadow an index or a certificate. It works in a scratch directory that holds their rewrite. When it
 //! comes to a package without a wheel, it stops, a guest builds the wheel, and pip starts over.
 
-mod project;
-mod requirements;
-mod settings;
+pub mod project;
+pub mod requirements;
+pub mod settings;
 mod syntax;
-mod vendored;
+pub mod vendored;
 mod wheel;
 
 use std::path::{Path, PathBuf};

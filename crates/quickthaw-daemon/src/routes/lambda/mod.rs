@@ -3,14 +3,14 @@
 mod aliases;
 mod catalog;
 mod changes;
-mod configuration;
-mod fields;
+pub mod configuration;
+pub mod fields;
 mod invoke;
 mod layers;
 mod paging;
 mod policy;
 mod properties;
-mod target;
+pub mod target;
 mod urls;
 mod versions;
 mod view;

@@ -12,6 +12,7 @@ use crate::failure::{Failure, Outcome};
 use crate::routes::{Parameters, Segment};
 
 /// From a name, a partial ARN or an ARN in the path, each with or without a qualifier.
+#[derive(Debug)]
 pub struct Target(pub Name, pub Qualifier);
 
 /// A [`Target`] that has no qualifier.
