@@ -1,55 +1,47 @@
-"""Times one program in one Debian root, and appends the samples to a file of JSON lines.
+"""Times one program on one kind of storage, and appends the samples to a file of JSON lines.
 
-Run it as root in new mount and network namespaces; `run` does.
+Run it as root in mount and network namespaces of its own; `run` does.
 """
 
 import argparse
-import ctypes
 import json
 import mmap
 import os
-import resource
 import shutil
+import signal
 import subprocess
+import tempfile
 import time
-from functools import partial
+from contextlib import AbstractContextManager, closing
 from pathlib import Path
 from typing import TextIO
 
-from programs import ENVIRONMENT, PROGRAMS, WORK
+from programs import ENVIRONMENT, PROGRAMS, WORK, Program
+from storage import LIBC, Fuse, LoopDisk, Storage, inside
 
-QUICKTHAW = "/usr/bin/quickthaw"
+LAUNCHER = "/usr/bin/quickthaw-run"
 PR_SET_CHILD_SUBREAPER = 36
 MADV_POPULATE_WRITE = 23
-COLD_VARIANTS = ["cold", "quickthaw-run", "quickthaw", "vmtouch-beside"]
+# Root records with eBPF and may read the block device. All else runs as the ordinary user.
+USERS = {"root": 0, "user": 1000}
+VARIANTS = ["cold", "root", "user"]
 # These are far enough behind to need only every third round.
-RARE_VARIANTS = ["sorted", "vmtouch-before"]
+RARE_VARIANTS = ["vmtouch-beside", "vmtouch-before"]
+MIN_ROUNDS, MAX_ROUNDS = 3, 60
 
-start = partial(
-    subprocess.Popen,
-    env=ENVIRONMENT,
-    stdin=subprocess.DEVNULL,
-    stdout=subprocess.DEVNULL,
-    stderr=subprocess.DEVNULL,
-)
+
+def start(command: list[str]) -> int:
+    nothing = [(os.POSIX_SPAWN_OPEN, number, "/dev/null", os.O_RDWR, 0) for number in range(3)]
+    return os.posix_spawn(command[0], command, ENVIRONMENT, file_actions=nothing)
 
 
 def finish(command: list[str]) -> None:
-    if status := start(command).wait():
+    if status := os.waitpid(start(command), 0)[1]:
         raise SystemExit(f"error: status {status} from {' '.join(command)}")
 
 
-def reap_orphans() -> resource.struct_rusage | None:
-    """Waits for all that a launch left behind. Returns what the prefetcher used."""
-    prefetcher = None
-    try:
-        while ended := os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOWAIT):
-            name = Path(f"/proc/{ended.si_pid}/comm").read_text()
-            usage = os.wait4(ended.si_pid, 0)[2]
-            prefetcher = usage if name.startswith("quickthaw") else prefetcher
-    except ChildProcessError:
-        pass
-    return prefetcher
+def children() -> set[int]:
+    return set(map(int, Path("/proc/thread-self/children").read_text().split()))
 
 
 def prime_free_memory() -> None:
@@ -59,55 +51,62 @@ def prime_free_memory() -> None:
         memory.madvise(MADV_POPULATE_WRITE)
 
 
-def drop_caches(witness: str) -> None:
-    """Drops pages, dentries and inodes, once `witness` shows that no late readahead undoes it."""
-    for _ in range(20):
-        os.sync()
-        Path("/proc/sys/vm/drop_caches").write_text("3")
-        report = subprocess.check_output(["vmtouch", witness], text=True, env=ENVIRONMENT)
-        if "Resident Pages: 0/" in report:
-            Path("/proc/sys/vm/drop_caches").write_text("3")
-            return prime_free_memory()
-        time.sleep(0.05)
-    raise SystemExit(f"error: {witness} stays in the page cache")
-
-
-def bandwidth() -> float:
+def bandwidth(root: Path) -> float:
     """Bytes per second of large direct reads: the best of three."""
-    largest = Path("/usr/lib/chromium/chromium")
+    largest = root / "usr/lib/chromium/chromium"
+    dd = ["dd", f"if={largest}", "of=/dev/null", "bs=32M", "count=4", "iflag=direct", "status=none"]
     times = []
     for _ in range(3):
         began = time.perf_counter()
-        finish(["dd", f"if={largest}", "of=/dev/null", "bs=32M", "iflag=direct"])
+        subprocess.run(dd, check=True)
         times.append(time.perf_counter() - began)
-    return largest.stat().st_size / min(times)
+    return (128 << 20) / min(times)
 
 
 class Bench:
-    def __init__(self, name: str, disk: str, results: TextIO) -> None:
-        self.name, self.disk, self.results = name, disk, results
-        self.profile, self.file_list = WORK / f"{name}.profile", WORK / f"{name}.files"
-        self.run = [QUICKTHAW, "run", "--profile", str(self.profile)]
-        self.small_run = [f"{QUICKTHAW}-run", "--profile", str(self.profile)]
+    def __init__(self, name: str, disk: str, storage: Storage, results: TextIO, tmp: Path) -> None:
+        self.name, self.disk, self.storage, self.results = name, disk, storage, results
+        self.work, self.tmp = storage.backing / "work", tmp
+        self.file_list = WORK / f"{name}.files"
 
     def emit(self, variant: str, **values: float) -> None:
         row = {"disk": self.disk, "program": self.name, "variant": variant, **values}
         print(json.dumps(row), file=self.results, flush=True)
 
+    def profile(self, user: str) -> str:
+        return f"{self.name}-{user}.profile"
+
+    def launcher(self, user: str) -> list[str]:
+        return [LAUNCHER, "--profile", str(WORK / self.profile(user)), "--"]
+
+    def as_user(self, user: str, writable: bool = False) -> AbstractContextManager[None]:
+        (self.tmp / user).mkdir(exist_ok=True)
+        os.chown(self.tmp / user, USERS[user], 0)
+        folders = {"tmp": self.tmp / user} | ({"work": self.work} if writable else {})
+        return inside(self.storage.root, folders, USERS[user])
+
     def learn(self, command: list[str]) -> None:
         """Records three launches from a cold cache onwards. vmtouch gets the same files."""
-        finish(command)
-        reap_orphans()
-        drop_caches(os.path.realpath("/usr/lib/chromium/chromium"))
-        for _ in range(3):
-            self.time("recording", [*self.run, "--", *command])
-        inspect = [QUICKTHAW, "program", "inspect", "--json", str(self.profile)]
-        profile = json.loads(subprocess.check_output(inspect, env=ENVIRONMENT))
-        self.file_list.write_text("".join(file["path"] + "\n" for file in profile["files"]))
-        self.emit("profile", bytes=profile["bytes"], bandwidth=bandwidth())
+        for user in USERS:
+            (self.work / self.profile(user)).unlink(missing_ok=True)
+            self.storage.make_cold()
+            with self.as_user(user, writable=True):
+                for _ in range(3):
+                    self.time(f"recording-{user}", self.launcher(user) + command)
+        with self.as_user("root", writable=True):
+            inspect = ["quickthaw", "program", "inspect", "--json", f"./{self.profile('root')}"]
+            profile = json.loads(subprocess.check_output(inspect, env=ENVIRONMENT))
+            self.file_list.write_text("".join(file["path"] + "\n" for file in profile["files"]))
+        if (profile["state"], profile["recorder"]) != ("learned", "ebpf"):
+            raise SystemExit("error: the launch was not learned with eBPF")
+        self.emit("profile", bytes=profile["bytes"], bandwidth=bandwidth(self.storage.root))
+
+    def stamps(self) -> list[int]:
+        return [(self.work / self.profile(user)).stat().st_mtime_ns for user in USERS]
 
     def time(self, variant: str, command: list[str]) -> None:
-        vmtouch = ["vmtouch", "-tq", "-m", "4G", "-b", str(self.file_list)]
+        vmtouch = ["/usr/bin/vmtouch", "-tq", "-m", "4G", "-b", str(self.file_list)]
+        servers = children()
         began = time.perf_counter()
         beside = start(vmtouch) if variant == "vmtouch-beside" else None
         if variant == "vmtouch-before":
@@ -115,76 +114,73 @@ class Bench:
         finish(command)
         values = {"ms": (time.perf_counter() - began) * 1e3}
         if beside:
-            beside.kill()
-            beside.wait()
-        if usage := reap_orphans():
-            values["helper_mb"] = usage.ru_maxrss * 1024 / 1e6
-            values["helper_cpu_ms"] = (usage.ru_utime + usage.ru_stime) * 1e3
+            os.kill(beside, signal.SIGKILL)
+        while orphans := children() - servers:
+            name = Path(f"/proc/{min(orphans)}/comm").read_text()
+            usage = os.wait4(min(orphans), 0)[2]
+            if name.startswith("quickthaw"):
+                values["helper_cpu_ms"] = (usage.ru_utime + usage.ru_stime) * 1e3
         self.emit(variant, **values)
 
-    def overhead(self, pairs: int, command: list[str], launcher: list[str], name: str) -> None:
-        """The first launches after a cold one still read a little, so they do not count."""
-        for number in range(-1, pairs):
-            label = "settling" if number < 0 else f"steady-{name}"
-            pair = [(f"{label}-without", command), (label, [*launcher, "--", *command])]
-            for variant, words in reversed(pair) if number % 2 else pair:
-                self.time(variant, words)
+    def overhead(self, command: list[str], seconds: float) -> None:
+        """Warm launches in pairs. The first still reads a little, so it does not count."""
+        pair = [("steady-without", command), ("steady", self.launcher("user") + command)]
+        deadline = time.monotonic() + seconds
+        with self.as_user("user"):
+            self.time("settling", pair[1][1])
+            while time.monotonic() < deadline:
+                pair.reverse()
+                for variant, words in pair:
+                    self.time(variant, words)
 
-    def round(self, number: int, command: list[str]) -> None:
-        witness = max(self.file_list.read_text().splitlines(), key=os.path.getsize)
-        prefixes = {
-            "quickthaw-run": [*self.small_run, "--"],
-            "quickthaw": [*self.run, "--"],
-            "sorted": [*self.run, "--sorted", "--"],
-        }
-        variants = COLD_VARIANTS + RARE_VARIANTS * (number % 3 == 1)
+    def round(self, number: int, command: list[str], variants: list[str]) -> None:
         turn = number % len(variants)
         for variant in variants[turn:] + variants[:turn]:
-            drop_caches(witness)
-            self.time(variant, prefixes.get(variant, []) + command)
-            # Warm as a plain launch leaves the caches. Our larger folios would make it faster.
-            if variant == "cold":
-                self.time("settling", command)
-                self.time("warm", command)
+            self.storage.make_cold()
+            prime_free_memory()
+            with self.as_user("root" if variant == "root" else "user"):
+                self.time(variant, self.launcher(variant) * (variant in USERS) + command)
+                # Warm as a plain launch leaves the caches. Our larger folios would make it faster.
+                if variant == "cold":
+                    self.time("settling", command)
+                    self.time("warm", command)
 
-
-def enter(root: Path, quickthaw: Path) -> None:
-    for suffix in ["", "-run"]:
-        shutil.copy(f"{quickthaw}{suffix}", f"{root}{QUICKTHAW}{suffix}")
-    for tree in ["proc", "sys", "dev"]:
-        subprocess.run(["mount", "--rbind", f"/{tree}", root / tree], check=True)
-    ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
-    os.chroot(root)
-    WORK.mkdir(exist_ok=True)
-    os.chdir(WORK)
+    def run(self, program: Program, seconds: float) -> None:
+        self.learn(program.prepare(self.work, "recorded", program.recorded_input))
+        command = program.prepare(self.work, "measured", program.measured_input)
+        stamps, deadline = self.stamps(), time.monotonic() + seconds
+        for number in range(MAX_ROUNDS):
+            if number >= MIN_ROUNDS and time.monotonic() > deadline:
+                break
+            self.round(number, command, VARIANTS + RARE_VARIANTS * (number % 3 == 1))
+        if self.disk == "local":
+            self.overhead(command, seconds / 8)
+        if self.stamps() != stamps:
+            raise SystemExit("error: a profile was learned again, from the measured input")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--root", type=Path, required=True)
-    parser.add_argument("--quickthaw", type=Path, required=True)
+    parser.add_argument("--place", type=Path, required=True, help="the loop disk, or the root")
+    parser.add_argument("--binaries", type=Path, required=True)
     parser.add_argument("--results", type=argparse.FileType("a"), required=True)
-    parser.add_argument("--disk", required=True, help="a label for the results")
-    parser.add_argument("--rounds", type=int, nargs="*", default=[0], help="their numbers")
-    parser.add_argument("--warm-pairs", type=int, default=0)
-    parser.add_argument("program", choices=[*PROGRAMS, "true"])
+    parser.add_argument("--disk", required=True, choices=["local", "readahead", "slow", "fuse"])
+    parser.add_argument("--seconds", type=float, required=True, help="no round starts later")
+    parser.add_argument("program", choices=PROGRAMS)
     options = parser.parse_args()
-    enter(options.root, options.quickthaw)
-    bench = Bench(options.program, options.disk, options.results)
-    if options.program == "true":
-        # A launch so short that the fixed cost of `run` stands clear of the noise.
-        bench.learn(["true"])
-        bench.overhead(200, ["true"], bench.run, "quickthaw")
-        bench.overhead(200, ["true"], bench.small_run, "quickthaw-run")
-        return
-    program = PROGRAMS[options.program]
-    if not bench.file_list.exists():
-        bench.learn(program.write_input("recorded", program.recorded_input))
-    for number in options.rounds:
-        bench.round(number, program.write_input("measured", program.measured_input))
-    if options.warm_pairs:
-        command = program.write_input("measured", program.measured_input)
-        bench.overhead(options.warm_pairs, command, bench.run, "quickthaw")
+    storage: Storage
+    if options.disk == "fuse":
+        storage = Fuse(options.place, options.binaries / "slow-fs")
+    else:
+        storage = LoopDisk(options.place, 8192 if options.disk == "readahead" else 128)
+    for name in ["quickthaw", "quickthaw-run"]:
+        shutil.copy(options.binaries / name, storage.backing / "usr/bin")
+    (storage.backing / "work").mkdir(exist_ok=True)
+    (storage.backing / "work").chmod(0o777)
+    LIBC.prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    with closing(storage), tempfile.TemporaryDirectory(dir="/dev/shm") as tmp:
+        bench = Bench(options.program, options.disk, storage, options.results, Path(tmp))
+        bench.run(PROGRAMS[options.program], options.seconds)
 
 
 if __name__ == "__main__":

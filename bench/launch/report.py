@@ -1,86 +1,136 @@
-"""Prints the samples of `measure.py` as Markdown tables."""
+"""Prints the samples of `measure.py` as Markdown tables, or writes those into the docs."""
 
+import argparse
 import json
-import sys
+import random
+import re
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 
-OURS = ["quickthaw-run", "quickthaw"]
-VARIANTS = ["cold", "warm", *OURS, "sorted", "vmtouch-before", "vmtouch-beside"]
+DISKS = {
+    "local": "Local disk",
+    "readahead": "Local disk, 8 MiB of readahead",
+    "slow": "Slow disk",
+    "fuse": "FUSE",
+}
+OURS = ["root", "user"]
+VARIANTS = ["cold", "warm", *OURS, "vmtouch-before", "vmtouch-beside"]
+RESAMPLES = 2000
+DOCS = Path(__file__).parents[2] / "docs/programs.md"
 
 # By variant and field.
 Samples = dict[tuple[str, str], list[float]]
 
 
-def load(path: Path) -> dict[str, dict[str, Samples]]:
-    disks: dict[str, dict[str, Samples]] = defaultdict(dict)
+def load(path: Path) -> dict[str, Samples]:
+    programs: dict[str, Samples] = {}
     for row in map(json.loads, path.read_text().splitlines()):
-        samples = disks[row.pop("disk")].setdefault(row.pop("program"), defaultdict(list))
-        variant = row.pop("variant")
+        samples = programs.setdefault(row.pop("program"), defaultdict(list))
+        _, variant = row.pop("disk"), row.pop("variant")
         for field, value in row.items():
             samples[variant, field].append(value)
-    return disks
+    return programs
 
 
-def spread(values: list[float]) -> str:
-    middle = median(values)
-    return f"{middle:.0f} ±{median(abs(value - middle) for value in values):.0f}"
+def table(head: list[str], rows: list[list[str]]) -> str:
+    rule = ["---"] + ["---:"] * (len(head) - 1)
+    return "".join("| " + " | ".join(cells) + " |\n" for cells in [head, rule, *rows])
 
 
-def table(head: list[str], rows: list[list[str]]) -> None:
-    for cells in [head, ["---"] + ["---:"] * (len(head) - 1), *rows]:
-        print("| " + " | ".join(cells) + " |")
-    print()
+def drawn(count: int, again: bool) -> list[int]:
+    """The numbers of all rounds, or of as many drawn at random."""
+    return random.choices(range(count), k=count) if again else list(range(count))
 
 
-def times(disk: str, programs: dict[str, Samples]) -> None:
-    bandwidth = max(samples["profile", "bandwidth"][-1] for samples in programs.values())
-    rows, shares = [], []
-    for name, samples in programs.items():
-        cold, warm = (median(samples[variant, "ms"]) for variant in ["cold", "warm"])
-        floor = max(warm, samples["profile", "bytes"][-1] / bandwidth * 1e3)
-        removed = "unknown"
-        if cold > floor:
-            shares.append([(cold - median(samples[v, "ms"])) / (cold - floor) for v in OURS])
-            removed = ", ".join(f"{share:.0%}" for share in shares[-1])
-        cells = [spread(samples[variant, "ms"]) for variant in VARIANTS]
-        rows.append([name, *cells, f"{floor:.0f}", removed])
-    overall = ", ".join(f"{median(column):.0%}" for column in zip(*shares, strict=True))
-    print(f"{disk} disk, {bandwidth / 1e6:.0f} MB/s; median penalty removed {overall}\n")
-    table(["ms", *VARIANTS, "floor", "removed"], rows)
+def with_interval(figure: Callable[[bool], float], form: str) -> str:
+    draws = sorted(figure(True) for _ in range(RESAMPLES))
+    low, high = draws[RESAMPLES // 40], draws[-RESAMPLES // 40]
+    return f"{figure(False):{form}} ({low:{form}} to {high:{form}})"
 
 
-def added_ms(samples: Samples, launcher: str) -> list[float]:
-    ours, plain = (samples[f"steady-{launcher}{suffix}", "ms"] for suffix in ["", "-without"])
-    return [a - b for a, b in zip(ours, plain, strict=True)]
+def removed(samples: Samples, variant: str, bandwidth: float, again: bool = False) -> float:
+    """In percent. Without a limit to the bandwidth, this is the plain share."""
+    rounds = drawn(len(samples[variant, "ms"]), again)
+    cold, warm, ours = (
+        median(samples[name, "ms"][n] for n in rounds) for name in ["cold", "warm", variant]
+    )
+    floor = max(warm, samples["profile", "bytes"][-1] / bandwidth * 1e3)
+    return 100 * (cold - ours) / (cold - floor) if cold > floor else 0
 
 
-def costs(programs: dict[str, Samples]) -> None:
+def bandwidth_of(programs: dict[str, Samples]) -> float:
+    return max(samples["profile", "bandwidth"][-1] for samples in programs.values())
+
+
+def overall(programs: dict[str, Samples], variant: str, bandwidth: float) -> str:
+    def figure(again: bool) -> float:
+        return median(removed(samples, variant, bandwidth, again) for samples in programs.values())
+
+    return with_interval(figure, ".0f")
+
+
+def summary(disks: dict[str, dict[str, Samples]]) -> str:
+    rows = []
+    for disk, programs in disks.items():
+        limits = [bandwidth_of(programs), float("inf")]
+        cells = [overall(programs, variant, limit) for limit in limits for variant in OURS]
+        rows.append([DISKS[disk], f"{limits[0] / 1e6:.0f}", *cells])
+    return table(["Median % removed", "MB/s", *OURS, *(f"{name}, plain" for name in OURS)], rows)
+
+
+def times(disk: str, programs: dict[str, Samples]) -> str:
     rows = []
     for name, samples in programs.items():
-        added = added_ms(samples, "quickthaw")
-        cells = [
+        cells = [f"{median(samples[variant, 'ms']):.0f}" for variant in VARIANTS]
+        counted, plain = (
+            ", ".join(f"{removed(samples, variant, limit):.0f}" for variant in OURS)
+            for limit in [bandwidth_of(programs), float("inf")]
+        )
+        shares = counted if counted == plain else f"{counted} (plain {plain})"
+        rows.append([name, str(len(samples["cold", "ms"])), *cells, shares])
+    return table([f"{DISKS[disk]}, ms", "rounds", *VARIANTS, "% removed"], rows)
+
+
+def added(samples: Samples) -> str:
+    pairs = zip(samples["steady", "ms"], samples["steady-without", "ms"], strict=True)
+    more = [ours - plain for ours, plain in pairs]
+    if len(more) < 10:
+        return "too few pairs"
+    return with_interval(lambda again: median(more[n] for n in drawn(len(more), again)), ".2f")
+
+
+def costs(programs: dict[str, Samples]) -> str:
+    rows = [
+        [
+            name,
             f"{samples['profile', 'bytes'][-1] / 1e6:.0f}",
-            ", ".join(f"{max(samples[launcher, 'helper_mb']):.1f}" for launcher in OURS),
-            f"{median(samples['quickthaw', 'helper_cpu_ms']):.0f}",
-            spread(added) if added else "-",
-            f"{samples['recording', 'ms'][-1]:.0f}",
+            f"{median(samples['user', 'helper_cpu_ms']):.0f}",
+            ", ".join(f"{samples[f'recording-{user}', 'ms'][-1]:.0f}" for user in OURS),
+            added(samples),
         ]
-        rows.append([name, *cells])
-    head = ["profile MB", "prefetcher MB", "prefetcher CPU ms", "warm: added ms", "recorded ms"]
-    table(["", *head], rows)
+        for name, samples in programs.items()
+    ]
+    head = ["profile MB", "helper CPU ms", "third recording, ms", "ms added when warm"]
+    return table(["Costs, local disk", *head], rows)
 
 
 def main() -> None:
-    for disk, programs in load(Path(sys.argv[1])).items():
-        if true := programs.pop("true", None):
-            added = ", ".join(f"{median(added_ms(true, launcher)):.2f}" for launcher in OURS)
-            print(f"A warm `true` takes {added} ms longer.\n")
-        if programs:
-            times(disk, programs)
-        if programs and disk == "local":
-            costs(programs)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("results", type=Path, help="the folder with a file for each disk")
+    parser.add_argument("--publish", action="store_true", help=f"write them into {DOCS.name}")
+    options = parser.parse_args()
+    random.seed(0)
+    files = {disk: options.results / f"{disk}.jsonl" for disk in DISKS}
+    disks = {disk: load(file) for disk, file in files.items() if file.exists()}
+    tables = [summary(disks), *(times(disk, programs) for disk, programs in disks.items())]
+    text = "\n".join(tables + ([costs(disks["local"])] if "local" in disks else []))
+    if options.publish:
+        between_marks = re.compile(r"(?<=<!-- tables -->\n).*(?=<!-- end -->)", re.DOTALL)
+        DOCS.write_text(between_marks.sub(lambda _: text, DOCS.read_text()))
+    else:
+        print(text)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::IoSliceMut;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -11,23 +10,7 @@ use object::elf::FileHeader64;
 use object::read::elf::{FileHeader, ProgramHeader};
 use object::{LittleEndian, ReadCache};
 use quickthaw_prefetch::PAGE_SIZE;
-use quickthaw_sys::path_of;
-use rustix::fs::{self, Advice, FileType, Mode, OFlags, ResolveFlags};
-use rustix::io::{Errno, ReadWriteFlags};
-
-/// File systems with no disk behind them, where a read may have side effects.
-const VIRTUAL: [i64; 10] = [
-    libc::PROC_SUPER_MAGIC,
-    libc::SYSFS_MAGIC,
-    libc::TMPFS_MAGIC,
-    libc::DEBUGFS_MAGIC,
-    libc::TRACEFS_MAGIC,
-    libc::SECURITYFS_MAGIC,
-    libc::CGROUP_SUPER_MAGIC,
-    libc::CGROUP2_SUPER_MAGIC,
-    libc::HUGETLBFS_MAGIC,
-    libc::BPF_FS_MAGIC,
-];
+use quickthaw_replay::files::Opener;
 
 /// Whether looking `path` up can need a disk, and means the same in every process.
 pub fn is_worth_recording(path: &Path) -> bool {
@@ -36,39 +19,8 @@ pub fn is_worth_recording(path: &Path) -> bool {
 
 /// Opens a regular file that is on a disk, and gives its size. Nothing else is opened for I/O.
 pub fn open_stored(path: &Path) -> Option<(File, u64)> {
-    let handle = fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok()?;
-    let status = fs::fstat(&handle).ok()?;
-    let has_device = fs::major(status.st_dev) != 0;
-    if FileType::from_raw_mode(status.st_mode) != FileType::RegularFile
-        || !has_device && VIRTUAL.contains(&fs::fstatfs(&handle).ok()?.f_type)
-    {
-        return None;
-    }
-    // Without NONBLOCK, opening would wait for another process's lease.
-    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
-    let file = fs::open(path_of(&handle), flags, Mode::empty()).ok()?;
-    Some((file.into(), status.st_size.unsigned_abs()))
-}
-
-/// Whether resolving `path` would need the disk. Asking does not.
-pub fn lookup_is_cold(path: &Path) -> bool {
-    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    fs::openat2(fs::CWD, path, flags, Mode::empty(), ResolveFlags::CACHED).err()
-        == Some(Errno::AGAIN)
-}
-
-/// Whether a page is cached; `None` if the file system does not tell.
-///
-/// Unlike `mincore`, this works on other users' files. It starts reading a page that is missing.
-pub fn is_cached(file: &File, page: u64) -> Option<bool> {
-    fs::fadvise(file, 0, None, Advice::Random).ok()?;
-    let mut byte = [0];
-    let buffers = &mut [IoSliceMut::new(&mut byte)];
-    match rustix::io::preadv2(file, buffers, page * PAGE_SIZE, ReadWriteFlags::NOWAIT) {
-        Ok(_) => Some(true),
-        Err(Errno::AGAIN) => Some(false),
-        Err(_) => None,
-    }
+    let (file, size) = Opener::new()?.stored(path.as_os_str().as_bytes())?;
+    Some((file.into(), size))
 }
 
 /// What the kernel runs for `executable`: at most a script, its interpreter, and that one's loader.

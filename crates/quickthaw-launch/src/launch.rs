@@ -1,13 +1,14 @@
 //! What happens between `quickthaw run` and the program's `exec`, and what the helper then does.
-#![allow(unsafe_code)]
 
 use std::io::{self, Read, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
+pub use quickthaw_replay::Doubt;
+use quickthaw_replay::{Order, Replay};
 use quickthaw_sys::capabilities::drop_file_capabilities;
 use quickthaw_sys::envelope::{self, Format};
 use quickthaw_sys::{OrLog, ptrace};
@@ -15,13 +16,15 @@ use rustix::process::{PTracer, Pid, getpid, set_ptracer};
 use tracing::{Level, debug};
 
 use crate::lock::ProfileLock;
+use crate::plan::Blocks;
 use crate::process::Process;
 use crate::profile::{Launch, ProgramProfile};
-use crate::program::ProgramKey;
+use crate::program::Program;
 use crate::record::{self, Limits};
 use crate::store::Store;
 use crate::sys::spawn;
-use crate::{disks, replay};
+use crate::target::{Keeping, Target};
+use crate::{disks, replay, review};
 
 /// The longest that a program waits for its recorder to attach.
 const ATTACH_TIMEOUT: Duration = Duration::from_secs(5);
@@ -57,17 +60,28 @@ pub enum Warning {
     NoHelper(#[from] io::Error),
 }
 
-/// Starts whatever the launch of `key` needs. The caller execs next.
-///
-/// # Safety
-/// The process must have one thread, since the helper is forked from it.
-pub unsafe fn prepare(key: ProgramKey, options: Options) -> Result<(), Warning> {
-    let path = match (&options.profile, &options.store) {
-        (Some(named), _) => std::path::absolute(named)?,
-        (None, Some(store)) => store.path_of(&key.name()),
-        (None, None) => return Err(Warning::NoHome),
-    };
-    let (known, damage) = match ProgramProfile::load(&path) {
+impl Options {
+    /// `None` if there is no such executable.
+    fn target(&self, program: &Program) -> Result<Option<Target>, Warning> {
+        let named = self.profile.clone().map(Keeping::Named);
+        let keeping = named.or_else(|| self.store.clone().map(Keeping::In));
+        Ok(Target::of(program, keeping.ok_or(Warning::NoHome)?))
+    }
+}
+
+/// What the launcher's helper hands over when it doubts the profile of `program`.
+pub fn review(program: &Program, options: &Options, doubt: Doubt) {
+    drop_file_capabilities();
+    if let Ok(Some(target)) = options.target(program) {
+        review::review(&target, Some(doubt));
+    }
+}
+
+/// Starts whatever the launch of `program` needs. The caller has one thread, and execs next.
+pub fn prepare(program: &Program, options: Options) -> Result<(), Warning> {
+    let Some(target) = options.target(program)? else { return Ok(()) };
+    let path = &target.source;
+    let (known, damage) = match ProgramProfile::load(path) {
         Ok(known) => (Some(known), None),
         Err(cause) if cause.is_not_found() => (None, None),
         Err(cause) => (None, Some(cause)),
@@ -96,20 +110,23 @@ pub unsafe fn prepare(key: ProgramKey, options: Options) -> Result<(), Warning> 
         return unreadable.map_or(Ok(()), Err);
     }
     let program = Process::this()?;
-    let mut helper = Helper { key, options, path, known, program, lock: None };
+    let mut relatives = target.relatives.iter().filter(|_| known.is_none());
+    let relative =
+        relatives.find_map(|path| Some((ProgramProfile::load(path).ok()?, path.clone())));
+    // Freeing a large profile would only delay the exec, and a stuck thread may use it for ever.
+    let helper =
+        Box::leak(Box::new(Helper { target, options, known, relative, program, lock: None }));
     let locked = helper.lock_if_recording();
-    // SAFETY: the caller has one thread.
-    let started = unsafe { helper.start() };
-    // Freeing a large profile, after a fork, would only delay the exec.
-    std::mem::forget(helper);
+    let started = helper.start();
     unreadable.map_or(Ok(()), Err).and(locked).and(started)
 }
 
 struct Helper {
-    key: ProgramKey,
+    target: Target,
     options: Options,
-    path: PathBuf,
     known: Option<ProgramProfile>,
+    /// Replayed while nothing is known.
+    relative: Option<(ProgramProfile, PathBuf)>,
     program: Process,
     /// Held if this launch is to be recorded.
     lock: Option<ProfileLock>,
@@ -126,16 +143,16 @@ impl Helper {
         {
             return Ok(());
         }
-        let store = self.options.store.as_ref().filter(|_| self.options.profile.is_none());
+        let Target { store, path, .. } = &self.target;
         if self.options.record_afresh {
-            ProfileLock::wait_for(&self.path, Instant::now() + Duration::from_secs(1));
+            ProfileLock::wait_for(path, Instant::now() + Duration::from_secs(1));
         }
-        match store.map_or(Ok(()), Store::create).and_then(|()| ProfileLock::take(&self.path)) {
+        match store.as_ref().map_or(Ok(()), Store::create).and_then(|()| ProfileLock::take(path)) {
             Ok(None) if self.options.record_afresh => return Err(Warning::Busy),
             Ok(None) => debug!("another launch is being recorded, so this one is not"),
             Ok(lock) => self.lock = lock,
             Err(cause) if self.starts_over() => {
-                return Err(Warning::Unwritable { path: self.path.clone(), cause });
+                return Err(Warning::Unwritable { path: path.clone(), cause });
             }
             // Such as a profile in a read-only image.
             Err(cause) => debug!(%cause, "the profile cannot be written, so it is used as it is"),
@@ -144,23 +161,20 @@ impl Helper {
     }
 
     /// Forks the helper, and waits for as long as the program must not start.
-    ///
-    /// # Safety
-    /// The process must have one thread.
-    unsafe fn start(&self) -> Result<(), Warning> {
+    fn start(&'static self) -> Result<(), Warning> {
         if self.known.is_none() && self.lock.is_none() {
             return Ok(());
         }
-        let (mut ours, theirs) = UnixStream::pair()?;
-        let mut keep = vec![theirs.as_raw_fd(), self.program.descriptor()];
-        keep.extend(self.lock.as_ref().map(ProfileLock::descriptor));
+        let (ours, theirs) = UnixStream::pair()?;
+        let mut ours = Some(ours);
         // With stderr open, the helper delays a reader's end of file. Only `--verbose` is worth that.
-        keep.extend(tracing::enabled!(Level::DEBUG).then_some(libc::STDERR_FILENO));
-        // SAFETY: the caller has one thread, and the helper's descriptors are all in `keep`.
-        unsafe { spawn::detached(&keep, || self.work(theirs)) }?;
-        if self.lock.is_none() && !self.options.sorted {
+        spawn::detached(tracing::enabled!(Level::DEBUG), || {
+            ours = None;
+            self.work(theirs);
+        })?;
+        let Some(mut ours) = ours.filter(|_| self.lock.is_some() || self.options.sorted) else {
             return Ok(());
-        }
+        };
         // The program would lose them anyway, and the helper cannot trace it until it has.
         drop_file_capabilities();
         let timeout = if self.options.sorted { SORTED_TIMEOUT } else { ATTACH_TIMEOUT };
@@ -180,7 +194,7 @@ impl Helper {
     }
 
     /// The helper's life. The program starts when `gate` is closed, if it waits at all.
-    fn work(&self, mut gate: UnixStream) {
+    fn work(&'static self, mut gate: UnixStream) {
         ptrace::hold_child_signals();
         if self.lock.is_none() {
             // Only recording needs any.
@@ -192,21 +206,35 @@ impl Helper {
                 .and_then(|()| gate.read_exact(&mut [0]))
                 .or_log("hear from the program");
         }
-        let mut to_replay = self.known.as_ref();
-        if let Some(known) = to_replay.take_if(|_| self.options.sorted) {
-            replay::sorted(known, &self.program);
-        }
-        let replay = || to_replay.map(|known| replay::beside(known, &self.program));
-        let Some(lock) = &self.lock else {
-            drop(gate);
-            replay();
-            return self.mark_if_outdated();
-        };
-        thread::scope(|scope| {
-            thread::Builder::new().spawn_scoped(scope, replay).or_log("replay while recording");
-            self.record(gate, lock);
-            lock.release();
+        let order = if self.options.sorted { Order::Strict } else { Order::OfNeed };
+        let replay = self.to_replay().and_then(|(known, source)| {
+            replay::prepare(known, source, &self.target.places, order, &self.program)
         });
+        let mut pending = replay;
+        if let Some(replay) = pending.take_if(|_| self.options.sorted) {
+            replay::run(replay, order);
+        }
+        let beside = move || {
+            spawn::stop_preempting();
+            pending.into_iter().for_each(|replay| replay::run(replay, order));
+        };
+        if let Some(lock) = &self.lock {
+            thread::Builder::new().spawn(beside).or_log("replay while recording");
+            self.record(gate, lock);
+            return lock.release();
+        }
+        drop(gate);
+        beside();
+        rustix::process::nice(19).or_log("lower the helper's priority");
+        let folder = self.target.path.with_file_name("");
+        if rustix::fs::access(folder, rustix::fs::Access::WRITE_OK).is_ok() {
+            review::review(&self.target, replay.and_then(Replay::doubt));
+        }
+    }
+
+    fn to_replay(&self) -> Option<(&ProgramProfile, &Path)> {
+        let known = self.known.as_ref().map(|known| (known, &*self.target.source));
+        known.or_else(|| self.relative.as_ref().map(|(known, path)| (known, &**path)))
     }
 
     fn record(&self, gate: UnixStream, lock: &ProfileLock) {
@@ -214,40 +242,42 @@ impl Helper {
         // Whoever asks for a recording expects to find it when the command returns.
         let asked = self.options.record_afresh || self.options.profile.is_some();
         let hold_exit = asked && self.starts_over();
-        let known = self.known.as_ref().filter(|_| !self.options.record_afresh);
-        record::session(&self.program, self.options.limits, hold_exit, gate, |profile| {
-            let launch = Launch { key: self.key.clone(), profile, started };
+        // Earlier launches' paths may be on a mount that hangs, so they are tried beside this one.
+        let earlier = OnceLock::new();
+        let find_earlier = || {
+            let known = self.known.as_ref().filter(|_| !self.options.record_afresh);
+            known.map(|known| known.moved_to(&self.target.places))
+        };
+        let save = |recording| {
+            let Target { key, places, .. } = &self.target;
+            let launch =
+                Launch { key: key.clone().into(), places: places.clone(), recording, started };
+            let known = earlier.get_or_init(find_earlier).as_ref();
             let mut merged = ProgramProfile::from_launch(launch, known);
             let store = self.options.store.as_ref();
             merged.disk = store.and_then(|store| disks::measure_once(store, &merged.profile));
             // Nobody is left to tell. The next launch finds no profile, and tries again.
-            if lock.save(&merged).or_log("save the profile").is_some() {
-                debug!(
-                    launches = merged.profile.runs,
-                    bytes = merged.profile.bytes(),
-                    "saved the profile"
-                );
-            }
-        });
-    }
-
-    fn mark_if_outdated(&self) {
-        rustix::process::nice(19).or_log("lower the helper's priority");
-        let Some(known) = self.known.as_ref().filter(|known| !known.outdated) else { return };
-        let dir = self.path.parent().unwrap_or(&self.path);
-        if rustix::fs::access(dir, rustix::fs::Access::WRITE_OK).is_ok()
-            && known.needs_refresh()
-            && let Ok(Some(lock)) = ProfileLock::take(&self.path)
-        {
-            // It may have been deleted or recorded again since this launch read it.
-            if let Some(mut stored) =
-                ProgramProfile::load(&self.path).ok().filter(|now| now == known)
+            if lock.save(&merged, &Blocks::of(&merged.profile)).or_log("save the profile").is_some()
             {
-                stored.outdated = true;
-                debug!("the profile is outdated, so the next launch is recorded");
-                lock.save(&stored).or_log("mark the profile as outdated");
+                self.target.register();
+                let (launches, bytes) = (merged.profile.runs, merged.profile.bytes());
+                debug!(launches, bytes, lost_events = merged.lost_events, "saved the profile");
             }
-            lock.release();
-        }
+        };
+        let saves_promptly = || self.starts_over() || earlier.get().is_some();
+        thread::scope(|scope| {
+            let finder = thread::Builder::new();
+            finder
+                .spawn_scoped(scope, || earlier.get_or_init(find_earlier))
+                .or_log("start a thread");
+            record::session(
+                &self.program,
+                self.options.limits,
+                hold_exit,
+                gate,
+                saves_promptly,
+                save,
+            );
+        });
     }
 }

@@ -2,14 +2,14 @@
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
-use std::os::fd::{AsRawFd, RawFd};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use quickthaw_sys::envelope::{self, Format};
 use quickthaw_sys::{OrLog, replace_file};
 
+use crate::plan::{self, Blocks};
 use crate::profile::ProgramProfile;
 
 pub const EXTENSION: &str = "recording";
@@ -38,24 +38,25 @@ impl ProfileLock {
         Self::wait_for_release(&Self::lock_path(profile), deadline);
     }
 
-    /// Replaces the profile atomically. Others may read it, as they must in a shipped image.
-    pub fn save(&self, profile: &ProgramProfile) -> Result<(), envelope::Error> {
+    /// Replaces the profile and its plan atomically. Others may read it, as they must in a shipped image.
+    pub(crate) fn save(
+        &self,
+        profile: &ProgramProfile,
+        blocks: &[Blocks],
+    ) -> Result<(), envelope::Error> {
         let bytes = profile.encode()?;
         // The lock file shows what the umask allows.
         let mode = self.lock.metadata()?.permissions().mode() & 0o644;
         Ok(replace_file(&self.profile, |file| {
             file.set_permissions(Permissions::from_mode(mode))?;
-            file.write_all(&bytes)
+            file.write_all(&bytes)?;
+            file.write_all(&plan::encode(profile, blocks, file.metadata()?.ino()))
         })?)
     }
 
     pub fn release(&self) {
         fs::remove_file(Self::lock_path(&self.profile)).or_log("remove the profile's lock file");
         self.lock.unlock().or_log("unlock the profile");
-    }
-
-    pub fn descriptor(&self) -> RawFd {
-        self.lock.as_raw_fd()
     }
 
     pub fn wait_for_release(path: &Path, deadline: Instant) {

@@ -1,5 +1,6 @@
 //! Timing a user's own program: cold, warm and accelerated.
 
+use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
@@ -7,16 +8,18 @@ use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::cache;
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_replay::files::is_cached;
 use quickthaw_sys::capabilities::restore_environment;
 use quickthaw_sys::envelope::Format;
 use quickthaw_sys::{Hint, Hinted, OrLog};
 use tempfile::TempDir;
 
-use crate::files::{is_cached, open_stored};
+use crate::files::open_stored;
 use crate::lock::ProfileLock;
 use crate::profile::{LAUNCHES_TO_LEARN, ProgramProfile};
 use crate::program::Program;
 use crate::timeline::Timeline;
+use crate::wrapper;
 
 const DROP_CACHES: &str = "/proc/sys/vm/drop_caches";
 
@@ -63,7 +66,7 @@ impl Start {
 #[derive(Debug)]
 pub struct Experiment {
     program: Program,
-    quickthaw: PathBuf,
+    launcher: Vec<OsString>,
     dir: TempDir,
     profile: Profile,
     /// Whether all caches are dropped, dentries and inodes too, or only the program's pages.
@@ -76,7 +79,7 @@ impl Experiment {
     pub fn prepare(program: Program, quickthaw: &Path, drop_all: bool) -> Result<Self, Error> {
         let mut experiment = Self {
             program,
-            quickthaw: quickthaw.to_owned(),
+            launcher: wrapper::launcher(quickthaw),
             dir: tempfile::tempdir()?,
             profile: Profile::default(),
             drops_all_caches: drop_all,
@@ -120,9 +123,8 @@ impl Experiment {
     fn launch(&self, start: Start) -> Result<Duration, Error> {
         let mut words = self.program.command.clone();
         if start == Start::Accelerated {
-            let quickthaw = self.quickthaw.clone().into();
-            let profile = self.profile_path().into();
-            words.splice(..0, [quickthaw, "run".into(), "--profile".into(), profile, "--".into()]);
+            let options = ["--profile".into(), self.profile_path().into(), "--".into()];
+            words.splice(..0, self.launcher.iter().cloned().chain(options));
         }
         let mut command = Command::new(&words[0]);
         command.args(&words[1..]).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
@@ -145,12 +147,12 @@ impl Experiment {
         files.into_iter().try_for_each(|(file, _)| cache::release(&file))
     }
 
-    /// Judges each extent by its middle page. Where that cannot be probed, it counts as evicted.
+    /// Judges each extent by its middle page.
     fn uncached_share(&self) -> f64 {
         let uncached = self.profile.extents.iter().filter(|extent| {
             let middle = extent.pages.start.midpoint(extent.pages.end);
             open_stored(self.profile.files[extent.file].name())
-                .is_some_and(|(file, _)| is_cached(&file, middle) != Some(true))
+                .is_some_and(|(file, _)| !is_cached(&file, middle))
         });
         uncached.map(|extent| extent.pages.bytes()).sum::<u64>() as f64
             / self.profile.bytes().max(1) as f64

@@ -1,7 +1,7 @@
 //! The process that becomes the program, as its helper sees it. It is not the helper's child.
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::fd::OwnedFd;
 use std::time::Duration;
 
 use quickthaw_sys::pidfd;
@@ -19,8 +19,8 @@ impl Process {
         Ok(Self { pid: getpid(), handle: pidfd(std::process::id())? })
     }
 
-    pub fn descriptor(&self) -> RawFd {
-        self.handle.as_raw_fd()
+    pub fn duplicate(&self) -> io::Result<(Pid, OwnedFd)> {
+        Ok((self.pid, self.handle.try_clone()?))
     }
 
     pub fn ends_within(&self, time: Duration) -> bool {

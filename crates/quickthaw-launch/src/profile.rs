@@ -1,24 +1,29 @@
 //! A program's stored profile: how launches become the stable sequence, and when it is outdated.
 
 use std::collections::HashSet;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use quickthaw_prefetch::PageRange;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::identity::{Identity, modified_ns};
-use quickthaw_prefetch::profile::Profile;
-use quickthaw_sys::envelope::Format;
+use quickthaw_prefetch::lookup::Lookup;
+use quickthaw_prefetch::profile::{FileRecord, Profile};
+use quickthaw_replay::moves::Moves;
+use quickthaw_sys::envelope::{self, Format};
+use quickthaw_sys::open_regular;
 use serde::{Deserialize, Serialize};
 
 use crate::files::open_stored;
-use crate::program::ProgramKey;
+use crate::program::{Places, ProgramKey, as_path};
+use crate::record::Recording;
 
 /// This many launches are recorded and merged.
 pub(crate) const LAUNCHES_TO_LEARN: u32 = 3;
 
 /// A profile is outdated when this share of its files, or of its bytes, has changed.
-const OUTDATED_ONE_IN: u64 = 100;
+pub(crate) const OUTDATED_ONE_IN: u64 = 100;
 
 const LONGEST_REFRESH_INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
 
@@ -32,30 +37,48 @@ pub struct ProgramProfile {
     /// The next launch is recorded afresh.
     pub outdated: bool,
     /// Numbers of the files that the program itself writes. Their changes mean nothing.
-    rewritten: Vec<usize>,
+    pub(crate) rewritten: Vec<usize>,
     refreshes: u32,
     /// When the first of the merged launches began, in seconds since 1970.
     begun_at: u64,
+    pub(crate) places: Places,
+    /// Over the merged launches. The profile may lack their pages and paths.
+    pub lost_events: u64,
+}
+
+/// The fields of a profile up to `begun_at`.
+#[derive(Serialize, Deserialize)]
+struct Version1(ProgramKey, Profile, Option<Disk>, bool, Vec<usize>, u32, u64);
+
+impl Format for Version1 {
+    const NAME: &'static str = ProgramProfile::NAME;
+    const MAGIC: [u8; 8] = ProgramProfile::MAGIC;
+    const VERSION: u32 = 1;
 }
 
 /// One recorded launch.
 #[derive(Debug)]
 pub(crate) struct Launch {
     pub key: ProgramKey,
-    pub profile: Profile,
+    pub places: Places,
+    pub recording: Recording,
     pub started: SystemTime,
 }
 
 impl ProgramProfile {
     /// Adds `launch` to what was known, or starts over if that is outdated.
     pub(crate) fn from_launch(launch: Launch, known: Option<&Self>) -> Self {
-        let Launch { key, profile, started } = launch;
+        let Launch { key, places, recording: Recording { profile, mut lost_events }, started } =
+            launch;
         let (mut profile, refreshes, begun_at) = match known {
             None => (profile, 0, seconds(started)),
             Some(old) if old.outdated || old.needs_refresh() => {
                 (profile, old.refreshes.saturating_add(1), seconds(started))
             }
-            Some(old) => (old.profile.merged(&profile), old.refreshes, old.begun_at),
+            Some(old) => {
+                lost_events = lost_events.saturating_add(old.lost_events);
+                (old.profile.merged(&profile), old.refreshes, old.begun_at)
+            }
         };
         if profile.runs >= LAUNCHES_TO_LEARN {
             drop_noise(&mut profile);
@@ -67,7 +90,50 @@ impl ProgramProfile {
                 profile.files[n].identity.modified_ns >= started_ns.as_nanos().cast_signed()
             })
             .collect();
-        Self { key, profile, disk: None, outdated: false, rewritten, refreshes, begun_at }
+        let (disk, outdated) = (None, false);
+        Self { key, profile, disk, outdated, rewritten, refreshes, begun_at, places, lost_events }
+    }
+
+    /// The same with each path where it is today. It looks every one up.
+    pub(crate) fn moved_to(&self, places: &Places) -> Self {
+        let moves = Moves::between(self.places.as_bytes(), places.as_bytes());
+        let today = |path: &Path| {
+            // What exists in neither place was a failed lookup, and will be one in the new place.
+            let mut first = None;
+            let found = moves.find(path.as_os_str().as_bytes(), &mut Vec::new(), |path| {
+                first.get_or_insert_with(|| path.to_vec());
+                as_path(path).symlink_metadata().ok().map(|_| path.to_vec())
+            });
+            found.or(first).unwrap_or_default()
+        };
+        let mut moved = Self { places: places.clone(), ..self.clone() };
+        moved.key.executable = today(self.key.executable());
+        if self.key.script.starts_with(b"/") {
+            moved.key.script = today(as_path(&self.key.script));
+        }
+        for file in &mut moved.profile.files {
+            let old = std::mem::replace(file, FileRecord::named(as_path(&today(file.name()))));
+            (file.identity, file.written) = (old.identity, old.written);
+        }
+        for lookup in &mut moved.profile.lookups {
+            let new = Lookup::new(as_path(&today(lookup.path())), lookup.kind, Duration::ZERO);
+            let old = std::mem::replace(lookup, new);
+            (lookup.at_micros, lookup.seen) = (old.at_micros, old.seen);
+        }
+        moved
+    }
+
+    /// Numbers of the executable and the script.
+    pub(crate) fn own_files(&self) -> Vec<usize> {
+        let script = self.key.script().map(Path::new).filter(|script| script.is_absolute());
+        let own = [Some(self.key.executable()), script].map(|path| path?.canonicalize().ok());
+        let number = |path| self.profile.files.iter().position(|file| file.name() == path);
+        own.iter().flatten().filter_map(number).collect()
+    }
+
+    /// In seconds since 1970. Until then, nothing makes it outdated.
+    pub(crate) fn trusted_until(&self) -> u64 {
+        self.begun_at.saturating_add(self.refresh_interval().as_secs())
     }
 
     pub fn wants_recording(&self) -> bool {
@@ -103,14 +169,11 @@ impl ProgramProfile {
             return false;
         }
         let Profile { files, extents, .. } = &self.profile;
-        let script = self.key.script().map(Path::new);
-        let own = [Some(self.key.executable()), script].map(|path| path?.canonicalize().ok());
-        let is_own = |&n: &usize| own.iter().flatten().any(|path| path == files[n].name());
         let lost =
             extents.iter().filter(|extent| changed.binary_search(&extent.file.index()).is_ok());
         let lost_bytes = lost.fold(0u64, |sum, extent| sum.saturating_add(extent.pages.bytes()));
         tracing::debug!(changed = changed.len(), lost_bytes, "some recorded files have changed");
-        changed.iter().any(is_own)
+        self.own_files().iter().any(|own| changed.contains(own))
             || changed.len() as u64 * OUTDATED_ONE_IN >= files.len() as u64
             || lost_bytes >= self.profile.bytes() / OUTDATED_ONE_IN
     }
@@ -125,7 +188,28 @@ impl ProgramProfile {
 impl Format for ProgramProfile {
     const NAME: &'static str = "program profile";
     const MAGIC: [u8; 8] = *b"QTLAUNCH";
-    const VERSION: u32 = 1;
+    const VERSION: u32 = 2;
+
+    fn load(path: &Path) -> Result<Self, envelope::Error> {
+        let Version1(key, profile, disk, outdated, rewritten, refreshes, begun_at) =
+            match Self::decode(open_regular(path)?) {
+                Err(envelope::Error::Version { found: 1, .. }) => Version1::load(path)?,
+                current => return current,
+            };
+        let (places, lost_events) = Default::default();
+        let migrated = Self {
+            key,
+            profile,
+            disk,
+            outdated,
+            rewritten,
+            refreshes,
+            begun_at,
+            places,
+            lost_events,
+        };
+        migrated.validate().map_err(envelope::Error::Malformed).map(|()| migrated)
+    }
 
     fn validate(&self) -> Result<(), String> {
         self.disk.as_ref().map_or(Ok(()), Disk::validate)?;

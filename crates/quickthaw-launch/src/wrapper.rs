@@ -3,7 +3,7 @@
 //! FAST wraps `exec` with `LD_PRELOAD`. A wrapper leaves the environment alone, works for static
 //! programs too, and survives upgrades because the program's own file is never touched.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, Permissions};
 use std::io::{self, Read, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -42,6 +42,12 @@ pub fn default_dir() -> Option<PathBuf> {
     Some(std::env::home_dir()?.join(".local/bin"))
 }
 
+/// The words that start a launch: the small launcher if it is beside `quickthaw`.
+pub(crate) fn launcher(quickthaw: &Path) -> Vec<OsString> {
+    let small = quickthaw.with_file_name("quickthaw-run");
+    if small.is_file() { vec![small.into()] } else { vec![quickthaw.into(), "run".into()] }
+}
+
 /// Writes the wrapper of `program` into `dir`, and returns its path.
 pub fn wrap(program: &OsStr, dir: &Path, quickthaw: &Path) -> Result<PathBuf, Error> {
     let target = candidates(program).find(|path| !is_wrapper(path));
@@ -50,10 +56,9 @@ pub fn wrap(program: &OsStr, dir: &Path, quickthaw: &Path) -> Result<PathBuf, Er
     if wrapper.symlink_metadata().is_ok() && !is_wrapper(&wrapper) {
         return Err(Error::Occupied(wrapper));
     }
-    let small = quickthaw.with_file_name("quickthaw-run");
-    let (launcher, words): (_, &[u8]) = match small.is_file() {
-        true => (quoted(&small), b" -- "),
-        false => (quoted(quickthaw), b" run -- "),
+    let (launcher, words): (_, &[u8]) = match &launcher(quickthaw)[..] {
+        [small] => (quoted(small.as_ref()), b" -- "),
+        _ => (quoted(quickthaw), b" run -- "),
     };
     let target = quoted(&target);
     let script = [

@@ -11,7 +11,6 @@
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
-pub mod budget;
 pub mod cache;
 pub mod disk;
 mod file_id;
@@ -32,6 +31,7 @@ pub mod tuning;
 
 pub use file_id::FileId;
 pub use pages::{PAGE_SIZE, PageRange, PageSet};
+pub use quickthaw_replay::budget;
 
 const _: () = assert!(usize::BITS == 64, "Quickthaw needs a 64-bit target");
 

@@ -46,10 +46,6 @@ pub const FEW_FOLIOS: usize = 4;
 /// Threads that only queue readahead. More would take cores from the starting process. A judgement.
 pub const READAHEAD_THREADS: usize = 2;
 
-/// One part in this many of the available memory may be prefetched. The rest is left for what the
-/// starting process allocates. A judgement.
-pub const MEMORY_ONE_IN: u64 = 2;
-
 // Following misses.
 
 /// The follower starts to read once the process has waited this long for misses in all. Reading
@@ -159,15 +155,26 @@ pub const SECOND_TIER_TIME: Duration = Duration::from_millis(100);
 
 // Programs.
 
-/// From this much kernel readahead on, a launch loads each 2 MiB that holds a recorded page. With
-/// 8 MiB of readahead, loading only the recorded pages was no faster. The threshold is a judgement.
-pub const LAUNCH_WHOLE_FOLIOS_READAHEAD_BYTES: u64 = 2 << 20;
+/// The launcher itself asks for those of the executable's pages that are among so many first bytes of
+/// the plan. A judgement.
+pub const LAUNCH_FIRST_WAVE_BYTES: u64 = 1 << 20;
+
+/// From this much kernel readahead on, a launch ends by filling each 2 MiB that holds a recorded page.
+/// A judgement.
+pub const LAUNCH_FILLER_READAHEAD_BYTES: u64 = 2 << 20;
 
 /// The disk must also be this fast. A judgement: both measured disks were over twice as fast.
-pub const LAUNCH_WHOLE_FOLIOS_BYTES_PER_SECOND: u64 = 400_000_000;
+pub const LAUNCH_FILLER_BYTES_PER_SECOND: u64 = 400_000_000;
 
-/// The loader's threads in that case. Up to 32 were no faster.
-pub const LAUNCH_WHOLE_FOLIOS_THREADS: usize = 12;
+/// A program's job has changed if, after the replay, it still reads one part in this many of its
+/// profile's size. A judgement.
+pub const LAUNCH_MISSED_ONE_IN: u64 = 2;
+
+/// It must also be more than the readahead of this many misses. A judgement.
+pub const LAUNCH_TOLERATED_MISSES: u64 = 4;
+
+/// And more than this, which another input easily explains. A judgement.
+pub const LAUNCH_TOLERATED_BYTES: u64 = 2 << 20;
 
 /// What a sorted prefetch has in flight. A judgement; no rotating disk was measured.
 pub const LAUNCH_SORTED_IN_FLIGHT_BYTES: u64 = 16 << 20;

@@ -67,7 +67,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let Cli { command, verbose } = Cli::parse();
+    let Cli { command, verbose } = parse();
     match command {
         // The daemon has a log of its own, in JSON.
         Command::Serve(_) => {}
@@ -76,6 +76,14 @@ fn main() -> ExitCode {
         _ => verbose.log_to_stderr(),
     }
     run(command, verbose.verbose).unwrap_or_else(|error| report::failure(&error))
+}
+
+fn parse() -> Cli {
+    if std::env::args_os().next().is_none_or(|name| name != launch::run::LAUNCHER) {
+        return Cli::parse();
+    }
+    let launch::run::Launcher { run, verbose } = Parser::parse();
+    Cli { command: Command::Run(run), verbose }
 }
 
 fn run(command: Command, is_verbose: bool) -> anyhow::Result<ExitCode> {

@@ -15,7 +15,6 @@ use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::PageRange;
 use quickthaw_prefetch::lookup::{LookupKind, MAX_LOOKUPS};
-use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::record::tracer::{Collector, Tracer, words};
 use quickthaw_sys::ptrace::{self, Stop, Tid, Until};
 use quickthaw_sys::{OrLog, capabilities};
@@ -23,7 +22,7 @@ use rustix::thread::CapabilitySet;
 
 use super::calls::{Effect, PATH_CALLS, PathCall};
 use super::log::Log;
-use super::recorder::{Ending, Recorder, TICK};
+use super::recorder::{Ending, Recorder, Recording, TICK};
 use super::traced::runs_privileged_program;
 
 /// Reports what a process tree uses, cached or not.
@@ -104,14 +103,13 @@ impl Recorder for Ebpf {
         self.progress.load(Relaxed)
     }
 
-    fn finish(self: Box<Self>) -> Option<Profile> {
-        let (Events { log, names, stamps, .. }, lost) =
+    fn finish(self: Box<Self>) -> Option<Recording> {
+        let (Events { log, names, stamps, .. }, lost_events) =
             self.collector.finish().or_log("collect the eBPF events")?;
-        // Lost events only make the profile less complete, and the next launches fill it in.
-        tracing::debug!(lost, "collected the eBPF events");
         let path_of =
             |inode| match_keys(inode, *stamps.get(&inode)?).iter().find_map(|key| names.get(key));
-        Some(log.into_profile("ebpf", |inode| path_of(inode).cloned()))
+        let profile = log.into_profile("ebpf", |inode| path_of(inode).cloned());
+        Some(Recording { profile, lost_events })
     }
 }
 

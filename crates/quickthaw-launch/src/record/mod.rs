@@ -12,11 +12,11 @@ use std::os::unix::net::UnixStream;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use quickthaw_prefetch::profile::Profile;
 use quickthaw_sys::OrLog;
 use tracing::debug;
 
 use self::ebpf::Ebpf;
+pub(crate) use self::recorder::Recording;
 use self::recorder::{Ending, Recorder};
 use self::traced::Traced;
 use crate::process::Process;
@@ -41,13 +41,15 @@ struct NoRecorder {
 /// Records `program` until its launch is over, and hands the result to `save`.
 ///
 /// `gate` is closed once the recorder is attached, or is told why none could be. With `hold_exit`,
-/// the program's parent learns of its exit only after `save`.
+/// the program's parent learns of its exit only after `save`. Under ptrace it always does, provided
+/// that `save` will not get stuck.
 pub(crate) fn session(
     program: &Process,
     limits: Limits,
     hold_exit: bool,
     mut gate: UnixStream,
-    save: impl Fn(Profile) + Sync,
+    saves_promptly: impl Fn() -> bool + Sync,
+    save: impl Fn(Recording) + Sync,
 ) {
     let mut listener = ready::Listener::bind(program.pid.as_raw_pid().unsigned_abs())
         .or_log("listen for `program ready`");
@@ -62,12 +64,12 @@ pub(crate) fn session(
         drop(gate);
         let ending = watch(&mut *recorder, program, limits, listener.as_mut());
         debug!(?ending, "the recording ends");
-        let profile = recorder.finish()?;
-        if ending == Ending::Exited {
-            save(profile);
+        let recording = recorder.finish()?;
+        if ending == Ending::Exited && saves_promptly() {
+            save(recording);
             return None;
         }
-        Some(profile)
+        Some(recording)
     };
     // Tracees are let go when this thread ends, so a program that runs on never waits for `save`.
     let unsaved = thread::scope(|scope| {

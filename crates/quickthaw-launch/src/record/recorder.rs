@@ -18,10 +18,17 @@ pub enum Ending {
     OtherTracer,
 }
 
+#[derive(Debug)]
+pub struct Recording {
+    pub profile: Profile,
+    /// Events for which the kernel's buffer had no room. The profile may lack their pages and paths.
+    pub lost_events: u64,
+}
+
 pub trait Recorder {
     /// Records for about one [`TICK`].
     fn advance(&mut self) -> Option<Ending>;
     /// Grows with each page that is new to this launch.
     fn progress(&self) -> usize;
-    fn finish(self: Box<Self>) -> Option<Profile>;
+    fn finish(self: Box<Self>) -> Option<Recording>;
 }

@@ -10,14 +10,13 @@ use std::{fs, io};
 
 use quickthaw_prefetch::PageRange;
 use quickthaw_prefetch::lookup::LookupKind;
-use quickthaw_prefetch::profile::Profile;
 use quickthaw_sys::ptrace::{self, Stop, Tid, Until};
 use quickthaw_sys::{OrLog, procfs};
 
 use super::calls::{Effect, PATH_CALLS, PathCall};
 use super::log::Log;
 use super::mappings;
-use super::recorder::{Ending, Recorder, TICK};
+use super::recorder::{Ending, Recorder, Recording, TICK};
 use crate::files::{is_worth_recording, with_interpreters};
 
 /// Tracees wait while page tables are scanned, so scans get at most one part in this many.
@@ -159,9 +158,9 @@ impl Recorder for Traced {
         self.log.touches()
     }
 
-    fn finish(mut self: Box<Self>) -> Option<Profile> {
+    fn finish(mut self: Box<Self>) -> Option<Recording> {
         self.scan_all();
-        Some(self.log.into_profile("ptrace", Some))
+        Some(Recording { profile: self.log.into_profile("ptrace", Some), lost_events: 0 })
     }
 }
 

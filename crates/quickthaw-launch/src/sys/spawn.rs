@@ -1,101 +1,63 @@
 //! Forking a helper that the program cannot notice.
 #![allow(unsafe_code)]
 
-use std::ffi::{c_int, c_void};
 use std::fs::File;
-use std::os::fd::RawFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{io, ptr};
 
-use quickthaw_sys::OrLog;
-use rustix::mm::{MapFlags, MprotectFlags, ProtFlags, mmap_anonymous, mprotect, munmap};
+use quickthaw_sys::{OrLog, forget_inherited_descriptors};
 use rustix::process::{
     Pid, Signal, child_subreaper, getpid, getppid, set_parent_process_death_signal, setsid,
 };
 
-/// Of the helper's main thread. Only the pages that it uses are ever touched.
-const STACK_BYTES: usize = 2 << 20;
-const GUARD_BYTES: usize = 4096;
-
-/// Runs `work` in a new session and process, which holds no descriptor but those in `keep`.
+/// Runs `work` in a new session and process, which holds none of the descriptors that this one was
+/// given, unless it `keeps_stderr`. Fails if there are other threads, whose locks it would find held.
 ///
 /// The helper is a grandchild, and becomes an orphan at once. PID 1 and subreapers would adopt it,
 /// so for them the process in between stays until the caller ends. That one has no exit signal,
 /// which hides it from `wait`.
-///
-/// # Safety
-/// The process must have one thread, and `work` must use no descriptor outside `keep`.
-pub unsafe fn detached<F: FnOnce()>(keep: &[RawFd], work: F) -> io::Result<()> {
+pub fn detached(keeps_stderr: bool, work: impl FnOnce()) -> io::Result<()> {
+    if std::fs::read_dir("/proc/self/task")?.count() != 1 {
+        return Err(io::Error::other("this process has more than one thread"));
+    }
     let caller = getpid();
     let adopts = caller.is_init() || child_subreaper().is_ok_and(|flag| flag.is_some());
-    let mut job = Job { keep, work: Some(work), stay_for: adopts.then_some(caller) };
-    let stack = Stack::map()?;
-    // Borrowing the caller's memory for a moment saves copying and freeing its page tables.
-    let flags = if adopts { 0 } else { libc::CLONE_VM | libc::CLONE_VFORK };
-    // SAFETY: the child gets an aligned stack of its own. Either it has a copy of this memory, or
-    // this thread, the only one, is suspended until the child has exited.
-    unsafe {
-        let top = stack.0.byte_add(STACK_BYTES);
-        let middle = checked(libc::clone(in_between::<F>, top, flags, (&raw mut job).cast()))?;
-        if !adopts {
-            libc::waitpid(middle, ptr::null_mut(), libc::__WALL);
-        }
+    // SAFETY: this is the only thread, and the child has a copy of all. The C library does not know
+    // of that child, which is why it only makes system calls and forks again.
+    match checked(unsafe {
+        libc::syscall(libc::SYS_clone, 0usize, 0usize, 0usize, 0usize, 0usize)
+    })? {
+        0 => in_between(adopts.then_some(caller), || {
+            if let_go(keeps_stderr).or_log("close the program's descriptors").is_some() {
+                work();
+            }
+        }),
+        _ if adopts => {}
+        // SAFETY: a null status is allowed.
+        child => _ = unsafe { libc::syscall(libc::SYS_wait4, child, 0usize, libc::__WALL, 0usize) },
     }
     Ok(())
 }
 
-/// A stack whose lowest page faults, so that an overflow cannot run into other memory.
-struct Stack(*mut c_void);
-
-impl Stack {
-    fn map() -> io::Result<Self> {
-        let access = ProtFlags::READ | ProtFlags::WRITE;
-        let flags = MapFlags::PRIVATE | MapFlags::STACK;
-        // SAFETY: the mapping is new, and only its own first page is protected.
-        unsafe {
-            let stack = Self(mmap_anonymous(ptr::null_mut(), STACK_BYTES, access, flags)?);
-            mprotect(stack.0, GUARD_BYTES, MprotectFlags::empty())?;
-            Ok(stack)
-        }
-    }
-}
-
-impl Drop for Stack {
-    fn drop(&mut self) {
-        // SAFETY: whoever still runs on this stack has a copy of it.
-        unsafe { munmap(self.0, STACK_BYTES) }.or_log("unmap the helper's stack");
-    }
-}
-
-struct Job<'a, F> {
-    keep: &'a [RawFd],
-    work: Option<F>,
-    /// The caller, if it would adopt an orphan.
-    stay_for: Option<Pid>,
-}
-
-extern "C" fn in_between<F: FnOnce()>(job: *mut c_void) -> c_int {
-    // SAFETY: `detached` passes its `Job<F>`, which nothing else uses meanwhile.
-    let job = unsafe { &mut *job.cast::<Job<F>>() };
+fn in_between(stay_for: Option<Pid>, work: impl FnOnce()) -> ! {
     // This fails only for the leader of a process group, which a new process is not.
     _ = setsid();
     // SAFETY: there is one thread. The C library sets its own bookkeeping right in the child.
-    if checked(unsafe { libc::fork() }).or_log("fork the helper") == Some(0) {
-        if let_go(job.keep).or_log("close the program's descriptors").is_some()
-            && let Some(work) = job.work.take()
-        {
-            // The panic has printed its message.
-            _ = catch_unwind(AssertUnwindSafe(work));
-        }
-    } else if let Some(caller) = job.stay_for
-        && let_go(&[]).is_ok()
+    if unsafe { libc::fork() } == 0 {
+        // The panic has printed its message.
+        _ = catch_unwind(AssertUnwindSafe(work));
+    } else if stay_for.is_some()
         && set_parent_process_death_signal(Some(Signal::KILL)).is_ok()
-        && getppid() == Some(caller)
+        && getppid() == stay_for
     {
-        // SAFETY: a null status is allowed.
-        unsafe { libc::wait(ptr::null_mut()) };
-        loop {
-            std::thread::park();
+        // SAFETY: no owner of a descriptor ever runs again in this process. A null status is allowed.
+        unsafe {
+            libc::syscall(libc::SYS_close_range, 0, u32::MAX, 0);
+            libc::chdir(c"/".as_ptr());
+            libc::wait(ptr::null_mut());
+            loop {
+                libc::pause();
+            }
         }
     }
     // SAFETY: this ends every thread, and runs none of the caller's clean-up.
@@ -103,19 +65,15 @@ extern "C" fn in_between<F: FnOnce()>(job: *mut c_void) -> c_int {
 }
 
 /// Releases the caller's pipes, terminal and working directory.
-fn let_go(keep: &[RawFd]) -> io::Result<()> {
-    let mut keep: Vec<u32> = keep.iter().map(|descriptor| descriptor.unsigned_abs()).collect();
-    keep.sort_unstable();
-    let mut from = 0;
-    for kept in keep.into_iter().chain([u32::MAX]) {
-        if from < kept {
-            // SAFETY: this process never returns to the owners of these descriptors.
-            checked(unsafe { libc::syscall(libc::SYS_close_range, from, kept - 1, 0) })?;
-        }
-        from = kept.saturating_add(1);
+fn let_go(keeps_stderr: bool) -> io::Result<()> {
+    // It takes no writes, and unlike /dev/null it is always there.
+    let nothing = File::open("/")?;
+    rustix::stdio::dup2_stdin(&nothing)?;
+    rustix::stdio::dup2_stdout(&nothing)?;
+    if !keeps_stderr {
+        rustix::stdio::dup2_stderr(&nothing)?;
     }
-    // Occupy the standard descriptors, so that a panic message cannot land in a profile.
-    (0..3).for_each(|_| std::mem::forget(File::open("/")));
+    forget_inherited_descriptors()?;
     std::env::set_current_dir("/")
 }
 
@@ -129,4 +87,13 @@ pub fn stop_preempting() {
 /// Turns C's -1 into the error behind it.
 fn checked<T: PartialEq + From<i8>>(result: T) -> io::Result<T> {
     if result == T::from(-1) { Err(io::Error::last_os_error()) } else { Ok(result) }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn nothing_is_forked_beside_another_thread() {
+        let forked = std::thread::spawn(|| super::detached(false, || {})).join().unwrap();
+        assert_eq!(forked.unwrap_err().to_string(), "this process has more than one thread");
+    }
 }

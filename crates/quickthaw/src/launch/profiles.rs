@@ -28,6 +28,7 @@ struct Summary {
     recorder: String,
     launches: u32,
     bytes: u64,
+    lost_events: u64,
 }
 
 #[derive(Serialize)]
@@ -65,6 +66,7 @@ impl Summary {
             recorder: stored.profile.recorder.clone(),
             launches: stored.profile.runs,
             bytes: stored.profile.bytes(),
+            lost_events: stored.lost_events,
         }
     }
 
@@ -127,6 +129,10 @@ pub fn inspect(wanted: &Path, json: bool) -> anyhow::Result<()> {
     }
     let disk = disks::measured(&store, profile);
     show(details, disk.map_or("not measured".into(), |disk| disk.to_string()))?;
+    if let lost @ 1.. = stored.lost_events {
+        output::warning(format_args!("{lost} eBPF events were lost, so the profile may have gaps"));
+        output::hint("record it again with `--record` while the machine is less busy");
+    }
     if disk.is_some_and(|disk| disks::spins(profile, &disk)) {
         output::hint("this disk behaves like a spinning one; try `quickthaw run --sorted`");
     }
@@ -154,7 +160,7 @@ fn show(Details { summary, mut files, lookups }: Details, disk: String) -> std::
 pub fn delete(wanted: &str) -> anyhow::Result<()> {
     let store = Store::in_home(&quickthaw_sys::locate_home()?);
     let name = find(&store, wanted)?;
-    std::fs::remove_file(store.path_of(&name)).with_context(|| format!("cannot delete {name}"))?;
+    store.remove(&store.path_of(&name)).with_context(|| format!("cannot delete {name}"))?;
     output::note(format_args!("Deleted {name}"));
     Ok(())
 }

@@ -7,14 +7,34 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use clap::Args;
-use quickthaw_launch::launch::{self, Options};
+use clap::{Args, Parser, ValueEnum};
+use quickthaw_launch::launch::{self, Doubt, Options};
 use quickthaw_launch::program::Program;
 use quickthaw_launch::record::Limits;
 use quickthaw_launch::store::Store;
 use quickthaw_sys::OrLog;
 
 use crate::output;
+use crate::verbose::Verbose;
+
+/// The name under which the launcher hands a command line over.
+pub const LAUNCHER: &str = "quickthaw-run";
+
+/// Run a program: learn its launch the first time, and accelerate it from then on
+#[derive(Debug, Parser)]
+#[command(name = LAUNCHER, version)]
+pub struct Launcher {
+    #[command(flatten)]
+    pub run: Run,
+    #[command(flatten)]
+    pub verbose: Verbose,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Review {
+    Files,
+    Job,
+}
 
 /// Run a program: learn its launch the first time, and accelerate it from then on
 #[derive(Debug, Args)]
@@ -34,6 +54,9 @@ pub struct Run {
     /// Load in physical order before the program starts; for spinning disks
     #[arg(long)]
     sorted: bool,
+    /// For the launcher's helper: check the program's profile, and run nothing
+    #[arg(long, hide = true)]
+    review: Option<Review>,
     /// The program and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
     command: Vec<OsString>,
@@ -41,7 +64,6 @@ pub struct Run {
 
 impl Run {
     /// Returns only if the program cannot be started, with the status that a shell would give.
-    #[allow(unsafe_code)]
     pub fn run(self) -> ExitCode {
         let program = Program { command: self.command };
         let options = Options {
@@ -53,11 +75,12 @@ impl Run {
             sorted: self.sorted,
             limits: Limits { longest: self.record_for, quiet: self.quiet_for },
         };
-        let prepare = || {
-            let key = program.key()?;
-            // SAFETY: neither binary starts a thread before it comes here.
-            unsafe { launch::prepare(key, options) }.err()
-        };
+        if let Some(review) = self.review {
+            let doubt = if matches!(review, Review::Job) { Doubt::Job } else { Doubt::Files };
+            launch::review(&program, &options, doubt);
+            return ExitCode::SUCCESS;
+        }
+        let prepare = || launch::prepare(&program, options).err();
         // Not even a bug of ours may stop the launch.
         if let Ok(Some(warning)) = panic::catch_unwind(AssertUnwindSafe(prepare)) {
             output::warning(format!("quickthaw: {warning}").replace('\n', "\\n"));

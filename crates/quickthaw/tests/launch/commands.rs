@@ -61,7 +61,7 @@ fn a_profile_is_named_after_the_file_that_exec_finds() {
 #[test]
 fn a_wrapper_takes_the_small_launcher_which_shares_the_profiles() {
     let shown = Sandbox::new().run(&format!(
-        r#"mkdir both; cp "$Q" both/q; cp '{}' both/quickthaw-run
+        r#"mkdir both; cp "$Q" both/quickthaw; ln -s quickthaw both/q; cp '{}' both/quickthaw-run
         both/q program wrap printf --dir bin 2>/dev/null; grep -c "quickthaw-run' -- " bin/printf
         both/quickthaw-run --record -- printf '[%s]' 'a b'; both/q program list | grep -c printf
         bin/printf '[%s]' --record"#,

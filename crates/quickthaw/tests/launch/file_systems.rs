@@ -84,3 +84,30 @@ fn root_replayed_lookups_leave_the_program_no_metadata_to_read() {
     let blocks: Vec<u32> = blocks_read.lines().map(|line| line.parse().unwrap()).collect();
     assert!(blocks[0] >= 40 && blocks[1] == 0, "{blocks:?}");
 }
+
+#[test]
+#[ignore = "needs root"]
+fn root_metadata_blocks_are_read_through_the_device_unless_the_profile_has_moved() {
+    let shown = Sandbox::with(Recorder::Ebpf).run(
+        r#"unshare --mount sh -ec '
+        mkdir mnt other; truncate -s 64M disk; mkfs.ext4 -qb 4096 disk
+        device=$(losetup --find --show disk); trap "losetup -d $device" EXIT; mount $device mnt
+        for n in $(seq 40); do mkdir mnt/$n; echo data >mnt/$n/file; done; sync -f mnt
+        for n in 1 2 3; do "$RUN" --profile p cksum mnt/[0-9]*/file >/dev/null; flock .p.recording true; done
+        cold_launch() {
+            umount mnt; blockdev --flushbufs $device; mount $device mnt
+            strace -fyo calls -e fadvise64 "$RUN" --profile $1 sleep 0.3
+            grep -c "<$device>" calls || true
+        }
+        cold_launch p >/dev/null
+        # Without the lookups, only the blocks can have told the kernel about these files.
+        umount mnt; blockdev --flushbufs $device; mount $device mnt
+        sed -En "s|.*<$device>, ([0-9]+), ([0-9]+),.*|\1 \2|p" calls | while read -r at length; do
+            dd if=$device of=/dev/null iflag=skip_bytes,count_bytes skip=$at count=$length status=none
+        done
+        reads() { cut -c-8 /sys/dev/block/$(mountpoint -d mnt)/stat; }
+        before=$(reads); stat mnt/[0-9]*/file >/dev/null; echo $(($(reads) - before))
+        cp p copy; cold_launch copy; mv p other; cold_launch other/p'"#,
+    );
+    assert_eq!(shown, "0\n0\n0\n");
+}

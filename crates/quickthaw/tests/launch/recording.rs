@@ -7,7 +7,7 @@ use std::process::Stdio;
 
 use quickthaw_prefetch::lookup::LookupKind::{Link, List, Resolve};
 
-use crate::sandbox::{MIB, Sandbox, eventually, with_each_recorder};
+use crate::sandbox::{MIB, Recorder, Sandbox, eventually, with_each_recorder};
 
 with_each_recorder!(
     cached_pages_are_recorded_in_order_of_first_use,
@@ -110,6 +110,25 @@ fn a_launch_ends_by_time_quiet_or_readiness(sandbox: &Sandbox) {
         assert!(std::fs::read_to_string(status).unwrap().contains("TracerPid:\t0\n"));
         assert!(server.try_wait().unwrap().is_none() && server.wait().unwrap().success());
     }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn root_lost_events_are_reported() {
+    let sandbox = Sandbox::with(Recorder::Ebpf);
+    // The recorder stands still while more paths are looked up than its buffer holds.
+    sandbox.launch(
+        r#"-- python3 -Sc 'import os, signal
+recorder = int(open("/proc/self/status").read().split("TracerPid:")[1].split()[0])
+assert recorder > 0
+os.kill(recorder, signal.SIGSTOP)
+for n in range(10000): os.path.exists("/missing" * 400)
+os.kill(recorder, signal.SIGCONT)'"#,
+    );
+    let lost = sandbox.learned().lost_events;
+    let said = sandbox.run(r#""$Q" program inspect ./p 2>&1; "$Q" program inspect --json ./p"#);
+    assert!(lost > 0 && said.contains(&format!("{lost} eBPF events were lost")), "{said}");
+    assert!(said.contains("\"lost_events\""), "{said}");
 }
 
 #[test]

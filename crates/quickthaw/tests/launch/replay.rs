@@ -17,8 +17,11 @@ fn recorded_pages_are_loaded_and_no_others() {
     sandbox.evict("data");
     sandbox.replay_until("", || exact_or_whole_folios.contains(&sandbox.cached_pages("data")));
     sandbox.evict("data");
-    let sorted = r#"sh -c 'exec "$0" "$1" --sorted "$2" "$3" -- cat'"#;
-    sandbox.replay_until(sorted, || sandbox.cached_pages("data") == wanted.into());
+    let large = r#""$Q" run --profile p -- cat"#;
+    sandbox.idle_until(large, || exact_or_whole_folios.contains(&sandbox.cached_pages("data")));
+    sandbox.evict("data");
+    let sorted = r#""$RUN" --sorted --profile p -- cat"#;
+    sandbox.idle_until(sorted, || sandbox.cached_pages("data") == wanted.into());
 }
 
 #[test]

@@ -14,6 +14,7 @@ use quickthaw_sys::envelope::Format;
 use tempfile::TempDir;
 
 pub const QUICKTHAW: &str = env!("CARGO_BIN_EXE_quickthaw");
+pub const LAUNCHER: &str = env!("CARGO_BIN_EXE_quickthaw-run");
 pub const MIB: usize = 1 << 20;
 const TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -68,14 +69,14 @@ impl Sandbox {
         fs::write(self.path(name), vec![7; bytes]).unwrap();
     }
 
-    /// In `script`, `$Q` is Quickthaw, and `$AS` takes away the privilege that eBPF needs.
+    /// In `script`, `$Q` is Quickthaw, `$RUN` its launcher, and `$AS` takes away what eBPF needs.
     pub fn shell(&self, script: &str) -> Command {
         let is_root = std::os::unix::fs::MetadataExt::uid(&self.path("").metadata().unwrap()) == 0;
         let drops = is_root && self.recorder == Recorder::Ptrace;
         let mut shell = Command::new("sh");
         shell.args(["-ec", script]).current_dir(self.path("")).stdin(Stdio::null());
         shell.env("AS", if drops { "setpriv --bounding-set=-all" } else { "" });
-        shell.env("Q", QUICKTHAW).env("QUICKTHAW_HOME", self.path("home"));
+        shell.env("Q", QUICKTHAW).env("RUN", LAUNCHER).env("QUICKTHAW_HOME", self.path("home"));
         shell.env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin");
         shell
     }
@@ -95,7 +96,7 @@ impl Sandbox {
     /// Launches `command` with the profile `p`, and waits until any recording is saved.
     #[track_caller]
     pub fn launch(&self, command: &str) -> String {
-        let stdout = self.run(&format!(r#"$AS "$Q" run --profile p {command}"#));
+        let stdout = self.run(&format!(r#"$AS "$RUN" --profile p {command}"#));
         ProfileLock::wait_for(&self.path("p"), Instant::now() + TIMEOUT);
         stdout
     }
@@ -135,8 +136,13 @@ impl Sandbox {
     /// Runs `prefix` on a program that reads nothing, until the replay has made `loaded` true.
     #[track_caller]
     pub fn replay_until(&self, prefix: &str, loaded: impl FnMut() -> bool) {
-        let script = format!(r#"{prefix} "$Q" run --profile p -- cat"#);
-        let mut idle = self.shell(&script).stdin(Stdio::piped()).spawn().unwrap();
+        self.idle_until(&format!(r#"{prefix} "$RUN" --profile p -- cat"#), loaded);
+    }
+
+    /// Keeps the input of `script` open until `loaded` is true.
+    #[track_caller]
+    pub fn idle_until(&self, script: &str, loaded: impl FnMut() -> bool) {
+        let mut idle = self.shell(script).stdin(Stdio::piped()).spawn().unwrap();
         eventually(loaded);
         assert!(idle.wait().unwrap().success());
     }

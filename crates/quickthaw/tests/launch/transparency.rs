@@ -30,8 +30,8 @@ fn the_process_is_the_same(sandbox: &Sandbox) {
     sandbox.learn("-- true");
     for (setting, probe) in probes {
         let plain = sandbox.run(&format!("$AS env {setting} {probe}"));
-        for mode in ["p", "q --record"] {
-            let script = format!(r#"$AS env {setting} "$Q" run --profile {mode} -- {probe}"#);
+        for mode in [r#""$RUN" --profile p"#, r#""$Q" run --profile p"#, r#""$RUN" --profile q --record"#] {
+            let script = format!(r#"$AS env {setting} {mode} -- {probe}"#);
             assert_eq!(sandbox.run(&script), plain, "{script}");
         }
     }
@@ -71,7 +71,7 @@ print(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))' "$Q""#,
 fn a_closed_pipe_is_seen_while_the_program_runs(sandbox: &Sandbox) {
     let shown = sandbox.run(
         r#"mkfifo seen
-        $AS "$Q" run --quiet-for 99 -- sh -c 'exec >&- 2>&- 7>&-; read x <seen' 2>&1 7>&1 |
+        $AS "$RUN" --quiet-for 99 -- sh -c 'exec >&- 2>&- 7>&-; read x <seen' 2>&1 7>&1 |
             { timeout 20 cat && echo closed; echo >seen; }"#,
     );
     assert_eq!(shown, "closed\n");
@@ -82,9 +82,12 @@ fn a_closed_pipe_is_seen_while_the_program_runs(sandbox: &Sandbox) {
 fn root_pid_1_of_a_container_finds_no_child() {
     let sandbox = Sandbox::with(Recorder::Ebpf);
     let contained = |command: &str| {
-        sandbox.run(&format!(r#"unshare --pid --fork --mount-proc "$Q" run --profile p {command}"#))
+        sandbox.run(&format!(r#"unshare --pid --fork --mount-proc "$RUN" --profile p {command}"#))
     };
     assert_eq!(contained(&format!("-- {NO_CHILD}")), "no child\n");
     assert!(sandbox.profile().bytes() > 0);
     assert_eq!(contained("-- sh -c 'echo $$'"), "1\n");
+    sandbox.run("rm p");
+    sandbox.learn("-- true");
+    assert_eq!(contained(&format!("-- {NO_CHILD}")), "no child\n");
 }

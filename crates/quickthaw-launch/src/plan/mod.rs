@@ -1,0 +1,272 @@
+//! From a profile to the plan that is stored behind it, so that a launch has nothing to work out.
+
+mod ext4;
+
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::prelude::OsStrExt;
+
+use quickthaw_prefetch::disk::Disk;
+use quickthaw_prefetch::loader::Pace;
+use quickthaw_prefetch::lookup::LookupKind;
+use quickthaw_prefetch::pages::PAGES_PER_HUGE;
+use quickthaw_prefetch::plan::{self as requests, Shape};
+use quickthaw_prefetch::profile::{Extent, Profile};
+use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, PageSet, tuning};
+use quickthaw_replay::plan::{
+    self, DOUBTFUL_WEIGHT, Device, File, Head, Look, Lookup, Method, Plan, Read,
+};
+
+pub(crate) use self::ext4::Blocks;
+use crate::disks;
+use crate::files::open_stored;
+use crate::profile::{OUTDATED_ONE_IN, ProgramProfile};
+use crate::sys::fiemap;
+
+/// A plan covers the first so many bytes of a profile. This also bounds the work of planning.
+const MAX_BYTES: u64 = 64 << 30;
+
+pub(crate) fn knob(name: &str, default: u64) -> u64 {
+    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
+}
+
+/// What follows the profile in the file whose number is `inode`.
+pub(crate) fn encode(known: &ProgramProfile, blocks: &[Blocks], inode: u64) -> Vec<u8> {
+    let mut plan = in_order_of_need(known);
+    plan.devices = blocks.iter().map(device).collect();
+    let executable = known.key.executable().canonicalize().unwrap_or_default();
+    let number = plan.files.iter().position(|file| file.path == executable.as_os_str().as_bytes());
+    let mut bytes = 0;
+    let early = plan.reads.iter().take_while(|read| {
+        bytes += read.bytes();
+        bytes <= knob("QT_WAVE", tuning::LAUNCH_FIRST_WAVE_BYTES)
+    });
+    let own =
+        early.filter(|read| Some(read.file as usize) == number && read.method == Method::Pages);
+    let head = Head {
+        is_learned: !known.wants_recording(),
+        places: known.places.as_bytes(),
+        inode,
+        executable_size: number.map_or(0, |number| plan.files[number].size),
+        first_wave: own.map(|read| read.pages.clone()).collect(),
+    };
+    plan::encode(&head, &plan)
+}
+
+/// FAST's application prefetcher: the recorded pages in order of first use, and then any filler.
+pub(crate) fn in_order_of_need(known: &ProgramProfile) -> Plan<'_> {
+    let readahead = disks::readahead_bytes(known.key.executable()).unwrap_or(0);
+    let disk = known.disk.unwrap_or(Disk::ASSUMED);
+    with_reads(known, reads(&known.profile, &disk, readahead), readahead)
+}
+
+/// FAST's sorted prefetch: one sweep over the disk. Without addresses, inode numbers have to do.
+pub(crate) fn in_physical_order(known: &ProgramProfile, budget: u64) -> Plan<'_> {
+    let shape = Shape { huge_from: None, ..Shape::for_disk(&known.disk.unwrap_or(Disk::ASSUMED)) };
+    let requests = requests::Plan::shaped(&earliest(&known.profile, budget), shape).within(budget);
+    let reads = sorted(requests, &known.profile);
+    Plan { bytes_in_flight: tuning::LAUNCH_SORTED_IN_FLIGHT_BYTES, ..with_reads(known, reads, 0) }
+}
+
+fn sorted(mut plan: requests::Plan, profile: &Profile) -> Vec<Read> {
+    plan.requests.sort_unstable_by_key(|request| (request.file, request.pages));
+    let mut placed = Vec::new();
+    for requests in plan.requests.chunk_by(|a, b| a.file == b.file) {
+        let Some((file, _)) = open_stored(profile.files[requests[0].file].name()) else { continue };
+        let Ok(status) = file.metadata() else { continue };
+        placed.extend(requests.iter().map(|request| {
+            let first = fiemap::extents(&file, request.pages.offset()).into_iter().next();
+            ((status.dev(), first.map(|bytes| bytes.start), status.ino()), request)
+        }));
+    }
+    placed.sort_by_key(|(place, _)| *place);
+    placed.iter().filter_map(|(_, r)| read(r.file, r.pages, Method::Pages)).collect()
+}
+
+fn reads(profile: &Profile, disk: &Disk, readahead: u64) -> Vec<Read> {
+    let mut shape = Shape::for_disk(disk);
+    shape.huge_from = Some(knob("QT_HUGE", tuning::HUGE_FOLIO_FROM_PAGES));
+    shape.bridge = knob("QT_BRIDGE", shape.bridge);
+    shape.max_request = knob("QT_REQ", shape.max_request);
+    let whole = |file: FileId| PageRange::covering(0, profile.files[file].identity.size);
+    let exact = requests::Plan::shaped(&earliest(profile, MAX_BYTES), shape).requests;
+    let mut covered = vec![PageSet::default(); profile.files.len()];
+    let mut reads = Vec::new();
+    for request in &exact {
+        let pages = request.pages.overlap(whole(request.file));
+        let is_folio = request.method == requests::Method::HugeFolio && pages == request.pages;
+        covered[request.file].insert(pages);
+        reads.extend(read(
+            request.file,
+            pages,
+            if is_folio { Method::Folio } else { Method::Pages },
+        ));
+    }
+    // Where the kernel reads megabytes around each miss, a hole costs more than filling it.
+    if readahead >= knob("QT_FILL", tuning::LAUNCH_FILLER_READAHEAD_BYTES)
+        && disk.bytes_per_second >= tuning::LAUNCH_FILLER_BYTES_PER_SECOND
+    {
+        for request in &exact {
+            let around = request.pages.widened(PAGES_PER_HUGE).overlap(whole(request.file));
+            let holes =
+                covered[request.file].gaps(around).flat_map(|hole| hole.chunks(PAGES_PER_HUGE));
+            reads.extend(holes.filter_map(|pages| read(request.file, pages, Method::Filler)));
+            covered[request.file].insert(around);
+        }
+    }
+    reads
+}
+
+fn read(file: FileId, pages: PageRange, method: Method) -> Option<Read> {
+    Some(Read { file: file.index().try_into().ok()?, pages: narrowed(pages)?, method })
+}
+
+/// Plans reach the first 16 TiB of a file.
+fn narrowed(pages: PageRange) -> Option<std::ops::Range<u32>> {
+    Some(pages.start.try_into().ok()?..pages.end.try_into().ok()?).filter(|pages| !pages.is_empty())
+}
+
+fn device(blocks: &Blocks) -> Device<'_> {
+    Device {
+        path: blocks.device.as_os_str().as_bytes(),
+        mount: blocks.mount.as_os_str().as_bytes(),
+        file_system: blocks.file_system,
+        pages: blocks.pages.iter().copied().filter_map(narrowed).collect(),
+    }
+}
+
+fn with_reads(known: &ProgramProfile, reads: Vec<Read>, readahead: u64) -> Plan<'_> {
+    let profile = &known.profile;
+    let lookups = profile.lookups.iter().map(|lookup| Lookup {
+        path: lookup.path().as_os_str().as_bytes(),
+        kind: match lookup.kind {
+            LookupKind::Resolve => Look::Resolve,
+            LookupKind::Link => Look::Link,
+            LookupKind::List => Look::List,
+        },
+    });
+    let length_micros = profile.extents.last().map_or(0, |extent| u64::from(extent.at_micros));
+    let in_flight = Pace::for_disk(&known.disk.unwrap_or(Disk::ASSUMED)).in_flight;
+    Plan {
+        bytes_in_flight: knob("QT_FLIGHT", in_flight),
+        trusted_until: known.trusted_until(),
+        watch_ms: 2 * length_micros / 1000 + 1000,
+        tolerated_bytes: (profile.bytes() / tuning::LAUNCH_MISSED_ONE_IN)
+            .max(readahead * tuning::LAUNCH_TOLERATED_MISSES)
+            .max(tuning::LAUNCH_TOLERATED_BYTES),
+        devices: Vec::new(),
+        files: files(known, &reads),
+        lookups: lookups.collect(),
+        reads,
+    }
+}
+
+/// A file's weight is such that whatever [`ProgramProfile::needs_refresh`] would find is doubted.
+fn files<'a>(known: &'a ProgramProfile, reads: &[Read]) -> Vec<File<'a>> {
+    let profile = &known.profile;
+    let mut visits = vec![0usize; profile.files.len()];
+    reads.iter().for_each(|read| visits[read.file as usize] += 1);
+    let share = |part: u64, whole: u64| {
+        let weight = u128::from(part) * u128::from(OUTDATED_ONE_IN * u64::from(DOUBTFUL_WEIGHT));
+        u32::try_from(weight.div_ceil(whole.max(1).into())).unwrap_or(u32::MAX)
+    };
+    let (bytes, count) = (profile.bytes(), profile.files.len() as u64);
+    let files = profile.files.iter().zip(profile.pages_by_file()).zip(visits);
+    let files = files.map(|((record, pages), visits)| File {
+        path: record.name().as_os_str().as_bytes(),
+        size: record.identity.size,
+        modified_ns: record.identity.modified_ns.try_into().unwrap_or(0),
+        weight: share(pages.bytes(), bytes).max(share(1, count)),
+        is_revisited: visits > 1,
+    });
+    let mut files: Vec<_> = files.collect();
+    known.own_files().into_iter().for_each(|number| files[number].weight = DOUBTFUL_WEIGHT);
+    for &number in &known.rewritten {
+        files.get_mut(number).into_iter().for_each(|file| file.weight = 0);
+    }
+    files
+}
+
+/// The first extents, up to `budget` bytes.
+fn earliest(profile: &Profile, budget: u64) -> Vec<Extent> {
+    let mut pages_left = budget.min(MAX_BYTES) / PAGE_SIZE;
+    let fit = |extent: &Extent| {
+        let PageRange { start, end } = extent.pages;
+        let pages = PageRange::new(start, end.min(start + pages_left));
+        pages_left -= pages.len();
+        (!pages.is_empty()).then_some(Extent { pages, ..*extent })
+    };
+    profile.extents.iter().map_while(fit).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+    use std::time::Duration;
+
+    use quickthaw_prefetch::profile::FileRecord;
+
+    use super::*;
+
+    fn profile_of(mut files: Vec<FileRecord>, size: u64, pages: PageRange) -> Profile {
+        files.iter_mut().for_each(|file| file.identity.size = size);
+        let touches = FileId::enumerate(&files)
+            .map(|(id, _)| Extent::touch(id, pages, Duration::ZERO))
+            .collect();
+        Profile::from_run("test", files, touches)
+    }
+
+    #[test]
+    fn sorted_requests_ascend_on_the_disk_whatever_the_order_of_use() {
+        let beside_the_tests = std::env::current_exe().unwrap().with_file_name("");
+        let dir = tempfile::tempdir_in(beside_the_tests).unwrap();
+        let mut files: Vec<_> = (0..8)
+            .map(|n| {
+                let path = dir.path().join(n.to_string());
+                let mut file = std::fs::File::create(&path).unwrap();
+                file.write_all(&[1; 8192]).and_then(|()| file.sync_all()).unwrap();
+                (fiemap::extents(&file, 0).first().expect("this test needs FIEMAP").start, path)
+            })
+            .collect();
+        files.sort_by(|a, b| b.cmp(a));
+        let records = files.iter().map(|(_, path)| FileRecord::named(path)).collect();
+        let profile = profile_of(records, 8192, PageRange::new(0, 2));
+        let reads = sorted(requests::Plan::contiguous(&profile.extents, 0), &profile);
+        assert_eq!(
+            reads.iter().map(|read| read.file).collect::<Vec<_>>(),
+            [7, 6, 5, 4, 3, 2, 1, 0]
+        );
+    }
+
+    #[test]
+    fn filler_comes_last_and_only_from_a_fast_disk_with_much_readahead() {
+        let profile = profile_of(vec![FileRecord::named("a"); 2], 1 << 30, PageRange::single(512));
+        let planned = |disk, readahead| {
+            let reads = reads(&profile, disk, readahead).into_iter();
+            reads.map(|read| (read.file, read.pages)).collect::<Vec<_>>()
+        };
+        let exact = vec![(0, 512..513), (1, 512..513)];
+        let filler = vec![(0, 513..1024), (1, 513..1024)];
+        assert_eq!(planned(&Disk::ASSUMED, 8 << 20), [exact.clone(), filler].concat());
+        assert_eq!(planned(&Disk::ASSUMED, 128 << 10), exact);
+        assert_eq!(
+            planned(&Disk { bytes_per_second: 125_000_000, ..Disk::ASSUMED }, 8 << 20),
+            exact
+        );
+    }
+
+    #[test]
+    fn a_small_file_is_charged_its_own_size() {
+        let profile = profile_of(vec![FileRecord::named("a"); 600], 3000, PageRange::single(0));
+        let reads = reads(&profile, &Disk::ASSUMED, 8 << 20);
+        assert_eq!(reads.iter().map(Read::bytes).sum::<u64>(), 600 * PAGE_SIZE);
+        assert!(reads.iter().all(|read| read.method == Method::Pages));
+    }
+
+    #[test]
+    fn an_enormous_extent_is_cut_before_it_is_planned() {
+        let files = vec![FileRecord::named("a"); 2];
+        let profile = profile_of(files, 1 << 51, PageRange::new(0, 1 << 39));
+        let kept: Vec<_> = earliest(&profile, 1 << 20).iter().map(|extent| extent.pages).collect();
+        assert_eq!(kept, [PageRange::new(0, 256)]);
+    }
+}

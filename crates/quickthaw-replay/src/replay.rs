@@ -1,0 +1,388 @@
+//! Carrying a plan out beside its program.
+//!
+//! One set of threads repeats the lookups. They never wait for data, which keeps them ahead of the
+//! other set, which reads the pages. The calling thread only directs: it adds threads, and gives up
+//! when the program ends, whatever a thread may be stuck on.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use core::time::Duration;
+
+use once_cell::race::OnceBox;
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::fd::OwnedFd;
+use rustix::fs;
+use rustix::process::{Pid, Resource, getrlimit, setrlimit};
+use rustix::time::{ClockId, clock_gettime};
+
+use crate::budget::memory_budget;
+use crate::depth::Depth;
+use crate::files::{self, Opener, bytes_of, is_cached, lookup_is_cold, now};
+use crate::moves::Moves;
+use crate::plan::{DOUBTFUL_WEIGHT, Method, Plan, Read};
+use crate::{PAGE_BYTES, device, misses, sys};
+
+/// How many pages or paths are probed to tell a warm launch from a cold one.
+const PROBES: usize = 32;
+/// Of each set.
+const MAX_THREADS: usize = 64;
+const MAX_DESCRIPTORS: u16 = 511;
+/// A generous guess at the memory that one lookup pins.
+const BYTES_PER_LOOKUP: u64 = 4096;
+/// So much may be loaded while the memory budget is still being read.
+const FIRST_BUDGET: u64 = 4 << 20;
+/// Reads of one file that follow each other are one step, up to this size.
+const STEP_BYTES: u64 = 512 << 10;
+const FIRST_TICK: Duration = Duration::from_micros(200);
+const LONGEST_TICK: Duration = Duration::from_millis(4);
+
+/// Starts a thread that nobody joins. Returns whether it could.
+pub type Spawn = fn(Box<dyn FnOnce() + Send>) -> bool;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// Everything side by side.
+    OfNeed,
+    /// The lookups, and then the reads strictly one after the other.
+    Strict,
+}
+
+/// Why a profile may no longer fit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Doubt {
+    Files,
+    /// The program has read much that the profile lacks.
+    Job,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Summary {
+    pub was_warm: bool,
+    pub bytes: u64,
+    pub lookup_threads: usize,
+    pub read_threads: usize,
+    pub is_complete: bool,
+}
+
+/// Steps that a set of threads takes in order.
+#[derive(Debug, Default)]
+struct Queue {
+    length: usize,
+    next: AtomicUsize,
+    started: AtomicUsize,
+    running: AtomicUsize,
+    /// Threads that wait only because enough is in flight.
+    pausing: AtomicUsize,
+}
+
+impl Queue {
+    fn take(&self) -> Option<usize> {
+        Some(self.next.fetch_add(1, Relaxed)).filter(|&index| index < self.length)
+    }
+
+    fn close(&self) {
+        self.next.fetch_max(self.length, Relaxed);
+    }
+}
+
+#[derive(Debug)]
+pub struct Replay {
+    plan: Plan<'static>,
+    moves: Moves<'static>,
+    program: (Pid, OwnedFd),
+    opener: Opener,
+    spawn: Spawn,
+    devices: Queue,
+    lookups: Queue,
+    reads: Queue,
+    /// For each step of `reads`, its part of the plan's reads.
+    steps: Vec<Range<usize>>,
+    kept_open: Vec<OnceBox<(OwnedFd, u64)>>,
+    spare_descriptors: AtomicUsize,
+    most_threads: usize,
+    budget: AtomicU64,
+    knows_budget: AtomicBool,
+    loaded: AtomicU64,
+}
+
+impl Replay {
+    /// `program` comes with its pidfd. The result lasts as long as the process, as a stuck thread may.
+    ///
+    /// Call it before there are other threads. Once there are, the kernel stalls all of them for an
+    /// RCU grace period each time that the descriptor table grows.
+    pub fn new(
+        plan: Plan<'static>,
+        moves: Moves<'static>,
+        program: (Pid, OwnedFd),
+        spawn: Spawn,
+    ) -> Option<&'static Self> {
+        let mut limit = getrlimit(Resource::Nofile);
+        limit.current = limit.maximum;
+        _ = setrlimit(Resource::Nofile, limit);
+        let limit = limit.maximum.and_then(|limit| u16::try_from(limit - 1).ok());
+        let descriptors = limit.unwrap_or(MAX_DESCRIPTORS).min(MAX_DESCRIPTORS);
+        _ = rustix::io::fcntl_dupfd_cloexec(&program.1, descriptors.into());
+        // A recorder may need some. A reader holds two at most, and a thread for lookups one.
+        let share = usize::from(descriptors.saturating_sub(40)) / 6;
+        let steps = steps(&plan.reads);
+        Some(Box::leak(Box::new(Self {
+            opener: Opener::new()?,
+            devices: Queue { length: plan.devices.len(), ..Queue::default() },
+            lookups: Queue { length: plan.lookups.len(), ..Queue::default() },
+            reads: Queue { length: steps.len(), ..Queue::default() },
+            steps,
+            kept_open: plan.files.iter().map(|_| OnceBox::new()).collect(),
+            spare_descriptors: AtomicUsize::new(3 * share),
+            most_threads: share.clamp(1, MAX_THREADS),
+            budget: AtomicU64::new(FIRST_BUDGET),
+            knows_budget: AtomicBool::new(false),
+            loaded: AtomicU64::new(0),
+            plan,
+            moves,
+            program,
+            spawn,
+        })))
+    }
+
+    /// Returns when all is loaded, or the program has ended.
+    pub fn run(&'static self, order: Order) -> Summary {
+        let was_warm = self.pages_are_warm();
+        if was_warm && self.lookups_are_warm() {
+            return Summary { was_warm, is_complete: true, ..Summary::default() };
+        }
+        if was_warm {
+            self.reads.close();
+        }
+        if !self.plan.devices.is_empty() && !self.lookups_are_warm() {
+            self.staff(&self.devices, 1, Self::read_metadata);
+        }
+        let is_complete = match order {
+            Order::OfNeed => self.direct(self.most_threads),
+            Order::Strict => self.direct(0) && self.direct(1),
+        };
+        [&self.lookups, &self.reads].into_iter().for_each(Queue::close);
+        Summary {
+            was_warm,
+            bytes: self.loaded.load(Relaxed).min(self.budget.load(Relaxed)),
+            lookup_threads: self.lookups.started.load(Relaxed),
+            read_threads: self.reads.started.load(Relaxed),
+            is_complete,
+        }
+    }
+
+    /// Call it after [`Self::run`]. It returns when the program's launch is over, at the latest.
+    pub fn doubt(&self) -> Option<Doubt> {
+        if clock_gettime(ClockId::Realtime).tv_sec.unsigned_abs() < self.plan.trusted_until {
+            return None;
+        }
+        let missed = || misses::of_tree(self.program.0.as_raw_pid());
+        let tolerated = missed().saturating_add(self.plan.tolerated_bytes);
+        let began = now();
+        let mut pause = Duration::from_millis(2);
+        let mut has_strayed = false;
+        while !has_strayed
+            && now() - began
+                < Duration::from_millis(self.plan.watch_ms).min(Duration::from_secs(60))
+            && !self.program_ends_within(pause)
+        {
+            has_strayed = missed() > tolerated;
+            pause += pause / 4;
+        }
+        if has_strayed { Some(Doubt::Job) } else { self.files_differ().then_some(Doubt::Files) }
+    }
+
+    fn files_differ(&self) -> bool {
+        let buffer = &mut Vec::new();
+        let changed = self.plan.files.iter().filter(|file| {
+            let status = self.moves.find(file.path, buffer, |path| fs::stat(path).ok());
+            status.is_none_or(|status| {
+                let modified = status.st_mtime.cast_unsigned().wrapping_mul(1_000_000_000);
+                status.st_size.unsigned_abs() != file.size
+                    || modified.wrapping_add(status.st_mtime_nsec) != file.modified_ns
+            })
+        });
+        changed.map(|file| u64::from(file.weight)).sum::<u64>() >= DOUBTFUL_WEIGHT.into()
+    }
+
+    /// Returns whether all threads have finished.
+    fn direct(&'static self, most_readers: usize) -> bool {
+        let mut readers = Depth::new(4, most_readers, now());
+        let mut resolvers = Depth::new(2, self.most_threads, now());
+        let mut tick = FIRST_TICK;
+        let mut wanted = [4.min(most_readers), 2.min(self.most_threads)];
+        loop {
+            self.staff(&self.reads, wanted[0], Self::read);
+            self.staff(&self.lookups, wanted[1], Self::look_up);
+            if !self.knows_budget.load(Relaxed) {
+                self.budget.store(memory_budget(), Relaxed);
+                self.knows_budget.store(true, Relaxed);
+            }
+            if self.reads.running.load(Relaxed) + self.lookups.running.load(Relaxed) == 0 {
+                return true;
+            }
+            if self.program_ends_within(tick) {
+                return false;
+            }
+            tick = (tick + tick / 8).min(LONGEST_TICK);
+            if self.reads.pausing.load(Relaxed) == 0 {
+                wanted[0] = readers.threads(now(), self.reads.next.load(Relaxed));
+            }
+            wanted[1] = resolvers.threads(now(), self.lookups.next.load(Relaxed));
+        }
+    }
+
+    fn staff(&'static self, queue: &'static Queue, threads: usize, work: fn(&Self)) {
+        while queue.started.load(Relaxed) < threads && queue.next.load(Relaxed) < queue.length {
+            queue.started.fetch_add(1, Relaxed);
+            queue.running.fetch_add(1, Relaxed);
+            let thread = move || {
+                work(self);
+                queue.running.fetch_sub(1, Relaxed);
+            };
+            if !(self.spawn)(Box::new(thread)) {
+                queue.running.fetch_sub(1, Relaxed);
+            }
+        }
+    }
+
+    fn read_metadata(&self) {
+        while let Some(index) = self.devices.take() {
+            device::start_reading_blocks(&self.plan.devices[index], &self.opener);
+        }
+    }
+
+    fn look_up(&self) {
+        let buffer = &mut Vec::new();
+        while let Some(index) = self.lookups.take()
+            && self.allows(index as u64 * BYTES_PER_LOOKUP)
+        {
+            let lookup = self.plan.lookups[index];
+            self.moves.find(lookup.path, buffer, |path| files::look_up(path, lookup.kind).ok());
+        }
+    }
+
+    fn read(&self) {
+        let buffer = &mut Vec::new();
+        let mut in_flight = 0;
+        while let Some(index) = self.reads.take() {
+            let reads = &self.plan.reads[self.steps[index].clone()];
+            let bytes = reads.iter().map(Read::bytes).sum();
+            if !self.allows(self.loaded.fetch_add(bytes, Relaxed) + bytes) {
+                return self.reads.close();
+            }
+            self.with_file(reads[0].file as usize, buffer, |file, size| {
+                for read in reads {
+                    let Range { start, end } = bytes_of(&read.pages);
+                    // Where the kernel declines, or a few pages were there first, the rest follows.
+                    if read.method == Method::Folio && end <= size {
+                        _ = sys::read_folio(file, start);
+                        in_flight = 0;
+                    }
+                    files::start_reading(file, start..end.min(size));
+                }
+                // A page that the program asks for itself must not wait behind the whole plan.
+                in_flight += bytes;
+                if reads[0].method != Method::Folio
+                    && in_flight
+                        > self.plan.bytes_in_flight / self.reads.started.load(Relaxed) as u64
+                {
+                    self.reads.pausing.fetch_add(1, Relaxed);
+                    files::wait_for(file, reads[0].pages.start.into());
+                    self.reads.pausing.fetch_sub(1, Relaxed);
+                    in_flight = 0;
+                }
+            });
+        }
+    }
+
+    fn allows(&self, bytes: u64) -> bool {
+        while bytes > FIRST_BUDGET && !self.knows_budget.load(Relaxed) {
+            rustix::thread::sched_yield();
+        }
+        bytes <= self.budget.load(Relaxed)
+    }
+
+    fn with_file(&self, number: usize, buffer: &mut Vec<u8>, work: impl FnOnce(&OwnedFd, u64)) {
+        if let Some((file, size)) = self.kept_open[number].get() {
+            return work(file, *size);
+        }
+        let record = &self.plan.files[number];
+        let opened = self.moves.find(record.path, buffer, |path| self.opener.stored(path));
+        let Some(opened) = opened else { return };
+        let take_one = |spare: usize| spare.checked_sub(1);
+        if record.is_revisited
+            && self.spare_descriptors.try_update(Relaxed, Relaxed, take_one).is_ok()
+        {
+            let (file, size) = self.kept_open[number].get_or_init(|| Box::new(opened));
+            return work(file, *size);
+        }
+        work(&opened.0, opened.1);
+    }
+
+    /// Probes pages spread over the launch, from its end, which the program has not reached yet.
+    fn pages_are_warm(&self) -> bool {
+        let reads = || self.plan.reads.iter().rev().filter(|read| read.method != Method::Filler);
+        let count_stride = reads().count() / PROBES + 1;
+        let byte_stride = reads().map(Read::bytes).sum::<u64>() / PROBES as u64 + PAGE_BYTES;
+        let mut bytes = 0;
+        // Both by count and by size, so that neither many small files nor one large one hides.
+        let probed = reads().enumerate().filter(|(index, read)| {
+            let before = bytes / byte_stride;
+            bytes += read.bytes();
+            index % count_stride == 0 || bytes / byte_stride != before
+        });
+        // A fast disk can deliver a missing page before its probe returns, so count the reads too.
+        let mut read_before = None;
+        let buffer = &mut Vec::new();
+        for (_, read) in probed {
+            let is_warm =
+                self.moves.find(self.plan.files[read.file as usize].path, buffer, |path| {
+                    if lookup_is_cold(path) {
+                        return Some(false);
+                    }
+                    read_before.get_or_insert_with(|| misses::read_bytes("self"));
+                    Some(is_cached(self.opener.stored(path)?.0, u64::from(read.pages.end - 1)))
+                });
+            if is_warm == Some(false) {
+                return false;
+            }
+        }
+        read_before.is_none_or(|before| before == misses::read_bytes("self"))
+    }
+
+    /// Dentries and inodes are reclaimed apart from pages, so they may be cold on their own.
+    fn lookups_are_warm(&self) -> bool {
+        let buffer = &mut Vec::new();
+        let lookups = &self.plan.lookups;
+        lookups.iter().rev().step_by(lookups.len() / PROBES + 1).all(|lookup| {
+            self.moves.find(lookup.path, buffer, |path| Some(lookup_is_cold(path))) == Some(false)
+        })
+    }
+
+    fn program_ends_within(&self, time: Duration) -> bool {
+        let watched = &mut [PollFd::new(&self.program.1, PollFlags::IN)];
+        poll(watched, time.try_into().ok().as_ref()).is_ok_and(|ready| ready > 0)
+    }
+}
+
+/// Groups the reads that can share one `open`.
+fn steps(reads: &[Read]) -> Vec<Range<usize>> {
+    let mut steps: Vec<Range<usize>> = Vec::with_capacity(reads.len());
+    let mut bytes = 0;
+    for (index, read) in reads.iter().enumerate() {
+        bytes += read.bytes();
+        match steps.last_mut() {
+            Some(step) if reads[step.start].file == read.file && bytes <= STEP_BYTES => {
+                step.end += 1
+            }
+            _ => {
+                steps.push(index..index + 1);
+                bytes = read.bytes();
+            }
+        }
+    }
+    steps
+}

@@ -1,0 +1,33 @@
+//! Builds the crate `quickthaw-run` as an archive, and links the binary of that name from it alone.
+//!
+//! That way the static launcher comes along with every kind of install.
+
+use std::env;
+use std::path::PathBuf;
+use std::process::Command;
+
+const TARGET: &str = "x86_64-unknown-linux-gnu";
+
+fn main() {
+    for source in ["../quickthaw-run", "../quickthaw-replay"] {
+        println!("cargo::rerun-if-changed={source}");
+    }
+    let variable = |name| env::var_os(name).unwrap_or_else(|| panic!("Cargo sets {name}"));
+    let target_dir = PathBuf::from(variable("OUT_DIR")).join("launcher");
+    let status = Command::new(variable("CARGO"))
+        .args(["rustc", "--locked", "--package", "quickthaw-run", "--features", "portable"])
+        .args(["--crate-type", "staticlib", "--profile", "guest", "--target", TARGET])
+        .arg("--target-dir")
+        .arg(&target_dir)
+        .env("CARGO_ENCODED_RUSTFLAGS", "-Crelocation-model=static")
+        .env_remove("RUSTC_WORKSPACE_WRAPPER")
+        .env_remove("CARGO_BUILD_BUILD_DIR")
+        .status();
+    assert!(status.is_ok_and(|status| status.success()), "the launcher cannot be built");
+    let archive = target_dir.join(TARGET).join("guest/libquickthaw_run.a");
+    let archive = archive.to_str().expect("the build folder's path is UTF-8");
+    let alone = ["-nostartfiles", "-no-pie", "-Wl,--no-pie,--no-dynamic-linker,-z,norelro,-s"];
+    for argument in alone.into_iter().chain(["-Wl,--undefined=_start", archive]) {
+        println!("cargo::rustc-link-arg-bin=quickthaw-run={argument}");
+    }
+}
