@@ -7,6 +7,7 @@ import argparse
 import json
 import mmap
 import os
+import resource  # noqa: F401 (`wait4` would import it in the other root)
 import shutil
 import signal
 import subprocess
@@ -20,6 +21,7 @@ from programs import ENVIRONMENT, PROGRAMS, WORK, Program
 from storage import LIBC, Fuse, LoopDisk, Storage, inside
 
 LAUNCHER = "/usr/bin/quickthaw-run"
+ENVIRONMENT.update({k: v for k, v in os.environ.items() if k.startswith("QT_")})  # KNOB
 PR_SET_CHILD_SUBREAPER = 36
 MADV_POPULATE_WRITE = 23
 # Root records with eBPF and may read the block device. All else runs as the ordinary user.

@@ -27,7 +27,9 @@ fn main() {
     let archive = target_dir.join(TARGET).join("guest/libquickthaw_run.a");
     let archive = archive.to_str().expect("the build folder's path is UTF-8");
     let alone = ["-nostartfiles", "-no-pie", "-Wl,--no-pie,--no-dynamic-linker,-z,norelro,-s"];
-    for argument in alone.into_iter().chain(["-Wl,--undefined=_start", archive]) {
+    // Nothing unwinds, and through this one symbol the standard library would stay in.
+    let code = ["-Wl,--defsym=rust_eh_personality=0,--undefined=_start", archive];
+    for argument in alone.into_iter().chain(code) {
         println!("cargo::rustc-link-arg-bin=quickthaw-run={argument}");
     }
 }

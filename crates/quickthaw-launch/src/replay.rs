@@ -24,16 +24,17 @@ pub fn prepare(
     order: Order,
     program: &Process,
 ) -> Option<&'static Replay> {
+    let moves = Moves::between(known.places.as_bytes(), places.as_bytes());
     let plan = match order {
         Order::OfNeed => {
             stored_plan(source, places).unwrap_or_else(|| plan::in_order_of_need(known))
         }
+        Order::Strict if moves.is_empty() => plan::in_physical_order(known, memory_budget()),
         Order::Strict => {
             plan::in_physical_order(Box::leak(Box::new(known.moved_to(places))), memory_budget())
         }
     };
     debug!(reads = plan.reads.len(), devices = plan.devices.len(), "loading the pages");
-    let moves = Moves::between(known.places.as_bytes(), places.as_bytes());
     let spawn = |work| std::thread::Builder::new().spawn(work).or_log("start a thread").is_some();
     Replay::new(plan, moves, program.duplicate().or_log("watch the program")?, spawn)
 }

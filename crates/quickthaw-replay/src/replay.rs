@@ -150,7 +150,7 @@ impl Replay {
     /// Returns when all is loaded, or the program has ended.
     pub fn run(&'static self, order: Order) -> Summary {
         let was_warm = self.pages_are_warm();
-        if was_warm && self.lookups_are_warm() {
+        if was_warm && order == Order::OfNeed && self.lookups_are_warm() {
             return Summary { was_warm, is_complete: true, ..Summary::default() };
         }
         if was_warm {
