@@ -21,7 +21,6 @@ from programs import ENVIRONMENT, PROGRAMS, WORK, Program
 from storage import LIBC, Fuse, LoopDisk, Storage, inside
 
 LAUNCHER = "/usr/bin/quickthaw-run"
-ENVIRONMENT.update({k: v for k, v in os.environ.items() if k.startswith("QT_")})  # KNOB
 PR_SET_CHILD_SUBREAPER = 36
 MADV_POPULATE_WRITE = 23
 # Root records with eBPF and may read the block device. All else runs as the ordinary user.

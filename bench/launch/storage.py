@@ -43,7 +43,9 @@ class LoopDisk:
 
     def __init__(self, point: Path, readahead_kb: int) -> None:
         self.point, self.root, self.backing = point, point / "root", point / "root"
-        self.device = subprocess.check_output(["findmnt", "-no", "SOURCE", point], text=True).strip()
+        self.device = subprocess.check_output(
+            ["findmnt", "-no", "SOURCE", point], text=True
+        ).strip()
         subprocess.run(["blockdev", "--setra", str(readahead_kb * 2), self.device], check=True)
 
     def make_cold(self) -> None:

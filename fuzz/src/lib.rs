@@ -12,9 +12,10 @@ pub struct Target {
     pub check: fn(&[u8]) -> bool,
 }
 
-pub static TARGETS: [Target; 6] = [
+pub static TARGETS: [Target; 7] = [
     stored::PROFILE,
     stored::PROGRAM_PROFILE,
+    stored::LAUNCH_PLAN,
     stored::MANIFEST,
     messages::FRAMES,
     messages::HANDSHAKE,

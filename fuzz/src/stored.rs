@@ -57,13 +57,31 @@ pub const PROGRAM_PROFILE: Target = Target {
     name: "program-profile",
     seed: || {
         let fields = (("/a", ""), sample_profile(), Some(Disk::ASSUMED), false, vec![1], 0, 0);
-        postcard::to_stdvec(&fields).expect("a profile can be encoded")
+        let added = (["/b", "/c", "/d"], 0);
+        postcard::to_stdvec(&(fields, added)).expect("a profile can be encoded")
     },
     check: |body| {
         let Some(learned) = decode::<ProgramProfile>(body) else { return false };
         use_profile(&learned.profile, &learned.disk.unwrap_or(Disk::ASSUMED));
         let name = learned.key.name();
         assert!(!name.contains('/') && name != "..", "{name:?} would leave the store");
+        true
+    },
+};
+
+pub const LAUNCH_PLAN: Target = Target {
+    name: "launch-plan",
+    seed: || {
+        let sample = include_bytes!("../../formats/v2/program-profile.bin");
+        let start = sample.windows(8).position(|at| at == b"QTLNPLAN").expect("it has a plan");
+        // The header has 36 bytes, and the length of the head at 12.
+        sample[start + 36 + usize::from(sample[start + 12])..].into()
+    },
+    check: |bytes| {
+        let Some(plan) = quickthaw_replay::plan::Plan::decode(bytes) else { return false };
+        for read in &plan.reads {
+            assert!(plan.files.get(read.file as usize).is_some() && read.bytes() <= 2 << 20);
+        }
         true
     },
 };

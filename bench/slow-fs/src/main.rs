@@ -69,7 +69,8 @@ impl Filesystem for SlowFs {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let path = self.path(parent).join(name);
         // Inode 0 says that there is no such name, in a way that the kernel remembers.
-        let found = path.symlink_metadata().map(|status| attributes(INodeNo(status.ino()), &status));
+        let found =
+            path.symlink_metadata().map(|status| attributes(INodeNo(status.ino()), &status));
         match found.or_else(|_| fs::metadata("/").map(|any| attributes(INodeNo(0), &any))) {
             Ok(found) => {
                 self.paths.lock().expect("no thread panics").insert(found.ino, path);

@@ -253,6 +253,7 @@ fn identify(profile: &mut Profile) {
 #[cfg(test)]
 mod tests {
     use quickthaw_formats::{assert_whole, path};
+    use quickthaw_replay::plan::{Head, Plan, Stored};
 
     use super::*;
 
@@ -261,5 +262,17 @@ mod tests {
         let stored =
             assert_whole("v1/program-profile", ProgramProfile::load(&path("v1/program-profile")));
         assert_eq!(stored.key.name(), "python3-4b79921396");
+    }
+
+    #[test]
+    fn version_2_opens_and_so_does_its_plan() {
+        let sample = path("v2/program-profile");
+        assert_whole("v2/program-profile", ProgramProfile::load(&sample));
+        let stored = Stored::open(sample.as_os_str().as_bytes()).unwrap();
+        let plan = stored.read_plan().filter(|plan| stored.is_intact(plan)).unwrap();
+        let plan = Plan::decode(&plan).unwrap();
+        assert_eq!(Head::decode(&stored.head).unwrap().places[1], b"/home/ann");
+        assert_eq!((plan.files[1].path, plan.lookups.len()), (&b"/lib/app.so"[..], 3));
+        assert_eq!(plan.reads.last().unwrap().pages, 9..11);
     }
 }

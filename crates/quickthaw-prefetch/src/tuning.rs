@@ -159,6 +159,9 @@ pub const SECOND_TIER_TIME: Duration = Duration::from_millis(100);
 /// the plan. A judgement.
 pub const LAUNCH_FIRST_WAVE_BYTES: u64 = 1 << 20;
 
+/// The first lookup in a folder moves ahead of at most this many others. A judgement.
+pub const LAUNCH_SPREAD_LOOKUPS: usize = 512;
+
 /// From this much kernel readahead on, a launch ends by filling each 2 MiB that holds a recorded page.
 /// A judgement.
 pub const LAUNCH_FILLER_READAHEAD_BYTES: u64 = 2 << 20;

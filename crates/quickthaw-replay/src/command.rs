@@ -12,7 +12,6 @@ pub type Words = [Vec<u8>];
 const WRAPPERS: &str = "\
 chrt 1
 command 0
-doas 0 -u -C
 env 0 -u --unset -C --chdir
 exec 0 -a
 flock 1 -w --timeout -E
@@ -21,7 +20,6 @@ nice 0 -n --adjustment
 nohup 0
 setsid 0
 stdbuf 0 -i -o -e
-sudo 0 -u --user -g --group -C -D -p
 taskset 1
 time 0 -f --format -o --output
 timeout 1 -s --signal -k --kill-after

@@ -6,7 +6,7 @@ use core::time::Duration;
 
 /// Steps that are quicker than this on average come from the caches or a fast disk. More threads
 /// would only take cores from the program.
-const SLOW_STEP: Duration = Duration::from_micros(250);
+const SLOW_STEP: Duration = Duration::from_micros(800);
 /// The first lookups all wait for the same few folders, so up to here their rate says nothing.
 const UNPROVEN_THREADS: usize = 16;
 
@@ -28,10 +28,10 @@ impl Depth {
     /// Doubles the threads while steps are slow, and the last doubling made them a quarter quicker.
     pub fn threads(&mut self, now: Duration, done: usize) -> usize {
         let steps = done - self.since.1;
+        let elapsed = now - self.since.0;
         let is_unproven = self.threads < UNPROVEN_THREADS;
-        if steps >= self.threads || is_unproven {
-            let elapsed = now - self.since.0;
-            let pace = elapsed / u32::try_from(steps.max(1)).unwrap_or(u32::MAX);
+        if steps >= self.threads || is_unproven && elapsed > SLOW_STEP {
+            let pace = elapsed / u32::try_from(steps.max(self.threads)).unwrap_or(u32::MAX).max(1);
             let is_slow = pace.as_nanos() * self.threads as u128 > SLOW_STEP.as_nanos();
             if is_slow && (is_unproven || pace < self.earlier_pace / 4 * 3) {
                 self.threads = (self.threads * 2).min(self.most);
@@ -60,7 +60,7 @@ mod tests {
 
     #[test]
     fn threads_are_added_while_the_storage_rewards_them() {
-        assert_eq!(settled(20, 1000), 2);
+        assert_eq!(settled(200, 1000), 2);
         assert_eq!(settled(1000, 1000), 64);
         assert_eq!(settled(1000, 1), 16);
     }

@@ -18,7 +18,10 @@ pub fn of_tree(pid: i32) -> u64 {
 
 fn with_descendants(pid: &str, generations: u32) -> u64 {
     // FUSE counts no bytes, but each major fault stands for some.
-    let own = read_bytes(pid).max(major_faults(pid).unwrap_or(0) * 16 * PAGE_BYTES);
+    let own = match read_bytes(pid) {
+        0 => major_faults(pid).unwrap_or(0) * 8 * PAGE_BYTES,
+        bytes => bytes,
+    };
     let buffer = &mut [0; 512];
     let children = read_text(&["/proc/", pid, "/task/", pid, "/children"], buffer);
     let children = children.filter(|_| generations > 0).unwrap_or("").split_ascii_whitespace();

@@ -33,8 +33,7 @@ impl<'a> Moves<'a> {
     }
 
     /// Tries each new place of `path`, and then the old one: the user may only have changed folders.
-    ///
-    /// `buffer` is scratch space, since the launcher never gets memory back.
+    /// `buffer` is scratch space.
     pub fn find<T>(
         &self,
         path: &[u8],

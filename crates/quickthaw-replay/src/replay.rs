@@ -28,6 +28,7 @@ use crate::{PAGE_BYTES, device, misses, sys};
 /// How many pages or paths are probed to tell a warm launch from a cold one.
 const PROBES: usize = 32;
 /// Of each set.
+const FIRST_THREADS: usize = 2;
 const MAX_THREADS: usize = 64;
 const MAX_DESCRIPTORS: u16 = 511;
 /// A generous guess at the memory that one lookup pins.
@@ -209,10 +210,10 @@ impl Replay {
 
     /// Returns whether all threads have finished.
     fn direct(&'static self, most_readers: usize) -> bool {
-        let mut readers = Depth::new(4, most_readers, now());
-        let mut resolvers = Depth::new(2, self.most_threads, now());
+        let mut readers = Depth::new(FIRST_THREADS, most_readers, now());
+        let mut resolvers = Depth::new(FIRST_THREADS, self.most_threads, now());
         let mut tick = FIRST_TICK;
-        let mut wanted = [4.min(most_readers), 2.min(self.most_threads)];
+        let mut wanted = [most_readers, self.most_threads].map(|most| most.min(FIRST_THREADS));
         loop {
             self.staff(&self.reads, wanted[0], Self::read);
             self.staff(&self.lookups, wanted[1], Self::look_up);
@@ -272,6 +273,10 @@ impl Replay {
             let bytes = reads.iter().map(Read::bytes).sum();
             if !self.allows(self.loaded.fetch_add(bytes, Relaxed) + bytes) {
                 return self.reads.close();
+            }
+            if reads[0].method == Method::Filler {
+                // For this thread only, which will meet nothing but filler from here on.
+                _ = rustix::process::setpriority_process(None, 19);
             }
             self.with_file(reads[0].file as usize, buffer, |file, size| {
                 for read in reads {

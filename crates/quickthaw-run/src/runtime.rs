@@ -5,10 +5,10 @@ use alloc::boxed::Box;
 use core::alloc::{GlobalAlloc, Layout};
 use core::arch::global_asm;
 use core::ptr::{self, null_mut};
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::Ordering::{AcqRel, Relaxed};
 use core::sync::atomic::{AtomicI32, AtomicPtr, AtomicUsize};
 
-use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
+use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
 
 use crate::{Invocation, Strings, sys};
 
@@ -63,13 +63,13 @@ struct Arena([u8; ARENA_BYTES]);
 
 static mut ARENA: Arena = Arena([0; ARENA_BYTES]);
 
-/// Never takes memory back: the launcher and its helper allocate little, and not in their loops.
+/// Of the arena it takes only the newest block back. The launcher and its helper allocate little.
 struct Bump(AtomicUsize);
 
 #[global_allocator]
 static ALLOCATOR: Bump = Bump(AtomicUsize::new(0));
 
-// SAFETY: each block is a part of the arena that is given out once, or a new mapping. Both start at
+// SAFETY: each block is a part of the arena that nobody else holds, or a new mapping. Both start at
 // a page boundary.
 unsafe impl GlobalAlloc for Bump {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
@@ -81,7 +81,7 @@ unsafe impl GlobalAlloc for Bump {
         let access = ProtFlags::READ | ProtFlags::WRITE;
         // SAFETY: the offset is within the arena, and a new mapping disturbs nothing.
         unsafe {
-            match self.0.try_update(Relaxed, Relaxed, end) {
+            match self.0.try_update(AcqRel, Relaxed, end) {
                 Ok(used) => (&raw mut ARENA.0).cast::<u8>().add(start(used)),
                 Err(_) => mmap_anonymous(null_mut(), layout.size(), access, MapFlags::PRIVATE)
                     .map_or(null_mut(), <*mut _>::cast),
@@ -89,5 +89,13 @@ unsafe impl GlobalAlloc for Bump {
         }
     }
 
-    unsafe fn dealloc(&self, _: *mut u8, _: Layout) {}
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        match block.addr().wrapping_sub((&raw const ARENA).addr()) {
+            start @ 0..ARENA_BYTES => {
+                _ = self.0.compare_exchange(start + layout.size(), start, AcqRel, Relaxed);
+            }
+            // SAFETY: a block outside the arena is a mapping of its own.
+            _ => _ = unsafe { munmap(block.cast(), layout.size()) },
+        }
+    }
 }

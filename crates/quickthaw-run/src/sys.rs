@@ -156,7 +156,8 @@ fn let_go(keep: &[RawFd]) {
         from = kept + 1;
     }
     // Occupy the standard descriptors, so that no message of `quickthaw` can land in a profile.
-    (0..3).for_each(|_| core::mem::forget(rustix::fs::open(c"/", OFlags::PATH, Mode::empty())));
+    let occupy = || rustix::fs::open(c"/proc", OFlags::RDONLY, Mode::empty());
+    (0..3).for_each(|_| core::mem::forget(occupy()));
     _ = process::chdir(c"/");
 }
 

@@ -2,8 +2,9 @@
 
 mod ext4;
 
+use std::collections::HashSet;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::prelude::OsStrExt;
 
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::Pace;
@@ -12,6 +13,7 @@ use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::plan::{self as requests, Shape};
 use quickthaw_prefetch::profile::{Extent, Profile};
 use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, PageSet, tuning};
+use quickthaw_replay::paths;
 use quickthaw_replay::plan::{
     self, DOUBTFUL_WEIGHT, Device, File, Head, Look, Lookup, Method, Plan, Read,
 };
@@ -38,7 +40,7 @@ pub(crate) fn encode(known: &ProgramProfile, blocks: &[Blocks], inode: u64) -> V
     let mut bytes = 0;
     let early = plan.reads.iter().take_while(|read| {
         bytes += read.bytes();
-        bytes <= knob("QT_WAVE", tuning::LAUNCH_FIRST_WAVE_BYTES)
+        bytes <= tuning::LAUNCH_FIRST_WAVE_BYTES
     });
     let own =
         early.filter(|read| Some(read.file as usize) == number && read.method == Method::Pages);
@@ -83,12 +85,9 @@ fn sorted(mut plan: requests::Plan, profile: &Profile) -> Vec<Read> {
 }
 
 fn reads(profile: &Profile, disk: &Disk, readahead: u64) -> Vec<Read> {
-    let mut shape = Shape::for_disk(disk);
-    shape.huge_from = Some(knob("QT_HUGE", tuning::HUGE_FOLIO_FROM_PAGES));
-    shape.bridge = knob("QT_BRIDGE", shape.bridge);
-    shape.max_request = knob("QT_REQ", shape.max_request);
     let whole = |file: FileId| PageRange::covering(0, profile.files[file].identity.size);
-    let exact = requests::Plan::shaped(&earliest(profile, MAX_BYTES), shape).requests;
+    let exact =
+        requests::Plan::shaped(&earliest(profile, MAX_BYTES), Shape::for_disk(disk)).requests;
     let mut covered = vec![PageSet::default(); profile.files.len()];
     let mut reads = Vec::new();
     for request in &exact {
@@ -102,7 +101,7 @@ fn reads(profile: &Profile, disk: &Disk, readahead: u64) -> Vec<Read> {
         ));
     }
     // Where the kernel reads megabytes around each miss, a hole costs more than filling it.
-    if readahead >= knob("QT_FILL", tuning::LAUNCH_FILLER_READAHEAD_BYTES)
+    if readahead >= tuning::LAUNCH_FILLER_READAHEAD_BYTES
         && disk.bytes_per_second >= tuning::LAUNCH_FILLER_BYTES_PER_SECOND
     {
         for request in &exact {
@@ -145,9 +144,8 @@ fn with_reads(known: &ProgramProfile, reads: Vec<Read>, readahead: u64) -> Plan<
         },
     });
     let length_micros = profile.extents.last().map_or(0, |extent| u64::from(extent.at_micros));
-    let in_flight = Pace::for_disk(&known.disk.unwrap_or(Disk::ASSUMED)).in_flight;
     Plan {
-        bytes_in_flight: knob("QT_FLIGHT", in_flight),
+        bytes_in_flight: Pace::for_disk(&known.disk.unwrap_or(Disk::ASSUMED)).in_flight,
         trusted_until: known.trusted_until(),
         watch_ms: 2 * length_micros / 1000 + 1000,
         tolerated_bytes: (profile.bytes() / tuning::LAUNCH_MISSED_ONE_IN)
@@ -155,9 +153,23 @@ fn with_reads(known: &ProgramProfile, reads: Vec<Read>, readahead: u64) -> Plan<
             .max(tuning::LAUNCH_TOLERATED_BYTES),
         devices: Vec::new(),
         files: files(known, &reads),
-        lookups: lookups.collect(),
+        lookups: if knob("QT_SPREAD", 1) == 1 {
+            spread(lookups.collect())
+        } else {
+            lookups.collect()
+        },
         reads,
     }
+}
+
+/// Lookups in one folder mostly wait for the same blocks. So the first in each folder moves ahead, and
+/// the threads wait for different ones.
+fn spread(mut lookups: Vec<Lookup<'_>>) -> Vec<Lookup<'_>> {
+    let mut folders = HashSet::new();
+    for window in lookups.chunks_mut(tuning::LAUNCH_SPREAD_LOOKUPS) {
+        window.sort_by_cached_key(|lookup| !folders.insert(paths::parent(lookup.path)));
+    }
+    lookups
 }
 
 /// A file's weight is such that whatever [`ProgramProfile::needs_refresh`] would find is doubted.
@@ -252,6 +264,13 @@ mod tests {
             planned(&Disk { bytes_per_second: 125_000_000, ..Disk::ASSUMED }, 8 << 20),
             exact
         );
+    }
+
+    #[test]
+    fn the_first_lookup_in_each_folder_moves_ahead() {
+        let lookup = |path: &'static str| Lookup { path: path.as_bytes(), kind: Look::Resolve };
+        let spread = spread(["/a/1", "/a/2", "/b/1", "/a/3", "/c/1"].map(lookup).into());
+        assert_eq!(spread, ["/a/1", "/b/1", "/c/1", "/a/2", "/a/3"].map(lookup));
     }
 
     #[test]

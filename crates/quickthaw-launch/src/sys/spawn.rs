@@ -67,7 +67,7 @@ fn in_between(stay_for: Option<Pid>, work: impl FnOnce()) -> ! {
 /// Releases the caller's pipes, terminal and working directory.
 fn let_go(keeps_stderr: bool) -> io::Result<()> {
     // It takes no writes, and unlike /dev/null it is always there.
-    let nothing = File::open("/")?;
+    let nothing = File::open("/proc")?;
     rustix::stdio::dup2_stdin(&nothing)?;
     rustix::stdio::dup2_stdout(&nothing)?;
     if !keeps_stderr {

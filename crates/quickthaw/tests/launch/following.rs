@@ -6,7 +6,8 @@ use crate::sandbox::{MIB, Sandbox, eventually};
 
 /// The `script` and `launches` of each stored profile.
 fn stored(sandbox: &Sandbox) -> Vec<(String, u64)> {
-    let listed: Vec<Value> = serde_json::from_str(&sandbox.run(r#""$Q" program list --json"#)).unwrap();
+    let listed: Vec<Value> =
+        serde_json::from_str(&sandbox.run(r#""$Q" program list --json"#)).unwrap();
     let row = |row: &Value| {
         (row["script"].as_str().unwrap_or("").to_owned(), row["launches"].as_u64().unwrap())
     };

@@ -33,7 +33,8 @@ fn the_first_wave_is_asked_for_before_the_exec() {
     sandbox.run("cp /usr/bin/true tool");
     sandbox.learn("-- ./tool");
     // Only the process that becomes the program is traced.
-    let calls = sandbox.run(r#"strace -y -e trace=fadvise64,execve "$RUN" --profile p ./tool 2>&1"#);
+    let calls =
+        sandbox.run(r#"strace -y -e trace=fadvise64,execve "$RUN" --profile p ./tool 2>&1"#);
     let wave = calls.find("/tool>, 0, ").expect(&calls);
     assert!(wave < calls.find("execve(\"./tool").unwrap(), "{calls}");
 }

@@ -6,7 +6,8 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{
-    FileAttr, FileHandle, FileType, INodeNo, InitFlags, KernelConfig, ReplyAttr, ReplyEntry, Request,
+    FileAttr, FileHandle, FileType, INodeNo, InitFlags, KernelConfig, ReplyAttr, ReplyEntry,
+    Request,
 };
 
 use crate::sandbox::{Sandbox, eventually};
@@ -54,7 +55,10 @@ fn root_many_failed_lookups_are_in_flight_and_none_holds_the_program() {
     let (hung, _mount) = hang(&sandbox);
     sandbox.replay_until("", || hung.0.lock().unwrap().len() >= 16);
     // The output ends too, although the helper cannot.
-    assert_eq!(sandbox.run(r#"timeout 20 "$RUN" --profile p echo done | timeout 20 cat"#), "done\n");
+    assert_eq!(
+        sandbox.run(r#"timeout 20 "$RUN" --profile p echo done | timeout 20 cat"#),
+        "done\n"
+    );
     release(&sandbox, &hung);
 }
 

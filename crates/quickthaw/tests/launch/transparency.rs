@@ -30,7 +30,9 @@ fn the_process_is_the_same(sandbox: &Sandbox) {
     sandbox.learn("-- true");
     for (setting, probe) in probes {
         let plain = sandbox.run(&format!("$AS env {setting} {probe}"));
-        for mode in [r#""$RUN" --profile p"#, r#""$Q" run --profile p"#, r#""$RUN" --profile q --record"#] {
+        for mode in
+            [r#""$RUN" --profile p"#, r#""$Q" run --profile p"#, r#""$RUN" --profile q --record"#]
+        {
             let script = format!(r#"$AS env {setting} {mode} -- {probe}"#);
             assert_eq!(sandbox.run(&script), plain, "{script}");
         }
