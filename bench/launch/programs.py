@@ -17,7 +17,7 @@ class Program:
     measured_input: str
 
     def prepare(self, work: Path, stem: str, text: str) -> list[str]:
-        """Writes `text` into the folder that is WORK in the root, and returns the command for it."""
+        """Writes `text` into `work`, which is WORK in the root. Returns the command for it."""
         (work / (stem + self.suffix)).write_text(text)
         path = str(WORK / (stem + self.suffix))
         return (self.command + path).split()

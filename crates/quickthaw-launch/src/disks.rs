@@ -1,7 +1,5 @@
 //! What is known about the disk that a program lives on. Each file system is measured once.
 
-use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use quickthaw_prefetch::disk::Disk;
@@ -9,6 +7,7 @@ use quickthaw_prefetch::profile::Profile;
 use quickthaw_sys::OrLog;
 use quickthaw_sys::envelope::Format;
 
+use crate::files::queue_setting;
 use crate::store::Store;
 
 /// One arm cannot serve more random reads than this, however deep its queue is.
@@ -37,19 +36,6 @@ pub(crate) fn measure_once(store: &Store, profile: &Profile) -> Option<Disk> {
 pub fn spins(profile: &Profile, disk: &Disk) -> bool {
     disk.reads_per_second < SPINNING_READS_PER_SECOND
         && largest_file(profile).and_then(|file| queue_setting(file, "rotational")) == Some(1)
-}
-
-/// How much the kernel reads around a page that a program misses. Unknown without a plain device.
-pub(crate) fn readahead_bytes(file: &Path) -> Option<u64> {
-    queue_setting(file, "read_ahead_kb")?.checked_mul(1024)
-}
-
-fn queue_setting(file: &Path, name: &str) -> Option<u64> {
-    let device = file.metadata().ok()?.dev();
-    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
-    // A partition has its queue one level up.
-    let read = |up| fs::read_to_string(format!("/sys/dev/block/{major}:{minor}/{up}queue/{name}"));
-    read("").or_else(|_| read("../")).ok()?.trim().parse().ok()
 }
 
 fn largest_file(profile: &Profile) -> Option<&Path> {

@@ -15,7 +15,6 @@ use rustix::path::DecInt;
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::PAGE_BYTES;
-use crate::plan::Look;
 
 /// File systems with no disk behind them, where a read may have side effects: proc, sysfs, tmpfs,
 /// debugfs, tracefs, securityfs, both cgroups, hugetlbfs and bpf.
@@ -30,6 +29,13 @@ const SAFE_READAHEAD_BYTES: u64 = 128 << 10;
 const MAX_ENTRIES: usize = 1 << 16;
 /// A read of one byte that takes this long did not come from the cache.
 const SLOW_READ: Duration = Duration::from_micros(60);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Look {
+    Resolve,
+    Link,
+    List,
+}
 
 /// Opens a path only once it is known what is there.
 #[derive(Debug)]

@@ -9,6 +9,7 @@ use core::ops::Range;
 use rustix::fd::OwnedFd;
 use rustix::fs::{self, FileType, Mode, OFlags};
 
+pub use crate::files::Look;
 use crate::moves::Places;
 use crate::{PAGE_BYTES, files};
 
@@ -71,13 +72,6 @@ pub struct File<'a> {
     pub weight: u32,
     /// Whether it is read at several points of the plan.
     pub is_revisited: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Look {
-    Resolve,
-    Link,
-    List,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -19,17 +19,12 @@ use quickthaw_replay::plan::{
 };
 
 pub(crate) use self::ext4::Blocks;
-use crate::disks;
-use crate::files::open_stored;
+use crate::files::{open_stored, readahead_bytes};
 use crate::profile::{OUTDATED_ONE_IN, ProgramProfile};
 use crate::sys::fiemap;
 
 /// A plan covers the first so many bytes of a profile. This also bounds the work of planning.
 const MAX_BYTES: u64 = 64 << 30;
-
-pub(crate) fn knob(name: &str, default: u64) -> u64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
 
 /// What follows the profile in the file whose number is `inode`.
 pub(crate) fn encode(known: &ProgramProfile, blocks: &[Blocks], inode: u64) -> Vec<u8> {
@@ -56,7 +51,7 @@ pub(crate) fn encode(known: &ProgramProfile, blocks: &[Blocks], inode: u64) -> V
 
 /// FAST's application prefetcher: the recorded pages in order of first use, and then any filler.
 pub(crate) fn in_order_of_need(known: &ProgramProfile) -> Plan<'_> {
-    let readahead = disks::readahead_bytes(known.key.executable()).unwrap_or(0);
+    let readahead = readahead_bytes(known.key.executable()).unwrap_or(0);
     let disk = known.disk.unwrap_or(Disk::ASSUMED);
     with_reads(known, reads(&known.profile, &disk, readahead), readahead)
 }
@@ -153,11 +148,7 @@ fn with_reads(known: &ProgramProfile, reads: Vec<Read>, readahead: u64) -> Plan<
             .max(tuning::LAUNCH_TOLERATED_BYTES),
         devices: Vec::new(),
         files: files(known, &reads),
-        lookups: if knob("QT_SPREAD", 1) == 1 {
-            spread(lookups.collect())
-        } else {
-            lookups.collect()
-        },
+        lookups: spread(lookups.collect()),
         reads,
     }
 }

@@ -63,7 +63,7 @@ def test_a_learned_profile_is_found_shown_and_replayed(program):
             was.items() <= now.items() for was, now in zip(old[rows], new[rows], strict=True)
         )
 
-    # The first launch writes the profile again, with a plan. Nothing of it is lost or recorded anew.
+    # The first launch writes the profile again, with a plan. Nothing is lost or recorded anew.
     (profile,) = (program.home / "programs").glob("*.profile")
     program.assert_prefetched_by(NEW.launcher, "--", program.path)
     eventually(lambda: b"QTLNPLAN" in profile.read_bytes() and program.profiles(NEW), 30)
