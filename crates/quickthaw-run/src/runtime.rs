@@ -14,6 +14,8 @@ use crate::{Invocation, Strings, sys};
 
 global_asm!(
     ".globl _start, memcpy, memmove, memset, memcmp, bcmp, strlen",
+    // Or GNU ld would leave them to a dynamic loader, because the C library has the same names.
+    ".hidden memcpy, memmove, memset, memcmp, bcmp, strlen",
     "_start: mov rdi, rsp; call {start}",
     "memmove: mov rax, rdi; sub rax, rsi; cmp rax, rdx; jae memcpy",
     "    mov rax, rdi",

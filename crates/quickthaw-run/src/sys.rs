@@ -122,7 +122,7 @@ pub fn detach(keep: [RawFd; 2], work: Work) -> Option<()> {
             && process::getppid() == Some(caller)
         {
             let_go(&[]);
-            helper.map(reap);
+            helper.into_iter().for_each(reap);
             loop {
                 // SAFETY: it touches no memory.
                 unsafe { syscall(PAUSE, [0; 3]) };
