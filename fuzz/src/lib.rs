@@ -23,6 +23,7 @@ pub struct Target {
 pub static TARGETS: &[Target] = &[
     stored::PROFILE,
     stored::PROGRAM_PROFILE,
+    stored::LAUNCH_PLAN,
     stored::MANIFEST,
     messages::FRAMES,
     messages::HANDSHAKE,
