@@ -1,11 +1,14 @@
 """The restore figures that the manual shows, from the file that `scripts/bench --json` writes."""
 
 import json
+import shutil
 import sys
+import tempfile
 from pathlib import Path
 from statistics import geometric_mean
 
 import firecracker_report
+import plots
 import report
 from figures import best_of, speed_up, times, typical
 from handlers import EXAMPLES, OURS
@@ -29,8 +32,9 @@ def headline(local: Experiment) -> str:
         estimate(*map(firecracker_report.speed_up, it)).value for it in [local.values(), others]
     )
     return table(head, rows) + (
-        f"\nOver {len(local)} workloads, Quickthaw is {stock:.1f} times as fast as stock Firecracker, and "
-        f"{papers:.1f} times as fast as\nthe best of the papers; {without:.1f} without the three that mostly allocate.\n"
+        f"\nOver {len(local)} workloads, Quickthaw is {stock:.1f} times as fast as stock "
+        f"Firecracker, and {papers:.1f} times as fast as\nthe best of the papers; "
+        f"{without:.1f} without the three that mostly allocate.\n"
     )
 
 
@@ -100,4 +104,9 @@ def blocks(found: dict[str, Experiment]) -> dict[str, str]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(blocks(imported(Path(sys.argv[1])))))
+    results = imported(Path(sys.argv[1]))
+    print(json.dumps(blocks(results)))
+    for plot in sys.argv[2:]:
+        with tempfile.TemporaryDirectory() as folder:
+            plots.draw_all(results, Path(folder))
+            shutil.copy(Path(folder, Path(plot).name), plot)
