@@ -41,7 +41,7 @@ def deploy(home: Path, name: str, *flags: str) -> "subprocess.CompletedProcess[s
 
 
 def quartiles(values: list[float]) -> list[float]:
-    return [round(value, 3) for value in statistics.quantiles(values, n=4, method="inclusive")]
+    return [round(value, 5) for value in statistics.quantiles(values, n=4, method="inclusive")]
 
 
 def wait_until(check: Callable[[], object]) -> None:

@@ -24,10 +24,12 @@ app = FastAPI()
 state: dict[str, str] = {}
 
 
-@register_after_restore
 def name_this_clone() -> None:
     """Whatever is set before the snapshot is the same in every clone."""
     state["clone"] = secrets.token_hex(4)
+
+
+register_after_restore(name_this_clone)
 
 
 @app.get("/", response_class=HTMLResponse)
