@@ -97,7 +97,7 @@ def added(samples: Samples) -> str:
     pairs = zip(samples["steady", "ms"], samples["steady-without", "ms"], strict=True)
     more = [ours - plain for ours, plain in pairs]
     if len(more) < 10:
-        return "too few pairs"
+        return "-"
     return with_interval(lambda again: median(more[n] for n in drawn(len(more), again)), ".2f")
 
 
