@@ -1,9 +1,8 @@
-"""Prints the samples of `measure.py` as Markdown tables, or writes those into the docs."""
+"""Prints the samples of `measure.py` as Markdown tables."""
 
 import argparse
 import json
 import random
-import re
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
@@ -18,7 +17,6 @@ DISKS = {
 OURS = ["root", "user"]
 VARIANTS = ["cold", "warm", *OURS, "vmtouch-before", "vmtouch-beside"]
 RESAMPLES = 2000
-DOCS = Path(__file__).parents[2] / "docs/programs.md"
 
 # By variant and field.
 Samples = dict[tuple[str, str], list[float]]
@@ -116,21 +114,44 @@ def costs(programs: dict[str, Samples]) -> str:
     return table(["Costs, local disk", *head], rows)
 
 
+def by_program(disks: dict[str, dict[str, Samples]]) -> str:
+    rows = []
+    for name, local in disks["local"].items():
+        both = "/".join(f"{median(local[variant, 'ms']):.0f}" for variant in ["cold", "warm"])
+        shares = [
+            "/".join(f"{removed(programs[name], it, bandwidth_of(programs)):.0f}" for it in OURS)
+            for programs in disks.values()
+        ]
+        rows.append([name, both, *shares])
+    return table(["% removed, root/user", "cold/warm ms", *(DISKS[disk] for disk in disks)], rows)
+
+
+def blocks(disks: dict[str, dict[str, Samples]]) -> dict[str, str]:
+    """What the manual shows. It needs every disk."""
+    local, large, slow, fuse = (
+        overall(programs, "user", float("inf")).split()[0] for programs in disks.values()
+    )
+    return {
+        "launch-headline": f"For ten programs, timed natively, the launcher removes a median of "
+        f"{local}% of the cold penalty on a local disk\n({large}% with large readahead), {slow}% "
+        f"on a slow one, and {fuse}% on FUSE.\n",
+        "launch": f"{summary(disks)}\n{by_program(disks)}\n"
+        f"The launcher adds {added(disks['local']['git'])} ms to a warm `git`.\n",
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("results", type=Path, help="the folder with a file for each disk")
-    parser.add_argument("--publish", action="store_true", help=f"write them into {DOCS.name}")
+    parser.add_argument("--blocks", action="store_true", help="print JSON for scripts/figures")
     options = parser.parse_args()
     random.seed(0)
     files = {disk: options.results / f"{disk}.jsonl" for disk in DISKS}
     disks = {disk: load(file) for disk, file in files.items() if file.exists()}
+    if options.blocks:
+        return print(json.dumps(blocks(disks)))
     tables = [summary(disks), *(times(disk, programs) for disk, programs in disks.items())]
-    text = "\n".join(tables + ([costs(disks["local"])] if "local" in disks else []))
-    if options.publish:
-        between_marks = re.compile(r"(?<=<!-- tables -->\n).*(?=<!-- end -->)", re.DOTALL)
-        DOCS.write_text(between_marks.sub(lambda _: text, DOCS.read_text()))
-    else:
-        print(text)
+    print("\n".join(tables + ([costs(disks["local"])] if "local" in disks else [])))
 
 
 if __name__ == "__main__":
