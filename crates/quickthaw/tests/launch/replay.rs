@@ -75,5 +75,6 @@ fn root_a_profile_larger_than_the_cgroup_loads_what_fits() {
     );
     assert!(events.contains("oom_kill 0\n"), "{events}");
     let cached = sandbox.cached_pages("data");
-    assert!(cached.contains(0) && (1024..6144).contains(&cached.pages()), "{cached:?}");
+    // It is the start of the profile, of which the host may have reclaimed a little.
+    assert!(cached.pages() >= 1024 && !(6144..32768).any(|it| cached.contains(it)), "{cached:?}");
 }
