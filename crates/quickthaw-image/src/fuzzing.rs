@@ -10,7 +10,7 @@ use walkdir::WalkDir;
 use crate::archive::unpack;
 use crate::npm::declaration::Declaration;
 use crate::pip::project;
-use crate::pip::requirements::Requirements;
+use crate::pip::requirements::{FILE, List, Requirements};
 use crate::pip::settings::Settings;
 use crate::pip::vendored::Vendored;
 
@@ -19,7 +19,11 @@ pub fn python_packages(dir: &Path, name: &str, bytes: &[u8]) -> io::Result<bool>
     let [code, scratch] = ["code", "scratch"].map(|name| dir.join(name));
     fs_err::create_dir(&code)?;
     fs_err::write(code.join(name), bytes)?;
-    let checked = project::lists(&code, &()).and_then(|lists| {
+    let lists = match name {
+        FILE => List::read(&code, name.as_ref(), List::REQUIRED).map(|list| vec![list]),
+        _ => project::lists(&code, &()),
+    };
+    let checked = lists.and_then(|lists| {
         Requirements::check(&code, lists, &Vendored::default(), &Settings::default())
     });
     if checked.and_then(|requirements| requirements.write(&scratch)).is_err() {

@@ -55,7 +55,7 @@ fn root_a_full_disk_leaves_the_earlier_version_serving() {
     // A mount namespace of its own takes the mount and the loop device with it, however this ends.
     let script = r#"set -e; q=$1
         truncate -s 2000M "$2"; mkfs.ext4 -q -m 0 "$2"; mount -o loop "$2" "$QUICKTHAW_HOME"; cd "$QUICKTHAW_HOME"
-        cp -a --sparse=always "$3/functions" .; mkdir cache; cp -a --sparse=always "$3"/cache/debian-*-1 "$3"/cache/kernel-*-2 "$3"/cache/*python3.13-1 cache/
+        cp -a --sparse=always "$3/functions" .; mkdir cache; cp -a --sparse=always "$3"/cache/debian-*-1 "$3"/cache/kernel-*-3 "$3"/cache/*python3.13-1 cache/
         fallocate -l $(( $(df -B1 --output=avail . | tail -n 1) - 30000000 )) filler
         if $q deploy probe "$4" --memory 256 --vmm "$5"; then exit 9; fi
         echo '{"do": "echo", "value": 1}' | $q invoke probe --event -
@@ -151,7 +151,7 @@ fn a_vm_runs_on_after_a_snapshot_that_could_not_be_published() {
 
     let head = home.path.join("functions/probe/head.json");
     let error = snapshot_vm(&registry, &version, &mut vm, 0, &Saboteur(head.clone())).unwrap_err();
-    assert!(error.to_string().contains("format version 2"), "{error}");
+    assert!(error.to_string().contains("format version 99"), "{error}");
     std::fs::rename(head.with_extension("kept"), head).unwrap();
 
     let answer = vm.invoke(&request, &mut timing, &()).unwrap().unwrap();
