@@ -1,5 +1,6 @@
 """Today's launcher on the release's profiles and wrappers."""
 
+import glob
 import os
 import shutil
 import subprocess
@@ -47,7 +48,10 @@ class Program:
 
 @pytest.fixture
 def program(folder):
-    return Program(folder)
+    yield Program(folder)
+    # A helper may still be writing a profile of version 1 anew.
+    mentions = ["grep", "-lsaF", f"QUICKTHAW_HOME={folder}/"]
+    eventually(lambda: not run(*mentions, *glob.glob("/proc/*/environ"), check=False).stdout, 30)
 
 
 def test_a_learned_profile_is_found_shown_and_replayed(program):
