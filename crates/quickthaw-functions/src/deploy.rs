@@ -89,8 +89,9 @@ pub fn deploy(
 ) -> Result<Version> {
     let Deployment { name, config, vmm, keep, .. } = deployment;
     let vmms = check(registry.home(), deployment, observer)?;
-    let built = build(registry.begin(name)?, deployment, None, &vmms, observer)?;
-    warn_of_dropped_settings(registry, config, &built.version.manifest, observer);
+    // A dropped setting may be why the start fails.
+    let before_boot = |new: &Manifest| warn_of_dropped_settings(registry, config, new, observer);
+    let built = build(registry.begin(name)?, deployment, None, &vmms, before_boot, observer)?;
     Ok(registry.publish(
         &built,
         PublishOptions { vmm: *vmm, keep: *keep, update: None },
@@ -116,6 +117,7 @@ pub(crate) fn build(
     deployment: &Deployment,
     lambda: Option<LambdaFields>,
     vmms: &[Arc<dyn Vmm>],
+    before_boot: impl FnOnce(&Manifest),
     observer: &dyn Observer,
 ) -> Result<Built> {
     let Deployment { name, config, samples, .. } = deployment;
@@ -144,6 +146,7 @@ pub(crate) fn build(
     let chosen = Config { runtime, handler, ..config.clone() };
     manifest =
         Manifest { created_unix: unix_time().as_secs(), config: chosen, entry, drives, ..manifest };
+    before_boot(&manifest);
 
     draft.add_samples(samples.iter().map(Event::bytes))?;
     let built = snapshot_images(draft, &manifest, vmms, observer);

@@ -83,7 +83,7 @@ pub fn apply(
             }
             deployment.kernel = earlier.manifest.has_own_kernel.then(|| earlier.dir().join(KERNEL));
         }
-        deploy::build(draft, &deployment, Some(update.lambda), &vmms, observer)?
+        deploy::build(draft, &deployment, Some(update.lambda), &vmms, |_| {}, observer)?
     };
     let options = PublishOptions { vmm: deployment.vmm, keep, update: Some(update.id) };
     Ok(registry.publish(&built, options, observer)?)
