@@ -36,7 +36,7 @@ ROWS: dict[str, tuple[str, str, Callable[[Result], str]]] = {
         "Tomcat's first answer",
         "`quickthaw bench`: 3 rounds with a boot, 61 with `cached`",
         lambda it: (
-            f"{ms(it['cold_ms'])} from a cold disk: {1 / it['over_boot'][1]:.0f} times "
+            f"{ms(it['cold_ms'])} from a cold disk: {it['boot_ms'][1] / it['cold_ms'][1]:.0f} times "
             f"sooner than a boot, and {it['over_cached'][1]:.2f} times `cached`"
         ),
     ),
