@@ -36,8 +36,8 @@ ROWS: dict[str, tuple[str, str, Callable[[Result], str]]] = {
         "Tomcat's first answer",
         "`quickthaw bench`: 3 rounds with a boot, 61 with `cached`",
         lambda it: (
-            f"{ms(it['cold_ms'])} from a cold disk: {it['boot_ms'][1] / it['cold_ms'][1]:.0f} times "
-            f"sooner than a boot, and {it['over_cached'][1]:.2f} times `cached`"
+            f"{ms(it['cold_ms'])} from a cold disk: {it['boot_ms'][1] / it['cold_ms'][1]:.0f} "
+            f"times sooner than a boot, and {it['over_cached'][1]:.2f} times `cached`"
         ),
     ),
     "restart": (
