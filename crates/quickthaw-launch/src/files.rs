@@ -19,8 +19,8 @@ pub fn is_worth_recording(path: &Path) -> bool {
 
 /// Opens a regular file that is on a disk, and gives its size. Nothing else is opened for I/O.
 pub fn open_stored(path: &Path) -> Option<(File, u64)> {
-    let (file, size) = Opener::new()?.stored(path.as_os_str().as_bytes())?;
-    Some((file.into(), size))
+    let opened = Opener::new()?.stored(path.as_os_str().as_bytes())?;
+    Some((opened.file.into(), opened.size))
 }
 
 /// How much the kernel reads around a page that a program misses. Unknown without a plain device.

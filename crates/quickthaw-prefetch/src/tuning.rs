@@ -159,11 +159,19 @@ pub const SECOND_TIER_TIME: Duration = Duration::from_millis(100);
 /// the plan. A judgement.
 pub const LAUNCH_FIRST_WAVE_BYTES: u64 = 1 << 20;
 
-/// The first lookup in a folder moves ahead of at most this many others. A judgement.
-pub const LAUNCH_SPREAD_LOOKUPS: usize = 512;
+/// The first lookup in a folder moves ahead of at most this many others. A judgement: from 16 to 512,
+/// launches differed by less than their noise.
+pub const LAUNCH_SPREAD_LOOKUPS: usize = 64;
 
-/// From this much kernel readahead on, a launch ends by filling each 2 MiB that holds a recorded page.
-/// A judgement.
+/// A shorter file, or end of one, is read as single pages, with one call that does not block. From 8
+/// pages on, launches were no faster.
+pub const LAUNCH_FOLIOS_FROM_PAGES: u64 = 32;
+
+/// A launch has in flight what the disk streams in this time, within [`IN_FLIGHT_BYTES`]. At 3 GB/s,
+/// 16 MiB left short programs waiting a tenth less than 4 MiB did.
+pub const LAUNCH_IN_FLIGHT_MS: u64 = 8;
+
+/// From this much kernel readahead on, a launch ends with filler. A judgement.
 pub const LAUNCH_FILLER_READAHEAD_BYTES: u64 = 2 << 20;
 
 /// The disk must also be this fast. A judgement: both measured disks were over twice as fast.

@@ -1,4 +1,4 @@
-//! How many lookups to have in flight. There is no asynchronous lookup, so each takes a thread.
+//! How many steps to have in flight. Lookups, opens and large folios all block, so each takes a thread.
 //!
 //! It is measured during every launch, since a shipped profile meets storage that it has never seen.
 
@@ -6,7 +6,7 @@ use core::time::Duration;
 
 /// Steps that are quicker than this on average come from the caches or a fast disk. More threads
 /// would only take cores from the program.
-const SLOW_STEP: Duration = Duration::from_micros(800);
+const SLOW_STEP: Duration = Duration::from_micros(400);
 /// The first lookups all wait for the same few folders, so up to here their rate says nothing.
 const UNPROVEN_THREADS: usize = 16;
 

@@ -14,7 +14,8 @@ use rustix::io::{self, Errno, IoSliceMut, ReadWriteFlags};
 use rustix::path::DecInt;
 use rustix::time::{ClockId, clock_gettime};
 
-use crate::PAGE_BYTES;
+use crate::plan::{Method, Read};
+use crate::{PAGE_BYTES, folios, sys};
 
 /// File systems with no disk behind them, where a read may have side effects: proc, sysfs, tmpfs,
 /// debugfs, tracefs, securityfs, both cgroups, hugetlbfs and bpf.
@@ -37,33 +38,64 @@ pub enum Look {
     List,
 }
 
+/// A regular file that is on a disk.
+#[derive(Debug)]
+pub struct Opened {
+    pub file: OwnedFd,
+    pub size: u64,
+    has_large_folios: bool,
+}
+
+impl Opened {
+    /// Starts `reads`, which are all of this file. Returns whether it has also waited for them.
+    pub fn load(&self, reads: &[Read]) -> bool {
+        let mut has_waited = false;
+        for read in reads {
+            let Range { start, end } = bytes_of(&read.pages);
+            match read.method {
+                Method::Pages => start_reading(&self.file, start..end.min(self.size)),
+                _ if !self.has_large_folios || start >= self.size => {}
+                Method::Folios => has_waited = sys::read_folios(&self.file, start).is_ok(),
+                Method::Filler => wait_for(&self.file, read.pages.start.into()),
+            }
+        }
+        has_waited
+    }
+}
+
 /// Opens a path only once it is known what is there.
 #[derive(Debug)]
 pub struct Opener {
     descriptors: OwnedFd,
-    /// Devices that are known not to be virtual. Asking again may cost a trip to a server.
-    real_devices: [AtomicU64; 8],
+    /// The numbers of devices that are not virtual, each followed by a bit for large folios. Asking
+    /// again may cost a trip to a server.
+    devices: [AtomicU64; 8],
 }
 
 impl Opener {
     /// It serves the calling process only.
     pub fn new() -> Option<Self> {
         let descriptors = handle(b"/proc/self/fd")?.0;
-        Some(Self { descriptors, real_devices: Default::default() })
+        Some(Self { descriptors, devices: Default::default() })
     }
 
-    /// Opens a regular file that is on a disk, and gives its size.
-    pub fn stored(&self, path: &[u8]) -> Option<(OwnedFd, u64)> {
+    pub fn stored(&self, path: &[u8]) -> Option<Opened> {
         let (handle, status) = handle(path)?;
-        let known = &self.real_devices[fs::minor(status.st_dev) as usize % 8];
         if !FileType::from_raw_mode(status.st_mode).is_file() {
             return None;
         }
-        if fs::major(status.st_dev) == 0 && known.load(Relaxed) != status.st_dev {
-            fs::fstatfs(&handle).ok().filter(|system| !VIRTUAL.contains(&system.f_type))?;
-            known.store(status.st_dev, Relaxed);
+        let slot = &self.devices[fs::minor(status.st_dev) as usize % 8];
+        let mut known = slot.load(Relaxed);
+        if known >> 1 != status.st_dev {
+            let kind = fs::fstatfs(&handle).ok()?.f_type;
+            if VIRTUAL.contains(&kind) {
+                return None;
+            }
+            known = status.st_dev << 1 | u64::from(folios::are_large_on(kind));
+            slot.store(known, Relaxed);
         }
-        Some((self.reopen(&handle)?, status.st_size.unsigned_abs()))
+        let size = status.st_size.unsigned_abs();
+        Some(Opened { file: self.reopen(&handle)?, size, has_large_folios: known & 1 == 1 })
     }
 
     pub(crate) fn reopen(&self, handle: &OwnedFd) -> Option<OwnedFd> {

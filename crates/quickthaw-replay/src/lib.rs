@@ -18,6 +18,7 @@ mod command;
 mod depth;
 mod device;
 pub mod files;
+mod folios;
 pub mod key;
 mod misses;
 pub mod moves;
@@ -25,7 +26,9 @@ pub mod paths;
 pub mod plan;
 mod replay;
 mod shell;
+mod steps;
 mod sys;
+mod window;
 
 pub use self::replay::{Doubt, Order, Replay, Spawn, Summary};
 

@@ -36,8 +36,8 @@ pub struct Head<'a> {
     /// Of the file that this was written to. A copy has another.
     pub inode: u64,
     pub executable_size: u64,
-    /// The executable's earliest pages.
-    pub first_wave: Vec<Range<u32>>,
+    /// The executable's earliest reads.
+    pub first_wave: Vec<Read>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -83,9 +83,11 @@ pub struct Lookup<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Method {
     Pages,
-    /// One aligned 2 MiB folio, where the file system has them.
-    Folio,
-    /// Pages that no recorded launch used.
+    /// An aligned 2 MiB, or the end of a file, as large folios. It is passed over where there are
+    /// none, so the reads of its recorded pages follow it.
+    Folios,
+    /// Earlier folios again. The first use of one sets off the kernel's readahead of the unrecorded
+    /// pages behind it, and this spares the program that work.
     Filler,
 }
 
@@ -150,7 +152,7 @@ macro_rules! fields {
 numbers!(u32, u64);
 choices!(bool: false, true);
 choices!(Look: Look::Resolve, Look::Link, Look::List);
-choices!(Method: Method::Pages, Method::Folio, Method::Filler);
+choices!(Method: Method::Pages, Method::Folios, Method::Filler);
 fields!(Range<u32>: start, end);
 fields!(Head<'a>: is_learned, places, inode, executable_size, first_wave);
 fields!(Plan<'a>: bytes_in_flight, trusted_until, watch_ms, tolerated_bytes, devices, files, lookups, reads);
@@ -221,7 +223,7 @@ pub fn encode(head: &Head<'_>, plan: &Plan<'_>) -> Vec<u8> {
 
 impl<'a> Head<'a> {
     pub fn decode(mut bytes: &'a [u8]) -> Option<Self> {
-        Self::take(&mut bytes).filter(|head| head.first_wave.iter().all(is_short))
+        Self::take(&mut bytes).filter(|head| head.first_wave.iter().all(|it| is_short(&it.pages)))
     }
 }
 

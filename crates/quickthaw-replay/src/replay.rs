@@ -6,7 +6,7 @@
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
-use core::ops::Range;
+use core::mem::take;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use core::time::Duration;
@@ -20,23 +20,23 @@ use rustix::time::{ClockId, clock_gettime};
 
 use crate::budget::memory_budget;
 use crate::depth::Depth;
-use crate::files::{self, Opener, bytes_of, is_cached, lookup_is_cold, now};
+use crate::files::{self, Opened, Opener, is_cached, lookup_is_cold, now};
 use crate::moves::Moves;
 use crate::plan::{DOUBTFUL_WEIGHT, Method, Plan, Read};
-use crate::{PAGE_BYTES, device, misses, sys};
+use crate::steps::{self, STEP_PAGES, Step};
+use crate::window::Window;
+use crate::{PAGE_BYTES, device, misses};
 
 /// How many pages or paths are probed to tell a warm launch from a cold one.
 const PROBES: usize = 32;
 /// Of each set.
-const FIRST_THREADS: usize = 2;
+const FIRST_THREADS: usize = 4;
 const MAX_THREADS: usize = 64;
 const MAX_DESCRIPTORS: u16 = 511;
 /// A generous guess at the memory that one lookup pins.
 const BYTES_PER_LOOKUP: u64 = 4096;
 /// So much may be loaded while the memory budget is still being read.
 const FIRST_BUDGET: u64 = 4 << 20;
-/// Reads of one file that follow each other are one step, up to this size.
-const STEP_BYTES: u64 = 512 << 10;
 const FIRST_TICK: Duration = Duration::from_micros(200);
 const LONGEST_TICK: Duration = Duration::from_millis(4);
 
@@ -75,8 +75,6 @@ struct Queue {
     next: AtomicUsize,
     started: AtomicUsize,
     running: AtomicUsize,
-    /// Threads that wait only because enough is in flight.
-    pausing: AtomicUsize,
 }
 
 impl Queue {
@@ -99,9 +97,9 @@ pub struct Replay {
     devices: Queue,
     lookups: Queue,
     reads: Queue,
-    /// For each step of `reads`, its part of the plan's reads.
-    steps: Vec<Range<usize>>,
-    kept_open: Vec<OnceBox<(OwnedFd, u64)>>,
+    steps: Vec<Step>,
+    window: Window,
+    kept_open: Vec<OnceBox<Opened>>,
     spare_descriptors: AtomicUsize,
     most_threads: usize,
     budget: AtomicU64,
@@ -128,13 +126,14 @@ impl Replay {
         _ = rustix::io::fcntl_dupfd_cloexec(&program.1, descriptors.into());
         // A recorder may need some. A reader holds two at most, and a thread for lookups one.
         let share = usize::from(descriptors.saturating_sub(40)) / 6;
-        let steps = steps(&plan.reads);
+        let steps = steps::of(&plan.reads);
         Some(Box::leak(Box::new(Self {
             opener: Opener::new()?,
             devices: Queue { length: plan.devices.len(), ..Queue::default() },
             lookups: Queue { length: plan.lookups.len(), ..Queue::default() },
             reads: Queue { length: steps.len(), ..Queue::default() },
             steps,
+            window: Window::new((plan.bytes_in_flight / PAGE_BYTES).try_into().unwrap_or(u32::MAX)),
             kept_open: plan.files.iter().map(|_| OnceBox::new()).collect(),
             spare_descriptors: AtomicUsize::new(3 * share),
             most_threads: share.clamp(1, MAX_THREADS),
@@ -167,7 +166,7 @@ impl Replay {
         [&self.lookups, &self.reads].into_iter().for_each(Queue::close);
         Summary {
             was_warm,
-            bytes: self.loaded.load(Relaxed).min(self.budget.load(Relaxed)),
+            bytes: self.loaded.load(Relaxed),
             lookup_threads: self.lookups.started.load(Relaxed),
             read_threads: self.reads.started.load(Relaxed),
             is_complete,
@@ -228,7 +227,7 @@ impl Replay {
                 return false;
             }
             tick = (tick + tick / 8).min(LONGEST_TICK);
-            if self.reads.pausing.load(Relaxed) == 0 {
+            if !self.window.is_full() {
                 wanted[0] = readers.threads(now(), self.reads.next.load(Relaxed));
             }
             wanted[1] = resolvers.threads(now(), self.lookups.next.load(Relaxed));
@@ -267,40 +266,41 @@ impl Replay {
 
     fn read(&self) {
         let buffer = &mut Vec::new();
-        let mut in_flight = 0;
+        // Pages that this thread has asked for, and not reported to the window.
+        let mut unreported = 0;
         while let Some(index) = self.reads.take() {
-            let reads = &self.plan.reads[self.steps[index].clone()];
-            let bytes = reads.iter().map(Read::bytes).sum();
-            if !self.allows(self.loaded.fetch_add(bytes, Relaxed) + bytes) {
-                return self.reads.close();
+            let step = &self.steps[index];
+            let reads = &self.plan.reads[step.reads.clone()];
+            if !self.allows(u64::from(step.earlier + step.pages) * PAGE_BYTES) {
+                self.reads.close();
+                break;
             }
             if reads[0].method == Method::Filler {
                 // For this thread only, which will meet nothing but filler from here on.
                 _ = rustix::process::setpriority_process(None, 19);
             }
-            self.with_file(reads[0].file as usize, buffer, |file, size| {
-                for read in reads {
-                    let Range { start, end } = bytes_of(&read.pages);
-                    // Where the kernel declines, or a few pages were there first, the rest follows.
-                    if read.method == Method::Folio && end <= size {
-                        _ = sys::read_folio(file, start);
-                        in_flight = 0;
-                    }
-                    files::start_reading(file, start..end.min(size));
+            let has_arrived = self.with_file(reads[0].file as usize, buffer, |opened| {
+                if !self.window.admits(step.earlier) {
+                    self.window.report(take(&mut unreported));
+                    self.window.wait_for_turn(step.earlier);
                 }
-                // A page that the program asks for itself must not wait behind the whole plan.
-                in_flight += bytes;
-                if reads[0].method != Method::Folio
-                    && in_flight
-                        > self.plan.bytes_in_flight / self.reads.started.load(Relaxed) as u64
-                {
-                    self.reads.pausing.fetch_add(1, Relaxed);
-                    files::wait_for(file, reads[0].pages.start.into());
-                    self.reads.pausing.fetch_sub(1, Relaxed);
-                    in_flight = 0;
+                self.loaded.fetch_add(u64::from(step.pages) * PAGE_BYTES, Relaxed);
+                if opened.load(reads) || reads[0].method == Method::Filler {
+                    return true;
                 }
+                // Small files share one wait.
+                let is_due = unreported + step.pages >= STEP_PAGES;
+                if is_due {
+                    files::wait_for(&opened.file, reads[reads.len() - 1].pages.start.into());
+                }
+                is_due
             });
+            unreported += step.pages;
+            if has_arrived.unwrap_or(true) {
+                self.window.report(take(&mut unreported));
+            }
         }
+        self.window.report(unreported);
     }
 
     fn allows(&self, bytes: u64) -> bool {
@@ -310,26 +310,29 @@ impl Replay {
         bytes <= self.budget.load(Relaxed)
     }
 
-    fn with_file(&self, number: usize, buffer: &mut Vec<u8>, work: impl FnOnce(&OwnedFd, u64)) {
-        if let Some((file, size)) = self.kept_open[number].get() {
-            return work(file, *size);
+    fn with_file<T>(
+        &self,
+        number: usize,
+        buffer: &mut Vec<u8>,
+        work: impl FnOnce(&Opened) -> T,
+    ) -> Option<T> {
+        if let Some(opened) = self.kept_open[number].get() {
+            return Some(work(opened));
         }
         let record = &self.plan.files[number];
-        let opened = self.moves.find(record.path, buffer, |path| self.opener.stored(path));
-        let Some(opened) = opened else { return };
+        let opened = self.moves.find(record.path, buffer, |path| self.opener.stored(path))?;
         let take_one = |spare: usize| spare.checked_sub(1);
         if record.is_revisited
             && self.spare_descriptors.try_update(Relaxed, Relaxed, take_one).is_ok()
         {
-            let (file, size) = self.kept_open[number].get_or_init(|| Box::new(opened));
-            return work(file, *size);
+            return Some(work(self.kept_open[number].get_or_init(|| Box::new(opened))));
         }
-        work(&opened.0, opened.1);
+        Some(work(&opened))
     }
 
     /// Probes pages spread over the launch, from its end, which the program has not reached yet.
     fn pages_are_warm(&self) -> bool {
-        let reads = || self.plan.reads.iter().rev().filter(|read| read.method != Method::Filler);
+        let reads = || self.plan.reads.iter().rev().filter(|read| read.method == Method::Pages);
         let count_stride = reads().count() / PROBES + 1;
         let byte_stride = reads().map(Read::bytes).sum::<u64>() / PROBES as u64 + PAGE_BYTES;
         let mut bytes = 0;
@@ -349,7 +352,7 @@ impl Replay {
                         return Some(false);
                     }
                     read_before.get_or_insert_with(|| misses::read_bytes("self"));
-                    Some(is_cached(self.opener.stored(path)?.0, u64::from(read.pages.end - 1)))
+                    Some(is_cached(self.opener.stored(path)?.file, u64::from(read.pages.end - 1)))
                 });
             if is_warm == Some(false) {
                 return false;
@@ -371,23 +374,4 @@ impl Replay {
         let watched = &mut [PollFd::new(&self.program.1, PollFlags::IN)];
         poll(watched, time.try_into().ok().as_ref()).is_ok_and(|ready| ready > 0)
     }
-}
-
-/// Groups the reads that can share one `open`.
-fn steps(reads: &[Read]) -> Vec<Range<usize>> {
-    let mut steps: Vec<Range<usize>> = Vec::with_capacity(reads.len());
-    let mut bytes = 0;
-    for (index, read) in reads.iter().enumerate() {
-        bytes += read.bytes();
-        match steps.last_mut() {
-            Some(step) if reads[step.start].file == read.file && bytes <= STEP_BYTES => {
-                step.end += 1
-            }
-            _ => {
-                steps.push(index..index + 1);
-                bytes = read.bytes();
-            }
-        }
-    }
-    steps
 }

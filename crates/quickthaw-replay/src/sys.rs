@@ -1,4 +1,4 @@
-//! Reading a huge folio, which only a page fault does.
+//! Reading large folios, which only a page fault does.
 #![allow(unsafe_code)]
 
 use rustix::fd::AsFd;
@@ -7,8 +7,9 @@ use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, munmap};
 
 const ONE_PAGE: usize = 4096;
 
-/// Blocks until the 2 MiB at `offset` have arrived, or one page where the kernel declines.
-pub fn read_folio(file: impl AsFd, offset: u64) -> io::Result<()> {
+/// Reads the 2 MiB at `offset`, or the rest of the file, unless the first page is cached. It waits for
+/// the first folio.
+pub fn read_folios(file: impl AsFd, offset: u64) -> io::Result<()> {
     let advice = [Advice::LinuxHugepage, Advice::Random, Advice::LinuxPopulateRead];
     // SAFETY: the mapping is new, only the kernel touches it, and it is gone on return.
     unsafe {

@@ -9,7 +9,8 @@ use quickthaw_replay::{Doubt, Order, Replay};
 use rustix::fd::{AsRawFd, OwnedFd};
 use rustix::fs::{self, Access};
 use rustix::process::{self, Pid, PidfdFlags};
-use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
+use rustix::thread::{CapabilitySet, CpuSet, capabilities, set_capabilities};
+use rustix::thread::{sched_getaffinity, sched_getcpu, sched_setaffinity};
 
 use crate::{Invocation, sys};
 
@@ -30,7 +31,12 @@ impl Helper {
         let pid = process::getpid();
         let handle = process::pidfd_open(pid, PidfdFlags::empty()).ok()?;
         let keep = [self.stored.file.as_raw_fd(), handle.as_raw_fd()];
-        sys::detach(keep, Box::new(move || _ = self.work((pid, handle))))
+        let cpu = sched_getcpu();
+        let work = move || {
+            stay_off(cpu);
+            self.work((pid, handle));
+        };
+        sys::detach(keep, Box::new(work))
     }
 
     fn work(self, program: (Pid, OwnedFd)) -> Option<()> {
@@ -60,6 +66,14 @@ impl Helper {
         self.invocation.exec_quickthaw(&[option]);
         None
     }
+}
+
+/// The scheduler would spread the helper's many threads over the program's CPU too. A lower priority
+/// would starve them on a busy host. With one CPU, the kernel refuses this.
+fn stay_off(cpu: usize) -> Option<()> {
+    let mut allowed = sched_getaffinity(None).ok().filter(|_| cpu < CpuSet::MAX_CPU)?;
+    allowed.unset(cpu);
+    sched_setaffinity(None, &allowed).ok()
 }
 
 /// They may have been given to this file, and only a recorder needs them.

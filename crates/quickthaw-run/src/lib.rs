@@ -19,11 +19,10 @@ mod sys;
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 
-use quickthaw_replay::files::{bytes_of, start_reading};
+use quickthaw_replay::files::Opener;
 use quickthaw_replay::key::{self, ALIAS, Key, PROFILE};
 use quickthaw_replay::paths;
 use quickthaw_replay::plan::{Head, Stored};
-use rustix::fs::{self, Mode, OFlags};
 
 use self::helper::Helper;
 pub use self::invocation::Invocation;
@@ -69,9 +68,7 @@ fn accelerate(invocation: &'static Invocation) -> Option<()> {
 
 /// Only the executable is read here, as it has to be anyway. Any other file might be on a hung mount.
 fn start_first_wave(executable: &[u8], head: &Head<'_>) -> Option<()> {
-    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
-    let file = fs::open(executable, flags, Mode::empty()).ok()?;
-    fs::fstat(&file).ok().filter(|status| status.st_size.unsigned_abs() == head.executable_size)?;
-    head.first_wave.iter().for_each(|pages| start_reading(&file, bytes_of(pages)));
+    let opened = Opener::new()?.stored(executable).filter(|it| it.size == head.executable_size)?;
+    opened.load(&head.first_wave);
     Some(())
 }

@@ -1,6 +1,7 @@
 //! From a profile to the plan that is stored behind it, so that a launch has nothing to work out.
 
 mod ext4;
+mod reads;
 
 use std::collections::HashSet;
 use std::os::unix::ffi::OsStrExt;
@@ -9,16 +10,16 @@ use std::os::unix::fs::MetadataExt;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::Pace;
 use quickthaw_prefetch::lookup::LookupKind;
-use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::plan::{self as requests, Shape};
 use quickthaw_prefetch::profile::{Extent, Profile};
-use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, PageSet, tuning};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, tuning};
 use quickthaw_replay::paths;
 use quickthaw_replay::plan::{
     self, DOUBTFUL_WEIGHT, Device, File, Head, Look, Lookup, Method, Plan, Read,
 };
 
 pub(crate) use self::ext4::Blocks;
+use self::reads::{narrowed, read};
 use crate::files::{open_stored, readahead_bytes};
 use crate::profile::{OUTDATED_ONE_IN, ProgramProfile};
 use crate::sys::fiemap;
@@ -32,19 +33,12 @@ pub(crate) fn encode(known: &ProgramProfile, blocks: &[Blocks], inode: u64) -> V
     plan.devices = blocks.iter().map(device).collect();
     let executable = known.key.executable().canonicalize().unwrap_or_default();
     let number = plan.files.iter().position(|file| file.path == executable.as_os_str().as_bytes());
-    let mut bytes = 0;
-    let early = plan.reads.iter().take_while(|read| {
-        bytes += read.bytes();
-        bytes <= tuning::LAUNCH_FIRST_WAVE_BYTES
-    });
-    let own =
-        early.filter(|read| Some(read.file as usize) == number && read.method == Method::Pages);
     let head = Head {
         is_learned: !known.wants_recording(),
         places: known.places.as_bytes(),
         inode,
         executable_size: number.map_or(0, |number| plan.files[number].size),
-        first_wave: own.map(|read| read.pages.clone()).collect(),
+        first_wave: number.map(|number| reads::first_wave(&plan.reads, number)).unwrap_or_default(),
     };
     plan::encode(&head, &plan)
 }
@@ -53,7 +47,14 @@ pub(crate) fn encode(known: &ProgramProfile, blocks: &[Blocks], inode: u64) -> V
 pub(crate) fn in_order_of_need(known: &ProgramProfile) -> Plan<'_> {
     let readahead = readahead_bytes(known.key.executable()).unwrap_or(0);
     let disk = known.disk.unwrap_or(Disk::ASSUMED);
-    with_reads(known, reads(&known.profile, &disk, readahead), readahead)
+    let mut reads =
+        reads::in_order_of_need(&known.profile, &earliest(&known.profile, MAX_BYTES), &disk);
+    if readahead >= tuning::LAUNCH_FILLER_READAHEAD_BYTES
+        && disk.bytes_per_second >= tuning::LAUNCH_FILLER_BYTES_PER_SECOND
+    {
+        reads.extend(reads::filler(&reads));
+    }
+    with_reads(known, reads, readahead)
 }
 
 /// FAST's sorted prefetch: one sweep over the disk. Without addresses, inode numbers have to do.
@@ -79,46 +80,6 @@ fn sorted(mut plan: requests::Plan, profile: &Profile) -> Vec<Read> {
     placed.iter().filter_map(|(_, r)| read(r.file, r.pages, Method::Pages)).collect()
 }
 
-fn reads(profile: &Profile, disk: &Disk, readahead: u64) -> Vec<Read> {
-    let whole = |file: FileId| PageRange::covering(0, profile.files[file].identity.size);
-    let exact =
-        requests::Plan::shaped(&earliest(profile, MAX_BYTES), Shape::for_disk(disk)).requests;
-    let mut covered = vec![PageSet::default(); profile.files.len()];
-    let mut reads = Vec::new();
-    for request in &exact {
-        let pages = request.pages.overlap(whole(request.file));
-        let is_folio = request.method == requests::Method::HugeFolio && pages == request.pages;
-        covered[request.file].insert(pages);
-        reads.extend(read(
-            request.file,
-            pages,
-            if is_folio { Method::Folio } else { Method::Pages },
-        ));
-    }
-    // Where the kernel reads megabytes around each miss, a hole costs more than filling it.
-    if readahead >= tuning::LAUNCH_FILLER_READAHEAD_BYTES
-        && disk.bytes_per_second >= tuning::LAUNCH_FILLER_BYTES_PER_SECOND
-    {
-        for request in &exact {
-            let around = request.pages.widened(PAGES_PER_HUGE).overlap(whole(request.file));
-            let holes =
-                covered[request.file].gaps(around).flat_map(|hole| hole.chunks(PAGES_PER_HUGE));
-            reads.extend(holes.filter_map(|pages| read(request.file, pages, Method::Filler)));
-            covered[request.file].insert(around);
-        }
-    }
-    reads
-}
-
-fn read(file: FileId, pages: PageRange, method: Method) -> Option<Read> {
-    Some(Read { file: file.index().try_into().ok()?, pages: narrowed(pages)?, method })
-}
-
-/// Plans reach the first 16 TiB of a file.
-fn narrowed(pages: PageRange) -> Option<std::ops::Range<u32>> {
-    Some(pages.start.try_into().ok()?..pages.end.try_into().ok()?).filter(|pages| !pages.is_empty())
-}
-
 fn device(blocks: &Blocks) -> Device<'_> {
     Device {
         path: blocks.device.as_os_str().as_bytes(),
@@ -140,7 +101,7 @@ fn with_reads(known: &ProgramProfile, reads: Vec<Read>, readahead: u64) -> Plan<
     });
     let length_micros = profile.extents.last().map_or(0, |extent| u64::from(extent.at_micros));
     Plan {
-        bytes_in_flight: Pace::for_disk(&known.disk.unwrap_or(Disk::ASSUMED)).in_flight,
+        bytes_in_flight: in_flight(&known.disk.unwrap_or(Disk::ASSUMED)),
         trusted_until: known.trusted_until(),
         watch_ms: 2 * length_micros / 1000 + 1000,
         tolerated_bytes: (profile.bytes() / tuning::LAUNCH_MISSED_ONE_IN)
@@ -151,6 +112,11 @@ fn with_reads(known: &ProgramProfile, reads: Vec<Read>, readahead: u64) -> Plan<
         lookups: spread(lookups.collect()),
         reads,
     }
+}
+
+fn in_flight(disk: &Disk) -> u64 {
+    let streamed = (disk.bytes_per_second / 1000).saturating_mul(tuning::LAUNCH_IN_FLIGHT_MS);
+    streamed.clamp(Pace::for_disk(disk).in_flight, *tuning::IN_FLIGHT_BYTES.end())
 }
 
 /// Lookups in one folder mostly wait for the same blocks. So the first in each folder moves ahead, and
@@ -206,6 +172,7 @@ mod tests {
     use std::io::Write;
     use std::time::Duration;
 
+    use quickthaw_prefetch::FileId;
     use quickthaw_prefetch::profile::FileRecord;
 
     use super::*;
@@ -241,35 +208,10 @@ mod tests {
     }
 
     #[test]
-    fn filler_comes_last_and_only_from_a_fast_disk_with_much_readahead() {
-        let profile = profile_of(vec![FileRecord::named("a"); 2], 1 << 30, PageRange::single(512));
-        let planned = |disk, readahead| {
-            let reads = reads(&profile, disk, readahead).into_iter();
-            reads.map(|read| (read.file, read.pages)).collect::<Vec<_>>()
-        };
-        let exact = vec![(0, 512..513), (1, 512..513)];
-        let filler = vec![(0, 513..1024), (1, 513..1024)];
-        assert_eq!(planned(&Disk::ASSUMED, 8 << 20), [exact.clone(), filler].concat());
-        assert_eq!(planned(&Disk::ASSUMED, 128 << 10), exact);
-        assert_eq!(
-            planned(&Disk { bytes_per_second: 125_000_000, ..Disk::ASSUMED }, 8 << 20),
-            exact
-        );
-    }
-
-    #[test]
     fn the_first_lookup_in_each_folder_moves_ahead() {
         let lookup = |path: &'static str| Lookup { path: path.as_bytes(), kind: Look::Resolve };
         let spread = spread(["/a/1", "/a/2", "/b/1", "/a/3", "/c/1"].map(lookup).into());
         assert_eq!(spread, ["/a/1", "/b/1", "/c/1", "/a/2", "/a/3"].map(lookup));
-    }
-
-    #[test]
-    fn a_small_file_is_charged_its_own_size() {
-        let profile = profile_of(vec![FileRecord::named("a"); 600], 3000, PageRange::single(0));
-        let reads = reads(&profile, &Disk::ASSUMED, 8 << 20);
-        assert_eq!(reads.iter().map(Read::bytes).sum::<u64>(), 600 * PAGE_SIZE);
-        assert!(reads.iter().all(|read| read.method == Method::Pages));
     }
 
     #[test]

@@ -99,8 +99,13 @@ impl Traced {
         let at = self.started.elapsed();
         if call.effect == Effect::Executes {
             self.scan(tid);
-            if self.log.execute(&path, at).iter().any(|path| grants_privilege(path)) {
+            let executables = self.log.execute(&path, at);
+            if executables.iter().any(|path| grants_privilege(path)) {
                 return Verdict::Detach;
+            }
+            // The kernel reads their heads now. A scan would find them only after the libraries.
+            for path in executables.iter().filter_map(|path| path.canonicalize().ok()) {
+                self.log.touch(&*path, PageRange::single(0), at);
             }
         } else {
             let flags = call.flags.map_or(0, |index| arguments[usize::from(index)]);

@@ -1,4 +1,4 @@
-//! Pages are credited to the right path where device and inode numbers mislead.
+//! What differs between file systems: how pages find their paths, their metadata, and their folios.
 
 use quickthaw_launch::profile::ProgramProfile;
 use quickthaw_sys::envelope::Format;
@@ -110,4 +110,24 @@ fn root_metadata_blocks_are_read_through_the_device_unless_the_profile_has_moved
         cp p copy; cold_launch copy; mv p other; cold_launch other/p'"#,
     );
     assert_eq!(shown, "0\n0\n0\n");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn root_a_library_is_read_as_large_folios_only_where_there_are_any() {
+    let sandbox = Sandbox::new();
+    // The cache cannot drop a part of a folio.
+    let script = r#"mkdir mnt; truncate -s 300M disk; mkfs.$1 -q disk >/dev/null; mount -o loop disk mnt
+        head -c 1M /dev/urandom >mnt/library; sync -f mnt
+        for n in 1 2 3; do
+            $AS "$RUN" --profile p dd if=mnt/library of=/dev/null bs=4K count=200 status=none
+            flock .p.recording true
+        done
+        umount mnt; mount -o loop disk mnt
+        strace -fo /dev/null -e none "$RUN" --profile p sleep 1
+        dd if=mnt/library of=/dev/null bs=4K skip=1 count=1 iflag=nocache status=none
+        fincore --noheadings --raw --output PAGES mnt/library; rm p disk"#;
+    std::fs::write(sandbox.path("script"), script).unwrap();
+    let cached = |kind| sandbox.run(&format!("unshare --mount sh -e script {kind}; rmdir mnt"));
+    assert_eq!([cached("xfs"), cached("btrfs")], ["256\n", "199\n"]);
 }

@@ -40,6 +40,18 @@ fn the_first_wave_is_asked_for_before_the_exec() {
 }
 
 #[test]
+fn the_helper_leaves_one_cpu_to_the_program_which_keeps_them_all() {
+    let sandbox = Sandbox::new();
+    sandbox.learn("-- nproc");
+    let cpus: usize = sandbox.run("nproc").trim().parse().unwrap();
+    let strace = "strace -fv -o calls -e trace=sched_setaffinity";
+    assert_eq!(sandbox.run(&format!(r#"{strace} "$RUN" --profile p nproc"#)), format!("{cpus}\n"));
+    let calls = fs::read_to_string(sandbox.path("calls")).unwrap();
+    let set = calls.split(['[', ']']).nth(1).expect(&calls);
+    assert_eq!(set.split_whitespace().count(), cpus - 1, "{calls}");
+}
+
+#[test]
 fn it_finds_and_fails_as_a_shell_does() {
     let sandbox = Sandbox::new();
     sandbox.learn("-- true");

@@ -12,16 +12,11 @@ fn recorded_pages_are_loaded_and_no_others() {
     sandbox
         .learn(r#"-- python3 -Sc 'import os; os.pread(os.open("data", 0), 4096 * 50, 4096000)'"#);
     let wanted = PageRange::new(1000, 1050);
-    // Which of the two it is depends on the disk's readahead and speed.
-    let exact_or_whole_folios = [wanted.into(), wanted.widened(512).into()];
-    sandbox.evict("data");
-    sandbox.replay_until("", || exact_or_whole_folios.contains(&sandbox.cached_pages("data")));
-    sandbox.evict("data");
-    let large = r#""$Q" run --profile p -- cat"#;
-    sandbox.idle_until(large, || exact_or_whole_folios.contains(&sandbox.cached_pages("data")));
-    sandbox.evict("data");
-    let sorted = r#""$RUN" --sorted --profile p -- cat"#;
-    sandbox.idle_until(sorted, || sandbox.cached_pages("data") == wanted.into());
+    for launcher in [r#""$RUN""#, r#""$Q" run"#, r#""$RUN" --sorted"#] {
+        sandbox.evict("data");
+        let idle = format!("{launcher} --profile p -- cat");
+        sandbox.idle_until(&idle, || sandbox.cached_pages("data") == wanted.into());
+    }
 }
 
 #[test]
