@@ -15,7 +15,7 @@ import tempfile
 import time
 from contextlib import AbstractContextManager, closing
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from programs import ENVIRONMENT, PROGRAMS, WORK, Program
 from storage import LIBC, Fuse, LoopDisk, Storage, inside
@@ -28,7 +28,8 @@ USERS = {"root": 0, "user": 1000}
 VARIANTS = ["cold", "root", "user"]
 # These are far enough behind to need only every third round.
 RARE_VARIANTS = ["vmtouch-beside", "vmtouch-before"]
-MIN_ROUNDS, MAX_ROUNDS = 3, 60
+MIN_ROUNDS, MAX_ROUNDS = 5, 60
+OVERHEAD_SECONDS = 6
 
 
 def start(command: list[str]) -> int:
@@ -45,9 +46,9 @@ def children() -> set[int]:
     return set(map(int, Path("/proc/thread-self/children").read_text().split()))
 
 
-def prime_free_memory() -> None:
+def prime_free_memory(size: int) -> None:
     """A VM may hand free memory back to its host. Which launch refills it would be chance."""
-    with mmap.mmap(-1, 768 << 20, flags=mmap.MAP_PRIVATE) as memory:
+    with mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE) as memory:
         memory.madvise(mmap.MADV_HUGEPAGE)
         memory.madvise(MADV_POPULATE_WRITE)
 
@@ -69,6 +70,7 @@ class Bench:
         self.name, self.disk, self.storage, self.results = name, disk, storage, results
         self.work, self.tmp = storage.backing / "work", tmp
         self.file_list = WORK / f"{name}.files"
+        self.needed_bytes = 0
 
     def emit(self, variant: str, **values: float) -> None:
         row = {"disk": self.disk, "program": self.name, "variant": variant, **values}
@@ -86,6 +88,10 @@ class Bench:
         folders = {"tmp": self.tmp / user} | ({"work": self.work} if writable else {})
         return inside(self.storage.root, folders, USERS[user])
 
+    def inspect(self) -> dict[str, Any]:
+        command = ["quickthaw", "program", "inspect", "--json", f"./{self.profile('root')}"]
+        return dict(json.loads(subprocess.check_output(command, env=ENVIRONMENT)))
+
     def learn(self, command: list[str]) -> None:
         """Records three launches from a cold cache onwards. vmtouch gets the same files."""
         for user in USERS:
@@ -94,13 +100,14 @@ class Bench:
             with self.as_user(user, writable=True):
                 for _ in range(3):
                     self.time(f"recording-{user}", self.launcher(user) + command)
+                    # Later recordings also see the rest of the folios that a replay has read.
+                    self.needed_bytes = self.needed_bytes or self.inspect()["bytes"]
         with self.as_user("root", writable=True):
-            inspect = ["quickthaw", "program", "inspect", "--json", f"./{self.profile('root')}"]
-            profile = json.loads(subprocess.check_output(inspect, env=ENVIRONMENT))
+            profile = self.inspect()
             self.file_list.write_text("".join(file["path"] + "\n" for file in profile["files"]))
         if (profile["state"], profile["recorder"]) != ("learned", "ebpf"):
             raise SystemExit("error: the launch was not learned with eBPF")
-        self.emit("profile", bytes=profile["bytes"], bandwidth=bandwidth(self.storage.root))
+        self.emit("profile", bytes=self.needed_bytes, bandwidth=bandwidth(self.storage.root))
 
     def stamps(self) -> list[int]:
         return [(self.work / self.profile(user)).stat().st_mtime_ns for user in USERS]
@@ -113,14 +120,14 @@ class Bench:
         if variant == "vmtouch-before":
             finish(vmtouch)
         finish(command)
-        values = {"ms": (time.perf_counter() - began) * 1e3}
+        values = {"ms": round((time.perf_counter() - began) * 1e3, 3)}
         if beside:
             os.kill(beside, signal.SIGKILL)
         while orphans := children() - servers:
             name = Path(f"/proc/{min(orphans)}/comm").read_text()
             usage = os.wait4(min(orphans), 0)[2]
             if name.startswith("quickthaw"):
-                values["helper_cpu_ms"] = (usage.ru_utime + usage.ru_stime) * 1e3
+                values["helper_cpu_ms"] = round((usage.ru_utime + usage.ru_stime) * 1e3, 3)
         self.emit(variant, **values)
 
     def overhead(self, command: list[str], seconds: float) -> None:
@@ -136,14 +143,17 @@ class Bench:
 
     def round(self, number: int, command: list[str], variants: list[str]) -> None:
         turn = number % len(variants)
+        # Enough for large readahead, and for the program's own memory.
+        memory = (128 << 20) + 3 * self.needed_bytes
         for variant in variants[turn:] + variants[:turn]:
             self.storage.make_cold()
-            prime_free_memory()
+            prime_free_memory(memory)
             with self.as_user("root" if variant == "root" else "user"):
                 self.time(variant, self.launcher(variant) * (variant in USERS) + command)
                 # Warm as a plain launch leaves the caches. Our larger folios would make it faster.
                 if variant == "cold":
                     self.time("settling", command)
+                    prime_free_memory(memory)
                     self.time("warm", command)
 
     def run(self, program: Program, seconds: float) -> None:
@@ -155,7 +165,7 @@ class Bench:
                 break
             self.round(number, command, VARIANTS + RARE_VARIANTS * (number % 3 == 1))
         if self.disk == "local":
-            self.overhead(command, seconds / 8)
+            self.overhead(command, min(seconds / 8, OVERHEAD_SECONDS))
         if self.stamps() != stamps:
             raise SystemExit("error: a profile was learned again, from the measured input")
 

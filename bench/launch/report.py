@@ -49,13 +49,17 @@ def with_interval(figure: Callable[[bool], float], form: str) -> str:
 
 
 def removed(samples: Samples, variant: str, bandwidth: float, again: bool = False) -> float:
-    """In percent. Without a limit to the bandwidth, this is the plain share."""
+    """In percent. Without a limit to the bandwidth, this is the plain share.
+
+    The CPU's speed drifts, so each time counts from the floor of its own round.
+    """
     rounds = drawn(len(samples[variant, "ms"]), again)
-    cold, warm, ours = (
-        median(samples[name, "ms"][n] for n in rounds) for name in ["cold", "warm", variant]
+    reading = samples["profile", "bytes"][-1] / bandwidth * 1e3
+    floors = [max(warm, reading) for warm in samples["warm", "ms"]]
+    penalty, left = (
+        median(samples[name, "ms"][n] - floors[n] for n in rounds) for name in ["cold", variant]
     )
-    floor = max(warm, samples["profile", "bytes"][-1] / bandwidth * 1e3)
-    return 100 * (cold - ours) / (cold - floor) if cold > floor else 0
+    return 100 * (1 - left / penalty) if penalty > 0 else 0
 
 
 def bandwidth_of(programs: dict[str, Samples]) -> float:

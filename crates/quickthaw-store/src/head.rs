@@ -120,7 +120,9 @@ impl<V: Numbered> Head<V> {
     pub fn recovery_notice(&self) -> Option<String> {
         let notice = "the list of versions was damaged, so any aliases, tags and URL settings are gone, \
             and it now has all that were found";
-        self.is_recovered.then(|| format!("{notice}: {:?}", self.numbers()))
+        let advice =
+            "none counts as published, so give an alias to those that must outlast a deploy";
+        self.is_recovered.then(|| format!("{notice}: {:?}; {advice}", self.numbers()))
     }
 
     pub fn current(&self) -> Option<u64> {
