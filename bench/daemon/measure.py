@@ -127,7 +127,7 @@ def main() -> int:
     parser.add_argument("work", type=Path, help=argparse.SUPPRESS)
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(measurements)}")
     parser.add_argument("--json", type=Path, metavar="FILE", help="add the figures to this file")
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     if unknown := set(options.names) - set(measurements):
         parser.error(f"{min(unknown)} is not one of {', '.join(measurements)}")
     prepare(template := options.work / "template")

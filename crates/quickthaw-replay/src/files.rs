@@ -14,8 +14,7 @@ use rustix::io::{self, Errno, IoSliceMut, ReadWriteFlags};
 use rustix::path::DecInt;
 use rustix::time::{ClockId, clock_gettime};
 
-use crate::plan::{Method, Read};
-use crate::{PAGE_BYTES, folios, sys};
+use crate::{PAGE_BYTES, folios};
 
 /// File systems with no disk behind them, where a read may have side effects: proc, sysfs, tmpfs,
 /// debugfs, tracefs, securityfs, both cgroups, hugetlbfs and bpf.
@@ -43,24 +42,7 @@ pub enum Look {
 pub struct Opened {
     pub file: OwnedFd,
     pub size: u64,
-    has_large_folios: bool,
-}
-
-impl Opened {
-    /// Starts `reads`, which are all of this file. Returns whether it has also waited for them.
-    pub fn load(&self, reads: &[Read]) -> bool {
-        let mut has_waited = false;
-        for read in reads {
-            let Range { start, end } = bytes_of(&read.pages);
-            match read.method {
-                Method::Pages => start_reading(&self.file, start..end.min(self.size)),
-                _ if !self.has_large_folios || start >= self.size => {}
-                Method::Folios => has_waited = sys::read_folios(&self.file, start).is_ok(),
-                Method::Filler => wait_for(&self.file, read.pages.start.into()),
-            }
-        }
-        has_waited
-    }
+    pub(crate) has_large_folios: bool,
 }
 
 /// Opens a path only once it is known what is there.

@@ -31,5 +31,6 @@ mod sys;
 mod window;
 
 pub use self::replay::{Doubt, Order, Replay, Spawn, Summary};
+pub use self::steps::load;
 
 pub const PAGE_BYTES: u64 = 4096;

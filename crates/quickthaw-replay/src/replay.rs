@@ -285,7 +285,7 @@ impl Replay {
                     self.window.wait_for_turn(step.earlier);
                 }
                 self.loaded.fetch_add(u64::from(step.pages) * PAGE_BYTES, Relaxed);
-                if opened.load(reads) || reads[0].method == Method::Filler {
+                if steps::load(opened, reads) || reads[0].method == Method::Filler {
                     return true;
                 }
                 // Small files share one wait.

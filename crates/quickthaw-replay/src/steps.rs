@@ -1,9 +1,11 @@
-//! Divides a plan's reads into steps: reads of one file that one thread makes together.
+//! Steps: reads of one file that one thread makes together.
 
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use crate::files::{Opened, bytes_of, start_reading, wait_for};
 use crate::plan::{Method, Read};
+use crate::sys;
 
 /// Reads that follow each other are one step up to this size.
 pub const STEP_PAGES: u32 = 128;
@@ -43,6 +45,22 @@ pub fn of(reads: &[Read]) -> Vec<Step> {
         steps.push(Step { reads: index..index + 1, pages, earlier });
     }
     steps
+}
+
+/// Starts `reads`, which are all of one file. Returns whether it has also waited for them.
+pub fn load(opened: &Opened, reads: &[Read]) -> bool {
+    let Opened { file, size, has_large_folios } = opened;
+    let mut has_waited = false;
+    for read in reads {
+        let Range { start, end } = bytes_of(&read.pages);
+        match read.method {
+            Method::Pages => start_reading(file, start..end.min(*size)),
+            _ if !has_large_folios || start >= *size => {}
+            Method::Folios => has_waited = sys::read_folios(file, start).is_ok(),
+            Method::Filler => wait_for(file, read.pages.start.into()),
+        }
+    }
+    has_waited
 }
 
 #[cfg(test)]

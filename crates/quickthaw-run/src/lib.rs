@@ -69,6 +69,6 @@ fn accelerate(invocation: &'static Invocation) -> Option<()> {
 /// Only the executable is read here, as it has to be anyway. Any other file might be on a hung mount.
 fn start_first_wave(executable: &[u8], head: &Head<'_>) -> Option<()> {
     let opened = Opener::new()?.stored(executable).filter(|it| it.size == head.executable_size)?;
-    opened.load(&head.first_wave);
+    quickthaw_replay::load(&opened, &head.first_wave);
     Some(())
 }
