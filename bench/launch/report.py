@@ -136,9 +136,9 @@ def blocks(disks: dict[str, dict[str, Samples]]) -> dict[str, str]:
         overall(programs, "user", float("inf")).split()[0] for programs in disks.values()
     )
     return {
-        "launch-headline": f"For ten programs, timed natively, the launcher removes a median of "
-        f"{local}% of the cold penalty on a local disk\n({large}% with large readahead), {slow}% "
-        f"on a slow one, and {fuse}% on FUSE.\n",
+        "launch-headline": "For ten programs, timed natively and without root, the launcher "
+        f"removes a median of {local}% of the cold penalty on a local disk\n({large}% with large "
+        f"readahead), {slow}% on a slow one, and {fuse}% on FUSE.\n",
         "launch": f"{summary(disks)}\n{by_program(disks)}\n"
         f"The launcher adds {added(disks['local']['git'])} ms to a warm `git`.\n",
     }
