@@ -48,7 +48,8 @@ class Traffic:
             time.sleep(0.05)
             return "no daemon" if self.may_die else f"wrong: {kind} broke off"
         if reply.status == {"event": 202, "dry": 204, "absent": 404}.get(kind):
-            self.accepted.update([reply.headers["x-amzn-requestid"]] * (kind == "event"))
+            if kind == "event":
+                self.accepted.add(reply.headers["x-amzn-requestid"])
             return kind
         own = {"fail": f'"errorMessage": "{number}"', "exit": "Runtime.ExitError"}.get(kind, echo)
         if reply.status == 200 and own.encode() in reply.body:
