@@ -1,5 +1,6 @@
 //! Running Firecracker under its jailer: another user, a chroot, and optionally a cgroup.
 
+use std::ffi::OsStr;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, fchown};
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -29,9 +30,17 @@ pub struct Jail {
 impl Jail {
     /// Reads `QUICKTHAW_JAIL=UID:GID[,FILE=VALUE]...`. Without it, there is no jail.
     pub fn from_environment() -> Result<Option<Self>> {
-        let setting = std::env::var("QUICKTHAW_JAIL").unwrap_or_default();
+        Self::from_setting(&std::env::var_os("QUICKTHAW_JAIL").unwrap_or_default())
+    }
+
+    /// Only an empty setting means no jail: a malformed one must not leave a VM without one.
+    fn from_setting(setting: &OsStr) -> Result<Option<Self>> {
+        if setting.is_empty() {
+            return Ok(None);
+        }
+        let setting = setting.to_string_lossy();
         let mut parts = setting.split(',');
-        let Some(owner) = parts.next().filter(|owner| !owner.is_empty()) else { return Ok(None) };
+        let owner = parts.next().unwrap_or_default();
         let refuse =
             |reason: String, fix: &str| Err(Error::Unavailable { reason, fix: fix.into() });
         let ids = owner
@@ -101,6 +110,22 @@ impl Jail {
             if cgroup.exists() {
                 fs::remove_dir(cgroup).or_log("remove a jail's cgroup");
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::ffi::OsStrExt;
+
+    use super::*;
+
+    #[test]
+    fn only_an_empty_setting_means_no_jail() {
+        assert!(Jail::from_setting(OsStr::new("")).unwrap().is_none());
+        for setting in [&b",pids.max=64"[..], b":", b"0:0", b"64000:\xff"] {
+            let error = Jail::from_setting(OsStr::from_bytes(setting)).unwrap_err();
+            assert!(error.to_string().contains("UID:GID"), "{error}");
         }
     }
 }
