@@ -10,12 +10,14 @@ pub fn model() -> String {
 }
 
 pub fn features() -> String {
-    let (basic, extended) = (__cpuid(1), __cpuid_count(7, 0));
+    let basic = __cpuid(1);
+    let extended = __cpuid_count(7, 0);
     [basic.ecx, basic.edx, extended.ebx, extended.ecx].map(|bits| format!("{bits:08x}")).join("-")
 }
 
 /// The kernel module for this CPU's hardware virtualization, if it has that.
 pub fn kvm_module() -> Option<&'static str> {
-    let (vmx, svm) = (__cpuid(1).ecx >> 5 & 1 == 1, __cpuid(0x8000_0001).ecx >> 2 & 1 == 1);
+    let vmx = __cpuid(1).ecx >> 5 & 1 == 1;
+    let svm = __cpuid(0x8000_0001).ecx >> 2 & 1 == 1;
     vmx.then_some("kvm-intel").or(svm.then_some("kvm-amd"))
 }

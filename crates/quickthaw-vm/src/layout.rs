@@ -96,7 +96,7 @@ pub struct Fill {
 
 /// One change to a region.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Step {
+pub(crate) enum Step {
     MapZeros(PageRange),
     MapMemoryFile(PageRange),
     MapPackedFile(Piece),
@@ -107,7 +107,7 @@ pub enum Step {
 
 impl Layout {
     /// The steps for the region that holds `window`, bottom layer first.
-    pub fn steps(&self, window: PageRange) -> Vec<Step> {
+    pub(crate) fn steps(&self, window: PageRange) -> Vec<Step> {
         let mut steps = Vec::new();
         if let Some(file_backed) = &self.file_backed {
             steps.push(Step::MapZeros(window));

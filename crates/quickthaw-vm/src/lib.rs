@@ -9,7 +9,9 @@
 //! and [`Memory`] says where its pages come from: the VMM's own mapping; a [`layout::Layout`] of
 //! layers, which [`inject`] applies through ptrace; or a userfaultfd that a [`uffd::Pager`] serves.
 //!
-//! [`costs::Costs`] says what this host's KVM charges for each of those ways to back a page.
+//! [`costs::Costs`] says what this host's KVM charges for each of those ways to back a page, and
+//! [`host`] which of the host's settings slow a restore. Beside a VMM that runs, [`prefault`] takes
+//! its page faults for it, and a [`monitor::Monitor`] sees its reads.
 //!
 //! Every VMM runs as a [`process::Process`], which cannot outlive its owner. If the machine has a
 //! [`network`], that process starts in a namespace of its own.

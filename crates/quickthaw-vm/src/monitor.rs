@@ -34,13 +34,6 @@ pub struct Waker {
     signal: i32,
 }
 
-/// Why [`Monitor::run`] has returned.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum End {
-    Woken,
-    Exiting,
-}
-
 impl Monitor {
     /// Reads are seen only if `sees_reads`, which slows each system call of that thread.
     pub fn attach(pid: u32, tid: u32, sees_reads: bool) -> io::Result<Self> {
@@ -63,8 +56,10 @@ impl Monitor {
         self.until == Until::SystemCall
     }
 
-    /// Returns with the thread stopped. `read` is told each read that follows a seek, or has an offset.
-    pub fn run(&mut self, mut read: impl FnMut(RawFd, PageRange)) -> io::Result<End> {
+    /// Returns with the thread stopped, when it is about to end or a [`Waker`] is dropped.
+    ///
+    /// `read` is told each read that follows a seek, or has an offset.
+    pub fn run(&mut self, mut read: impl FnMut(RawFd, PageRange)) -> io::Result<()> {
         let started = Instant::now();
         let mut other_calls = 0u128;
         let mut sought = None;
@@ -76,8 +71,8 @@ impl Monitor {
         loop {
             let stop = ptrace::wait(self.tid)?;
             match stop {
-                Stop::Exiting | Stop::Ended => return Ok(End::Exiting),
-                Stop::Signal(signal) if signal == self.wake_signal => return Ok(End::Woken),
+                Stop::Exiting | Stop::Ended => return Ok(()),
+                Stop::Signal(signal) if signal == self.wake_signal => return Ok(()),
                 Stop::Entering { number, arguments: [fd, second, length, offset, ..] } => {
                     match (number, sought.take()) {
                         (libc::SYS_lseek, _) => sought = Some((fd, second)),

@@ -17,8 +17,10 @@ impl Statistics {
         // A header, then descriptors, each of which ends with its name, and then the values.
         const DESCRIPTOR_BYTES: u64 = 16;
         let field = |at: u64| self.read(at).map(u32::from_ne_bytes).map(u64::from);
-        let (name_bytes, count, descriptors, values) =
-            (field(4)?, field(8)?, field(16)?, field(20)?);
+        let name_bytes = field(4)?;
+        let count = field(8)?;
+        let descriptors = field(16)?;
+        let values = field(20)?;
         for index in 0..count {
             let at = descriptors + index * (DESCRIPTOR_BYTES + name_bytes);
             let found: [u8; 32] = self.read(at + DESCRIPTOR_BYTES)?;

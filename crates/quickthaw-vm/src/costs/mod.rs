@@ -77,22 +77,24 @@ impl Costs {
         let started = Instant::now();
         let mut probe = Probe::new()?;
         let creation_ns = each(started.elapsed(), 1);
-        let isolated = |probe: &mut Probe| {
-            probe.touch(ISOLATED_PAGES, MAX_NEIGHBOURS).map(|time| each(time, ISOLATED_PAGES))
+        let isolated = |probe: &mut Probe, first| {
+            probe
+                .touch(first, ISOLATED_PAGES, MAX_NEIGHBOURS)
+                .map(|time| each(time, ISOLATED_PAGES))
         };
 
         cache::release(file)?;
         probe.back(Backing::HugeFolio(file))?;
-        let in_huge_folio = isolated(&mut probe)?;
+        let in_huge_folio = isolated(&mut probe, 0)?;
         let clear = probe.back(Backing::HugePage)?;
-        let in_huge_page = isolated(&mut probe)?;
+        let in_huge_page = isolated(&mut probe, 0)?;
 
         probe.back(Backing::Shared(file))?;
-        let fault_ns = isolated(&mut probe)?;
+        let fault_ns = isolated(&mut probe, 0)?;
         let copies = probe.back(Backing::Copied(file))?;
-        let private_fault_ns = isolated(&mut probe)?;
+        let private_fault_ns = isolated(&mut probe, 0)?;
         // These pages follow the isolated ones. They take no time if those brought them along.
-        let has_neighbours = 4 * each(probe.touch_next()?, ISOLATED_PAGES) < private_fault_ns;
+        let has_neighbours = 4 * isolated(&mut probe, 1)? < private_fault_ns;
 
         Ok(Self {
             fault_ns,

@@ -42,7 +42,6 @@ pub struct Probe {
     vcpu: VcpuFd,
     vm: VmFd,
     touched: *mut c_void,
-    last: [u64; 2],
     _memory: AlignedBuffer,
 }
 
@@ -78,10 +77,13 @@ impl Probe {
         special.ss = kvm_segment { selector: 0x13, type_: 3, db: 1, ..flat };
         special.ds = special.ss;
         // Paging, in long mode.
-        (special.cr0, special.cr3, special.cr4, special.efer) = (0x8000_0031, 0x1000, 0x20, 0x500);
+        special.cr0 = 0x8000_0031;
+        special.cr3 = 0x1000;
+        special.cr4 = 0x20;
+        special.efer = 0x500;
         vcpu.set_sregs(&special)?;
         let touched = guest[to_usize(HUGE)..].as_mut_ptr().cast();
-        let mut probe = Self { vcpu, vm, touched, last: [0; 2], _memory: memory };
+        let mut probe = Self { vcpu, vm, touched, _memory: memory };
         probe.run(0, 1, 0)?;
         Ok(probe)
     }
@@ -119,22 +121,12 @@ impl Probe {
         Ok(started.elapsed())
     }
 
-    /// The time in which the guest reads `count` pages that are `stride` pages apart.
-    pub fn touch(&mut self, count: u64, stride: u64) -> io::Result<Duration> {
-        self.last = [count, stride];
-        self.timed(HUGE)
-    }
-
-    /// The same for the page after each of those.
-    pub fn touch_next(&mut self) -> io::Result<Duration> {
-        self.timed(HUGE + PAGE_SIZE)
-    }
-
-    /// Without the time to enter and leave the guest, which a second pass shows.
-    fn timed(&mut self, address: u64) -> io::Result<Duration> {
-        let [count, stride] = self.last;
-        let first = self.run(address, count, stride * PAGE_SIZE)?;
-        Ok(first.saturating_sub(self.run(address, count, stride * PAGE_SIZE)?))
+    /// The time in which the guest reads `count` pages that are `stride` pages apart, from `first` on.
+    pub fn touch(&mut self, first: u64, count: u64, stride: u64) -> io::Result<Duration> {
+        let mut pass = || self.run(HUGE + first * PAGE_SIZE, count, stride * PAGE_SIZE);
+        let with_faults = pass()?;
+        // A second pass takes only the time to enter and leave the guest.
+        Ok(with_faults.saturating_sub(pass()?))
     }
 
     fn run(&mut self, rsi: u64, rcx: u64, rdx: u64) -> io::Result<Duration> {
@@ -157,7 +149,8 @@ impl Probe {
     fn map(&self, offset: u64, length: u64, file: Option<&File>) -> io::Result<()> {
         assert!(offset + length <= HUGE);
         let address = self.touched.wrapping_byte_add(to_usize(offset));
-        let (length, access) = (to_usize(length), ProtFlags::READ | ProtFlags::WRITE);
+        let length = to_usize(length);
+        let access = ProtFlags::READ | ProtFlags::WRITE;
         let flags = MapFlags::PRIVATE | MapFlags::FIXED;
         // SAFETY: this replaces a part of the guest's memory, to which no reference exists.
         unsafe {

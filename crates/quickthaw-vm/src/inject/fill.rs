@@ -148,7 +148,8 @@ impl Filling {
 
 /// Copies what the VMM has written there, while it restored its devices, into a run of chunks.
 fn prepare_move(remote: &Remote<'_>, run: &[Chunk], to: u64) -> io::Result<Call> {
-    let (from, length) = (run[0].spare_address, run.len() as u64 * HUGE_BYTES);
+    let from = run[0].spare_address;
+    let length = run.len() as u64 * HUGE_BYTES;
     if !to.is_multiple_of(HUGE_BYTES) {
         tracing::debug!("huge pages become small ones, because the VMM's memory is not aligned");
     }

@@ -19,13 +19,9 @@ use crate::statistics::Statistics;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Cost {
     pub steps: usize,
-    /// The batches that made the mappings.
-    pub mapping: Duration,
     /// From attaching to detaching.
     pub attached: Duration,
     pub private_huge_pages: usize,
-    /// Entered into KVM's own tables.
-    pub pre_faulted_pages: u64,
 }
 
 /// A layout that is in place.
@@ -87,7 +83,7 @@ impl<'a> Layering<'a> {
     }
 
     fn apply(&mut self, mapping: FileMapping) -> io::Result<()> {
-        let Self { packed, .. } = *self;
+        let packed = self.packed;
         tracing::debug!(?mapping.region, "the VMM has mapped its memory");
         let mut remote = Remote::enter(&mut self.tracee, self.scratch.take())?;
         let steps = self.layout.steps(mapping.region.pages);
@@ -104,7 +100,6 @@ impl<'a> Layering<'a> {
             ?took,
             "applied the layers"
         );
-        self.layered.cost.mapping += took;
         self.layered.cost.steps += steps.len();
         self.layered.regions.push(mapping.region);
         self.scratch = Some(remote.pause()?);
@@ -112,7 +107,7 @@ impl<'a> Layering<'a> {
     }
 
     /// For a process that is idle, and touches no guest memory until it is told to.
-    pub fn finish_now(self) -> io::Result<Layered> {
+    pub(crate) fn finish_now(self) -> io::Result<Layered> {
         self.announce();
         self.finish(|_, _| Ok(()))
     }
@@ -132,7 +127,6 @@ impl<'a> Layering<'a> {
                 let started = Instant::now();
                 let pages = kvm::pre_fault(remote, &layered.regions, pre_faulted)?;
                 tracing::debug!(pages, took = ?started.elapsed(), "filled KVM's tables");
-                layered.cost.pre_faulted_pages = pages;
             }
             layered.statistics = wants_statistics.then(|| kvm::statistics(remote)).transpose()?;
             Ok(())

@@ -24,7 +24,7 @@ impl Tracee {
     /// Lets the tracee run until it has mapped a file as Firecracker maps guest memory.
     ///
     /// Returns `None` once it goes on to create a VM, after which no more memory is mapped.
-    pub fn run_to_memory_mapping(&mut self) -> io::Result<Option<FileMapping>> {
+    pub(super) fn run_to_memory_mapping(&mut self) -> io::Result<Option<FileMapping>> {
         self.run_to_mapping_noting(None)
     }
 

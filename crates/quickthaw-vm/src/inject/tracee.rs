@@ -99,7 +99,7 @@ impl Tracee {
         }
     }
 
-    pub fn pid(&self) -> Tid {
+    pub(super) fn pid(&self) -> Tid {
         self.pid
     }
 

@@ -44,7 +44,8 @@ pub(super) enum Next {
 pub struct Feed {
     batches: Receiver<io::Result<Batch>>,
     spent: Sender<AlignedBuffer>,
-    bell: Arc<OwnedFd>,
+    /// An eventfd.
+    ready: Arc<OwnedFd>,
 }
 
 impl Feed {
@@ -52,28 +53,28 @@ impl Feed {
     ///
     /// A piece that is one aligned 2 MiB always stays within one batch.
     pub fn start(file: Arc<File>, pieces: Vec<Piece>) -> io::Result<Self> {
-        let bell = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
+        let ready = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
         let (filled, batches) = mpsc::channel();
         let (spent, empty) = mpsc::channel();
         for _ in 0..BUFFERS {
             _ = spent.send(AlignedBuffer::new(BATCH_PAGES));
         }
-        let feed = Self { batches, spent, bell: bell.clone() };
-        let ring = move || _ = rustix::io::write(&*bell, &1u64.to_ne_bytes());
+        let feed = Self { batches, spent, ready: ready.clone() };
+        let notify = move || _ = rustix::io::write(&*ready, &1u64.to_ne_bytes());
         std::thread::Builder::new().name("feed".into()).spawn(move || {
             for (pieces, buffer) in batched(&pieces).into_iter().zip(empty) {
                 _ = filled.send(read(&file, &pieces, buffer));
-                ring();
+                notify();
             }
             drop(filled);
-            ring();
+            notify();
         })?;
         Ok(feed)
     }
 
     pub(super) fn next(&self) -> io::Result<Next> {
-        // This fails if the bell has not rung.
-        _ = rustix::io::read(&*self.bell, &mut [0; 8]);
+        // This fails if nothing is new since the last call.
+        _ = rustix::io::read(&*self.ready, &mut [0; 8]);
         match self.batches.try_recv() {
             Ok(batch) => batch.map(Next::Batch),
             Err(TryRecvError::Empty) => Ok(Next::NotYet),
@@ -88,7 +89,7 @@ impl Feed {
 
 impl AsFd for Feed {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
+        self.ready.as_fd()
     }
 }
 

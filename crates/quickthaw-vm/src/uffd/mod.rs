@@ -13,8 +13,7 @@ pub use self::feed::Feed;
 pub use self::handshake::{parse_regions, receive_handshake};
 pub use self::install::Installer;
 pub use self::pager::{FaultSource, Pager, Paging, Report};
-pub use self::sys::Userfaultfd;
-pub(crate) use self::sys::{IOCTL_NEW, LINK_TARGET};
+pub(crate) use self::sys::{IOCTL_NEW, LINK_TARGET, Userfaultfd};
 
 pub(crate) fn open_device() -> io::Result<File> {
     File::options().read(true).write(true).open("/dev/userfaultfd")

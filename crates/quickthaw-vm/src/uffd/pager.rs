@@ -41,7 +41,7 @@ pub struct Paging {
 #[derive(Debug)]
 pub struct FaultSource {
     pub pid: u32,
-    pub descriptor: Userfaultfd,
+    pub(crate) descriptor: Userfaultfd,
     pub regions: Vec<Region>,
     /// 4 KiB pages in each page of the guest's: 1, or 512 on hugetlbfs.
     pub granule: u64,
@@ -63,6 +63,7 @@ pub struct Report {
 pub struct Pager {
     /// Closing this stops the thread.
     _stop: UnixStream,
+    /// Nothing is sent on these two. They close when the feed has ended, and when the thread has.
     installing: mpsc::Receiver<()>,
     running: mpsc::Receiver<()>,
     /// When recording: the faults in order.
@@ -137,7 +138,7 @@ struct Server<'a> {
     recording: Option<(Instant, mpsc::Sender<Extent>)>,
     /// Read, and not yet answered.
     faults: VecDeque<u64>,
-    /// Its copy wakes the guest. They are looked at again in case that fails.
+    /// Faults that an installer's copy will answer. They are looked at again in case that fails.
     left_to_installer: Vec<(u64, PageRange)>,
     discarded: &'a RwLock<PageSet>,
     report: Report,
