@@ -248,9 +248,7 @@ impl Session {
             }
             Recording::HostPages { group } => {
                 let files = setup.cold_files()?;
-                // A fresh mapping drops QEMU's huge-page advice, which the paper's VMM does not give.
-                let file_backed = Some(snapshot.memory_seal.all_pages().into());
-                let layout = Layout { file_backed, ..Layout::default() };
+                let layout = snapshot.fresh_mapping();
                 let mut vmm = spawn(snapshot)?;
                 vmm.wait_until_idle()?;
                 let recorder = Scanner::grouped(&files, vmm.process().id(), group)?;

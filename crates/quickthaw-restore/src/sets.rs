@@ -53,7 +53,7 @@ impl Sets {
 
 /// The working set without its zero pages, with regions up to `merge` pages apart joined, ordered
 /// by each region's first group and then by address.
-pub fn loading_set(profile: &Profile, nonzero: &PageSet, merge: u64) -> Vec<PageRange> {
+pub(crate) fn loading_set(profile: &Profile, nonzero: &PageSet, merge: u64) -> Vec<PageRange> {
     let regions = profile.pages_of(MEMORY).intersection(nonzero).bridged(merge);
     in_touch_order(regions.bounded(MAX_RANGES_PER_LAYER).iter(), profile)
 }

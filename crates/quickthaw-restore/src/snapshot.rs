@@ -10,6 +10,7 @@ use quickthaw_prefetch::loader::{Source, Sources};
 use quickthaw_prefetch::{FileId, PageRange, cache, sparse};
 use quickthaw_sys::path_of;
 use quickthaw_vm::SnapshotFiles;
+use quickthaw_vm::layout::Layout;
 
 /// The memory file, in profiles and plans.
 pub const MEMORY: FileId = FileId::FIRST;
@@ -64,6 +65,12 @@ impl Snapshot {
     pub fn packed_id(&self) -> FileId {
         let foreign = if self.foreign_drives.is_some() { MAX_FOREIGN_DRIVES } else { 0 };
         FileId::new(self.all_files().count() + foreign)
+    }
+
+    /// Maps all of the memory file anew. That drops QEMU's huge-page advice, which the papers' VMM
+    /// does not give, and under which one miss would read megabytes.
+    pub(crate) fn fresh_mapping(&self) -> Layout {
+        Layout { file_backed: Some(self.memory_seal.all_pages().into()), ..Layout::default() }
     }
 
     /// Reads every file into the page cache.

@@ -12,6 +12,7 @@ use crate::error::Result;
 use crate::snapshot::Snapshot;
 use crate::thaw::Thawed;
 
+const FILE: &str = "timeline";
 const MAX_POINTS: usize = 400;
 
 /// A running total of bytes, at times counted from the request.
@@ -38,11 +39,11 @@ impl Format for Timeline {
 
 impl Timeline {
     pub fn of(snapshot: &Snapshot) -> Option<Self> {
-        Self::load(&snapshot.derived.join("timeline")).or_log("load the timeline")
+        Self::load(&snapshot.derived.join(FILE)).or_log("load the timeline")
     }
 
     pub fn store(&self, snapshot: &Snapshot) -> Result<()> {
-        Ok(self.save(&snapshot.derived.join("timeline"))?)
+        Ok(self.save(&snapshot.derived.join(FILE))?)
     }
 }
 

@@ -4,7 +4,6 @@ use quickthaw_prefetch::loader::Pace;
 use quickthaw_prefetch::plan::{Method, Plan};
 use quickthaw_prefetch::record::bpf::CacheFills;
 use quickthaw_vm::Memory;
-use quickthaw_vm::layout::Layout;
 
 use super::definition::Definition;
 use super::settings::Settings;
@@ -30,18 +29,12 @@ impl Definition for SnapBpf {
             Plan::contiguous(&profile.extents_of(MEMORY).collect::<Vec<_>>(), 0).chunked(512);
         plan.requests.iter_mut().for_each(|request| request.method = Method::InKernel);
         let load = Load { sources: snapshot.sources(None)?, plan, pace: Pace::UNPACED };
-        // A fresh mapping drops QEMU's huge-page advice, which the paper's VMM does not give, and
-        // under which one miss would read megabytes.
-        let layout = Layout {
-            file_backed: Some(snapshot.memory_seal.all_pages().into()),
-            ..Layout::default()
-        };
         let fallback = (profile.recorder != CacheFills::NAME).then(|| {
             format!("the profile comes from the {} recorder, and not from eBPF", profile.recorder)
         });
         Ok(Recipe {
             load: Some(load),
-            memory: Memory::PreferLayered(layout),
+            memory: Memory::PreferLayered(snapshot.fresh_mapping()),
             warnings: fallback.into_iter().collect(),
             ..Recipe::default()
         })

@@ -92,11 +92,11 @@ impl Vm for Guest {
     }
 
     fn snapshot(&mut self, _: &SnapshotFiles) -> Result<()> {
-        unimplemented!("no test takes a snapshot")
+        Err(self.process.failure("this guest takes no snapshots"))
     }
 
     fn resume(&mut self) -> Result<()> {
-        unimplemented!("no test takes a snapshot")
+        Err(self.process.failure("this guest takes no snapshots"))
     }
 }
 

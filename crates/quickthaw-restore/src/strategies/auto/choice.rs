@@ -74,12 +74,12 @@ impl Choice {
         let has_moved = stored.is_none() && snapshot.derived.join(FILE).exists();
         let measured = match stored {
             Some(stored) if stored.measured => Some(stored.disk),
-            Some(_) => measure(snapshot),
+            Some(_) => measure_disk(snapshot),
             None => {
                 // A choice that cannot be stored would be measured for at every restore. So first
                 // store one that no restore accepts.
                 Self::for_disk(snapshot, profile, NO_DEVICE, None).store(snapshot)?;
-                measure(snapshot)
+                measure_disk(snapshot)
             }
         };
         let device = snapshot.files.memory.metadata()?.dev();
@@ -172,7 +172,7 @@ fn measure_costs(snapshot: &Snapshot) -> Result<()> {
     Ok(costs.save(&snapshot.derived.join(COSTS_FILE))?)
 }
 
-fn measure(snapshot: &Snapshot) -> Option<Disk> {
+fn measure_disk(snapshot: &Snapshot) -> Option<Disk> {
     let disk = Disk::measure(&path_of(&snapshot.files.memory)).or_log("measure the disk")?;
     tracing::debug!(%disk, "measured the disk");
     Some(disk)

@@ -74,7 +74,8 @@ fn zeros_to_skip(snapshot: &Snapshot, disk: &Disk) -> io::Result<PageSet> {
 fn are_cached(snapshot: &Snapshot, chunks: &[PageRange]) -> bool {
     let residency = Residency::of(&snapshot.files.memory).or_log("see what is cached");
     chunks.iter().all(|&chunk| {
-        let cached = residency.as_ref().and_then(|residency| residency.within(chunk).ok());
+        let cached =
+            residency.as_ref().and_then(|it| it.within(chunk).or_log("see what is cached"));
         let mut data = snapshot.memory_seal.nonzero.within(chunk);
         cached.is_some_and(|cached| data.all(|pages| cached.gaps(pages).next().is_none()))
     })

@@ -61,7 +61,8 @@ fn megabytes(bytes: u64) -> String {
 
 fn loading(MemoryMap { plan, .. }: &MemoryMap) -> String {
     let huge = plan.requests.iter().filter(|r| r.method != Method::Readahead).count();
-    let (bytes, requests) = (megabytes(plan.bytes()), plan.requests.len());
+    let bytes = megabytes(plan.bytes());
+    let requests = plan.requests.len();
     format!("{bytes} are loaded in {requests} requests, {huge} of them 2 MiB folios")
 }
 

@@ -58,7 +58,7 @@ impl Definition for Auto {
         if settings.switch(PACKED).is_none() && Prepared::of(snapshot).is_some() {
             return Ok(());
         }
-        // Faults were not measured for the snapshots of the first release.
+        // An older release may have stored a choice without the costs of faults.
         let choice =
             Choice::of(snapshot).filter(|_| !snapshot.uses_kvm || costs_of(snapshot).is_some());
         let packs =
@@ -85,7 +85,7 @@ impl Definition for Auto {
                 Err(error) => return Ok(Recipe::fallback(&error)),
             },
         };
-        carry_out(snapshot, settings, planned, budget, warnings)
+        to_recipe(snapshot, settings, planned, budget, warnings)
     }
 
     fn recipe_from(
@@ -94,13 +94,14 @@ impl Definition for Auto {
         profile: &Profile,
         settings: &Settings,
     ) -> Result<Recipe> {
-        let (budget, mut warnings) = (memory_budget(), Vec::new());
+        let budget = memory_budget();
+        let mut warnings = Vec::new();
         let planned = Planned::anew(snapshot, profile, settings, budget, &mut warnings)?;
-        carry_out(snapshot, settings, planned, budget, warnings)
+        to_recipe(snapshot, settings, planned, budget, warnings)
     }
 }
 
-fn carry_out(
+fn to_recipe(
     snapshot: &Snapshot,
     settings: &Settings,
     Planned { maps, packed }: Planned,

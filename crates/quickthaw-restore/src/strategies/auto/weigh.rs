@@ -136,7 +136,8 @@ fn offers(
         offers.push((Backing::SharedHuge, whole));
     }
     if is_whole && costs.has_huge_pages && prices.may_fill {
-        let (threads, private_pages) = (costs.clear_ns as f64, PAGES_PER_HUGE as f64);
+        let threads = costs.clear_ns as f64;
+        let private_pages = PAGES_PER_HUGE as f64;
         offers.push((Backing::PrivateHuge, Bill { threads, private_pages, ..whole }));
     }
     offers
