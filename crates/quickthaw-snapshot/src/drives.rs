@@ -5,7 +5,7 @@
 
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -16,7 +16,6 @@ use quickthaw_restore::{MAX_FOREIGN_DRIVES, STATE};
 use quickthaw_sys::procfs::{self, Descriptor};
 use quickthaw_sys::{OrLog, path_of};
 use rustix::fs::{Mode, OFlags};
-use std::os::unix::fs::MetadataExt;
 
 use crate::ending::Ending;
 

@@ -1,9 +1,7 @@
-//! Waiting beside a VMM that may end at any moment, in a process that may be told to end too.
+//! Waiting beside a VMM that may end at any moment.
 
 use std::io;
 use std::os::fd::OwnedFd;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{PoisonError, RwLock, RwLockReadGuard};
 use std::time::{Duration, Instant};
 
 use quickthaw_sys::{OrLog, pidfd, procfs};
@@ -11,27 +9,6 @@ use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 
 /// Firecracker names its vCPU threads so, and starts them when it has restored all devices.
 const VCPU_THREAD: &str = "fc_vcpu";
-
-static IS_FINISHING: AtomicBool = AtomicBool::new(false);
-static UNSAVED: RwLock<()> = RwLock::new(());
-
-/// Ends the recordings that this process makes beside VMs, and returns once they are saved.
-///
-/// Call it before the process exits, as on `SIGTERM`. It is for [`FaultMode`](crate::FaultMode) and
-/// [`Attachment::learn`](crate::Attachment::learn), and later recordings by those end at once.
-pub fn finish_recordings() {
-    IS_FINISHING.store(true, Ordering::Relaxed);
-    drop(UNSAVED.write());
-}
-
-pub fn is_finishing() -> bool {
-    IS_FINISHING.load(Ordering::Relaxed)
-}
-
-/// [`finish_recordings`] waits for as long as this is held.
-pub fn unsaved() -> RwLockReadGuard<'static, ()> {
-    UNSAVED.read().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// Tells when a process has ended, or is held just before its end.
 #[derive(Debug)]

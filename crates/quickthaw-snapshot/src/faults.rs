@@ -16,15 +16,17 @@ use quickthaw_restore::written::GuestMemory;
 use quickthaw_restore::{Choice, MEMORY};
 use quickthaw_sys::{OrLog, path_of};
 use quickthaw_vm::layout::Region;
-use quickthaw_vm::uffd::{Installer, Pager, Paging, receive_handshake};
+use quickthaw_vm::uffd::{FaultSource, Installer, Pager, Paging, receive_handshake};
 use rustix::fs::{Advice, fadvise};
 use serde::Serialize;
 
-use crate::ending::{Ending, is_finishing, unsaved};
+use crate::ending::Ending;
 use crate::error::other;
 use crate::learn::{Backend, Learner};
+use crate::marker::JOINED_REASON;
 use crate::observe::pages::drop_snapshot_sweep;
 use crate::observe::{Needs, Observed, Subject};
+use crate::shutdown::{is_finishing, unsaved};
 use crate::snapshot::auto;
 use crate::{Action, ErrorKind, Loading, Outcome, Result, Snapshot};
 
@@ -83,7 +85,8 @@ impl Snapshot {
         let memory = Arc::new(File::open(path_of(&self.files.memory))?);
         let source = receive_handshake(connection, memory.metadata()?.len())
             .map_err(|e| ErrorKind::Vmm.because(e))?;
-        let (pid, granule, regions) = (source.pid, source.granule, source.regions.clone());
+        let FaultSource { pid, granule, .. } = source;
+        let regions = source.regions.clone();
         let mut service = Service::new(self, pid, mode);
         if service.joins_recording {
             fadvise(&memory, 0, None, Advice::Random).or_log("read single pages");
@@ -152,16 +155,12 @@ impl Service {
                 outcome.action = Action::Recorded;
                 service.time = Some(time);
             }
-            _ if service.joins_recording => {
-                outcome.skip("`quickthaw snapshot record` is recording the snapshot")
-            }
+            _ if service.joins_recording => outcome.skip(JOINED_REASON),
             FaultMode::OnDemand => outcome.skip("pages are served on demand"),
             FaultMode::Prefetch => outcome.action = Action::Loaded,
             FaultMode::Learn(time) => match Learner::begin(snapshot, pid, Backend::Uffd) {
                 Ok(learner) => {
-                    outcome.action = learner.action();
-                    outcome.reason =
-                        (outcome.action == Action::None).then(|| learner.idle_reason());
+                    learner.report_action(outcome);
                     outcome.warnings.clone_from(&learner.warnings);
                     service.snapshot = learner.snapshot.clone();
                     service.learner = Some(learner);

@@ -25,7 +25,7 @@ use crate::lineage::{Id, Inheritance, Lineage};
 use crate::observe::Observed;
 use crate::place::{Key, learned_dirs};
 use crate::snapshot::auto;
-use crate::{Action, Result, Snapshot};
+use crate::{Action, Outcome, Result, Snapshot};
 
 /// Locked by the one process that records or builds.
 pub const LEARNING: &str = "learning";
@@ -39,8 +39,9 @@ pub enum Backend {
     Uffd,
 }
 
+/// Whose profile a restore starts from.
 #[derive(Debug)]
-enum Hint {
+enum ProfileSource {
     None,
     Own,
     Inherited { ancestor: Key, dir: PathBuf, profile: Profile },
@@ -54,7 +55,7 @@ pub struct Learner {
     backend: Backend,
     /// The memory file when the restore began.
     stamp: Stamp,
-    hint: Hint,
+    source: ProfileSource,
     drift: Drift,
     /// Held if this restore is recorded.
     lock: Option<File>,
@@ -76,7 +77,7 @@ impl Learner {
             warnings: ledger.iter().flat_map(|l| &l.failure).map(|f| f.reason.clone()).collect(),
             backend,
             stamp,
-            hint: Hint::None,
+            source: ProfileSource::None,
             drift: ledger.as_ref().map_or(Drift::default(), |ledger| ledger.drift),
             lock: None,
             is_worth_building: ledger.as_ref().is_some_and(|ledger| ledger.stamp == stamp),
@@ -87,7 +88,7 @@ impl Learner {
             |ledger: &Ledger| backend == Backend::File && ledger.is_built && ledger.stamp == stamp;
         let wants_recording = if ledger.as_ref().is_some_and(is_built) || snapshot.profile().is_ok()
         {
-            learner.hint = Hint::Own;
+            learner.source = ProfileSource::Own;
             let lacks_writes = backend == Backend::File && ledger.is_some_and(|l| l.lacks_writes);
             lacks_writes || learner.drift.is_due()
         } else {
@@ -101,7 +102,8 @@ impl Learner {
         Ok(learner)
     }
 
-    /// Takes an ancestor's profile, if there is one. Returns whether the snapshot was restored before.
+    /// Takes an ancestor's profile, and returns whether this snapshot was restored before. `None` if
+    /// there is no such profile.
     fn inherit(&mut self) -> Option<bool> {
         let lineage = lineage()?;
         let earlier = lineage.get(Id(self.key().0));
@@ -114,7 +116,7 @@ impl Learner {
         let profile = profile.or_log("load an ancestor's profile").filter(|profile| {
             profile.files.first().is_some_and(|memory| memory.identity.size == self.stamp.size)
         })?;
-        self.hint = Hint::Inherited { ancestor, dir, profile };
+        self.source = ProfileSource::Inherited { ancestor, dir, profile };
         self.drift = drift;
         Some(earlier.is_some())
     }
@@ -150,43 +152,47 @@ impl Learner {
     }
 
     pub fn action(&self) -> Action {
-        match self.hint {
+        match self.source {
             _ if self.lock.is_some() => Action::Recorded,
-            Hint::None => Action::None,
-            Hint::Own => Action::Loaded,
-            Hint::Inherited { .. } => Action::Inherited,
+            ProfileSource::None => Action::None,
+            ProfileSource::Own => Action::Loaded,
+            ProfileSource::Inherited { .. } => Action::Inherited,
         }
     }
 
-    /// Why there is nothing to do.
-    pub fn idle_reason(&self) -> String {
-        self.warnings.last().cloned().unwrap_or("another restore is being recorded".into())
+    /// Puts the action into `outcome`, with the reason if there is nothing to do.
+    pub fn report_action(&self, outcome: &mut Outcome) {
+        match (self.action(), self.warnings.last()) {
+            (Action::None, Some(warning)) => outcome.skip(warning),
+            (Action::None, None) => outcome.skip("another restore is being recorded"),
+            (action, _) => outcome.action = action,
+        }
     }
 
     pub fn profile(&self) -> Option<Profile> {
-        match &self.hint {
-            Hint::None => None,
-            Hint::Own => self.snapshot.profile().or_log("load the profile"),
-            Hint::Inherited { profile, .. } => Some(profile.clone()),
+        match &self.source {
+            ProfileSource::None => None,
+            ProfileSource::Own => self.snapshot.profile().or_log("load the profile"),
+            ProfileSource::Inherited { profile, .. } => Some(profile.clone()),
         }
     }
 
     /// `auto` with these settings. If the stored profile is damaged, this restore is recorded.
     pub fn recipe(&mut self, settings: &str) -> Result<Recipe> {
-        match &self.hint {
-            Hint::None => Ok(Recipe::default()),
-            Hint::Own => {
+        match &self.source {
+            ProfileSource::None => Ok(Recipe::default()),
+            ProfileSource::Own => {
                 let recipe = self.snapshot.recipe(settings)?;
                 if recipe.load.is_none() {
                     self.warnings.extend(recipe.warnings.clone());
-                    self.hint = Hint::None;
+                    self.source = ProfileSource::None;
                     if self.lock.is_none() {
                         self.start_recording();
                     }
                 }
                 Ok(recipe)
             }
-            Hint::Inherited { profile, .. } => {
+            ProfileSource::Inherited { profile, .. } => {
                 let strategy = auto(&format!("{settings},packed=off"))?;
                 strategy.recipe_from(&self.engine()?, profile).map_err(other)
             }
@@ -195,7 +201,9 @@ impl Learner {
 
     /// An ancestor's directory has the figures of this host, and a loading set of other memory.
     pub fn engine(&self) -> Result<quickthaw_restore::Snapshot> {
-        let Hint::Inherited { dir, .. } = &self.hint else { return self.snapshot.engine() };
+        let ProfileSource::Inherited { dir, .. } = &self.source else {
+            return self.snapshot.engine();
+        };
         Ok(quickthaw_restore::Snapshot {
             derived: dir.clone(),
             ..self.snapshot.engine_unsurveyed()?
@@ -205,13 +213,14 @@ impl Learner {
     /// Call it once the guest runs, since a snapshot of it may follow at any moment.
     pub fn note_generation(&mut self, memory: &GuestMemory) {
         self.generation = Id::in_guest(memory).or_log("read the generation ID");
-        self.bequeath();
+        self.update_lineage();
     }
 
-    fn bequeath(&self) {
-        let (ancestor, dir) = match &self.hint {
-            Hint::Inherited { ancestor, dir, .. } => (*ancestor, dir),
-            Hint::None | Hint::Own => (self.key(), &self.snapshot.dir),
+    /// Tells later snapshots of this VM which profile to start from.
+    fn update_lineage(&self) {
+        let (ancestor, dir) = match &self.source {
+            ProfileSource::Inherited { ancestor, dir, .. } => (*ancestor, dir),
+            ProfileSource::None | ProfileSource::Own => (self.key(), &self.snapshot.dir),
         };
         File::open(dir).and_then(|dir| dir.set_modified(SystemTime::now())).or_log("note a use");
         let Some(lineage) = lineage() else { return };
@@ -228,7 +237,7 @@ impl Learner {
     }
 
     pub fn keep_recording(&mut self, recorder: &str, observed: &Observed) -> Result<()> {
-        let is_own = matches!(self.hint, Hint::Own);
+        let is_own = matches!(self.source, ProfileSource::Own);
         self.drift.note_recording();
         let drift = self.drift;
         self.snapshot.update_ledger(|ledger| {
@@ -237,8 +246,8 @@ impl Learner {
         })?;
         self.snapshot.save_run(recorder, observed)?;
         self.is_worth_building |= is_own;
-        self.hint = Hint::Own;
-        self.bequeath();
+        self.source = ProfileSource::Own;
+        self.update_lineage();
         Ok(())
     }
 
@@ -246,10 +255,10 @@ impl Learner {
     pub fn keep_drift(&mut self, loaded_bytes: u64, missed_bytes: u64) {
         let note = |drift: &mut Drift| drift.note_restore(loaded_bytes, missed_bytes);
         note(&mut self.drift);
-        if matches!(self.hint, Hint::Own) {
+        if matches!(self.source, ProfileSource::Own) {
             self.snapshot.update_ledger(|ledger| note(&mut ledger.drift)).or_log("note the drift");
         }
-        self.bequeath();
+        self.update_lineage();
     }
 
     /// Builds the loading set, if that is still to do and nobody else does it. It may take seconds.
@@ -261,7 +270,7 @@ impl Learner {
         let is_due = |snapshot: &Snapshot| {
             snapshot.ledger().is_some_and(|ledger| !ledger.is_built && !has_failed(&ledger))
         };
-        if !matches!(self.hint, Hint::Own) || !is_due(&self.snapshot) {
+        if !matches!(self.source, ProfileSource::Own) || !is_due(&self.snapshot) {
             return Ok(());
         }
         let was_recorded = self.lock.is_some();

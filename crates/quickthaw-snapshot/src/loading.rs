@@ -68,16 +68,13 @@ impl Loading {
         let requests = self.helpers.loader.iter().flat_map(|loader| loader.loaded());
         let mut files = vec![PageSet::default(); packed_id.index() + 1];
         for (request, _) in requests {
-            files
-                .get_mut(request.file.index())
-                .into_iter()
-                .for_each(|set| set.insert(request.pages));
+            if let Some(set) = files.get_mut(request.file.index()) {
+                set.insert(request.pages);
+            }
         }
-        layout
-            .fill
-            .iter()
-            .flat_map(|fill| &fill.chunks)
-            .for_each(|&chunk| files[MEMORY].insert(chunk));
+        for &chunk in layout.fill.iter().flat_map(|fill| &fill.chunks) {
+            files[MEMORY].insert(chunk);
+        }
         let bytes = files.iter().map(PageSet::bytes).sum();
         let packed = files.pop().unwrap_or_default();
         let pieces = layout.packed.iter().flat_map(|(_, pieces)| pieces);

@@ -1,45 +1,15 @@
-//! Adding a run to a snapshot's profile, and the marker of a recording by hand.
-
-use std::fs::File;
-use std::io::Write;
+//! Adding a run to a snapshot's profile.
 
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_restore::{Choice, MEMORY, Recording, record};
-use quickthaw_sys::{OrLog, create_private_dir};
+use quickthaw_sys::OrLog;
 
 use crate::error::other;
 use crate::ledger::StoredPath;
 use crate::observe::Observed;
 use crate::{ErrorKind, Result, Snapshot};
 
-/// Locked for as long as a recording runs. It grows by a byte for each restore that has no readahead.
-const MARKER: &str = "recording";
-
 impl Snapshot {
-    pub(crate) fn mark_as_being_recorded(&self) -> Result<File> {
-        create_private_dir(&self.dir)?;
-        let marker = File::options().append(true).create(true).open(self.dir.join(MARKER))?;
-        marker.try_lock().map_err(|_| {
-            other(format_args!("{} is being recorded already", self.memory_path.display()))
-        })?;
-        marker.set_len(0)?;
-        Ok(marker)
-    }
-
-    pub(crate) fn is_being_recorded(&self) -> bool {
-        File::open(self.dir.join(MARKER)).is_ok_and(|marker| marker.try_lock_shared().is_err())
-    }
-
-    /// If this returns true, the caller must restore without the kernel's readahead, and load nothing.
-    pub(crate) fn join_recording(&self) -> bool {
-        let is_recorded = self.is_being_recorded();
-        if is_recorded {
-            let marker = File::options().append(true).open(self.dir.join(MARKER));
-            marker.and_then(|mut marker| marker.write_all(b".")).or_log("join the recording");
-        }
-        is_recorded
-    }
-
     /// Merges one run into the profile. A profile of another snapshot is replaced.
     pub(crate) fn save_run(&self, recorder: &str, observed: &Observed) -> Result<Profile> {
         let run = observed.to_profile(recorder, &self.files.state)?;

@@ -47,7 +47,8 @@ impl Snapshot {
     /// [`ErrorKind::BadSnapshot`] if a file is missing or truncated, if the two differ in memory
     /// size, or if the memory file can be told to be a diff.
     pub fn open(state: impl AsRef<Path>, memory: impl AsRef<Path>) -> Result<Self> {
-        let (state_path, memory_path) = (state.as_ref(), memory.as_ref());
+        let state_path = state.as_ref();
+        let memory_path = memory.as_ref();
         let refuse = |what, path: &Path, cause: BadFile| {
             ErrorKind::BadSnapshot
                 .because(format_args!("cannot use the {what} file {}: {cause}", path.display()))
@@ -62,8 +63,8 @@ impl Snapshot {
         fadvise(&memory, 0, None, Advice::Random).or_log("check one page without readahead");
         check_is_full(&memory).map_err(bad_memory)?;
         fadvise(&memory, 0, None, Advice::Normal).or_log("switch readahead back on");
-        let paths = [std::path::absolute(state_path)?, memory_path.to_owned()];
-        Self::new(state, [state_file, memory], paths, true)
+        let files = SnapshotFiles { state: Arc::new(state_file), memory: Arc::new(memory) };
+        Self::new(state, files, std::path::absolute(state_path)?, memory_path.to_owned(), true)
     }
 
     /// The snapshot of a Firecracker that has mapped the file `memory` links to, after it has `opened`
@@ -78,15 +79,19 @@ impl Snapshot {
             Some((may_be_state.then(|| State::read(&file).ok())??, file))
         });
         let Some((state, state_file)) = found else { return Ok(None) };
-        let paths = [path_of(&state_file).read_link()?, path_of(&memory).read_link()?];
-        let has_host_paths = paths[1].metadata().is_ok_and(|m| is_same_file(&m, &memory_metadata));
-        Self::new(state, [state_file, memory], paths, has_host_paths).map(Some)
+        let state_path = path_of(&state_file).read_link()?;
+        let memory_path = path_of(&memory).read_link()?;
+        let has_host_paths =
+            memory_path.metadata().is_ok_and(|m| is_same_file(&m, &memory_metadata));
+        let files = SnapshotFiles { state: Arc::new(state_file), memory: Arc::new(memory) };
+        Self::new(state, files, state_path, memory_path, has_host_paths).map(Some)
     }
 
     fn new(
         state: State,
-        [state_file, memory]: [File; 2],
-        [state_path, memory_path]: [PathBuf; 2],
+        files: SnapshotFiles,
+        state_path: PathBuf,
+        memory_path: PathBuf,
         has_host_paths: bool,
     ) -> Result<Self> {
         state.warn_if_unknown();
@@ -97,7 +102,7 @@ impl Snapshot {
             memory_path,
             has_host_paths,
             state,
-            files: SnapshotFiles { state: Arc::new(state_file), memory: Arc::new(memory) },
+            files,
             drives: Arc::default(),
         })
     }
@@ -119,7 +124,7 @@ impl Snapshot {
         auto(settings)?.recipe(&self.engine()?).map_err(other)
     }
 
-    /// The engine's view. Unless the survey is current, every page counts as non-zero.
+    /// As the engine, `quickthaw_restore`, sees it. Unless the survey is current, every page counts as non-zero.
     pub(crate) fn engine(&self) -> Result<quickthaw_restore::Snapshot> {
         let stamp = Stamp::read(&self.files.memory)?;
         let current =

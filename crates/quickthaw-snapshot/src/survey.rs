@@ -1,7 +1,5 @@
 //! What the memory file held when it was last read whole.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use quickthaw_prefetch::identity::{Seal, Stamp};
@@ -10,6 +8,7 @@ use quickthaw_sys::{OrLog, create_private_dir, open_direct, path_of};
 use serde::{Deserialize, Serialize};
 
 use crate::error::other;
+use crate::ledger::StoredPath;
 use crate::place::dir_beside;
 use crate::{ErrorKind, Result, Snapshot};
 
@@ -17,8 +16,7 @@ const FILE: &str = "survey";
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Survey {
-    #[serde(with = "serde_bytes")]
-    state_path: Vec<u8>,
+    state_path: StoredPath,
     state: blake3::Hash,
     pub memory: Seal,
     /// It was dense once, so it is a full snapshot, and its holes mean nothing but zeros.
@@ -41,8 +39,7 @@ impl Snapshot {
                 memory.display()
             ))
         })?;
-        let state = Path::new(OsStr::from_bytes(&survey.state_path));
-        Self::open(state, memory)
+        Self::open(survey.state_path.get(), memory)
     }
 
     pub(crate) fn last_survey(&self) -> Option<Survey> {
@@ -69,7 +66,7 @@ impl Snapshot {
         let was_dense = last
             .is_some_and(|last| last.was_dense && last.memory.digest == seal.digest)
             || quickthaw_prefetch::sparse::allocated(memory)? == seal.all_pages().into();
-        let state_path = self.state_path.as_os_str().as_bytes().to_vec();
+        let state_path = StoredPath::new(&self.state_path);
         let survey = Survey { state_path, state: self.state.digest, memory: seal, was_dense };
         create_private_dir(&self.dir)?;
         survey.save(&self.dir.join(FILE)).map_err(other)?;

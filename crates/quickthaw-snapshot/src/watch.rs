@@ -12,10 +12,12 @@ use quickthaw_vm::inject::MemorySource;
 use quickthaw_vm::layout::Layout;
 
 use crate::attach::{LAYERED, Layered, Load, Recordable};
-use crate::ending::{Ending, is_finishing, unsaved};
+use crate::ending::Ending;
 use crate::learn::{Backend, Learner};
+use crate::marker::JOINED_REASON;
 use crate::observe::pages::{Pace, RECORDER, Scans, drop_snapshot_sweep, written_pages};
 use crate::observe::{Needs, Observed, Subject};
+use crate::shutdown::{is_finishing, unsaved};
 use crate::snapshot::CACHE_ONLY;
 use crate::{Action, Attachment, Loading, Outcome, Result, Snapshot};
 
@@ -32,7 +34,7 @@ impl Attachment {
         time: Duration,
         report: impl FnOnce(&Outcome),
     ) -> Result<()> {
-        self.stay(snapshot, time, false, report)
+        self.watch_or_learn(snapshot, time, false, report)
     }
 
     /// Does what [`watch`](Self::watch) does, and whatever the snapshot needs to have a good profile.
@@ -48,27 +50,27 @@ impl Attachment {
         time: Duration,
         report: impl FnOnce(&Outcome),
     ) -> Result<()> {
-        self.stay(snapshot, time, true, report)
+        self.watch_or_learn(snapshot, time, true, report)
     }
 
-    fn stay(
+    fn watch_or_learn(
         self,
         snapshot: Option<&Snapshot>,
         time: Duration,
         learns: bool,
         report: impl FnOnce(&Outcome),
     ) -> Result<()> {
-        let mut stay =
-            Stay { time, learner: None, outcome: Outcome { pid: self.pid, ..Outcome::default() } };
+        let mut watch =
+            Watch { time, learner: None, outcome: Outcome { pid: self.pid, ..Outcome::default() } };
         let result = match self.run_to_load(snapshot) {
-            Ok(Some((load, snapshot))) => stay.restore(load, &snapshot, learns),
+            Ok(Some((load, snapshot))) => watch.restore(load, &snapshot, learns),
             Ok(None) => {
-                stay.explain_no_mapping();
+                watch.explain_no_mapping();
                 Ok(())
             }
             Err(error) => Err(error),
         };
-        let Stay { learner, mut outcome, .. } = stay;
+        let Watch { learner, mut outcome, .. } = watch;
         outcome.warnings.extend(learner.iter().flat_map(|learner| learner.warnings.clone()));
         if let Err(error) = &result {
             outcome.skip(error);
@@ -79,13 +81,14 @@ impl Attachment {
     }
 }
 
-struct Stay {
+/// One restore with the `File` back end, from its load to its report.
+struct Watch {
     time: Duration,
     learner: Option<Learner>,
     outcome: Outcome,
 }
 
-impl Stay {
+impl Watch {
     /// A boot needs no layers. A restore that gets none is worth a warning.
     fn explain_no_mapping(&mut self) {
         let source = MemorySource::of(self.outcome.pid);
@@ -111,7 +114,7 @@ impl Stay {
             let snapshot = snapshot.restored_by(load.pid);
             let recipe = snapshot.layered_recipe()?;
             if recipe.load.is_none() {
-                self.outcome.skip("`quickthaw snapshot record` is recording the snapshot");
+                self.outcome.skip(JOINED_REASON);
                 return load.layer(recipe).map(drop);
             }
             self.outcome.action = Action::Loaded;
@@ -122,16 +125,12 @@ impl Stay {
         let settings = if learner.action() == Action::Recorded { CACHE_ONLY } else { LAYERED };
         let recipe = learner.recipe(settings)?;
         let snapshot = learner.snapshot.clone();
-        self.outcome.action = learner.action();
-        match self.outcome.action {
-            Action::Recorded => self.record(&snapshot, load, recipe)?,
-            Action::Loaded | Action::Inherited => self.count_misses(&snapshot, load.layer(recipe)?),
-            Action::None => {
-                self.outcome.skip(learner.idle_reason());
-                // Its snapshots can inherit the profile that someone else is recording.
-                self.count_misses(&snapshot, load.layer(recipe)?);
-            }
+        learner.report_action(&mut self.outcome);
+        if self.outcome.action == Action::Recorded {
+            return self.record(&snapshot, load, recipe);
         }
+        // Even if nothing is loaded, its snapshots can inherit the profile that someone else records.
+        self.count_misses(&snapshot, load.layer(recipe)?);
         Ok(())
     }
 
@@ -239,7 +238,7 @@ impl Stay {
             layout.file_backed.as_ref().map_or(mapped.clone(), |set| set.intersection(&mapped));
         let profile = match &self.learner {
             Some(learner) => learner.profile(),
-            None => snapshot.profile().ok(),
+            None => snapshot.profile().or_log("load the profile"),
         };
         self.outcome.loaded_bytes = loaded.bytes;
         // Page tables show the misses on a warm cache too. The reads also show those of the drives.

@@ -149,10 +149,7 @@ impl Subject<'_> {
         if procfs::descriptors(self.pid)?.iter().any(|fd| fd.is("anon_inode:[io_uring]")) {
             return Err(io::Error::other("the reads of the Async engine cannot be traced"));
         }
-        // Whoever waits for a child is told of its main thread's stops, in place of the tracer.
-        if procfs::is_own_child(self.pid) {
-            return Err(io::Error::other("Firecracker's parent cannot trace it"));
-        }
+        refuse_own_child(self.pid)?;
         Monitor::attach(self.pid, self.pid, true)
             .map_err(|error| io::Error::other(format!("Firecracker cannot be traced: {error}")))
     }
@@ -160,6 +157,14 @@ impl Subject<'_> {
     fn trap_exit(&self) -> io::Result<Monitor> {
         let thread = procfs::thread_named(self.pid, API_THREAD).ok_or(io::ErrorKind::NotFound)?;
         Monitor::attach(self.pid, thread, false)
+    }
+}
+
+/// Whoever waits for a child is told of its main thread's stops, in place of the tracer.
+pub fn refuse_own_child(pid: u32) -> io::Result<()> {
+    match procfs::is_own_child(pid) {
+        true => Err(io::Error::other("Firecracker's parent cannot trace it")),
+        false => Ok(()),
     }
 }
 
@@ -172,11 +177,13 @@ struct CacheFills {
 impl CacheFills {
     fn start(drive: &Descriptor) -> Option<Self> {
         let residency = drives::open(&drive.link).and_then(|file| Residency::of(&file));
-        let residency = residency.or_log("see which pages of a drive are cached")?;
-        Some(Self { before: residency.all().ok()?, residency })
+        let started =
+            residency.and_then(|residency| Ok(Self { before: residency.all()?, residency }));
+        started.or_log("see which pages of a drive are cached")
     }
 
     fn so_far(&self) -> Option<PageSet> {
-        Some(self.residency.all().ok()?.difference(&self.before))
+        let now = self.residency.all().or_log("see which pages of a drive are cached")?;
+        Some(now.difference(&self.before))
     }
 }

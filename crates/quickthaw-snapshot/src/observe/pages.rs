@@ -86,7 +86,8 @@ impl Scans<'_> {
 /// Where the contents cannot be compared, every private copy counts.
 pub fn written_pages(memory: &GuestMemory, file: &File, cached: &PageSet) -> PageSet {
     let written = memory.written(file, cached).or_log("compare the guest's pages");
-    written.or_else(|| memory.find(Entry::is_private).ok()).unwrap_or_default()
+    let private = || memory.find(Entry::is_private).or_log("scan the page tables");
+    written.or_else(private).unwrap_or_default()
 }
 
 /// To take a full snapshot, Firecracker reads all of memory from its start. That is not the guest's need.

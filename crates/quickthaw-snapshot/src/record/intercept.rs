@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use quickthaw_sys::{Lease, OrLog, Ticker, procfs};
 
-use crate::observe::API_THREAD;
+use crate::observe::{API_THREAD, refuse_own_child};
 use crate::{Attachment, Snapshot};
 
 /// Whoever opens the state file waits for up to this long.
@@ -53,19 +53,15 @@ impl Watch {
         let attachments: Vec<_> = waiting.into_iter().filter(is_plain).map(attach).collect();
         drop(lease);
         for attachment in attachments {
-            let finish = |attachment: Attachment| attachment.finish(Some(&self.snapshot));
-            if let Err(reason) = attachment.and_then(|it| finish(it).map_err(|e| e.to_string())) {
-                self.failure = Some(reason);
+            if let Err(error) = attachment.and_then(|it| it.finish(Some(&self.snapshot))) {
+                self.failure = Some(error.to_string());
             }
         }
         Ok(())
     }
 }
 
-fn attach(pid: u32) -> Result<Attachment, String> {
-    // Whoever waits for a child is told of its stops, in place of the tracer.
-    if procfs::is_own_child(pid) {
-        return Err("Firecracker's parent cannot trace it".into());
-    }
-    Attachment::new(pid).map_err(|error| error.to_string())
+fn attach(pid: u32) -> crate::Result<Attachment> {
+    refuse_own_child(pid)?;
+    Attachment::new(pid)
 }

@@ -1,10 +1,11 @@
 //! Learning a profile while someone else restores and uses the snapshot.
 //!
 //! The memory file is evicted, and each page is noted as it comes back. That is exact on any kernel, if
-//! the restore has no readahead: [`intercept`] sees to that. [`spy`] adds what the page cache does not show.
+//! the restore has no readahead: [`intercept`] sees to that. [`observer`] adds what the page cache
+//! does not show.
 
 mod intercept;
-mod spy;
+mod observer;
 
 use std::fs::File;
 use std::time::Instant;
@@ -14,7 +15,7 @@ use quickthaw_prefetch::record::{Recorder, start_best};
 use quickthaw_sys::OrLog;
 
 use self::intercept::Interceptor;
-use self::spy::Spy;
+use self::observer::Observer;
 use crate::error::other;
 use crate::observe::pages::drop_sweep_of_all;
 use crate::{Report, Result, Snapshot};
@@ -26,7 +27,7 @@ pub struct Recording {
     snapshot: Snapshot,
     recorder: Box<dyn Recorder>,
     interceptor: Interceptor,
-    spy: Spy,
+    observer: Observer,
     marker: File,
 }
 
@@ -47,7 +48,7 @@ impl Snapshot {
         })?;
         let recorder = start_best(&[self.files.memory.try_clone()?])?;
         Ok(Recording {
-            spy: Spy::start(self.clone(), Instant::now())?,
+            observer: Observer::start(self.clone(), Instant::now())?,
             interceptor: Interceptor::start(self.clone())?,
             snapshot: self.clone(),
             recorder,
@@ -71,7 +72,7 @@ impl Recording {
         let name = self.recorder.name();
         let mut trace = self.recorder.finish()?;
         drop_sweep_of_all(&mut trace.touches, &self.snapshot.files.memory)?;
-        let mut observed = self.spy.finish();
+        let mut observed = self.observer.finish();
         observed.touches.extend(trace.touches);
         let failure = self.interceptor.finish();
         if failure.is_some() || self.marker.metadata()?.len() == 0 {

@@ -22,7 +22,7 @@ const SEARCH_PERIOD: Duration = Duration::from_millis(2);
 const LOOK_PERIOD: Duration = Duration::from_millis(10);
 
 #[derive(Debug)]
-pub struct Spy {
+pub struct Observer {
     // Fields drop in this order: the ticker waits for its thread.
     stop: Stop,
     ticker: Ticker<Observed>,
@@ -37,7 +37,7 @@ impl Drop for Stop {
     }
 }
 
-impl Spy {
+impl Observer {
     pub fn start(snapshot: Snapshot, started: Instant) -> io::Result<Self> {
         let stop = Stop(Arc::default());
         let is_stopped = stop.0.clone();
@@ -49,7 +49,7 @@ impl Spy {
             *observed = seen.or_log("see what the VM writes").unwrap_or_default();
             None
         };
-        Ok(Self { stop, ticker: Ticker::start("spy", Observed::default(), tick)? })
+        Ok(Self { stop, ticker: Ticker::start("observer", Observed::default(), tick)? })
     }
 
     pub fn finish(self) -> Observed {
@@ -72,8 +72,9 @@ fn observe(
         // If the VMM cannot be held at its end, this is all that is known.
         let mut private = PageSet::default();
         while !is_stopped() && !ending.wait(LOOK_PERIOD) {
-            private =
-                memory.find(Entry::is_private).map_or(private.clone(), |now| now.union(&private));
+            if let Some(now) = memory.find(Entry::is_private).or_log("scan the page tables") {
+                private = private.union(&now);
+            }
         }
         let written = written_pages(&memory, &subject.snapshot.files.memory, &PageSet::default());
         let written = if written.is_empty() { private } else { written };
