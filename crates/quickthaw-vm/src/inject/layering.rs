@@ -19,6 +19,8 @@ use crate::statistics::Statistics;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Cost {
     pub steps: usize,
+    /// The batches that made the mappings.
+    pub mapping: Duration,
     /// From attaching to detaching.
     pub attached: Duration,
     pub private_huge_pages: usize,
@@ -100,6 +102,7 @@ impl<'a> Layering<'a> {
             ?took,
             "applied the layers"
         );
+        self.layered.cost.mapping += took;
         self.layered.cost.steps += steps.len();
         self.layered.regions.push(mapping.region);
         self.scratch = Some(remote.pause()?);
