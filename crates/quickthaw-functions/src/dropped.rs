@@ -4,7 +4,8 @@ use quickthaw_store::{Config, Manifest};
 
 /// The options that `earlier` was deployed with and that `given` lacks. `new` was made from `given`.
 pub fn settings(earlier: &Manifest, given: &Config, new: &Manifest) -> Vec<String> {
-    let (old, default) = (&earlier.config, Config::default());
+    let old = &earlier.config;
+    let default = Config::default();
     let mut dropped = Vec::new();
     let mut note = |is_dropped: bool, option: String| dropped.extend(is_dropped.then_some(option));
     for (option, old, given, chosen) in [
@@ -32,6 +33,7 @@ pub fn settings(earlier: &Manifest, given: &Config, new: &Manifest) -> Vec<Strin
     for (option, was_given, is_given) in [
         ("--layer", earlier.layers > 0, new.layers > 0),
         ("--event", earlier.samples > 0, new.samples > 0),
+        ("--kernel", earlier.has_own_kernel, new.has_own_kernel),
         ("--network", old.network.is_some(), given.network.is_some()),
         ("--allow", allows(old), allows(given)),
         ("--fresh", old.fresh, given.fresh),
@@ -70,5 +72,12 @@ mod tests {
         let dropped = ["--runtime python3.12", "--memory 256", "--env STAGE", "--fresh"];
         assert_eq!(settings(&earlier, &given, &new), dropped);
         assert_eq!(settings(&earlier, &earlier.config, &earlier), [""; 0]);
+    }
+
+    #[test]
+    fn a_kernel_that_is_left_out_is_named() {
+        let new = manifest("{}");
+        let earlier = Manifest { has_own_kernel: true, ..new.clone() };
+        assert_eq!(settings(&earlier, &new.config, &new), ["--kernel"]);
     }
 }
