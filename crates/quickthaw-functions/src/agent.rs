@@ -240,7 +240,7 @@ impl Agent {
         match self.extensions {
             Extensions::Working if Instant::now() >= self.deadline => {
                 let message = "an extension was still at work when the time was up";
-                Err(GuestError::FailedIdle(FunctionError::fatal("Sandbox.Timedout", message)))
+                Err(GuestError::FailedIdle(FunctionError::fatal(FunctionError::TIMEOUT, message)))
             }
             extensions => Ok(extensions != Extensions::Working),
         }

@@ -19,7 +19,7 @@ pub(crate) fn runtime(manifest: &Manifest, will_snapshot: bool) -> Runtime {
     }
     match config.port {
         Some(port) => drop(environment.entry("PORT".into()).or_insert(port.to_string())),
-        None => add_lambdas(&mut environment, manifest, will_snapshot),
+        None => add_lambda_variables(&mut environment, manifest, will_snapshot),
     }
     // Some SDKs read only the one, and some only the other.
     let regions = ["AWS_REGION", "AWS_DEFAULT_REGION"];
@@ -41,7 +41,7 @@ pub(crate) fn runtime(manifest: &Manifest, will_snapshot: bool) -> Runtime {
     }
 }
 
-fn add_lambdas(
+fn add_lambda_variables(
     environment: &mut BTreeMap<String, String>,
     manifest: &Manifest,
     will_snapshot: bool,

@@ -13,7 +13,7 @@ use crate::agent::{Agent, CONNECT_TIMEOUT, GuestError, Reply};
 use crate::environment;
 use crate::error::{Error, Result};
 use crate::exchange::exchange;
-use crate::learn::Lesson;
+use crate::learn::RecordedClone;
 use crate::relay::{Dialer, Relay};
 use crate::request::{Answer, FunctionError, Request};
 use crate::timing::{Phase, Timing};
@@ -28,8 +28,8 @@ const ZEROING_PER_MIB: Duration = Duration::from_millis(200);
 enum Running {
     Booted(Box<dyn Vm>),
     Restored(Box<Thawed>),
-    /// Its first request teaches the profile.
-    Recorded(Box<Lesson>),
+    /// Its first request is added to the profile.
+    Recorded(Box<RecordedClone>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,6 +56,10 @@ pub struct Instance {
 }
 
 impl Instance {
+    fn new(running: Running, agent: Agent, manifest: Arc<Manifest>) -> Self {
+        Self { running, agent, dialer: None, state: State::Ready, manifest, stream: None }
+    }
+
     /// Waits for the agent of a VM that is booting. The function has not started yet.
     pub(crate) fn booted(
         mut vm: Box<dyn Vm>,
@@ -64,26 +68,17 @@ impl Instance {
     ) -> Result<Self> {
         let mut agent = Agent::new(vm.connect(timeout)?)?;
         agent.await_boot(timeout).map_err(|error| error.with_console_of(vm.process()))?;
-        Ok(Self {
-            running: Running::Booted(vm),
-            agent,
-            dialer: None,
-            state: State::Ready,
-            manifest,
-            stream: None,
-        })
+        Ok(Self::new(Running::Booted(vm), agent, manifest))
     }
 
     pub(crate) fn restored(mut thawed: Thawed, manifest: Arc<Manifest>) -> Result<Self> {
         let agent = Agent::resuming(thawed.restored.vm.connect(CONNECT_TIMEOUT)?)?;
-        let running = Running::Restored(thawed.into());
-        Ok(Self { running, agent, dialer: None, state: State::Ready, manifest, stream: None })
+        Ok(Self::new(Running::Restored(thawed.into()), agent, manifest))
     }
 
-    pub(crate) fn recorded(mut lesson: Lesson, manifest: Arc<Manifest>) -> Result<Self> {
-        let agent = Agent::resuming(lesson.session.vm().connect(CONNECT_TIMEOUT)?)?;
-        let running = Running::Recorded(lesson.into());
-        Ok(Self { running, agent, dialer: None, state: State::Ready, manifest, stream: None })
+    pub(crate) fn recorded(mut recorded: RecordedClone, manifest: Arc<Manifest>) -> Result<Self> {
+        let agent = Agent::resuming(recorded.session.vm().connect(CONNECT_TIMEOUT)?)?;
+        Ok(Self::new(Running::Recorded(recorded.into()), agent, manifest))
     }
 
     /// Returns whether the runtime takes events before a snapshot.
@@ -95,7 +90,7 @@ impl Instance {
         let runtime = environment::runtime(&self.manifest, will_snapshot);
         let port = self.manifest.config.port;
         let reply = self.agent.start(runtime, port, self.init_timeout(), observer);
-        self.judge(reply)?.map_err(|error| match port.filter(|_| error.is_timeout()) {
+        self.check_reply(reply)?.map_err(|error| match port.filter(|_| error.is_timeout()) {
             Some(port) => {
                 Error::function(format!("the server did not listen on port {port}"), error)
             }
@@ -145,8 +140,8 @@ impl Instance {
         if let Some(phase) = self.prefetch_phase(timing) {
             timing.push(phase);
         }
-        let answer = self.judge(reply);
-        self.conclude_lesson();
+        let answer = self.check_reply(reply);
+        self.finish_recording();
         answer
     }
 
@@ -156,14 +151,14 @@ impl Instance {
         match &mut self.running {
             Running::Booted(_) => {}
             Running::Restored(thawed) => thawed.begin_request(),
-            Running::Recorded(lesson) => return lesson.paging_time(),
+            Running::Recorded(recorded) => return recorded.paging_time(),
         }
         Duration::ZERO
     }
 
-    pub(crate) fn conclude_lesson(&mut self) {
-        if let (Running::Recorded(lesson), State::Ready) = (&mut self.running, self.state) {
-            lesson.conclude();
+    pub(crate) fn finish_recording(&mut self) {
+        if let (Running::Recorded(recorded), State::Ready) = (&mut self.running, self.state) {
+            recorded.finish_recording();
         }
     }
 
@@ -220,7 +215,7 @@ impl Instance {
     }
 
     /// Notes whether the guest can go on, and finds the cause if it cannot.
-    fn judge<T>(&mut self, reply: Reply<T>) -> Result<std::result::Result<T, FunctionError>> {
+    fn check_reply<T>(&mut self, reply: Reply<T>) -> Result<std::result::Result<T, FunctionError>> {
         if matches!(&reply, Ok(Ok(_))) || matches!(&reply, Ok(Err(error)) if !error.fatal) {
             return Ok(reply?);
         }
@@ -245,7 +240,7 @@ impl Instance {
         let files = draft.create_snapshot_files()?;
         let timeout = self.init_timeout() + ZEROING_PER_MIB * self.manifest.config.memory_mib;
         let reply = self.agent.prepare_snapshot(timeout, observer);
-        let prepared = self.judge(reply)?;
+        let prepared = self.check_reply(reply)?;
         prepared
             .map_err(|error| Error::function("the function failed before the snapshot", error))?;
         self.state = State::Stopped;
@@ -274,7 +269,7 @@ impl Instance {
         match &self.running {
             Running::Booted(vm) => vm.process(),
             Running::Restored(thawed) => thawed.restored.vm.process(),
-            Running::Recorded(lesson) => lesson.session.process(),
+            Running::Recorded(recorded) => recorded.session.process(),
         }
     }
 
@@ -299,7 +294,7 @@ impl Running {
         match self {
             Self::Booted(vm) => &mut **vm,
             Self::Restored(thawed) => &mut *thawed.restored.vm,
-            Self::Recorded(lesson) => lesson.session.vm(),
+            Self::Recorded(recorded) => recorded.session.vm(),
         }
     }
 }

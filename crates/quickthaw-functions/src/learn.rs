@@ -29,24 +29,24 @@ pub(crate) fn is_by_requests(manifest: &Manifest) -> bool {
 
 /// The right to add the next run to a profile that is still short of runs.
 #[derive(Debug)]
-struct Turn {
+struct ProfileLock {
     restorable: Restorable,
     setup: Setup,
-    _lock: File,
+    _file: File,
 }
 
-impl Turn {
-    fn take(version: &Version) -> Result<Option<Self>> {
+impl ProfileLock {
+    fn try_take(version: &Version) -> Result<Option<Self>> {
         if !is_by_requests(&version.manifest) || version.arriving().is_some() {
             return Ok(None);
         }
-        let Some(_lock) = version.try_lock_derived()? else { return Ok(None) };
+        let Some(file) = version.try_lock_derived()? else { return Ok(None) };
         let restorable = Restorable::check(version)?;
         if known(&restorable).is_some_and(|profile| profile.runs >= RUNS) {
             return Ok(None);
         }
         let setup = Setup::in_use(&restorable.snapshot, Recording::Exact)?;
-        Ok(Some(Self { restorable, setup, _lock }))
+        Ok(Some(Self { restorable, setup, _file: file }))
     }
 
     /// Returns how much of memory the profile lacked.
@@ -70,11 +70,11 @@ pub fn by_replay(version: &Version, event: &Event) -> Result<Option<u64>> {
     if version.manifest.config.network.is_some() {
         return Ok(None);
     }
-    let Some(turn) = Turn::take(version)? else { return Ok(None) };
+    let Some(lock) = ProfileLock::try_take(version)? else { return Ok(None) };
     let timeout = version.manifest.config.timeout().min(MAX_REPLAY);
     let request = Request::new(event.clone());
     let lacked =
-        turn.add(record::run_for(timeout, &turn.restorable, &turn.setup, &request, &())?.profile)?;
+        lock.add(record::run_for(timeout, &lock.restorable, &lock.setup, &request, &())?.profile)?;
     // The next request should find its files made.
     record::prepare(version, &Strategy::default(), &())?;
     Ok(Some(lacked))
@@ -82,31 +82,31 @@ pub fn by_replay(version: &Version, event: &Event) -> Result<Option<u64>> {
 
 /// A guest of a function with a network, whose first request is being recorded.
 #[derive(Debug)]
-pub(crate) struct Lesson {
+pub(crate) struct RecordedClone {
     pub session: Session,
-    turn: Option<Turn>,
+    lock: Option<ProfileLock>,
 }
 
-impl Lesson {
+impl RecordedClone {
     /// `None` if there is nothing to learn in this way.
     pub fn start(version: &Version) -> Result<Option<Self>> {
         if version.manifest.config.network.is_none() {
             return Ok(None);
         }
-        let Some(turn) = Turn::take(version)? else { return Ok(None) };
-        let session = Session::start(&turn.setup, |files| turn.restorable.spawn_with(files))?;
-        Ok(Some(Self { session, turn: Some(turn) }))
+        let Some(lock) = ProfileLock::try_take(version)? else { return Ok(None) };
+        let session = Session::start(&lock.setup, |files| lock.restorable.spawn_with(files))?;
+        Ok(Some(Self { session, lock: Some(lock) }))
     }
 
     pub fn paging_time(&self) -> Duration {
-        self.turn.as_ref().map_or(Duration::ZERO, |turn| record::paging_time(&turn.restorable))
+        self.lock.as_ref().map_or(Duration::ZERO, |lock| record::paging_time(&lock.restorable))
     }
 
-    /// The guest goes on like any other.
-    pub fn conclude(&mut self) {
-        if let Some(turn) = self.turn.take() {
+    /// Adds the run to the profile. The guest goes on like any other.
+    pub fn finish_recording(&mut self) {
+        if let Some(lock) = self.lock.take() {
             let run = self.session.stop_recording().map_err(Into::into);
-            run.and_then(|(run, _)| turn.add(run)).or_log("learn from a request");
+            run.and_then(|(run, _)| lock.add(run)).or_log("learn from a request");
         }
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! [`deploy::deploy`] builds images, boots them, warms the guest up with sample events, snapshots it,
 //! records a profile, and publishes all that as a [`quickthaw_store::Version`]. Without samples, the
-//! profile is [learnt](learn) from the first requests.
+//! profile is [learnt](learn) from the first requests. [`update::apply`] makes the next version from
+//! the current one, and [`record`] runs the recorded restores behind every profile.
 //!
 //! [`start::start`] is the one way from a version to a running guest, for the command line, the pool,
 //! single VMs and the fleet. It returns an [`Instance`], which takes a [`Request`] and gives an

@@ -28,14 +28,14 @@ const LOG_PERIOD: Duration = Duration::from_secs(1);
 pub struct Dialer {
     sockets: Sender<UnixStream>,
     /// Wakes the relay, which ends when this is closed.
-    bell: UnixStream,
+    waker: UnixStream,
     failure: Arc<OnceLock<FunctionError>>,
 }
 
 #[derive(Debug)]
 pub(crate) struct Relay {
     sockets: Receiver<UnixStream>,
-    bell: UnixStream,
+    wakeups: UnixStream,
     failure: Arc<OnceLock<FunctionError>>,
     tunnels: BTreeMap<u32, Tunnel>,
     outbox: Vec<(u32, Segment)>,
@@ -47,7 +47,7 @@ impl Dialer {
         let (near, far) = UnixStream::pair()?;
         far.set_nonblocking(true)?;
         self.sockets.send(far).map_err(|_| io::Error::other("the guest has ended"))?;
-        match (&self.bell).write(&[0]) {
+        match (&self.waker).write(&[0]) {
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
             _ => Ok(near),
         }
@@ -77,11 +77,13 @@ impl Dialer {
 impl Relay {
     pub fn new() -> io::Result<(Dialer, Self)> {
         let (sender, sockets) = mpsc::channel();
-        let (button, bell) = UnixStream::pair()?;
-        button.set_nonblocking(true)?;
+        let (waker, wakeups) = UnixStream::pair()?;
+        waker.set_nonblocking(true)?;
         let failure = Arc::<OnceLock<_>>::default();
-        let dialer = Dialer { sockets: sender, bell: button, failure: failure.clone() };
-        Ok((dialer, Self { sockets, bell, failure, tunnels: BTreeMap::new(), outbox: Vec::new() }))
+        let dialer = Dialer { sockets: sender, waker, failure: failure.clone() };
+        let relay =
+            Self { sockets, wakeups, failure, tunnels: BTreeMap::new(), outbox: Vec::new() };
+        Ok((dialer, relay))
     }
 
     pub fn run(mut self, channel: &mut Channel, observer: &dyn Observer) {
@@ -97,7 +99,8 @@ impl Relay {
     }
 
     fn carry(&mut self, channel: &mut Channel, observer: &dyn Observer) -> io::Result<()> {
-        let mut log = (Log::to(observer), Instant::now());
+        let mut log = Log::to(observer);
+        let mut log_began = Instant::now();
         let mut is_wanted = true;
         loop {
             for (id, segment) in self.outbox.drain(..) {
@@ -108,28 +111,30 @@ impl Relay {
                 return Ok(());
             }
             let mut ready = self.wait(channel)?.into_iter();
-            let [is_rung, is_readable] = [(); 2].map(|()| ready.next() != Some(PollFlags::empty()));
+            let is_woken = ready.next() != Some(PollFlags::empty());
+            let is_readable = ready.next() != Some(PollFlags::empty());
             self.transfer(ready);
-            if is_rung {
-                is_wanted = self.answer_bell(channel)?;
+            if is_woken {
+                is_wanted = self.accept(channel)?;
             }
-            if log.1.elapsed() >= LOG_PERIOD {
-                log = (Log::to(observer), Instant::now());
+            if log_began.elapsed() >= LOG_PERIOD {
+                log = Log::to(observer);
+                log_began = Instant::now();
             }
             if is_readable && channel.fill()? {
                 while let Some(message) = channel.take()? {
-                    self.obey(message, &mut log.0)?;
+                    self.handle(message, &mut log)?;
                 }
             }
         }
     }
 
-    /// What the bell, the channel and each tunnel are ready for.
+    /// What `wakeups`, the channel and each tunnel are ready for, in that order.
     fn wait(&self, channel: &Channel) -> io::Result<Vec<PollFlags>> {
         let is_congested = channel.unsent_bytes() > MAX_UNSENT_BYTES;
         let allowed = if is_congested { PollFlags::OUT } else { PollFlags::all() };
         let tunnels = self.tunnels.values().map(|it| PollFd::new(it, it.interest() & allowed));
-        let own = [PollFd::new(&self.bell, PollFlags::IN), channel.to_poll()];
+        let own = [PollFd::new(&self.wakeups, PollFlags::IN), channel.to_poll()];
         let mut polled: Vec<_> = own.into_iter().chain(tunnels).collect();
         rustix::io::retry_on_intr(|| poll(&mut polled, None))?;
         Ok(polled.iter().map(PollFd::revents).collect())
@@ -147,9 +152,9 @@ impl Relay {
         });
     }
 
-    /// Returns whether the dialer is still there.
-    fn answer_bell(&mut self, channel: &mut Channel) -> io::Result<bool> {
-        if self.bell.read(&mut [0; 256])? == 0 {
+    /// Opens a tunnel for each new socket. Returns whether the dialer is still there.
+    fn accept(&mut self, channel: &mut Channel) -> io::Result<bool> {
+        if self.wakeups.read(&mut [0; 256])? == 0 {
             self.outbox.extend(self.tunnels.keys().map(|&id| (id, Segment::Close)));
             return Ok(false);
         }
@@ -162,7 +167,7 @@ impl Relay {
     }
 
     /// After a failure, what the server has already answered is still delivered.
-    fn obey(&mut self, message: ToHost, log: &mut Log<'_>) -> io::Result<()> {
+    fn handle(&mut self, message: ToHost, log: &mut Log<'_>) -> io::Result<()> {
         match message {
             ToHost::Log(text) => log.pass_on(&text),
             ToHost::Tunnel(id, segment) => {

@@ -142,7 +142,7 @@ struct Document {
 }
 
 impl FunctionError {
-    const TIMEOUT: &str = "Sandbox.Timedout";
+    pub(crate) const TIMEOUT: &str = "Sandbox.Timedout";
 
     /// A guest that breaks down may have acted on the event, so callers get that as its failure.
     pub fn sandbox(error: &dyn std::error::Error) -> Self {

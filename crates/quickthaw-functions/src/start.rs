@@ -18,7 +18,7 @@ use quickthaw_vm::{IdleVmm, Kernel, Memory, Vmm};
 use crate::agent::CONNECT_TIMEOUT;
 use crate::error::{Error, Result};
 use crate::instance::Instance;
-use crate::learn::Lesson;
+use crate::learn::RecordedClone;
 use crate::record;
 use crate::restorable::{Restorable, fitting_vmm};
 use crate::timing::{Phase, Start, Timing};
@@ -105,9 +105,9 @@ fn restore(
     }
 
     if options.may_record
-        && let Some(lesson) = Lesson::start(version).or_log("record a request").flatten()
+        && let Some(recorded) = RecordedClone::start(version).or_log("record a request").flatten()
     {
-        let instance = Instance::recorded(lesson, version.manifest.clone())?;
+        let instance = Instance::recorded(recorded, version.manifest.clone())?;
         let phases = vec![Phase::since("load", began)];
         return Ok((instance, Timing { start: Start::Restore, phases }));
     }

@@ -42,7 +42,7 @@ pub fn apply(
         source: code.clone().unwrap_or_default(),
         layers: layers.clone().unwrap_or_default(),
         config: update.config,
-        samples: earlier.iter().map(record::samples).next().transpose()?.unwrap_or_default(),
+        samples: earlier.as_ref().map(record::samples).transpose()?.unwrap_or_default(),
         vmm: earlier.as_ref().map_or(vmm, vmm_of),
         kernel: None,
         keep,

@@ -22,7 +22,7 @@ const COLLECTION_PERIOD: Duration = Duration::from_secs(600);
 const SPARE_LIFETIME: Duration = Duration::from_secs(3600);
 
 /// The most guests that are waiting for their extensions to end.
-const MAX_PARTING: usize = 16;
+const MAX_SHUTDOWNS: usize = 16;
 
 /// A VMM that was started ahead of need.
 #[derive(Debug)]
@@ -114,7 +114,7 @@ enum Task {
 #[derive(Debug)]
 pub struct Janitor {
     tasks: Sender<Task>,
-    parting: Mutex<VecDeque<JoinHandle<()>>>,
+    shutdowns: Mutex<VecDeque<JoinHandle<()>>>,
 }
 
 impl Janitor {
@@ -122,27 +122,27 @@ impl Janitor {
         let (sender, tasks) = mpsc::channel();
         let work = move || run(&tasks, &standby, &*listener);
         std::thread::Builder::new().name("janitor".into()).spawn(work)?;
-        Ok(Self { tasks: sender, parting: Mutex::default() })
+        Ok(Self { tasks: sender, shutdowns: Mutex::default() })
     }
 
     /// Kills the guest now, so that its memory is free however long the list of tasks is.
     pub fn retire(&self, guest: Guest) {
         if guest.instance.needs_shutdown() {
-            return self.part_with(guest);
+            return self.shut_down_in_background(guest);
         }
         guest.instance.process().kill();
         self.send(Task::Reap(Box::new(guest)));
     }
 
     /// Extensions may take long, so each such guest gets a thread. If many do, the caller waits.
-    fn part_with(&self, guest: Guest) {
-        let mut parting = lock(&self.parting);
-        parting.retain(|thread| !thread.is_finished());
-        if parting.len() == MAX_PARTING {
-            parting.pop_front().map(join);
+    fn shut_down_in_background(&self, guest: Guest) {
+        let mut shutdowns = lock(&self.shutdowns);
+        shutdowns.retain(|thread| !thread.is_finished());
+        if shutdowns.len() == MAX_SHUTDOWNS {
+            shutdowns.pop_front().map(join);
         }
-        let thread = std::thread::Builder::new().name("parting".into()).spawn(|| drop(guest));
-        parting.extend(thread.or_log("end a guest in the background"));
+        let thread = std::thread::Builder::new().name("shutdown".into()).spawn(|| drop(guest));
+        shutdowns.extend(thread.or_log("end a guest in the background"));
     }
 
     pub fn freeze_soon(&self) {
@@ -157,7 +157,7 @@ impl Janitor {
         let (signal, done) = mpsc::channel();
         self.send(Task::Signal(signal));
         _ = done.recv();
-        lock(&self.parting).drain(..).for_each(join);
+        lock(&self.shutdowns).drain(..).for_each(join);
     }
 
     fn send(&self, task: Task) {

@@ -163,7 +163,7 @@ impl Pool {
 
     /// Call it after the first answer of a guest that was started for the loan.
     pub fn note_first_answer(&self, loan: &mut Loan, start: Start, event: Option<&Event>) {
-        loan.guest.instance.conclude_lesson();
+        loan.guest.instance.finish_recording();
         self.follow_up(&loan.guest, start, event);
     }
 
