@@ -9,6 +9,9 @@
 //! [`follow::Follower`] reads around the pages that the plan lacked. Nothing here can change what a
 //! process reads, only when.
 //!
+//! An [`identity::Identity`] tells whether a profile still fits a file, which is only a hint. An
+//! [`identity::Seal`] proves a file's contents, and [`seals::Seals`] holds those of a directory.
+//!
 //! This crate is internal to Quickthaw and has no stable API.
 
 pub mod cache;

@@ -18,6 +18,7 @@ use rustix::fs::{Advice, fadvise};
 
 use crate::cache::Residency;
 use crate::disk::Disk;
+use crate::in_kernel::Handover;
 use crate::plan::{Method, Plan, Request};
 use crate::sys::Mapping;
 use crate::{FileId, PAGE_SIZE, PageRange, sparse, to_usize, tuning};
@@ -75,7 +76,7 @@ impl Source {
         Ok(Self { file, residency, pages })
     }
 
-    /// A source that never asks what is cached. For a small file, asking costs more than it saves.
+    /// A source that never asks what is cached. It may be a block device, whose metadata has no size.
     pub fn unchecked(file: File, size: u64) -> Self {
         Self { file, residency: None, pages: PageRange::covering(0, size) }
     }
@@ -124,11 +125,6 @@ pub fn readahead(file: &File, pages: PageRange) {
 pub trait Sources: std::fmt::Debug + Send + Sync + 'static {
     /// `None` skips the request.
     fn open(&self, file: FileId) -> Option<Arc<Source>>;
-
-    /// How many of the opened sources the loader may hold at once.
-    fn max_held(&self) -> usize {
-        usize::MAX
-    }
 }
 
 impl Sources for Vec<Arc<Source>> {
@@ -146,7 +142,7 @@ struct Shared {
     started: Instant,
     /// Requests that needed no read.
     cached: AtomicUsize,
-    handover: crate::in_kernel::Handover,
+    handover: Handover,
 }
 
 /// A view of a running loader, for threads that work behind it.
@@ -156,8 +152,8 @@ pub struct Progress(Arc<Shared>);
 impl Progress {
     /// Leaves a debug event that says how far the loader has come, and how long that took.
     pub fn log(&self) {
-        let Shared { requests, finished, started, cached, .. } = &*self.0;
-        let loaded = || requests.iter().zip(finished).filter_map(|(r, at)| Some((r, *at.get()?)));
+        let Shared { requests, started, cached, .. } = &*self.0;
+        let loaded = || self.0.loaded();
         tracing::debug!(
             bytes = loaded().map(|(request, _)| request.pages.bytes()).sum::<u64>(),
             requests = loaded().count(),
@@ -198,7 +194,6 @@ pub struct Loader {
 impl Loader {
     pub fn start(sources: impl Sources, plan: Plan, pace: Pace) -> io::Result<Self> {
         let count = pace.threads.min(plan.requests.len());
-        let max_held = sources.max_held() / count.max(1);
         let shared = Arc::new(Shared {
             sources: Box::new(sources),
             finished: plan.requests.iter().map(|_| OnceLock::new()).collect(),
@@ -207,12 +202,12 @@ impl Loader {
             cancelled: AtomicBool::new(false),
             started: Instant::now(),
             cached: AtomicUsize::new(0),
-            handover: crate::in_kernel::Handover::default(),
+            handover: Handover::default(),
         });
         let mut loader = Self { progress: Progress(shared.clone()), threads: Vec::new() };
         for _ in 0..count {
             let shared = shared.clone();
-            let work = move || shared.work(pace.in_flight / count as u64, max_held);
+            let work = move || shared.work(pace.in_flight / count as u64);
             loader.threads.push(std::thread::Builder::new().name("loader".into()).spawn(work)?);
         }
         Ok(loader)
@@ -233,8 +228,7 @@ impl Loader {
 
     /// The requests that are loaded so far, each with the time at which that was noticed.
     pub fn loaded(&self) -> Vec<(Request, Instant)> {
-        let Shared { requests, finished, .. } = &*self.progress.0;
-        requests.iter().zip(finished).filter_map(|(r, at)| Some((*r, *at.get()?))).collect()
+        self.progress.0.loaded().collect()
     }
 }
 
@@ -255,10 +249,10 @@ struct Pending {
 }
 
 impl Shared {
-    /// Each pending request may hold a descriptor open.
+    /// A paced thread leaves no more requests than this unfinished, however small they are.
     const MAX_PENDING: usize = 64;
 
-    fn work(&self, allowance: u64, max_held: usize) {
+    fn work(&self, allowance: u64) {
         let mut pending = VecDeque::<Pending>::new();
         let mut in_flight = 0;
         while !self.cancelled.load(Ordering::Relaxed) {
@@ -275,7 +269,6 @@ impl Shared {
             }
             while let Some(oldest) = pending.front() {
                 let full = in_flight > allowance
-                    || pending.len() >= max_held
                     || (pending.len() > Self::MAX_PENDING && allowance != Pace::UNPACED.in_flight);
                 if !full && !oldest.source.is_resident(PageRange::single(oldest.pages.end - 1)) {
                     break;
@@ -324,5 +317,9 @@ impl Shared {
 
     fn finish(&self, index: usize) {
         self.finished[index].get_or_init(Instant::now);
+    }
+
+    fn loaded(&self) -> impl Iterator<Item = (Request, Instant)> {
+        self.requests.iter().zip(&self.finished).filter_map(|(r, at)| Some((*r, *at.get()?)))
     }
 }

@@ -212,7 +212,8 @@ pub fn grouped<T>(
     limit: u64,
     pages: fn(&T) -> u64,
 ) -> Vec<Vec<T>> {
-    let (mut groups, mut room) = (Vec::<Vec<T>>::new(), 0);
+    let mut groups = Vec::<Vec<T>>::new();
+    let mut room = 0;
     for item in items {
         let length = pages(&item);
         match groups.last_mut().filter(|_| length <= room) {

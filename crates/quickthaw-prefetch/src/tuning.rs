@@ -1,8 +1,8 @@
 //! Every number that trades one cost of a start against another, each with its evidence.
 //!
-//! None of them can change what a process reads, only how soon. What was measured comes from one
-//! machine: two cores, ext4 and 8 MiB of readahead, with a local disk of about 45 µs a read and a
-//! slow one of 1.3 ms. A *judgement* is a value that no recorded measurement compares with others.
+//! None of them can change what a process reads, only how soon. A *judgement* is a value that no
+//! recorded measurement compares with others. `docs/performance.md` describes the hardware behind the
+//! figures, and its *local* and *slow* disks.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -85,7 +85,7 @@ pub const PACK_MIN_SAVING: Duration = Duration::from_millis(5);
 pub const PACK_SPACE_ONE_IN: u64 = 11;
 
 /// That limit does not hold where a read takes this long. A judgement: it lies between the two
-/// disks that were measured.
+/// disks that were measured, at about 45 µs and 1.3 ms.
 pub const PACK_SLOW_DISK_US: u64 = 400;
 
 /// A copy is always made of this many scattered bytes, which then load as huge folios. A judgement.
@@ -103,6 +103,10 @@ pub const PACK_PADDING_MISSES: u64 = 20;
 
 /// The most padding. A judgement.
 pub const PACK_MAX_PADDING_BYTES: u64 = 32 << 20;
+
+/// A packed copy is at most this many times the recorded pages in it, plus [`PACK_MAX_PADDING_BYTES`].
+/// A judgement.
+pub const PACK_MAX_GROWTH: u64 = 2;
 
 // Mappings.
 
@@ -134,10 +138,6 @@ pub const EXTRA_PRIVATE_BYTES: u64 = 64 << 20;
 /// Such a clone first waits this long, which is about a VMM's start, to see that it is not the first of
 /// a burst. Without that, ten clones of a language model took 1.6 times the memory.
 pub const BURST_TIME: Duration = Duration::from_millis(2);
-
-/// A packed copy is at most this many times the recorded pages in it, plus [`PACK_MAX_PADDING_BYTES`].
-/// A judgement.
-pub const PACK_MAX_GROWTH: u64 = 2;
 
 /// This many of a profile's first pages may be the VMM's own, which it touches during its load.
 /// A judgement: Firecracker touches a page for the generation ID, two for each vCPU's clock, and up

@@ -6,7 +6,9 @@ use std::time::Duration;
 use aya::maps::{Array, HashMap, MapData, RingBuf};
 use aya::programs::BtfTracePoint;
 use aya::{Btf, Ebpf, EbpfLoader, Pod};
+use quickthaw_sys::capabilities::holds;
 use quickthaw_sys::{Ticker, explain};
+use rustix::thread::CapabilitySet;
 
 const DRAIN_PERIOD: Duration = Duration::from_millis(2);
 
@@ -21,10 +23,8 @@ pub struct Tracer(Ebpf);
 impl Tracer {
     /// Attaches each program in `object` to the tracepoint that it is named after.
     pub fn attach(object: &[u8]) -> io::Result<Self> {
-        use rustix::thread::{CapabilitySet as Set, capabilities};
-        let held = capabilities(None)?.effective;
         // Checked first, because parsing the kernel's types only to be refused takes a while.
-        if !held.contains(Set::SYS_ADMIN) && !held.contains(Set::BPF | Set::PERFMON) {
+        if !holds(CapabilitySet::SYS_ADMIN) && !holds(CapabilitySet::BPF | CapabilitySet::PERFMON) {
             let reason = "it needs CAP_BPF and CAP_PERFMON";
             return Err(io::Error::new(io::ErrorKind::PermissionDenied, reason));
         }

@@ -45,7 +45,8 @@ pub fn open_pinned(path: &CStr) -> io::Result<OwnedFd> {
 
 /// Runs a syscall program on this thread, and gives its return value.
 pub fn run(program: &OwnedFd, mut context: Pair) -> io::Result<i32> {
-    let (size, context) = (size_of::<Pair>() as u64, address(context.as_mut_ptr()));
+    let size = size_of::<Pair>() as u64;
+    let context = address(context.as_mut_ptr());
     let mut attributes = [word(program), 0, 0, 0, 0, size, context];
     // SAFETY: the only address is that of the context, which may be written, with its size.
     unsafe { bpf(PROG_TEST_RUN, &mut attributes) }?;
