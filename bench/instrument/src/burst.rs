@@ -9,13 +9,13 @@ use std::time::Instant;
 use anyhow::Context;
 use quickthaw::bench::{Series, turns};
 use quickthaw_functions::start::{Options, start};
-use quickthaw_functions::{Instance, Request, record};
+use quickthaw_functions::{Instance, Request, milliseconds, record};
 use quickthaw_restore::Strategy;
 use quickthaw_store::{Local, Registry, Version};
 use quickthaw_sys::{join_scoped, procfs};
 use serde::Serialize;
 
-use crate::{Trial, Warnings, milliseconds};
+use crate::{Trial, Warnings};
 
 #[derive(Debug, Serialize)]
 pub struct Bursts {
@@ -67,7 +67,8 @@ fn burst(
     trial: &Trial,
 ) -> anyhow::Result<(Burst, Vec<String>)> {
     let read_before = procfs::read_bytes(std::process::id());
-    let (ready, requested) = (Barrier::new(clones), OnceLock::new());
+    let ready = Barrier::new(clones);
+    let requested = OnceLock::new();
     let clone = |function: &Version| {
         ready.wait();
         let requested = requested.get_or_init(Instant::now);

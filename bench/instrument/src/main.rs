@@ -6,7 +6,6 @@ mod firecracker;
 mod replay;
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use clap::Parser;
 use quickthaw::bench::Variant;
@@ -75,10 +74,6 @@ impl Observer for Warnings {
     fn warn(&self, warning: &str) {
         eprintln!("warning: {warning}");
     }
-}
-
-fn milliseconds(time: Duration) -> f64 {
-    time.as_secs_f64() * 1e3
 }
 
 fn main() -> anyhow::Result<()> {

@@ -62,7 +62,8 @@ pub trait Format: Serialize + DeserializeOwned {
         let body = postcard::to_stdvec(self).map_err(|e| Error::Malformed(e.to_string()))?;
         let length = u32::try_from(body.len()).ok().filter(|&length| length <= MAX_BODY_BYTES);
         let length = length.ok_or(Error::TooLarge(body.len() as u64))?;
-        let (version, checksum) = (Self::VERSION.to_le_bytes(), blake3::hash(&body));
+        let version = Self::VERSION.to_le_bytes();
+        let checksum = blake3::hash(&body);
         Ok([&Self::MAGIC[..], &version, &length.to_le_bytes(), checksum.as_bytes(), &body].concat())
     }
 

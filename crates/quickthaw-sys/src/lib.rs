@@ -7,6 +7,9 @@
 //! An error that the user can do something about is [`Hinted`]. One that only costs speed is
 //! passed over with [`OrLog`], which leaves a debug event. Long work reports to an [`Observer`].
 //!
+//! Other processes are looked at through [`procfs`] and traced with [`ptrace`]. A [`Lifeline`] ends
+//! one together with this process.
+//!
 //! This crate is internal to Quickthaw and has no stable API.
 
 pub mod capabilities;

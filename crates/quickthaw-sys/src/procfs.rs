@@ -24,7 +24,6 @@ pub struct Usage {
     pub major_faults: u64,
     /// Bytes fetched from storage, not from the page cache.
     pub read_bytes: u64,
-    pub cpu_ticks: u64,
 }
 
 impl Usage {
@@ -33,12 +32,7 @@ impl Usage {
         // The process name comes before the last parenthesis and may hold anything.
         let fields: Vec<&str> = stat.rsplit(')').next().unwrap_or("").split_whitespace().collect();
         let number = |index: usize| fields.get(index).and_then(|n| n.parse().ok()).unwrap_or(0);
-        Ok(Self {
-            minor_faults: number(7),
-            major_faults: number(9),
-            read_bytes: read_bytes(pid),
-            cpu_ticks: number(11) + number(12),
-        })
+        Ok(Self { minor_faults: number(7), major_faults: number(9), read_bytes: read_bytes(pid) })
     }
 }
 

@@ -27,7 +27,7 @@ impl Counts {
         let kvm_statistic = |name| statistics.map(|statistics| statistics.get(name)).transpose();
         // First, because a guest that waits for its next request goes on exiting.
         let kvm_exits = kvm_statistic("exits")?;
-        let Usage { major_faults, minor_faults, read_bytes, .. } = Usage::of(pid)?;
+        let Usage { major_faults, minor_faults, read_bytes } = Usage::of(pid)?;
         let memory = read_to_string(format!("/proc/{pid}/smaps_rollup"))?;
         let bytes = |key| field(&memory, key).unwrap_or(0) * 1024;
         Ok(Self {

@@ -12,6 +12,7 @@ use std::time::Instant;
 use anyhow::{Context, bail, ensure};
 use quickthaw::bench::{Series, Variant, is_stock, turns};
 use quickthaw_bare::{IMAGE_PAGE, Oracle};
+use quickthaw_functions::milliseconds;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::{PageRange, PageSet, cache};
 use quickthaw_restore::{Choice, Snapshot, Strategy, Thawed, thaw};
@@ -22,7 +23,6 @@ use serde::Serialize;
 use self::counts::Counts;
 pub use self::stage::Stage;
 use self::stage::{MEASURED, RECORDED, ask};
-use crate::milliseconds;
 
 #[derive(Debug, Serialize)]
 pub struct Comparison {

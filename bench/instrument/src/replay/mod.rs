@@ -10,6 +10,7 @@ use std::time::Instant;
 
 use anyhow::{Context, ensure};
 use quickthaw::bench::{Comparison, Series, Target, Variant, turns};
+use quickthaw_functions::milliseconds;
 use quickthaw_restore::{Strategy, thaw};
 use quickthaw_store::Local;
 use quickthaw_sys::procfs::{self, Usage};
@@ -18,7 +19,7 @@ use serde::Serialize;
 
 use self::process::Standin;
 use self::trace::Trace;
-use crate::{Trial, Warnings, milliseconds};
+use crate::{Trial, Warnings};
 
 #[derive(Debug, Serialize)]
 pub struct Run {
@@ -51,7 +52,8 @@ fn replay(target: &Target<'_>, strategy: &Strategy, trace: &Trace) -> anyhow::Re
     let standin = Standin::start(snapshot, trace)?;
     let pid = standin.process().id();
     target.reset(strategy)?;
-    let (before, own_before) = (Usage::of(pid)?, procfs::read_bytes(std::process::id()));
+    let before = Usage::of(pid)?;
+    let own_before = procfs::read_bytes(std::process::id());
 
     let requested = Instant::now();
     let mut thawed = thaw(|| strategy.recipe(snapshot), || Ok(Box::new(standin)))?;
@@ -60,7 +62,8 @@ fn replay(target: &Target<'_>, strategy: &Strategy, trace: &Trace) -> anyhow::Re
     let total = requested.elapsed();
 
     ensure!(thawed.warnings.is_empty(), "{}", thawed.warnings.join("; "));
-    let (after, own_after) = (Usage::of(pid)?, procfs::read_bytes(std::process::id()));
+    let after = Usage::of(pid)?;
+    let own_after = procfs::read_bytes(std::process::id());
     let run = Run {
         total_ms: milliseconds(total),
         setup_ms: milliseconds(setup),
