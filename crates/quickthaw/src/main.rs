@@ -22,7 +22,7 @@ Examples:
 
 const REFERENCE: &str = "\
 Environment:
-  QUICKTHAW_HOME    Where state lives [default: ~/.local/share/quickthaw]
+  QUICKTHAW_HOME    The store: the folder with all state [default: ~/.local/share/quickthaw]
   QUICKTHAW_TOKEN   The daemon's secret [default: generated into QUICKTHAW_HOME/token]
   QUICKTHAW_REMOTE  A daemon to use in place of the local store
   QUICKTHAW_STORE   s3://BUCKET[/PREFIX], where a fleet shares its functions

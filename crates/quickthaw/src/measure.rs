@@ -108,10 +108,10 @@ pub struct Invoked {
 impl Invoked {
     /// Does what follows an answer, and gives that back.
     pub fn finish(mut self, observer: &dyn Observer) -> Answer {
-        let may_teach = self.instance.is_usable() && self.instance.thawed().is_some();
+        let may_learn = self.instance.is_usable() && self.instance.thawed().is_some();
         self.instance.shut_down(observer);
         drop(self.instance);
-        if may_teach {
+        if may_learn {
             learn::by_replay(&self.version, &self.event).or_log("learn from the request");
         }
         self.answer

@@ -10,7 +10,7 @@ use crate::output;
 pub fn failure(error: &anyhow::Error) -> ExitCode {
     output::note(format_args!("error: {}", explain(error.as_ref())));
     if let Some(hint) = error.chain().find_map(hint) {
-        output::note(format_args!("hint: {hint}"));
+        output::hint(hint);
     }
     ExitCode::FAILURE
 }

@@ -1,7 +1,6 @@
 //! Which of the optional parts in `kernel/` this host has.
 
 use quickthaw_prefetch::in_kernel::Prefetcher;
-
 use quickthaw_sys::Problem;
 
 use super::check::Finding;

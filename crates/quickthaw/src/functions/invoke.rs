@@ -1,6 +1,6 @@
 //! `quickthaw invoke`.
 
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -65,8 +65,7 @@ impl Invoke {
 }
 
 /// Text ends with a newline. Anything else goes out exactly as it is.
-pub fn print_result(result: &[u8]) -> std::io::Result<()> {
-    use std::io::IsTerminal;
+fn print_result(result: &[u8]) -> std::io::Result<()> {
     match str::from_utf8(result) {
         _ if std::io::stdout().is_terminal() => {
             output::line(output::inert(String::from_utf8_lossy(result).trim_end()))

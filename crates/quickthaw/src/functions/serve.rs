@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use quickthaw_daemon::{Measure, Measures, Settings};
 use quickthaw_fleet::{Fleet, Statistics};
 
-/// Serve Lambda's Invoke API and a management API, with warm VMs for hot functions
+/// Serve Lambda's Invoke API and a management API, and keep guests warm between requests
 #[derive(Debug, clap::Args)]
 pub struct Serve {
     /// The IP address and port to listen on [default: 127.0.0.1:9480]

@@ -81,7 +81,7 @@ impl ProgramCommand {
 impl Wrapper {
     fn dir(&self) -> anyhow::Result<PathBuf> {
         let dir = self.dir.clone().or_else(wrapper::default_dir);
-        Ok(dir.ok_or_else(|| Problem::new("there is no home directory").advise("pass --dir"))?)
+        Ok(dir.ok_or_else(|| Problem::new("there is no home folder").advise("pass --dir"))?)
     }
 
     fn wrap(&self) -> anyhow::Result<()> {

@@ -77,7 +77,7 @@ impl Summary {
 }
 
 pub fn list(json: bool) -> anyhow::Result<()> {
-    let store = Store::in_home(&quickthaw_sys::locate_home()?);
+    let store = store()?;
     let mut summaries = Vec::new();
     for name in names(&store)? {
         match ProgramProfile::load(&store.path_of(&name)) {
@@ -96,7 +96,7 @@ pub fn list(json: bool) -> anyhow::Result<()> {
 }
 
 pub fn inspect(wanted: &Path, json: bool) -> anyhow::Result<()> {
-    let store = Store::in_home(&quickthaw_sys::locate_home()?);
+    let store = store()?;
     let (name, path) = match find(&store, &wanted.to_string_lossy()) {
         Ok(name) => (name.clone(), store.path_of(&name)),
         Err(_) if wanted.exists() || wanted.components().count() > 1 => {
@@ -158,11 +158,15 @@ fn show(Details { summary, mut files, lookups }: Details, disk: String) -> std::
 }
 
 pub fn delete(wanted: &str) -> anyhow::Result<()> {
-    let store = Store::in_home(&quickthaw_sys::locate_home()?);
+    let store = store()?;
     let name = find(&store, wanted)?;
     store.remove(&store.path_of(&name)).with_context(|| format!("cannot delete {name}"))?;
     output::note(format_args!("Deleted {name}"));
     Ok(())
+}
+
+fn store() -> Result<Store, Problem> {
+    Ok(Store::in_home(&quickthaw_sys::locate_home()?))
 }
 
 fn names(store: &Store) -> anyhow::Result<Vec<String>> {

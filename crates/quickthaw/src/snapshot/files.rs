@@ -12,7 +12,7 @@ pub struct Files {
     /// The snapshot's memory file
     #[arg(long, value_name = "FILE")]
     pub memory: PathBuf,
-    /// The folder for the profile and the loading set [default: MEMORY.quickthaw]
+    /// The folder for the profile and the packed copy [default: MEMORY.quickthaw]
     #[arg(long, value_name = "DIR")]
     pub data: Option<PathBuf>,
 }

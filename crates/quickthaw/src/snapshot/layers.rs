@@ -49,13 +49,13 @@ impl Expected {
 struct Job {
     #[command(flatten)]
     expected: Expected,
-    /// Record the snapshot when it has no profile or has drifted, and build its loading set
+    /// Record the snapshot when it has no profile or has drifted, and write its packed copy
     #[arg(long)]
     learn: bool,
     /// Append a line of JSON about the restore to this file
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
-    /// How long the guest is watched for --learn and --report
+    /// How long the VM is watched for --learn and --report
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..))]
     seconds: u32,
 }
@@ -119,7 +119,7 @@ fn save_on_signals() -> std::io::Result<()> {
 /// Give a running Firecracker layered mappings, and prefetch, when it loads a snapshot
 ///
 /// Prints "attached" when the load call may be sent, and ends when the profile is loaded. With --learn
-/// or --report it stays to watch the guest.
+/// or --report it stays to watch the VM.
 #[derive(Debug, clap::Args)]
 pub struct Attach {
     /// A Firecracker that has not loaded a snapshot yet
@@ -175,10 +175,9 @@ fn start_tracer(job: Job) -> anyhow::Result<()> {
         // Firecracker reaps no children, so ending first would leave it a zombie.
         _ = retry_on_intr(|| poll(&mut [PollFd::new(&parent, PollFlags::IN)], None));
     })?;
+    let tracer = Pid::from_raw(tracer.cast_signed()).context("no id")?;
     // Yama lets a child trace its parent only when told to. Without Yama, this call fails.
-    _ = process::set_ptracer(PTracer::ProcessID(
-        Pid::from_raw(tracer.cast_signed()).context("no id")?,
-    ));
+    process::set_ptracer(PTracer::ProcessID(tracer)).or_log("name the tracer to Yama");
     ours.write_all(b"\n")?;
     // The child closes its end.
     ours.read_to_end(&mut Vec::new())?;
@@ -197,7 +196,7 @@ fn trace(parent: u32, job: Job, mut socket: UnixStream) -> anyhow::Result<()> {
         drop(socket);
         forget_inherited_descriptors().or_log("close Firecracker's descriptors");
     };
-    // Whoever reads Firecracker's stderr to its end must not wait for the loading set to be built.
+    // Whoever reads Firecracker's stderr to its end must not wait for the packed copy to be written.
     let release_stderr = || {
         if !tracing::enabled!(tracing::Level::DEBUG) {
             rustix::stdio::dup2_stderr(&null).or_log("close stderr");

@@ -24,7 +24,7 @@ pub struct Toolkit {
 #[derive(Debug, clap::Subcommand)]
 enum Command {
     Record(record::Record),
-    /// Make the memory file sparse and build the loading set; the contents stay the same
+    /// Make the memory file sparse and write the packed copy; the contents stay the same
     Optimize(Files),
     /// Load the profile's pages into the page cache; run it beside the load call
     Prefetch(Files),
