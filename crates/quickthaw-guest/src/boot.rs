@@ -65,7 +65,9 @@ fn cover_run(mount_tmpfs: impl Fn(&'static str) -> io::Result<()>) -> io::Result
 /// Done once: every clone finds the same gateway.
 fn join_network() -> io::Result<()> {
     // Nothing routes IPv6, and its timers would wake each clone.
-    _ = fs::write("/proc/sys/net/ipv6/conf/eth0/disable_ipv6", "1");
+    if let Err(error) = fs::write("/proc/sys/net/ipv6/conf/eth0/disable_ipv6", "1") {
+        eprintln!("quickthaw-guest: cannot turn IPv6 off: {error}");
+    }
     crate::sys::bring_up(c"eth0")?;
     crate::sys::configure(c"eth0", GUEST_ADDRESS, GUEST_PREFIX, GATEWAY_ADDRESS)?;
     fs::write("/run/resolv.conf", format!("nameserver {GATEWAY_ADDRESS}\n"))?;

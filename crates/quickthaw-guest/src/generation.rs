@@ -20,6 +20,7 @@ pub fn advance() -> io::Result<()> {
     file.write_all_at(&(u32::from_le_bytes(count) + 1).to_le_bytes(), 0)
 }
 
+/// The programs that do not reseed. A wrapper counts only if nothing else runs, and `curl` never.
 pub fn unseeded_programs() -> Vec<String> {
     let mut programs = Vec::new();
     let mut any_reseeds = false;

@@ -51,8 +51,10 @@ impl Host {
 
     /// A host that has gone away ends the VM, so a failed write needs no handling.
     pub fn send(&mut self, message: &ToHost) {
-        if let (Some(stream), Ok(frame)) = (&mut self.stream, encode(message)) {
-            _ = stream.write_all(&frame);
+        let Some(stream) = &mut self.stream else { return };
+        match encode(message) {
+            Ok(frame) => _ = stream.write_all(&frame),
+            Err(error) => eprintln!("quickthaw-guest: cannot send a message: {error}"),
         }
     }
 

@@ -126,16 +126,16 @@ impl Server {
 
     /// `ready` tells which of [`Self::descriptors`] can be read.
     pub fn receive(&mut self, ready: &[bool]) -> Vec<Arrival> {
-        let mut requests = Vec::new();
+        let mut arrivals = Vec::new();
         let mut readable = ready[self.listeners.len()..].iter();
         self.connections.retain_mut(|connection| {
-            readable.next() != Some(&true) || connection.read(&mut requests).is_some()
+            readable.next() != Some(&true) || connection.read(&mut arrivals).is_some()
         });
         for (listener, _) in self.listeners.iter().zip(ready).filter(|(_, ready)| **ready) {
             let accepted = accept_with(listener, SocketFlags::CLOEXEC);
             self.connections.extend(accepted.map(|stream| Connection::new(stream.into())));
         }
-        requests
+        arrivals
     }
 }
 

@@ -3,6 +3,11 @@
 //! It mounts the images, starts the function's extensions and runtime, serves them Lambda's APIs, and
 //! talks to the host. For an HTTP server, it forwards the host's connections instead. One thread does
 //! all of it, so that a restore wakes as little as possible.
+//!
+//! [`Agent`] is that thread's loop. It polls the [`Host`], the HTTP [`Server`] and the children of the
+//! [`Supervisor`]. A request goes to the [`RuntimeApi`] or the [`Extensions`]. If the function is a
+//! server, it goes to the [`Hooks`], and a [`Forwarder`] carries the connections. What a request
+//! leads to is an [`Outcome`], which the agent carries out.
 
 mod boot;
 mod chunked;
@@ -95,6 +100,7 @@ impl Agent {
             let for_tunnels: Vec<_> = polled.drain(count..).map(|fd| fd.revents()).collect();
             let ready: Vec<bool> = polled.iter().map(|fd| !fd.revents().is_empty()).collect();
             let (outputs, rest) = ready.split_at(self.supervisor.outputs().count());
+            let has_exits = rest[0];
             let (for_host, for_server) = rest[1..].split_at(self.host.descriptors().count());
 
             if outputs.contains(&true) {
@@ -110,7 +116,7 @@ impl Agent {
                 let outcome = self.handle(arrival);
                 self.conclude(outcome)?;
             }
-            if rest[0] {
+            if has_exits {
                 self.reap()?;
             }
             self.advance()?;

@@ -49,10 +49,12 @@ struct Running {
 #[derive(Default)]
 pub struct RuntimeApi {
     waiting: Waiting,
+    /// The host has been told that the runtime is ready.
     announced: bool,
     snapshot_wanted: bool,
     queued: Option<Queued>,
     running: Option<Running>,
+    /// Posts that are answered only after the host has heard of them.
     accepted: Vec<Reply>,
 }
 
@@ -107,7 +109,8 @@ impl RuntimeApi {
                 reply.send("200 OK", &[("Quickthaw-Snapshot".into(), "now".into())], b"");
             }
             waiting if self.snapshot_wanted => {
-                (self.waiting, self.snapshot_wanted) = (waiting, false);
+                self.waiting = waiting;
+                self.snapshot_wanted = false;
                 return Outcome::SnapshotNow;
             }
             Waiting::ForEvent { reply, snapshots_on_request } => match self.queued.take() {

@@ -45,7 +45,9 @@ pub fn zero_free_memory() -> io::Result<()> {
 
 /// A user's own kernel may lack the setting, which costs only speed.
 fn tune(setting: &str, value: i32) {
-    _ = fs::write(format!("/proc/sys/vm/{setting}"), value.to_string());
+    if let Err(error) = fs::write(format!("/proc/sys/vm/{setting}"), value.to_string()) {
+        eprintln!("quickthaw-guest: cannot set vm.{setting}: {error}");
+    }
 }
 
 /// The pages on per-CPU lists, which the kernel does not count as free.

@@ -88,11 +88,15 @@ pub fn collapse(process: &OwnedFd, addresses: std::ops::Range<u64>) -> io::Resul
 }
 
 /// Memory that the kernel has just allocated, and so zeroed. Dropping it frees it again.
-pub struct FreshPages(*mut libc::c_void, usize);
+pub struct FreshPages {
+    address: *mut libc::c_void,
+    length: usize,
+}
 
 impl FreshPages {
     pub fn allocate(pages: usize, huge: bool) -> io::Result<Self> {
-        let (length, access) = (pages.max(1) * 4096, ProtFlags::READ | ProtFlags::WRITE);
+        let length = pages.max(1) * 4096;
+        let access = ProtFlags::READ | ProtFlags::WRITE;
         let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
         let flags = if huge { flags } else { flags | MapFlags::POPULATE };
         // SAFETY: a new mapping at an address of the kernel's choice, which nothing reads or writes.
@@ -101,7 +105,7 @@ impl FreshPages {
             if huge && mm::madvise(address, length, mm::Advice::LinuxHugepage).is_ok() {
                 _ = mm::madvise(address, length, mm::Advice::LinuxPopulateWrite);
             }
-            Ok(Self(address, length))
+            Ok(Self { address, length })
         }
     }
 }
@@ -109,7 +113,7 @@ impl FreshPages {
 impl Drop for FreshPages {
     fn drop(&mut self) {
         // SAFETY: this is the whole mapping, and nothing refers to it.
-        _ = unsafe { mm::munmap(self.0, self.1) };
+        _ = unsafe { mm::munmap(self.address, self.length) };
     }
 }
 
@@ -148,8 +152,10 @@ pub fn configure(interface: &CStr, own: Ipv4Addr, prefix: u8, gateway: Ipv4Addr)
             checked(libc::ioctl(socket.as_raw_fd(), call, &raw const request))?;
         }
         let mut route: libc::rtentry = mem::zeroed();
-        [route.rt_dst, route.rt_genmask] = [address(Ipv4Addr::UNSPECIFIED); 2];
-        (route.rt_gateway, route.rt_flags) = (address(gateway), libc::RTF_UP | libc::RTF_GATEWAY);
+        route.rt_dst = address(Ipv4Addr::UNSPECIFIED);
+        route.rt_genmask = address(Ipv4Addr::UNSPECIFIED);
+        route.rt_gateway = address(gateway);
+        route.rt_flags = libc::RTF_UP | libc::RTF_GATEWAY;
         checked(libc::ioctl(socket.as_raw_fd(), libc::SIOCADDRT, &raw const route))?;
     }
     Ok(())
