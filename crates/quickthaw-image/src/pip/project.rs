@@ -85,7 +85,8 @@ pub fn read_toml<T: DeserializeOwned>(dir: &Path, name: &str) -> Result<Option<T
 pub fn lists(code: &Path, observer: &dyn Observer) -> Result<Vec<List>> {
     let text = read_declaration(code, PYPROJECT, MAX_FILE_BYTES)?.unwrap_or_default();
     let PyProject { project, tool } = toml::from_str(&text).map_err(|e| invalid(PYPROJECT, e))?;
-    let line_of = |at: usize| text[..at].matches('\n').count() + 1;
+    let line_ends: Vec<_> = text.match_indices('\n').map(|(at, _)| at).collect();
+    let line_of = |at: usize| line_ends.partition_point(|&end| end < at) + 1;
     let mut lines: Vec<_> = project
         .dependencies
         .into_iter()
@@ -159,7 +160,10 @@ fn from_poetry(name: &str, wanted: &Value) -> Option<String> {
     };
     let pythons = specifiers(field("python").unwrap_or("*")).into_iter().map(|specifier| {
         let (operator, version) = specifier.split_at(specifier.find(char::is_numeric).unwrap_or(0));
-        format!("python_full_version {operator} '{version}'")
+        // `3.12` alone stands for each of its releases.
+        let is_series = ["==", "!="].contains(&operator) && version.matches('.').count() < 2;
+        let variable = if is_series { "python_version" } else { "python_full_version" };
+        format!("{variable} {operator} '{version}'")
     });
     let platform = field("platform").map(|platform| format!("sys_platform == '{platform}'"));
     let markers = pythons.chain(platform).chain(field("markers").map(|it| format!("({it})")));
@@ -169,20 +173,20 @@ fn from_poetry(name: &str, wanted: &Value) -> Option<String> {
 /// Poetry's constraints as those of PEP 440. That has no alternatives, so the last one is taken.
 fn specifiers(constraints: &str) -> Vec<String> {
     let mut specifiers = Vec::new();
-    for constraint in constraints.rsplit('|').next().unwrap_or("").split(',').map(str::trim) {
-        let version = constraint.trim_start_matches(['^', '~', ' ']);
+    for constraint in split_constraints(constraints.rsplit('|').next().unwrap_or("")) {
+        let version = constraint.trim_start_matches(['^', '~']);
         let numbers: Vec<u64> = version.split('.').map_while(|part| part.parse().ok()).collect();
         let last = numbers.len().saturating_sub(1);
         let fixed = match constraint.as_bytes() {
-            [] | b"*" => continue,
+            b"*" => continue,
             [b'^', ..] => numbers.iter().position(|&number| number > 0).unwrap_or(last),
-            [b'~', b'0'..=b'9' | b' ', ..] => last.min(1),
+            [b'~', b'0'..=b'9', ..] => last.min(1),
             [b'0'..=b'9', ..] => {
                 specifiers.push(format!("=={constraint}"));
                 continue;
             }
             _ => {
-                specifiers.push(constraint.replace(' ', ""));
+                specifiers.push(constraint);
                 continue;
             }
         };
@@ -191,6 +195,20 @@ fn specifiers(constraints: &str) -> Vec<String> {
         specifiers.extend([format!(">={version}"), format!("<{}{next}", kept.collect::<String>())]);
     }
     specifiers
+}
+
+/// Commas or spaces lie between them, and a space may also follow an operator.
+fn split_constraints(text: &str) -> Vec<String> {
+    let mut constraints: Vec<String> = Vec::new();
+    for word in text.split(',').flat_map(str::split_whitespace) {
+        match constraints.last_mut() {
+            Some(operator) if operator.ends_with(['<', '>', '=', '^', '~']) => {
+                operator.push_str(word)
+            }
+            _ => constraints.push(word.into()),
+        }
+    }
+    constraints
 }
 
 #[cfg(test)]
@@ -233,6 +251,9 @@ mod tests {
                 "{version='1', extras=['b'], python='<3.11'}",
                 "a[b]==1 ; python_full_version < '3.11'",
             ),
+            ("'>=1.2 < 2'", "a>=1.2,<2"),
+            ("'~ 1.2'", "a>=1.2,<1.3"),
+            ("{version='1', python='3.12'}", "a==1 ; python_version == '3.12'"),
             ("{path='./a'}", "a @ ./a"),
         ] {
             let text =
