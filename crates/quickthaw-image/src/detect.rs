@@ -54,7 +54,7 @@ pub fn detect(source: &Path, opt: &Path, spec: &Spec<'_>) -> Result<Detected> {
             if is_python { Runtime::DEFAULT_PYTHON } else { Runtime::DEFAULT_NODE }
         }
         (_, Some(_)) => Runtime::DEFAULT_PYTHON,
-        (None, None) if files.has("requirements.txt")? && files.has_no_code()? => {
+        (None, None) if files.has("requirements.txt")? && !files.has_python_code()? => {
             Runtime::DEFAULT_PYTHON
         }
         (_, None) => return Err(Error::NoHandler),
@@ -82,7 +82,7 @@ fn detect_server(source: &Path, opt: &Path, spec: &Spec<'_>) -> Result<Detected>
     let has_javascript = list(&root)?.iter().any(|name| {
         name.rsplit_once('.').is_some_and(|(_, ending)| NODE_ENDINGS.contains(&ending))
     });
-    let is_python = files.has("requirements.txt")? || !files.has_no_code()?;
+    let is_python = files.has("requirements.txt")? || files.has_python_code()?;
     let is_node = (files.has("package.json")? || has_javascript) && !is_python;
     let runtime =
         spec.runtime.unwrap_or(if is_node { Runtime::DEFAULT_NODE } else { Runtime::Provided });
@@ -139,8 +139,8 @@ impl Files<'_> {
         Ok(list(self.root)?.iter().any(|name| name.starts_with("app.") && name.ends_with(".so")))
     }
 
-    fn has_no_code(&self) -> Result<bool> {
-        Ok(!list(self.root)?.iter().any(|name| name.ends_with(".py")))
+    fn has_python_code(&self) -> Result<bool> {
+        Ok(list(self.root)?.iter().any(|name| name.ends_with(".py")))
     }
 
     fn find(&self, handler: Option<&str>) -> Result<Option<(Runtime, String)>> {
@@ -221,7 +221,7 @@ impl Files<'_> {
                 "rb" => Some("Ruby"),
                 _ => None,
             });
-        let has_python = self.has("requirements.txt")? || !self.has_no_code()?;
+        let has_python = self.has("requirements.txt")? || self.has_python_code()?;
         Ok(match handler.map(|handler| handler.matches("::").count()) {
             Some(1) => by_files.or(Some("Java")),
             Some(2) => by_files.or(Some(".NET")),
@@ -362,5 +362,6 @@ mod tests {
         assert!(detected(&[("app.py", HANDLER)], "provided.al2", "").contains("`bootstrap`"));
         assert!(parse_runtime("java21").unwrap_err().to_string().contains("Java"));
         assert!(parse_runtime("python2.7").unwrap_err().with_hint().contains("python3.12"));
+        assert!(parse_runtime(&"x".repeat(1000)).unwrap_err().to_string().len() < 100);
     }
 }

@@ -23,7 +23,7 @@ pub enum Error {
     NoBootstrap,
     #[error("a server has no handler: its `bootstrap` says what to run")]
     HandlerOfServer,
-    #[error("there is no runtime {0:.64?}")]
+    #[error("there is no runtime {:?}", format!("{:.64}", .0))]
     UnknownRuntime(String),
     #[error("there is no built-in runtime for {0}")]
     OtherLanguage(&'static str),

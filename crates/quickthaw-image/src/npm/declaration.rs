@@ -132,7 +132,10 @@ fn check_path(dir: &str, path: &str) -> Checked {
     };
     match Path::new(dir).join(plain).components().try_fold(0, step) {
         Some(_) => Ok(()),
-        None => Err(format!("{path:.200?} is absolute, or leads out of the function")),
+        None => {
+            let shown = format!("{path:.200}");
+            Err(format!("{shown:?} is absolute, or leads out of the function"))
+        }
     }
 }
 
@@ -172,6 +175,11 @@ mod tests {
         ] {
             refused(&plain, Some(lock));
         }
+    }
+
+    #[test]
+    fn a_long_path_is_cut_short_in_its_error() {
+        assert!(check_path("", &"../".repeat(1000)).unwrap_err().len() < 300);
     }
 
     #[test]
