@@ -26,7 +26,9 @@ pub fn build(
     observer: &dyn Observer,
 ) -> Result<Images> {
     // Mistakes in the user's own files show before anything is downloaded.
-    spec.packages.iter().try_for_each(|package| debian::check_name(package))?;
+    if let Some(name) = spec.packages.iter().find(|name| !debian::is_package_name(name)) {
+        return Err(Error::Package(name.clone()));
+    }
     if spec.layers.len() > MAX_LAYERS {
         return Err(Error::TooManyLayers);
     }

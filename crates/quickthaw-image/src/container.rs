@@ -143,8 +143,8 @@ impl Container {
             layer.by_ref().chain(&[0; 1024][..]),
             archive::confined_to_image,
             |path, node| {
-                let (dir, name) = (path.parent().unwrap_or(path), path.file_name());
-                match name.and_then(|name| name.as_bytes().strip_prefix(b".wh.")) {
+                let dir = path.parent().unwrap_or(path);
+                match path.file_name().and_then(|name| name.as_bytes().strip_prefix(b".wh.")) {
                     Some(b".wh..opq") => {
                         own.extend(dir.ancestors().map(Path::to_owned));
                         root.make_dirs(dir).and_then(|()| hide_lower(root, dir, &own))

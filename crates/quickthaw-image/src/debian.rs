@@ -3,7 +3,7 @@
 use std::env;
 use std::path::Path;
 
-use crate::{Error, Result, proxy, tool};
+use crate::{Result, proxy, tool};
 
 pub const SUITE: &str = "trixie";
 
@@ -11,13 +11,11 @@ pub const SUITE: &str = "trixie";
 const VARIABLES: [&str; 6] =
     ["PATH", "TMPDIR", "APT_CONFIG", "SOURCE_DATE_EPOCH", "SSL_CERT_FILE", "SSL_CERT_DIR"];
 
-/// mmdebstrap would take other text for a host's file, or for a pattern.
-pub fn check_name(package: &str) -> Result<()> {
+/// Whether Debian could have a package of this name. mmdebstrap would take other text for a host's
+/// file, or for a pattern.
+pub fn is_package_name(name: &str) -> bool {
     let is_plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
-    if package.starts_with(is_plain) && package.chars().all(|c| is_plain(c) || "+-.".contains(c)) {
-        return Ok(());
-    }
-    Err(Error::Package(package.to_owned()))
+    name.starts_with(is_plain) && name.chars().all(|c| is_plain(c) || "+-.".contains(c))
 }
 
 pub fn extract(packages: &[&str], target: &Path) -> Result<()> {

@@ -72,12 +72,12 @@ pub fn of_task(
         _ => {
             set("PYTHONPATH", BOOTSTRAP_PYTHON_PATH);
             set("PATH", &format!("{PATH}:/var/runtime/packages/bin:/var/task/node_modules/.bin"));
-            let is_own = task.code().join("bootstrap").is_file();
-            prepare_program(
-                task,
-                if is_own { "task/bootstrap" } else { "opt/bootstrap" }.as_ref(),
-            )?;
-            vec![if is_own { "/var/task/bootstrap" } else { "/opt/bootstrap" }.into()]
+            let (staged, in_guest) = match task.code().join("bootstrap").is_file() {
+                true => ("task/bootstrap", "/var/task/bootstrap"),
+                false => ("opt/bootstrap", "/opt/bootstrap"),
+            };
+            prepare_program(task, staged.as_ref())?;
+            vec![in_guest.into()]
         }
     };
     Ok(Entry { command, working_directory: "/var/task".into(), environment })

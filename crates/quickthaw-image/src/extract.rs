@@ -34,7 +34,8 @@ fn copy(files: &Ext4, top: &Path, tree: &mut Tree) -> io::Result<()> {
             if entry.file_name() == "." || entry.file_name() == ".." {
                 continue;
             }
-            let (path, metadata) = (entry.path(), entry.metadata()?);
+            let path = entry.path();
+            let metadata = entry.metadata()?;
             let name = PathBuf::from(path.clone());
             let name = name.strip_prefix(top).map_err(io::Error::other)?;
             let mode = metadata.mode().into();

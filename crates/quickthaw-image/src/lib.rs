@@ -32,6 +32,7 @@ mod ext4;
 mod extract;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
+mod host_files;
 mod initramfs;
 mod interpreter;
 mod job;
@@ -51,6 +52,7 @@ pub mod tool;
 
 pub use self::build::build;
 pub use self::builder::{GuestFailure, Guests};
+pub use self::debian::is_package_name;
 pub use self::detect::parse_runtime;
 pub use self::entry::resize;
 pub use self::error::{Error, KernelError, Line, Refusal, Result};

@@ -27,7 +27,9 @@ pub fn check_program(name: &Path, file: &File) -> Result<()> {
         [b'#', b'!', .., b'\r'] => Error::LineEnds,
         [0xef, 0xbb, 0xbf, b'#', b'!', ..] | [0xff, 0xfe, b'#', ..] => Error::ByteOrderMark,
         [0xcf, 0xfa, 0xed, 0xfe, ..] | [b'M', b'Z', ..] => Error::ForeignProgram,
-        [0x7f, b'E', b'L', b'F', ..] if start[18..20] != [62, 0] => Error::ForeignProgram,
+        [0x7f, b'E', b'L', b'F', ..] if start[18..20] != EM_X86_64.to_le_bytes() => {
+            Error::ForeignProgram
+        }
         _ => return Ok(()),
     };
     Err(flaw(name.into()))

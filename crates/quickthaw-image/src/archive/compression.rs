@@ -2,6 +2,9 @@
 
 use std::io::{self, BufRead, Read};
 
+/// Starts a zstd frame that holds no data. Its lowest four bits may be anything.
+const SKIPPABLE_MAGIC: u32 = 0x184d_2a50;
+
 pub(crate) fn decompress<'a>(mut source: impl BufRead + 'a) -> io::Result<Box<dyn Read + 'a>> {
     Ok(match source.fill_buf()? {
         [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(source)),
@@ -35,9 +38,10 @@ impl<R: BufRead> Read for Zstd<R> {
             } else if self.source.fill_buf()?.is_empty() {
                 return Ok(0);
             } else {
-                let (mut magic, mut length) = ([0; 4], [0; 4]);
+                let mut magic = [0; 4];
                 self.source.read_exact(&mut magic)?;
-                if u32::from_le_bytes(magic) & !0xf == 0x184d_2a50 {
+                if u32::from_le_bytes(magic) & !0xf == SKIPPABLE_MAGIC {
+                    let mut length = [0; 4];
                     self.source.read_exact(&mut length)?;
                     let mut skipped = self.source.by_ref().take(u32::from_le_bytes(length).into());
                     io::copy(&mut skipped, &mut io::sink())?;

@@ -62,7 +62,7 @@ pub(crate) fn read_tar(
     mut add: impl FnMut(&Path, Node<'_>) -> io::Result<()>,
 ) -> io::Result<()> {
     let allowance = Cell::new(MAX_HEADER_BYTES);
-    let mut archive = tar::Archive::new(Rationed { source, allowance: &allowance });
+    let mut archive = tar::Archive::new(Limited { source, allowance: &allowance });
     for entry in archive.entries()? {
         let mut entry = entry?;
         let name = entry.path()?.into_owned();
@@ -139,12 +139,12 @@ fn leads_out(name: &Path, link: &Path) -> bool {
 }
 
 /// Fails once more is read than is allowed.
-struct Rationed<'a, R> {
+struct Limited<'a, R> {
     source: R,
     allowance: &'a Cell<u64>,
 }
 
-impl<R: Read> Read for Rationed<'_, R> {
+impl<R: Read> Read for Limited<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.source.read(buffer)?;
         let left = self.allowance.get().checked_sub(count as u64);

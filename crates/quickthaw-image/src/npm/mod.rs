@@ -157,8 +157,9 @@ fn npm(
     home: &Path,
     dir: &Path,
 ) -> Result<()> {
-    let [cache, home, dir] = [&cache.join("npm"), home, dir].map(std::path::absolute);
-    let (cache, home, dir) = (cache?, home?, dir?);
+    let cache = std::path::absolute(cache.join("npm"))?;
+    let home = std::path::absolute(home)?;
+    let dir = std::path::absolute(dir)?;
     let mut job = node.job("installing npm packages", GUARDED_NPM);
     for writable in [&cache, &home, &dir] {
         create_private_dir(writable)?;

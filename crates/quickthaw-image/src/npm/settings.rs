@@ -5,8 +5,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::error::if_accessible;
+use crate::host_files::allow_certificates;
 use crate::job::Job;
-use crate::pip::allow_certificates;
 
 /// Settings whose values are files.
 const FILES: [&str; 3] = ["cafile", "certfile", "keyfile"];

@@ -17,7 +17,6 @@ use quickthaw_sys::{Observer, create_private_dir};
 
 use self::requirements::{List, Requirements};
 use self::settings::Settings;
-pub use self::settings::allow_certificates;
 use self::vendored::Vendored;
 use crate::builder::Builder;
 use crate::error::if_present;

@@ -362,7 +362,7 @@ fn is_made_of(text: &str, punctuation: &str) -> bool {
 }
 
 fn is_page(path: &Path) -> bool {
-    path.extension().is_some_and(|end| end == "html" || end == "htm") && path.is_file()
+    syntax::is_html(path) && path.is_file()
 }
 
 fn split_extras(text: &str) -> (&str, &str) {

@@ -5,17 +5,16 @@
 
 use std::collections::BTreeMap;
 use std::env;
-use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use quickthaw_sys::{OrLog, create_private_dir};
-use walkdir::WalkDir;
 
-use super::syntax::{is_archive, local_path};
+use super::syntax::{is_archive, is_html, local_path};
 use crate::error::{Error, Line, Result, if_accessible};
+use crate::host_files::{allow_certificates, allow_file, nearby, resolve, variable};
 use crate::job::Job;
 
 /// In the order in which they override each other. The last stands for the variables.
@@ -47,21 +46,6 @@ const REQUIREMENT_FILES: [&str; 2] = ["constraint", "requirement"];
 /// Tools write these into requirement files unasked. The operator's index stands in for them.
 const PYPI: [&str; 2] = ["https://pypi.org/simple", "https://pypi.python.org/simple"];
 const PYPI_HOSTS: [&str; 3] = ["pypi.org", "pypi.python.org", "files.pythonhosted.org"];
-
-/// Variables that each name a file for TLS.
-const TLS_VARIABLES: [&str; 4] =
-    ["SSL_CERT_FILE", "REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE", "OPENSSL_CONF"];
-
-/// Where pip and OpenSSL look by themselves. The directories above these hold private keys.
-const TLS_FILES: [&str; 7] = [
-    "/etc/ssl/certs",
-    "/etc/ssl/cert.pem",
-    "/etc/ssl/ca-bundle.pem",
-    "/etc/pki/tls/cert.pem",
-    "/usr/lib/ssl/certs",
-    "/usr/lib/ssl/cert.pem",
-    "/usr/lib/ssl/openssl.cnf",
-];
 
 const ESCAPED_IN_URL: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.');
 
@@ -165,26 +149,6 @@ impl Settings {
     }
 }
 
-/// Lets `job` use the certificates that the host trusts.
-pub fn allow_certificates(job: &mut Job<'_>) -> io::Result<()> {
-    for path in TLS_FILES {
-        allow_file(path.as_ref(), job)?;
-    }
-    for name in TLS_VARIABLES {
-        if let Some(path) = variable(name) {
-            let path = allow_file(&path, job)?;
-            job.command.env(name, path);
-        }
-    }
-    if let Some(dirs) = variable("SSL_CERT_DIR") {
-        let dirs = env::split_paths(&dirs).filter(|dir| !dir.as_os_str().is_empty());
-        let dirs = dirs.map(|dir| Ok(allow_file(&dir, job)?.into_os_string()));
-        let dirs = dirs.collect::<io::Result<Vec<_>>>()?;
-        job.command.env("SSL_CERT_DIR", dirs.join(OsStr::new(":")));
-    }
-    Ok(())
-}
-
 /// The files that pip would read, each overriding those before it.
 fn config_files() -> io::Result<Vec<PathBuf>> {
     let chosen = variable("PIP_CONFIG_FILE");
@@ -276,7 +240,7 @@ fn allow_location(location: &str, job: &mut Job<'_>) -> io::Result<String> {
         Some(mirror) if path.ends_with("simple") => {
             job.sandbox.allow_reading([mirror.join("packages")]);
         }
-        Some(dir) if path.extension().is_some_and(|end| end == "html" || end == "htm") => {
+        Some(dir) if is_html(&path) => {
             job.sandbox
                 .allow_reading(nearby(dir).filter(|path| is_archive(&path.to_string_lossy())));
         }
@@ -285,36 +249,8 @@ fn allow_location(location: &str, job: &mut Job<'_>) -> io::Result<String> {
     Ok(format!("file://{}", percent_encode(path.as_os_str().as_bytes(), ESCAPED_IN_URL)))
 }
 
-/// Lets `job` read a file, or a directory with the files that it links to. Returns its full path.
-fn allow_file(path: &Path, job: &mut Job<'_>) -> io::Result<PathBuf> {
-    let path = resolve(path)?;
-    job.sandbox.allow_reading([&path]);
-    if if_accessible(&path, path.metadata())?.is_some_and(|it| it.is_dir()) {
-        job.sandbox.allow_reading(nearby(&path).filter(|path| path.is_symlink() && path.is_file()));
-    }
-    Ok(path)
-}
-
-/// What is in `dir`, and in the directories right below it.
-fn nearby(dir: &Path) -> impl Iterator<Item = PathBuf> {
-    let entries = WalkDir::new(dir).min_depth(1).max_depth(2).into_iter();
-    entries.filter_map(|entry| Some(entry.or_log("list what pip's settings name")?.into_path()))
-}
-
 fn is_there(path: &Path) -> io::Result<bool> {
     Ok(if_accessible(path, path.metadata())?.is_some())
-}
-
-/// `path` as the operator meant it. pip has another home and working directory.
-fn resolve(path: &Path) -> io::Result<PathBuf> {
-    match (path.strip_prefix("~"), env::home_dir()) {
-        (Ok(rest), Some(home)) => std::path::absolute(home.join(rest)),
-        _ => std::path::absolute(path),
-    }
-}
-
-fn variable(name: &str) -> Option<PathBuf> {
-    env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
 
 #[cfg(test)]

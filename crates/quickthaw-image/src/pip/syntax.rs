@@ -1,6 +1,6 @@
 //! The syntax of pip's requirement files: lines, options and locations.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use percent_encoding::percent_decode_str;
 
@@ -135,6 +135,10 @@ pub fn normalize(project: &str) -> String {
 pub fn is_archive(text: &str) -> bool {
     let ends = [".whl", ".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz"];
     ends.iter().any(|end| text.ends_with(end))
+}
+
+pub fn is_html(path: &Path) -> bool {
+    path.extension().is_some_and(|end| end == "html" || end == "htm")
 }
 
 /// The path that `location` names, by itself or as a `file:` URL. `None` for any other URL.

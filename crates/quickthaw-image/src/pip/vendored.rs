@@ -36,10 +36,10 @@ impl Vendored {
     /// Whether a file is only left over from the install. Its options and URLs then do not matter.
     pub fn covers(&self, lines: &[(usize, String)]) -> bool {
         let lines = || lines.iter().map(|(_, line)| line.as_str());
-        let is_open = |line: &str| {
+        let needs_pip = |line: &str| {
             let is_include = line.starts_with("-r") || line.starts_with("--requirement");
             is_include || project_of(line).is_some() && !self.has(line)
         };
-        lines().any(|line| self.has(line)) && !lines().any(is_open)
+        lines().any(|line| self.has(line)) && !lines().any(needs_pip)
     }
 }

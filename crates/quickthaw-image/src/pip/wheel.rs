@@ -109,11 +109,11 @@ fn build_in(
 
     // The first build may only find out which further tools it needs.
     for round in ["first", "second"] {
-        let nothing = scratch.join(round);
-        fs_err::create_dir(&nothing)?;
+        let round_dir = scratch.join(round);
+        fs_err::create_dir(&round_dir)?;
         let tools =
             List::of(&format!("the build requirements of {subject}"), system.requires.clone());
-        let install = Install::of(&nothing, vec![tools], &Vendored::default(), depth + 1)?;
+        let install = Install::of(&round_dir, vec![tools], &Vendored::default(), depth + 1)?;
         task.tree.remove("runtime/packages".as_ref())?;
         install.run(builder, &scratch.join("pip"), &task.packages())?;
         builder.interpreter.compile(&task.packages(), "/var/runtime/packages")?;
@@ -121,7 +121,7 @@ fn build_in(
 
         let details = serde_json::to_value(&system).map_err(io::Error::from)?;
         let order = Order { subject, kind: "wheel", details, compiles };
-        let made = nothing.join("made");
+        let made = round_dir.join("made");
         archive::unpack(builder.run(&order, &task, &scratch.join("guest"))?, &made)
             .map_err(|error| failed(error.to_string()))?;
         if let Some(wheel) = find_wheel(&made)? {
