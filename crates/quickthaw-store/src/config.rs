@@ -5,7 +5,7 @@ use std::num::{NonZeroU16, NonZeroU32};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use quickthaw_image::DEFAULT_HANDLER;
+use quickthaw_image::{DEFAULT_HANDLER, is_package_name};
 use quickthaw_vm::network::Network;
 use serde::{Deserialize, Serialize};
 
@@ -86,8 +86,8 @@ impl Config {
     pub const MEMORY_MIB: RangeInclusive<u32> = 128..=65536;
     pub const VCPUS: RangeInclusive<u32> = 1..=32;
     pub const TIMEOUT_SECONDS: RangeInclusive<u32> = 1..=900;
-    pub const REQUESTS_PER_GUEST: RangeInclusive<u32> = 1..=1024;
-    pub const DEFAULT_REQUESTS_PER_GUEST: u16 = 64;
+    const REQUESTS_PER_GUEST: RangeInclusive<u32> = 1..=1024;
+    const DEFAULT_REQUESTS_PER_GUEST: u16 = 64;
     const MAX_ENVIRONMENT_BYTES: usize = 32 << 10;
     const MAX_HANDLER_BYTES: usize = 256;
     const MAX_ALLOWED: usize = 64;
@@ -144,14 +144,9 @@ impl Config {
         if self.network.as_ref().is_some_and(|network| network.allow.len() > Self::MAX_ALLOWED) {
             return Err(InvalidConfig::AllowListTooLong);
         }
-        match self.packages.iter().find(|name| !is_package(name)) {
+        match self.packages.iter().find(|name| !is_package_name(name)) {
             Some(name) => Err(InvalidConfig::Package(name.clone())),
             None => Ok(()),
         }
     }
-}
-
-fn is_package(name: &str) -> bool {
-    let allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
-    name.starts_with(allowed) && name.chars().all(|c| allowed(c) || "+-.".contains(c))
 }

@@ -324,7 +324,8 @@ mod tests {
     fn updating() -> (Name, Head<u64>) {
         let mut head = assert_whole("v2/head", Head::parse("head".as_ref(), &bytes("v2/head")));
         let update = head.properties.update.as_mut().unwrap();
-        (update.failure, update.expires_unix) = (None, u64::MAX);
+        update.failure = None;
+        update.expires_unix = u64::MAX;
         ("f".parse().unwrap(), head)
     }
 

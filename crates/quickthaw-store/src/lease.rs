@@ -128,7 +128,8 @@ impl FunctionDir {
         if !change(&mut head)? {
             return Ok(false);
         }
-        self.store_changed(head, |_| Ok(true))
+        self.store(&head)?;
+        Ok(true)
     }
 
     /// Like [`Self::update_head`], but a damaged head is recovered from the sealed versions.
@@ -153,8 +154,12 @@ impl FunctionDir {
         change: impl FnOnce(&mut Head<u64>) -> Result<T>,
     ) -> Result<T> {
         let value = change(&mut head)?;
-        stored::write_json(&self.head_path(), &head)?;
+        self.store(&head)?;
         Ok(value)
+    }
+
+    fn store(&self, head: &Head<u64>) -> Result<()> {
+        Ok(stored::write_json(&self.head_path(), head)?)
     }
 
     /// Makes an empty directory under the next number, and leases it.
@@ -163,7 +168,10 @@ impl FunctionDir {
         create_private_dir(&self.path)?;
         fs_err::File::open(&self.parent)?.sync_all()?;
         let published = match self.head() {
-            Ok(head) if head.current().is_none() => self.store_changed(head, |_| Ok(Vec::new()))?,
+            Ok(head) if head.current().is_none() => {
+                self.store(&head)?;
+                Vec::new()
+            }
             Ok(head) => [head.numbers(), vec![head.reserved()]].concat(),
             // Deploying again is the cure for damage.
             Err(Error::Stored(error)) if error.is_damage() => Vec::new(),

@@ -1,6 +1,6 @@
 //! One stored version of a function, and its files.
 
-use std::fs::File;
+use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -140,7 +140,12 @@ impl Version {
 
     /// The lock for slow work, unless someone has it.
     pub fn try_lock_derived(&self) -> io::Result<Option<File>> {
-        Ok(Some(self.open_lock(true)?).filter(|lock| lock.try_lock().is_ok()))
+        let lock = self.open_lock(true)?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Some(lock)),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error),
+        }
     }
 
     fn open_lock(&self, is_slow: bool) -> io::Result<File> {
