@@ -43,7 +43,10 @@ impl RawHead {
             {
                 return;
             }
-            bytes.push(byte);
+            // Hyper skips empty lines before a request, so they do not end its head.
+            if !bytes.is_empty() || !matches!(byte, b'\r' | b'\n') {
+                bytes.push(byte);
+            }
         }
     }
 }
@@ -109,5 +112,22 @@ impl AsyncWrite for Socket {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.stream().poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn empty_lines_before_a_request_do_not_hide_its_length() {
+        for before in ["", "\r\n", "\r\n\r\n", "\n\n"] {
+            let head = RawHead::default();
+            head.note(before.as_bytes());
+            head.note(
+                b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\nContent-Length: 5\r\n\r\n",
+            );
+            assert!(head.has_length(), "{before:?}");
+        }
     }
 }
