@@ -33,6 +33,11 @@ pub fn unsupported(field: &str, reason: &str) -> Failure {
     Failure::invalid(format!("{field:.64} is not supported: {reason}"))
 }
 
+/// Serde quotes a misplaced string whole, and its errors ignore a format's precision.
+fn shortened(error: &serde_json::Error) -> String {
+    format!("{:.200}", error.to_string())
+}
+
 fn check_size(body: &[u8]) -> Outcome<()> {
     match body.iter().filter(|byte| b",:[".contains(byte)).count() {
         ..=MAX_VALUES => Ok(()),
@@ -54,13 +59,14 @@ impl Fields {
         check_size(&bytes)?;
         let fields = serde_json::from_slice(&bytes);
         drop((bytes, body));
-        work(Self(fields.map_err(|error| Failure::unreadable(format!("the body: {error:.200}")))?))
+        let unreadable = |error| Failure::unreadable(format!("the body: {}", shortened(&error)));
+        work(Self(fields.map_err(unreadable)?))
     }
 
     pub fn take<T: DeserializeOwned>(&mut self, name: &str) -> Outcome<Option<T>> {
         let value = self.0.remove(name).unwrap_or_default();
-        let invalid = |error: serde_json::Error| format!("{name}: {:.200}", error.to_string());
-        serde_json::from_value(value).map_err(|error| Failure::invalid(invalid(error)))
+        let invalid = |error| Failure::invalid(format!("{name}: {}", shortened(&error)));
+        serde_json::from_value(value).map_err(invalid)
     }
 
     pub fn need<T: DeserializeOwned>(&mut self, name: &str) -> Outcome<T> {
@@ -134,4 +140,18 @@ impl Fields {
 pub fn stale_revision() -> Failure {
     let message = "the RevisionId is not the latest";
     Failure::new(StatusCode::PRECONDITION_FAILED, "PreconditionFailedException", message)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_large_body_is_not_quoted_whole() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs_err::write(file.path(), format!("\"{}\"", "a".repeat(10_000))).unwrap();
+        let failure = Fields::with_large(Spooled(file.into()), |_| Ok(())).unwrap_err();
+        assert!(failure.message.starts_with("the body: invalid type"), "{failure}");
+        assert!(failure.message.len() < 300, "{failure}");
+    }
 }
