@@ -27,8 +27,10 @@ pub struct Turn {
 
 impl Default for Builds {
     fn default() -> Self {
-        let [admitted, running] = [MAX_ADMITTED, MAX_RUNNING].map(Semaphore::new).map(Arc::new);
-        Self { admitted, running }
+        Self {
+            admitted: Arc::new(Semaphore::new(MAX_ADMITTED)),
+            running: Arc::new(Semaphore::new(MAX_RUNNING)),
+        }
     }
 }
 

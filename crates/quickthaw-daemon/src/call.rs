@@ -57,6 +57,13 @@ pub struct Completed {
     pub log: String,
 }
 
+/// Ends the last line of a function's log, so that ours can follow.
+pub fn end_line(log: &mut String) {
+    if !log.is_empty() && !log.ends_with('\n') {
+        log.push('\n');
+    }
+}
+
 /// One invocation that reached a guest.
 #[derive(Debug)]
 pub struct Record<'a> {
@@ -74,7 +81,7 @@ pub struct Parent {
     pub sampled: bool,
 }
 
-/// The caller's, in X-Ray's format.
+/// The caller's trace header, in X-Ray's format.
 pub fn trace_id(headers: &HeaderMap) -> Option<String> {
     let id = headers.get("x-amzn-trace-id")?.to_str().ok()?;
     (id.contains("Root=") && id.len() <= MAX_TRACE_ID_BYTES).then(|| id.to_owned())

@@ -21,13 +21,18 @@ use crate::telemetry::Capture;
 #[derive(Debug)]
 pub struct Clones {
     pool: Arc<Pool>,
-    /// Each with the number of its seats that are taken.
-    busy: Mutex<Vec<(Arc<Shared>, u16)>>,
+    busy: Mutex<Vec<Busy>>,
     has_room: Notify,
 }
 
 #[derive(Debug)]
-struct Shared {
+struct Busy {
+    clone: Arc<Guest>,
+    seats_taken: u16,
+}
+
+#[derive(Debug)]
+struct Guest {
     version: Arc<Version>,
     started: SetOnce<Outcome<Started>>,
     lent: Mutex<Option<(Loan, Permit)>>,
@@ -45,12 +50,12 @@ pub struct Started {
 #[derive(Debug)]
 pub struct Seat {
     clones: Arc<Clones>,
-    clone: Arc<Shared>,
+    clone: Arc<Guest>,
     /// Its request is the one for which the guest was started.
     pub is_first: bool,
 }
 
-impl Shared {
+impl Guest {
     fn takes(&self, version: &Version) -> bool {
         let is_sound =
             |it: &Outcome<Started>| it.as_ref().is_ok_and(|it| it.dialer.failure().is_none());
@@ -91,20 +96,16 @@ impl Clones {
         Ok((seat, started))
     }
 
-    fn free_seat(
-        self: &Arc<Self>,
-        busy: &mut [(Arc<Shared>, u16)],
-        version: &Version,
-    ) -> Option<Seat> {
+    fn free_seat(self: &Arc<Self>, busy: &mut [Busy], version: &Version) -> Option<Seat> {
         let seats = version.manifest.config.requests_per_guest();
-        let (clone, taken) =
-            busy.iter_mut().find(|(it, taken)| *taken < seats && it.takes(version))?;
-        *taken += 1;
+        let Busy { clone, seats_taken } =
+            busy.iter_mut().find(|it| it.seats_taken < seats && it.clone.takes(version))?;
+        *seats_taken += 1;
         Some(Seat { clones: self.clone(), clone: clone.clone(), is_first: false })
     }
 
     async fn add(self: &Arc<Self>, version: &Arc<Version>, permit: Permit) -> Outcome<Seat> {
-        let clone = Arc::new(Shared {
+        let clone = Arc::new(Guest {
             version: version.clone(),
             started: SetOnce::new(),
             lent: Mutex::default(),
@@ -114,7 +115,7 @@ impl Clones {
             if let Some(seat) = self.free_seat(&mut busy, version) {
                 return Ok(seat);
             }
-            busy.push((clone.clone(), 1));
+            busy.push(Busy { clone: clone.clone(), seats_taken: 1 });
         }
         self.has_room.notify_waiters();
         let seat = Seat { clones: self.clone(), clone, is_first: true };
@@ -156,15 +157,15 @@ impl Drop for Seat {
             _ = self.clone.started.set(Err(Failure::internal("the start of a guest broke off")));
         }
         let mut busy = lock(&self.clones.busy);
-        busy.retain_mut(|(clone, taken)| {
-            *taken -= u16::from(Arc::ptr_eq(clone, &self.clone));
+        busy.retain_mut(|Busy { clone, seats_taken }| {
+            *seats_taken -= u16::from(Arc::ptr_eq(clone, &self.clone));
             // Under the lock, so that the next request finds the guest either here or in the pool.
-            if *taken == 0
+            if *seats_taken == 0
                 && let Some((loan, _permit)) = lock(&clone.lent).take()
             {
                 self.clones.pool.take_back(loan);
             }
-            *taken > 0
+            *seats_taken > 0
         });
         self.clones.has_room.notify_waiters();
     }

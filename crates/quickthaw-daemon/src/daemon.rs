@@ -10,8 +10,9 @@ use quickthaw_store::{Head, Name, Qualifier, Registry};
 use quickthaw_sys::{OrLog, create_private_dir, random};
 
 use crate::access::Access;
+use crate::anonymous::AnonymousLimits;
 use crate::builds::Builds;
-use crate::call::{Call, Callee, Completed, Record};
+use crate::call::{Call, Callee, Completed, Record, end_line};
 use crate::clones::Clones;
 use crate::drain::Drain;
 use crate::error::Result;
@@ -19,7 +20,6 @@ use crate::events::Events;
 use crate::failure::{Failure, Outcome};
 use crate::gate::{Gate, Need, Permit, Ticket};
 use crate::settings::{Settings, seconds};
-use crate::strangers::Strangers;
 use crate::telemetry::{Capture, Measures, Telemetry};
 use crate::upstream::Upstreams;
 use crate::vms::Vms;
@@ -36,7 +36,7 @@ pub struct Daemon {
     pub vms: Vms,
     pub clones: Arc<Clones>,
     pub upstreams: Arc<Upstreams>,
-    pub strangers: Arc<Strangers>,
+    pub anonymous: Arc<AnonymousLimits>,
     pub measures: Measures,
     pub telemetry: Arc<Telemetry>,
     /// Where archives wait for their deploy.
@@ -67,7 +67,7 @@ impl Daemon {
             vms: Vms::default(),
             clones: Clones::new(pool.clone()),
             upstreams: Arc::default(),
-            strangers: Strangers::new(settings.public_requests),
+            anonymous: AnonymousLimits::new(settings.public_requests),
             drain: Drain::default(),
             settings,
             registry,
@@ -153,7 +153,7 @@ impl Daemon {
         let mut log = capture.into_log();
         // The function could not log this itself.
         if let Some(error) = served.answer.as_ref().err().filter(|error| error.fatal) {
-            log.extend((!log.is_empty() && !log.ends_with('\n')).then_some('\n'));
+            end_line(&mut log);
             log.push_str(&format!("{error}\n"));
         }
         self.telemetry.record(&Record { call, served: &served, whole, log: &log });
@@ -171,7 +171,7 @@ impl Daemon {
         Ok(())
     }
 
-    /// Changes the newest head in one step, unless `change` refuses. That may be called again.
+    /// Changes the newest head in one step, unless `change` refuses. A race repeats the call.
     pub fn edit<T>(
         &self,
         name: &Name,

@@ -77,10 +77,11 @@ async fn deliver(daemon: Arc<Daemon>, path: PathBuf, header: Header) {
     while let Some(turn) = daemon.gate.enter(ticket.clone()) {
         let received = Instant::now();
         let Ok(permit) = turn.await else { return };
-        let (busy, file) = (daemon.drain.work(), path.clone());
+        let busy = daemon.drain.work();
         if daemon.drain.is_refusing() {
             return;
         }
+        let file = path.clone();
         let attempted = daemon.blocking(move |daemon| attempt(daemon, &file, received, permit));
         let (cause, is_final) = match attempted.await {
             Ok(None) => return,

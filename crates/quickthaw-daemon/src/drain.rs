@@ -244,7 +244,7 @@ mod tests {
     }
 
     #[test]
-    fn strangers_neither_fill_memory_nor_displace_a_balancer() {
+    fn other_checkers_neither_fill_memory_nor_displace_a_balancer() {
         let mut state = checked(Version::HTTP_10, &[0]);
         for number in 0..2000 {
             assert!(state.check(checker(number, Version::HTTP_11), at(1)));

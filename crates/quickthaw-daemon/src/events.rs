@@ -22,6 +22,7 @@ use crate::failure::{Failure, Outcome};
 pub const MAX_EVENT_BYTES: usize = 1 << 20;
 const MAX_PENDING: usize = 10_000;
 const MAX_FAILED: usize = 1000;
+const MAX_HEADER_BYTES: u64 = 4096;
 const FORMAT: u32 = 1;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -70,12 +71,13 @@ pub struct Events {
 }
 
 impl Events {
-    pub fn open(home: &Path) -> io::Result<Self> {
-        let dir = home.join("events");
-        let failed = home.join("failed-events");
+    pub fn open(daemon_dir: &Path) -> io::Result<Self> {
+        let dir = daemon_dir.join("events");
+        let failed = daemon_dir.join("failed-events");
         create_private_dir(&dir)?;
         create_private_dir(&failed)?;
-        for made in home.ancestors().take(2) {
+        // A crash must not lose the directories of an event that was accepted.
+        for made in daemon_dir.ancestors().take(2) {
             fs_err::File::open(made)?.sync_all()?;
         }
         let is_draft = |path: &PathBuf| path.extension().is_none();
@@ -146,7 +148,7 @@ pub fn open(path: &Path) -> Result<(Header, impl Read + use<>), stored::Error> {
     let unreadable = |error| stored::Error::from_io(path, error);
     let mut file = BufReader::new(open_regular(path).map_err(unreadable)?);
     let mut line = Vec::new();
-    file.by_ref().take(4096).read_until(b'\n', &mut line).map_err(unreadable)?;
+    file.by_ref().take(MAX_HEADER_BYTES).read_until(b'\n', &mut line).map_err(unreadable)?;
     Ok((stored::parse_json(path, &line, FORMAT)?, file))
 }
 

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use quickthaw_functions::Error;
+use quickthaw_functions::{Error, FunctionError};
 use quickthaw_sys::{Hint, Hinted, explain};
 use serde_json::json;
 
@@ -71,8 +71,12 @@ impl Failure {
         Self::new(StatusCode::BAD_GATEWAY, "FunctionException", message)
     }
 
+    pub fn unavailable(message: impl Display) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "ServiceException", message)
+    }
+
     pub fn draining() -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, "ServiceException", "the daemon is stopping")
+        Self::unavailable("the daemon is stopping")
     }
 }
 
@@ -112,6 +116,16 @@ fn kind_of(error: &Error) -> fn(String) -> Failure {
     }
 }
 
+impl From<&FunctionError> for Failure {
+    fn from(error: &FunctionError) -> Self {
+        let mut failure = Self::bad_gateway(error);
+        if error.is_timeout() {
+            failure.status = StatusCode::GATEWAY_TIMEOUT;
+        }
+        failure
+    }
+}
+
 impl From<quickthaw_store::Error> for Failure {
     fn from(error: quickthaw_store::Error) -> Self {
         Error::from(error).into()
@@ -136,7 +150,8 @@ impl std::error::Error for Failure {}
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let (status, kind, message) = (self.status, self.kind, self.to_string());
+        let message = self.to_string();
+        let Self { status, kind, .. } = self;
         if status == StatusCode::INTERNAL_SERVER_ERROR {
             tracing::error!(cause = message, "a request failed");
         }

@@ -1,8 +1,8 @@
 //! Decides which request runs next: limits for the daemon and for each function, and a queue.
 //!
 //! A request that its function's limit holds back does not hold back other functions. Callers who
-//! know the secret go first. Stored events and strangers each take at most half of the places, and
-//! together three quarters.
+//! know the secret go first. Stored events and anonymous callers each take at most half of the
+//! places, and together three quarters.
 
 use std::collections::{HashMap, VecDeque};
 use std::num::NonZeroU32;
@@ -18,7 +18,7 @@ pub enum Class {
     Caller,
     Event,
     /// Has called a public URL without the secret.
-    Stranger,
+    Anonymous,
 }
 
 #[derive(Clone, Debug)]
@@ -61,7 +61,7 @@ struct Running {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 struct OfFunction {
     requests: usize,
-    guests_of_strangers: usize,
+    anonymous_guests: usize,
 }
 
 #[derive(Debug, Default)]
@@ -83,7 +83,7 @@ impl Gate {
         Arc::new(Self { concurrency, queue, state: Mutex::default() })
     }
 
-    /// `None` if the queue is full. Events and strangers are limited before they come here.
+    /// `None` if the queue is full. Events and anonymous callers have limits of their own.
     pub fn enter(self: &Arc<Self>, ticket: Ticket) -> Option<Turn> {
         let (sender, turn) = oneshot::channel();
         let mut state = lock(&self.state);
@@ -97,28 +97,31 @@ impl Gate {
         let queue = &mut queues[ticket.class as usize];
         queue.retain(|(_, sender)| !sender.is_closed());
         let fits = ticket.class != Class::Caller || queue.len() < self.queue;
-        fits.then(|| queue.push_back((ticket, sender)))?;
+        if !fits {
+            return None;
+        }
+        queue.push_back((ticket, sender));
         Some(turn)
     }
 
     /// How many guests are busy, and how many clients are waiting.
     pub fn load(&self) -> (usize, usize) {
-        let State { running, queues: [callers, _, strangers] } = &*lock(&self.state);
-        let waiting = callers.iter().chain(strangers).filter(|(_, sender)| !sender.is_closed());
+        let State { running, queues: [callers, _, anonymous] } = &*lock(&self.state);
+        let waiting = callers.iter().chain(anonymous).filter(|(_, sender)| !sender.is_closed());
         (running.guests.iter().sum(), waiting.count())
     }
 
     fn has_room(&self, running: &Running, ticket: &Ticket) -> bool {
         let own = running.by_function.get(&ticket.function).copied().unwrap_or_default();
-        let [callers, events, strangers] = running.guests;
+        let [callers, events, anonymous] = running.guests;
         let half = self.concurrency.div_ceil(2);
-        let spares_callers = events + strangers < most_of(self.concurrency);
-        let has_guest = callers + events + strangers < self.concurrency
+        let spares_callers = events + anonymous < most_of(self.concurrency);
+        let has_guest = callers + events + anonymous < self.concurrency
             && match ticket.class {
                 Class::Caller => true,
                 Class::Event => spares_callers && events < half,
-                Class::Stranger => {
-                    spares_callers && strangers < half && own.guests_of_strangers < most_of(half)
+                Class::Anonymous => {
+                    spares_callers && anonymous < half && own.anonymous_guests < most_of(half)
                 }
             };
         let has_request = ticket.limit.is_none_or(|limit| own.requests < limit.get() as usize);
@@ -144,8 +147,8 @@ impl Running {
         }
         if ticket.need != Need::Request {
             step(&mut self.guests[ticket.class as usize]);
-            if ticket.class == Class::Stranger {
-                step(&mut own.guests_of_strangers);
+            if ticket.class == Class::Anonymous {
+                step(&mut own.anonymous_guests);
             }
         }
         if *own == OfFunction::default() {
@@ -191,7 +194,7 @@ mod tests {
     }
 
     #[test]
-    fn strangers_leave_room_for_each_other_for_events_and_for_callers() {
+    fn anonymous_callers_leave_room_for_each_other_for_events_and_for_other_callers() {
         let gate = Gate::new(32, 8);
         let flood = |function, class| -> Vec<Permit> {
             let enter =
@@ -199,8 +202,8 @@ mod tests {
             std::iter::from_fn(enter).collect()
         };
         let floods = [
-            ("a", Class::Stranger),
-            ("b", Class::Stranger),
+            ("a", Class::Anonymous),
+            ("b", Class::Anonymous),
             ("c", Class::Event),
             ("a", Class::Caller),
         ];

@@ -1,4 +1,4 @@
-//! The daemon: Lambda's Invoke API and a management API over a pool of guests.
+//! The daemon: Lambda's API, functions' URLs and a management API over a pool of guests.
 //!
 //! [`serve`] takes a registry and [`Settings`]. `server` accepts connections, `access` lets through
 //! those who know the [`Secret`], and `routes` turns each request into a call on the one `Daemon`.
@@ -7,7 +7,7 @@
 //! Lambda's calls that need a build leave it to `updates`.
 //!
 //! `urls` answers `/fn/NAME/PATH`: it makes an event for a handler, or passes the request to one of a
-//! server's `clones`. Those who call it without the secret are `strangers`, with limits of their own.
+//! server's `clones`. Callers without the secret are `anonymous`, with limits of their own.
 //!
 //! Whatever is refused becomes a `Failure`, which has the shape of Lambda's errors on every route.
 //! `telemetry` hears of every invocation, and `drain` knows what a stop must wait for.
@@ -15,6 +15,7 @@
 //! This crate is internal to Quickthaw and has no stable API.
 
 mod access;
+mod anonymous;
 mod builds;
 mod call;
 mod clones;
@@ -34,14 +35,13 @@ mod routes;
 mod server;
 mod settings;
 mod socket;
-mod strangers;
 mod telemetry;
 mod updates;
 mod upstream;
 mod urls;
 mod vms;
 
-use std::fs::File;
+use std::fs::{File, TryLockError};
 use std::sync::Arc;
 
 use quickthaw_store::Registry;
@@ -68,7 +68,10 @@ pub fn serve(
     let dir = home.join("daemon");
     create_private_dir(&dir)?;
     let lock = File::open(&dir)?;
-    lock.try_lock().map_err(|_| Error::AlreadyServing(home.to_owned()))?;
+    lock.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => Error::AlreadyServing(home.to_owned()),
+        TryLockError::Error(error) => Error::Io(error),
+    })?;
     raise_descriptor_limit();
 
     let runtime = tokio::runtime::Builder::new_multi_thread()

@@ -175,7 +175,7 @@ impl Server {
         tokio::spawn(async move {
             connection.tune(&stream);
             let (socket, returned) = Socket::lend(stream, connection.head.clone());
-            connection.converse(socket).await;
+            connection.serve_http(socket).await;
             if let Ok(stream) = returned.await {
                 connection.linger(stream).await;
             }
@@ -208,7 +208,7 @@ impl Connection {
         SockRef::from(stream).set_tcp_keepalive(&probes).or_log("set SO_KEEPALIVE");
     }
 
-    async fn converse(&self, socket: Socket) {
+    async fn serve_http(&self, socket: Socket) {
         let mut http = pin!(
             http1::Builder::new()
                 .timer(TokioTimer::new())
@@ -221,7 +221,7 @@ impl Connection {
         let ended = tokio::select! {
             biased;
             ended = &mut http => ended,
-            () = self.last_call() => {
+            () = self.await_closing() => {
                 // Hyper would wait for the rest of a first head, however slowly it comes.
                 if !self.is_used.load(Ordering::Relaxed) {
                     return;
@@ -241,7 +241,7 @@ impl Connection {
         request.extensions_mut().insert(self.peer);
         let is_chunked = request.headers().contains_key(header::TRANSFER_ENCODING);
         let address = urls::Address::of(&request, &self.daemon.settings.url_domain);
-        // Visitors' idle connections must not keep others out.
+        // Idle connections to functions' URLs must not keep others out.
         let is_crowded = address.is_some() && self.places.available_permits() < MAX_CONNECTIONS / 4;
         let mut response = match address {
             _ if is_chunked && self.head.has_length() => {
@@ -270,7 +270,7 @@ impl Connection {
                 tokio::select! {
                     biased;
                     read = stream.read(&mut discarded) => if !matches!(read, Ok(1..)) { break },
-                    () = self.last_call() => break,
+                    () = self.await_closing() => break,
                 }
             }
         };
@@ -278,7 +278,7 @@ impl Connection {
     }
 
     /// Ends a round trip after the server has begun to close.
-    async fn last_call(&self) {
+    async fn await_closing(&self) {
         // This fails only if the server is gone, which means the same.
         _ = self.closing.clone().wait_for(|&is_closing| is_closing).await;
         sleep(ROUND_TRIP).await;

@@ -105,7 +105,8 @@ pub fn start(daemon: &Arc<Daemon>, order: Order) -> Outcome<(Update, Properties)
 }
 
 async fn run(daemon: Arc<Daemon>, place: Place, draft: Draft, order: Order, update: Update) {
-    let (name, id) = (order.name.clone(), update.id);
+    let name = order.name.clone();
+    let id = update.id;
     let building = async {
         let turn = daemon.builds.wait(place).await?;
         let built = daemon.blocking(move |daemon| {

@@ -24,7 +24,7 @@ pub struct Upstreams(Mutex<State>);
 #[derive(Debug, Default)]
 struct State {
     idle: Vec<Idle>,
-    is_swept: bool,
+    has_sweeper: bool,
 }
 
 #[derive(Debug)]
@@ -62,7 +62,7 @@ impl Upstreams {
         let mut state = lock(&self.0);
         state.idle.retain(|it| !it.upstream.is_closed());
         state.idle.push(Idle { guest: Arc::downgrade(dialer), upstream, since: Instant::now() });
-        if !std::mem::replace(&mut state.is_swept, true) {
+        if !std::mem::replace(&mut state.has_sweeper, true) {
             tokio::spawn(self.clone().sweep());
         }
     }
@@ -72,8 +72,8 @@ impl Upstreams {
             tokio::time::sleep(MAX_IDLE).await;
             let mut state = lock(&self.0);
             state.idle.retain(|it| it.since.elapsed() < MAX_IDLE);
-            state.is_swept = !state.idle.is_empty();
-            if !state.is_swept {
+            state.has_sweeper = !state.idle.is_empty();
+            if !state.has_sweeper {
                 return;
             }
         }

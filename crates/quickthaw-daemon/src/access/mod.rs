@@ -16,12 +16,12 @@ use sha2::{Digest, Sha256};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use self::intake::Intake;
+use self::intake::{Intake, Spooled};
 use self::secret::Secret;
 use self::sigv4::Claim;
 use crate::failure::{Failure, Outcome};
 
-/// A signature covers the body, so strangers can have one read. This many large ones at a time.
+/// A signature covers the body, so anyone can have one read. This many large ones at a time.
 const UNVERIFIED_BODIES: usize = 16;
 pub const SMALL_BODY_BYTES: u64 = 64 << 10;
 
@@ -96,38 +96,38 @@ impl Access {
         headers.extend(others.into_iter().map(|value| (header::AUTHORIZATION, value)));
     }
 
+    /// Checks the secret, and reads the body as `intake` says. A zip is left in the extensions.
     pub async fn admit(&self, head: &mut Parts, body: Body, intake: Intake) -> Outcome<Body> {
         let authorization = head.headers.get(header::AUTHORIZATION).ok_or_else(unauthorized)?;
-        let (credential, body, spooled) =
-            match (split(authorization), self.credential(authorization)) {
-                ((sigv4::SCHEME, credentials), _) => {
-                    let claim = Claim::parse(head, credentials, SystemTime::now())?;
-                    let (body, spooled) = self.read_signed(&claim, body, intake).await?;
-                    (Credential::Signature, body, spooled)
+        let (credential, (body, spooled)) = match split(authorization) {
+            (sigv4::SCHEME, credentials) => {
+                let claim = Claim::parse(head, credentials, SystemTime::now())?;
+                (Credential::Signature, self.read_signed(&claim, body, intake).await?)
+            }
+            _ => {
+                let credential = self.credential(authorization).ok_or_else(unauthorized)?;
+                if credential == Credential::Login {
+                    check_login(head)?;
                 }
-                (_, None) => return Err(unauthorized()),
-                (_, Some(credential)) => {
-                    if credential == Credential::Login {
-                        check_login(head)?;
-                    }
-                    match intake {
-                        Intake::Small => (
-                            credential,
-                            intake::read(body, self.client_timeout).await?.into(),
-                            None,
-                        ),
-                        Intake::Zip => {
-                            let (spooled, _) =
-                                intake::spool(body, &self.uploads, self.client_timeout).await?;
-                            (credential, Body::empty(), Some(spooled))
-                        }
-                        Intake::Streamed => (credential, body, None),
-                    }
-                }
-            };
+                (credential, self.read_unsigned(body, intake).await?)
+            }
+        };
         head.extensions.insert(credential);
-        spooled.map(|spooled| head.extensions.insert(spooled));
+        if let Some(spooled) = spooled {
+            head.extensions.insert(spooled);
+        }
         Ok(body)
+    }
+
+    async fn read_unsigned(&self, body: Body, intake: Intake) -> Outcome<(Body, Option<Spooled>)> {
+        match intake {
+            Intake::Small => Ok((intake::read(body, self.client_timeout).await?.into(), None)),
+            Intake::Zip => {
+                let (spooled, _) = intake::spool(body, &self.uploads, self.client_timeout).await?;
+                Ok((Body::empty(), Some(spooled)))
+            }
+            Intake::Streamed => Ok((body, None)),
+        }
     }
 
     async fn read_signed(
@@ -135,7 +135,7 @@ impl Access {
         claim: &Claim<'_>,
         body: Body,
         intake: Intake,
-    ) -> Outcome<(Body, Option<intake::Spooled>)> {
+    ) -> Outcome<(Body, Option<Spooled>)> {
         let _place = match body.size_hint().upper() {
             Some(..=SMALL_BODY_BYTES) => None,
             _ => {

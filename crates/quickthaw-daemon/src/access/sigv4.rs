@@ -110,7 +110,8 @@ impl<'a> Claim<'a> {
             });
             format!("{name}:{}\n", values.collect::<Vec<_>>().join(","))
         };
-        let (names, body) = (self.signed_headers, hex::encode(body));
+        let names = self.signed_headers;
+        let body = hex::encode(body);
         // A name that is listed twice would let a small request make a huge text.
         let mut distinct: Vec<_> = names.split(';').map(str::to_ascii_lowercase).collect();
         distinct.sort();

@@ -80,7 +80,8 @@ fn overview(daemon: &Arc<Daemon>, names: &[Name]) -> Result<String, fmt::Error> 
             Ok(Some(published)) => published.current.to_string(),
             _ => "damaged".into(),
         };
-        let (warm, failed) = (held.get(name).map_or(0, |held| held.guests), metrics.failures(name));
+        let warm = held.get(name).map_or(0, |held| held.guests);
+        let failed = metrics.failures(name);
         write!(
             page,
             "<tr><td><a href='v1/functions/{name}/map'>{name}</a>\

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use axum::body::{Body, Bytes, HttpBody};
-use axum::http::StatusCode;
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use futures_util::{FutureExt, StreamExt, stream};
 use quickthaw_functions::{MAX_PAYLOAD_BYTES, Sink};
@@ -14,25 +13,29 @@ use tokio::sync::mpsc;
 use super::payload::{self, Prelude};
 use super::{Admitted, Held, hops};
 use crate::access::intake;
+use crate::anonymous::Reservation;
 use crate::call::report;
 use crate::daemon::Daemon;
 use crate::failure::{Failure, Outcome};
 use crate::gate::Class;
-use crate::strangers::Reservation;
 
-/// With their content type. A slow reader holds the function up, and fills no memory.
+/// Passes on the parts of a streamed result, each with its content type. A slow reader holds the
+/// function up, and fills no memory.
 #[derive(Debug)]
-struct Parts(mpsc::Sender<(String, Vec<u8>)>, Handle);
+struct PartSender {
+    sender: mpsc::Sender<(String, Vec<u8>)>,
+    runtime: Handle,
+}
 
-impl Sink for Parts {
+impl Sink for PartSender {
     fn take(&self, content_type: &str, bytes: Vec<u8>, deadline: Instant) {
-        let sent = self.0.send((content_type.to_owned(), bytes));
+        let sent = self.sender.send((content_type.to_owned(), bytes));
         // As on Lambda, the function runs on without its client. After the deadline it has failed.
-        _ = self.1.block_on(async { tokio::time::timeout_at(deadline.into(), sent).await });
+        _ = self.runtime.block_on(async { tokio::time::timeout_at(deadline.into(), sent).await });
     }
 }
 
-/// Holds its room until the client has read the last byte.
+/// Holds its reservation until the client has read the last byte.
 struct Answer {
     bytes: Vec<u8>,
     _held: (Held, Option<Reservation>),
@@ -46,11 +49,11 @@ impl AsRef<[u8]> for Answer {
 
 pub async fn serve(daemon: &Arc<Daemon>, admitted: Admitted) -> Outcome<Response> {
     let Admitted { mut call, mut head, body, peer, held } = admitted;
-    let is_stranger = call.class == Class::Stranger;
+    let is_anonymous = call.class == Class::Anonymous;
     let size = body.size_hint().upper().unwrap_or(u64::MAX).min(MAX_PAYLOAD_BYTES as u64);
     let crowded = || Failure::throttled("too many large requests without the secret are under way");
-    let room = is_stranger
-        .then(|| daemon.strangers.requests.reserve(size).ok_or_else(crowded))
+    let reservation = is_anonymous
+        .then(|| daemon.anonymous.requests.reserve(size).ok_or_else(crowded))
         .transpose()?;
     let bytes = intake::read(body, daemon.settings.client_timeout()).await?;
     hops::strip(&mut head.headers);
@@ -58,10 +61,10 @@ pub async fn serve(daemon: &Arc<Daemon>, admitted: Admitted) -> Outcome<Response
     drop(bytes);
 
     let (sender, mut parts) = mpsc::channel(2);
-    call.request.sink = Some(Arc::new(Parts(sender, Handle::current())));
+    call.request.sink = Some(Arc::new(PartSender { sender, runtime: Handle::current() }));
     let invoker = daemon.clone();
     let mut running = Box::pin(async move {
-        let _room = room;
+        let _reservation = reservation;
         invoker.invoke(call).await
     });
     let mut prelude = Prelude::default();
@@ -93,12 +96,13 @@ pub async fn serve(daemon: &Arc<Daemon>, admitted: Admitted) -> Outcome<Response
     }
     let (head, bytes) = payload::response(result)?.into_parts();
     let crowded = || {
-        let message = "the function has run, but too many large answers are waiting to be read";
-        Failure::new(StatusCode::SERVICE_UNAVAILABLE, "ServiceException", message)
+        Failure::unavailable(
+            "the function has run, but too many large answers are waiting to be read",
+        )
     };
-    let room = is_stranger
-        .then(|| daemon.strangers.answers.reserve(bytes.len() as u64).ok_or_else(crowded));
-    let body = Bytes::from_owner(Answer { bytes, _held: (held, room.transpose()?) });
+    let reservation = is_anonymous
+        .then(|| daemon.anonymous.answers.reserve(bytes.len() as u64).ok_or_else(crowded));
+    let body = Bytes::from_owner(Answer { bytes, _held: (held, reservation.transpose()?) });
     let response = Response::from_parts(head, Body::from(body));
     Ok((AppendHeaders(report(&served.timing)), response).into_response())
 }

@@ -18,18 +18,18 @@ use axum::http::request::Parts;
 use axum::http::uri::PathAndQuery;
 use axum::http::{HeaderValue, Method, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
-use quickthaw_functions::{Event, FunctionError};
+use quickthaw_functions::Event;
 use quickthaw_store::{Cors, Name, Qualifier};
 
 pub use self::address::Address;
 use crate::access::intake::Intake;
 use crate::access::{Credential, FETCH_DESTINATION, unauthorized};
+use crate::anonymous::AnonymousPermit;
 use crate::call::{Call, Callee, Parent, REQUEST_ID, trace_id};
 use crate::daemon::Daemon;
 use crate::drain::Work;
 use crate::failure::{Failure, Outcome};
 use crate::gate::Class;
-use crate::strangers::Visit;
 
 /// A request that may go to its function.
 #[derive(Debug)]
@@ -47,7 +47,7 @@ struct Admitted {
 #[derive(Debug)]
 struct Held {
     _work: Work,
-    _visit: Option<Visit>,
+    _anonymous: Option<AnonymousPermit>,
 }
 
 /// What is known of a request even if it fails.
@@ -56,6 +56,15 @@ struct Context {
     is_trusted: bool,
     cors: Option<Cors>,
     request_id: Option<String>,
+}
+
+/// What a URL's settings make of a request.
+#[derive(Debug)]
+enum Decision {
+    /// The CORS settings answer it.
+    Preflight,
+    Call(Callee),
+    Refuse(Failure),
 }
 
 pub async fn answer(
@@ -68,7 +77,7 @@ pub async fn answer(
         return redirect;
     }
     let origin = request.headers().get(header::ORIGIN).cloned();
-    let is_told_apart = request.headers().contains_key(FETCH_DESTINATION);
+    let has_destination = request.headers().contains_key(FETCH_DESTINATION);
     let mut context = Context::default();
     let mut response = match serve(daemon, &address, peer, request, &mut context).await {
         Ok(response) => response,
@@ -82,7 +91,7 @@ pub async fn answer(
         browser::allow_origin(&cors, origin, headers);
     }
     if !address.prefix.is_empty() {
-        browser::confine(headers, is_told_apart);
+        browser::confine(headers, has_destination);
     }
     response
 }
@@ -103,8 +112,8 @@ async fn serve(
         head.headers.get(header::AUTHORIZATION).and_then(|it| daemon.access.credential(it));
     // A browser adds its login to any page's requests, so that opens no function.
     let is_trusted = credential.is_some_and(|credential| credential != Credential::Login);
-    let visit = (!is_trusted).then(|| daemon.strangers.admit(&name)).transpose();
-    let visit = visit.inspect_err(|_| daemon.telemetry.metrics.count_refusal())?;
+    let anonymous = (!is_trusted).then(|| daemon.anonymous.admit(&name)).transpose();
+    let anonymous = anonymous.inspect_err(|_| daemon.telemetry.metrics.count_refusal())?;
     if is_trusted {
         let admitted = daemon.access.admit(&mut head, body, Intake::Streamed).await;
         body = admitted.inspect_err(|_| daemon.telemetry.metrics.count_refusal())?;
@@ -113,12 +122,16 @@ async fn serve(
 
     let qualifier = address.qualifier.clone();
     let is_preflight = browser::is_preflight(&head);
-    let found =
-        daemon.blocking(move |daemon| find(daemon, &name, &qualifier, is_trusted, is_preflight));
-    let (cors, callee) = found.await?;
+    let decided =
+        daemon.blocking(move |daemon| decide(daemon, &name, &qualifier, is_trusted, is_preflight));
+    let (cors, decision) = decided.await?;
     context.cors = cors;
-    let Some(callee) = callee.transpose()? else {
-        return Ok(browser::answer_preflight(context.cors.as_ref(), &head.headers));
+    let callee = match decision {
+        Decision::Preflight => {
+            return Ok(browser::answer_preflight(context.cors.as_ref(), &head.headers));
+        }
+        Decision::Call(callee) => callee,
+        Decision::Refuse(failure) => return Err(failure),
     };
     if head.method == Method::CONNECT || !head.uri.path().starts_with('/') {
         return Err(Failure::unreadable("the request's target is not a path"));
@@ -129,14 +142,15 @@ async fn serve(
         ..quickthaw_functions::Request::new(Event::default())
     };
     context.request_id = Some(request.id.clone());
-    let class = if is_trusted { Class::Caller } else { Class::Stranger };
+    let class = if is_trusted { Class::Caller } else { Class::Anonymous };
     let call = Call { class, ..Call::new(callee, request, received, Parent::of(&head.headers)) };
 
     daemon.access.remove_credentials(&mut head.headers);
     hops::forward(&mut head.headers, peer, &address.prefix);
     head.uri = without_prefix(&head.uri, &address.prefix)?;
     let is_server = call.version.manifest.config.is_server();
-    let admitted = Admitted { call, head, body, peer, held: Held { _work: work, _visit: visit } };
+    let admitted =
+        Admitted { call, head, body, peer, held: Held { _work: work, _anonymous: anonymous } };
     if is_server {
         proxy::serve(daemon, admitted).await
     } else {
@@ -144,20 +158,20 @@ async fn serve(
     }
 }
 
-/// Returns the URL's CORS settings, and no callee if those answer the request. A stranger cannot
-/// tell a private function from none.
-fn find(
+/// Also returns the URL's CORS settings, which a refusal needs too. An anonymous caller cannot tell
+/// a private function from none.
+fn decide(
     daemon: &Daemon,
     name: &Name,
     qualifier: &Qualifier,
     is_trusted: bool,
     is_preflight: bool,
-) -> Outcome<(Option<Cors>, Option<Outcome<Callee>>)> {
+) -> Outcome<(Option<Cors>, Decision)> {
     let head = daemon.head(name, qualifier)?;
     let url = head.properties.urls.get(&qualifier.key());
     let cors = url.and_then(|url| url.cors.clone());
     if is_preflight && cors.is_some() {
-        return Ok((cors, None));
+        return Ok((cors, Decision::Preflight));
     }
     let is_open = match url {
         _ if is_trusted => true,
@@ -167,9 +181,9 @@ fn find(
     };
     if !is_open {
         daemon.telemetry.metrics.count_refusal();
-        return Ok((cors, Some(Err(unauthorized()))));
+        return Ok((cors, Decision::Refuse(unauthorized())));
     }
-    Ok((cors, Some(daemon.find_in(&head, name, qualifier))))
+    Ok((cors, daemon.find_in(&head, name, qualifier).map_or_else(Decision::Refuse, Decision::Call)))
 }
 
 fn without_prefix(uri: &Uri, prefix: &str) -> Outcome<Uri> {
@@ -178,7 +192,7 @@ fn without_prefix(uri: &Uri, prefix: &str) -> Outcome<Uri> {
     PathAndQuery::try_from(format!("{slash}{rest}")).map(Uri::from).map_err(Failure::unreadable)
 }
 
-/// What the function or the host has got wrong is not for strangers to read.
+/// What the function or the host has got wrong is not for anonymous callers to read.
 fn refusal(mut failure: Failure, context: &Context) -> Response {
     let status = failure.status;
     let is_private =
@@ -194,14 +208,4 @@ fn refusal(mut failure: Failure, context: &Context) -> Response {
         response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
     }
     response
-}
-
-impl From<&FunctionError> for Failure {
-    fn from(error: &FunctionError) -> Self {
-        let mut failure = Self::bad_gateway(error);
-        if error.is_timeout() {
-            failure.status = StatusCode::GATEWAY_TIMEOUT;
-        }
-        failure
-    }
 }

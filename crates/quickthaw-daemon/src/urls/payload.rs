@@ -55,7 +55,7 @@ pub fn event(call: &Call, head: &Parts, body: &[u8], peer: SocketAddr) -> Outcom
         "rawQueryString": query,
         "headers": headers,
         "requestContext": {
-            "accountId": if call.class == Class::Stranger { "anonymous" } else { "000000000000" },
+            "accountId": if call.class == Class::Anonymous { "anonymous" } else { "000000000000" },
             "apiId": call.version.name(),
             "domainName": field("host"),
             "domainPrefix": field("host").split(['.', ':']).next(),

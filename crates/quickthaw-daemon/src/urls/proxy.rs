@@ -27,9 +27,6 @@ use crate::failure::{Failure, Outcome};
 use crate::gate::{Need, Permit};
 use crate::upstream::{self, Upstream};
 
-/// What a request holds until its answer has ended.
-type Holdings = (Seat, Permit, Held);
-
 pub async fn serve(daemon: &Arc<Daemon>, admitted: Admitted) -> Outcome<Response> {
     let Admitted { call, mut head, body, held, .. } = admitted;
     let upgrade = prepare(&mut head, &body)?;
@@ -43,8 +40,8 @@ pub async fn serve(daemon: &Arc<Daemon>, admitted: Admitted) -> Outcome<Response
     })?;
     let Started { dialer, grace, mut timing } = started;
     let began = Instant::now();
-    let seated = timing.phases.first().map_or(began, |first| first.start.max(call.received));
-    timing.phases.insert(0, Phase { name: "queue", start: call.received, end: seated });
+    let dequeued = timing.phases.first().map_or(began, |first| first.start.max(call.received));
+    timing.phases.insert(0, Phase { name: "queue", start: call.received, end: dequeued });
 
     let is_new_guest = seat.is_first && timing.start != Start::Warm;
     let event = (is_new_guest && upgrade.is_none()).then(|| repeatable(&head)).flatten();
@@ -71,15 +68,22 @@ pub async fn serve(daemon: &Arc<Daemon>, admitted: Admitted) -> Outcome<Response
     daemon.telemetry.record(&Record { call: &call, served: &served, whole, log: "" });
     let (response, upstream) = answered.map_err(|error| Failure::from(&error))?;
     if is_new_guest {
-        let (start, event) = (served.timing.start, event.filter(|_| served.answer.is_ok()));
+        let start = served.timing.start;
+        let event = event.filter(|_| served.answer.is_ok());
         let noted = daemon.blocking(move |_| {
             seat.note_first_answer(start, event.as_ref());
             Ok(seat)
         });
         seat = noted.await?;
     }
-    let source =
-        Source { daemon: daemon.clone(), dialer, upstream, _holdings: (seat, permit, held) };
+    let source = Source {
+        daemon: daemon.clone(),
+        dialer,
+        upstream,
+        _seat: seat,
+        _permit: permit,
+        _held: held,
+    };
     Ok((AppendHeaders(report(&served.timing)), pass_back(response, upgrade, source))
         .into_response())
 }
@@ -176,12 +180,14 @@ async fn blame(
     daemon.blocking(move |_| Ok(cause().unwrap_or(error))).await
 }
 
-/// Where an answer comes from.
+/// Where an answer comes from, and what its request holds until it has ended.
 struct Source {
     daemon: Arc<Daemon>,
     dialer: Arc<Dialer>,
     upstream: Upstream,
-    _holdings: Holdings,
+    _seat: Seat,
+    _permit: Permit,
+    _held: Held,
 }
 
 fn pass_back(

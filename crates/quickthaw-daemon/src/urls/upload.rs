@@ -20,7 +20,7 @@ pub struct Upload {
     bytes: usize,
     client_timeout: Duration,
     /// Runs while the client is waited for.
-    patience: Option<Pin<Box<Sleep>>>,
+    client_timer: Option<Pin<Box<Sleep>>>,
     progress: Progress,
 }
 
@@ -43,19 +43,19 @@ impl Upload {
         check_size(body.size_hint().lower().try_into().unwrap_or(usize::MAX))?;
         let progress = Progress(Mutex::new(Turn::Server { since: Instant::now() }).into());
         Ok((
-            Self { body, bytes: 0, client_timeout, patience: None, progress: progress.clone() },
+            Self { body, bytes: 0, client_timeout, client_timer: None, progress: progress.clone() },
             progress,
         ))
     }
 
     fn poll_client(&mut self, cx: &mut Context<'_>) -> Poll<Outcome<Option<Frame<Bytes>>>> {
         let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) else {
-            let patience =
-                self.patience.get_or_insert_with(|| Box::pin(sleep(self.client_timeout)));
-            ready!(patience.as_mut().poll(cx));
+            let client_timer =
+                self.client_timer.get_or_insert_with(|| Box::pin(sleep(self.client_timeout)));
+            ready!(client_timer.as_mut().poll(cx));
             return Poll::Ready(Err(Failure::too_slow()));
         };
-        self.patience = None;
+        self.client_timer = None;
         let frame = frame.transpose().map_err(Failure::unreadable)?;
         self.bytes += frame.as_ref().and_then(Frame::data_ref).map_or(0, Bytes::len);
         Poll::Ready(check_size(self.bytes).map(|()| frame))

@@ -23,7 +23,7 @@ use crate::routes::{Parameters, Segment, Shared};
 
 /// Lambda publishes a version at once, so scripts give it an alias without waiting. Clients give
 /// up on a call after 60 s.
-const PATIENCE: Duration = Duration::from_secs(50);
+const MAX_WAIT_FOR_BUILD: Duration = Duration::from_secs(50);
 const POLL_PERIOD: Duration = Duration::from_millis(500);
 
 #[derive(Deserialize)]
@@ -38,13 +38,13 @@ pub struct Selection {
 }
 
 fn describe(name: &Name, key: &str, alias: &Alias) -> Value {
-    let routing = |(number, share): (u64, f64)| json!({ "AdditionalVersionWeights": { number.to_string(): share } });
+    let weights = alias.canary.map(|(number, share)| json!({ number.to_string(): share }));
     without_nulls(json!({
         "AliasArn": name.qualified_arn(&Qualifier::Alias(key.to_owned())),
         "Name": key,
         "FunctionVersion": Qualifier::from(alias.version).to_string(),
         "Description": alias.description,
-        "RoutingConfig": alias.canary.map(routing),
+        "RoutingConfig": weights.map(|weights| json!({ "AdditionalVersionWeights": weights })),
         "RevisionId": alias.revision,
     }))
 }
@@ -91,7 +91,8 @@ async fn store(
 ) -> Outcome<Json<Value>> {
     let began = Instant::now();
     loop {
-        let (key, fields) = (key.clone(), fields.clone());
+        let key = key.clone();
+        let fields = fields.clone();
         let stored = edit(daemon, name.clone(), move |name, head| {
             let alias = changed(before(head, name, &key)?, fields.clone())?;
             for number in alias.version.into_iter().chain(alias.canary.map(|(other, _)| other)) {
@@ -102,7 +103,7 @@ async fn store(
             Ok(Json(described))
         });
         match stored.await {
-            Err(failure) if failure.is_pending && began.elapsed() < PATIENCE => {
+            Err(failure) if failure.is_pending && began.elapsed() < MAX_WAIT_FOR_BUILD => {
                 tokio::time::sleep(POLL_PERIOD).await
             }
             stored => return stored,

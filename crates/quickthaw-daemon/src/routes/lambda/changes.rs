@@ -78,7 +78,8 @@ pub async fn update_code(
         let is_dry_run = fields.flag("DryRun")?;
         fields.finish()?;
         if is_dry_run {
-            let (head, latest) = (newest(daemon, &order.name)?, Qualifier::Latest);
+            let head = newest(daemon, &order.name)?;
+            let latest = Qualifier::Latest;
             let view = View::find(daemon, &head, &order.name, &latest)?;
             return Ok(Json(view.describe(&order.name, &latest, &head.properties)));
         }

@@ -17,7 +17,7 @@ const REFUSED: [(&str, &str); 6] = [
     ("ImageConfig", "give the image to `quickthaw deploy`"),
 ];
 
-/// Changes only what `fields` name. Returns the ARNs of the layers, if those are among that.
+/// Changes only what `fields` name. Returns the layers' ARNs, if they name those.
 pub fn apply(
     fields: &mut Fields,
     config: &mut Config,

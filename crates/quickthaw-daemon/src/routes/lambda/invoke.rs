@@ -11,7 +11,7 @@ use quickthaw_functions::{Phase, Request, Timing};
 use serde_json::{Map, Value};
 
 use super::target::Target;
-use crate::call::{Call, Completed, Parent, REQUEST_ID, report, trace_id};
+use crate::call::{Call, Completed, Parent, REQUEST_ID, end_line, report, trace_id};
 use crate::delivery;
 use crate::events::MAX_EVENT_BYTES;
 use crate::failure::{Failure, Outcome};
@@ -104,7 +104,7 @@ pub fn respond(completed: Completed, id: String, version: u64, wants_log: bool) 
     if wants_log {
         let executed = served.timing.phase(Timing::EXECUTE);
         let duration = executed.map_or(0.0, Phase::milliseconds);
-        log.extend((!log.is_empty() && !log.ends_with('\n')).then_some('\n'));
+        end_line(&mut log);
         let framed = format!(
             "START RequestId: {id} Version: {version}\n{log}END RequestId: {id}\n\
              REPORT RequestId: {id}\tDuration: {duration:.2} ms\n"

@@ -110,8 +110,8 @@ pub async fn remove(
             return Err(stale_revision());
         }
         let none = || Failure::not_found(format!("{name} has no statement {statement:.100}"));
-        statements
-            .remove(statements.iter().position(|it| it["Sid"] == *statement).ok_or_else(none)?);
+        let index = statements.iter().position(|it| it["Sid"] == *statement).ok_or_else(none)?;
+        statements.remove(index);
         policies.retain(|_, statements| !statements.is_empty());
         Ok(StatusCode::NO_CONTENT)
     });

@@ -41,10 +41,9 @@ pub fn revision(contents: &str) -> String {
 
 /// Lambda leaves out what it has no value for.
 pub fn without_nulls(mut object: Value) -> Value {
-    object
-        .as_object_mut()
-        .into_iter()
-        .for_each(|fields| fields.retain(|_, value| !value.is_null()));
+    if let Some(fields) = object.as_object_mut() {
+        fields.retain(|_, value| !value.is_null());
+    }
     object
 }
 

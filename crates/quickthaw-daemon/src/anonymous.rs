@@ -1,4 +1,4 @@
-//! Limits what those can hold who call a function's URL without the secret.
+//! Limits the requests and the memory of those who call a function's URL without the secret.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -16,53 +16,53 @@ use crate::gate::most_of;
 const BODY_BYTES: usize = 64 << 20;
 
 #[derive(Debug)]
-pub struct Strangers {
+pub struct AnonymousLimits {
     limit: usize,
-    visits: Mutex<HashMap<Name, usize>>,
-    pub requests: Room,
-    pub answers: Room,
+    in_flight: Mutex<HashMap<Name, usize>>,
+    pub requests: ByteBudget,
+    pub answers: ByteBudget,
 }
 
 /// One request, from its head until the end of its answer.
 #[derive(Debug)]
-pub struct Visit {
-    strangers: Arc<Strangers>,
+pub struct AnonymousPermit {
+    limits: Arc<AnonymousLimits>,
     function: Name,
 }
 
 #[derive(Debug)]
-pub struct Room(Arc<Semaphore>);
+pub struct ByteBudget(Arc<Semaphore>);
 
-/// Dropping it frees the room.
+/// Dropping it returns its bytes to the budget.
 pub type Reservation = OwnedSemaphorePermit;
 
-impl Strangers {
+impl AnonymousLimits {
     pub fn new(limit: usize) -> Arc<Self> {
-        let [requests, answers] = [(); 2].map(|()| Room(Semaphore::new(BODY_BYTES).into()));
-        Arc::new(Self { limit, visits: Mutex::default(), requests, answers })
+        let budget = || ByteBudget(Semaphore::new(BODY_BYTES).into());
+        Arc::new(Self { limit, in_flight: Mutex::default(), requests: budget(), answers: budget() })
     }
 
     /// One function gets three quarters of the places at most.
-    pub fn admit(self: &Arc<Self>, function: &Name) -> Outcome<Visit> {
-        let mut visits = lock(&self.visits);
-        let own = visits.get(function).copied().unwrap_or(0);
-        if own >= most_of(self.limit) || visits.values().sum::<usize>() >= self.limit {
+    pub fn admit(self: &Arc<Self>, function: &Name) -> Outcome<AnonymousPermit> {
+        let mut in_flight = lock(&self.in_flight);
+        let own = in_flight.get(function).copied().unwrap_or(0);
+        if own >= most_of(self.limit) || in_flight.values().sum::<usize>() >= self.limit {
             return Err(Failure::throttled("too many requests without the secret are under way"));
         }
-        visits.insert(function.clone(), own + 1);
-        Ok(Visit { strangers: self.clone(), function: function.clone() })
+        in_flight.insert(function.clone(), own + 1);
+        Ok(AnonymousPermit { limits: self.clone(), function: function.clone() })
     }
 }
 
-impl Drop for Visit {
+impl Drop for AnonymousPermit {
     fn drop(&mut self) {
-        let mut visits = lock(&self.strangers.visits);
-        visits.entry(self.function.clone()).and_modify(|count| *count -= 1);
-        visits.retain(|_, count| *count > 0);
+        let mut in_flight = lock(&self.limits.in_flight);
+        in_flight.entry(self.function.clone()).and_modify(|count| *count -= 1);
+        in_flight.retain(|_, count| *count > 0);
     }
 }
 
-impl Room {
+impl ByteBudget {
     /// A small body always fits.
     pub fn reserve(&self, bytes: u64) -> Option<Reservation> {
         let counted = if bytes <= SMALL_BODY_BYTES { 0 } else { bytes.try_into().ok()? };
@@ -76,13 +76,13 @@ mod tests {
 
     #[test]
     fn a_flood_of_one_function_leaves_room_for_another() {
-        let strangers = Strangers::new(8);
+        let limits = AnonymousLimits::new(8);
         let flood = |name: &str| {
-            std::iter::from_fn(|| strangers.admit(&name.parse().unwrap()).ok()).collect::<Vec<_>>()
+            std::iter::from_fn(|| limits.admit(&name.parse().unwrap()).ok()).collect::<Vec<_>>()
         };
         let held = ["a", "b"].map(flood);
         assert_eq!(held.each_ref().map(Vec::len), [6, 2]);
         drop(held);
-        assert!(lock(&strangers.visits).is_empty());
+        assert!(lock(&limits.in_flight).is_empty());
     }
 }
