@@ -5,7 +5,7 @@ use std::path::Path;
 use quickthaw_sys::{Problem, create_private_dir};
 
 use crate::bucket::Bucket;
-use crate::host::{Mount, obstacle};
+use crate::host::{Mount, on_demand_obstacle};
 use crate::settings::Settings;
 
 pub fn bucket(settings: &Settings) -> Result<String, Problem> {
@@ -16,7 +16,7 @@ pub fn bucket(settings: &Settings) -> Result<String, Problem> {
 
 pub fn on_demand(home: &Path, settings: &Settings) -> Result<String, Problem> {
     let whole = "a version is fetched whole before its first guest starts";
-    if let Some(obstacle) = obstacle(settings) {
+    if let Some(obstacle) = on_demand_obstacle(settings) {
         return Err(Problem::new(format!("{whole}, because {obstacle}")));
     }
     match create_private_dir(home).map_err(Into::into).and_then(|()| Mount::new(home)) {

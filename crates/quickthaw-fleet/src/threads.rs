@@ -5,7 +5,7 @@ use std::hash::Hash;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
-use quickthaw_sys::{join_scoped, lock};
+use quickthaw_sys::{OrLog, join_scoped, lock};
 
 use crate::error::Result;
 
@@ -26,7 +26,11 @@ pub fn in_parallel<I: Sync, T: Send>(
     };
     let mut done = std::thread::scope(|scope| {
         // With fewer threads than hoped for, the work only takes longer.
-        let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, worker).ok();
+        let spawn = |_| {
+            std::thread::Builder::new()
+                .spawn_scoped(scope, worker)
+                .or_log("start a thread for requests")
+        };
         let others: Vec<_> = (1..WIDTH.min(items.len())).filter_map(spawn).collect();
         let mut done = worker()?;
         for other in others {

@@ -176,7 +176,8 @@ impl Bucket {
         let mut entries = Vec::<Entry>::new();
         // Returns whether the end was reached. A failure after some progress starts a new count.
         let mut read_on = || {
-            let (known, last) = (entries.len(), entries.last().map(|entry| &*entry.name).or(after));
+            let known = entries.len();
+            let last = entries.last().map(|entry| &*entry.name).or(after);
             let mut objects = match last.map(|name| self.path(&format!("{dir}/{name}"))) {
                 Some(offset) => self.store.list_with_offset(Some(&self.path(dir)), &offset),
                 None => self.store.list(Some(&self.path(dir))),

@@ -81,7 +81,8 @@ impl Marks {
 pub fn collect(bucket: &Bucket, grace: Duration) -> Result<Collected> {
     notices::expire(bucket, grace)?;
     // Listed before the marking, so that whatever is stored meanwhile is no candidate.
-    let (indexes, blobs) = (bucket.list_all(INDEXES)?, bucket.list_all(BLOBS)?);
+    let indexes = bucket.list_all(INDEXES)?;
+    let blobs = bucket.list_all(BLOBS)?;
     let stored = indexes.len() + blobs.len();
     let mut marks = Marks::default();
     marks.extend(bucket)?;

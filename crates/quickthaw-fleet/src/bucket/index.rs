@@ -147,6 +147,7 @@ pub struct Metadata {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Index {
+    // Its name in the sample of format 1. The stored form has no names.
     #[serde(rename = "papers")]
     pub metadata: Metadata,
     pub files: Vec<FileEntry>,

@@ -23,6 +23,8 @@ const MIN_LOADING_PAGES: u64 = 512;
 
 /// Pages of one file.
 pub type Span = (FileId, PageRange);
+/// The pages of each frame of a blob. A frame's pages are all of one file.
+type BlobPlan = Vec<Vec<Span>>;
 
 #[derive(Debug)]
 pub struct Packed {
@@ -45,7 +47,7 @@ pub fn read_pages(file: &File, size: u64, ranges: &[PageRange]) -> io::Result<Ve
 }
 
 /// The non-zero pages of `touched`, each once and in that order, grouped into frames and blobs.
-fn loading_set(files: &[SealedFile], touched: impl Iterator<Item = Span>) -> Vec<Vec<Vec<Span>>> {
+fn loading_set(files: &[SealedFile], touched: impl Iterator<Item = Span>) -> Vec<BlobPlan> {
     let mut taken = vec![PageSet::default(); files.len()];
     let mut spans = Vec::new();
     for (file, range) in touched.filter(|&(file, _)| file.index() < files.len()) {
@@ -76,7 +78,7 @@ fn loading_set(files: &[SealedFile], touched: impl Iterator<Item = Span>) -> Vec
     grouped(spans, part_pages, length).into_iter().map(frames_of).collect()
 }
 
-fn chunks(file: FileId, nonzero: &PageSet) -> Vec<Vec<Vec<Span>>> {
+fn chunks(file: FileId, nonzero: &PageSet) -> Vec<BlobPlan> {
     let ranges = nonzero.iter().flat_map(|range| range.split_at_multiples(CHUNK_FRAME_PAGES));
     let spans: Vec<Span> = ranges.map(|range| (file, range)).collect();
     let share = |pages: u64| move |a: &Span, b: &Span| a.1.start / pages == b.1.start / pages;
@@ -93,10 +95,12 @@ impl Packed {
         mut spool: File,
     ) -> io::Result<Self> {
         let mut offsets = vec![0];
-        let mut write = |plan: Vec<Vec<Span>>| {
-            let (mut stored, mut frames) = (Vec::new(), Vec::new());
+        let mut write = |plan: BlobPlan| {
+            let mut stored = Vec::new();
+            let mut frames = Vec::new();
             for spans in plan {
-                let (file, pages) = (spans[0].0, Vec::from_iter(spans.iter().map(|span| span.1)));
+                let (file, _) = spans[0];
+                let pages = Vec::from_iter(spans.iter().map(|&(_, range)| range));
                 let bytes = read_pages(&files[file].file, files[file].seal.stamp.size, &pages)?;
                 let compressed = lz4_flex::block::compress(&bytes);
                 let stored_bytes = compressed.len().try_into().map_err(io::Error::other)?;

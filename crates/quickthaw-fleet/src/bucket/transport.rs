@@ -65,7 +65,8 @@ impl Transport {
 impl HttpService for Transport {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let (head, body) = request.into_parts();
-        let (mut pieces, mut bytes) = (HttpResponseBody::new(body).bytes_stream(), Vec::new());
+        let mut pieces = HttpResponseBody::new(body).bytes_stream();
+        let mut bytes = Vec::new();
         while let Some(piece) = pieces.next().await {
             bytes.extend_from_slice(&piece?);
         }

@@ -4,6 +4,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
@@ -50,6 +51,14 @@ impl Usage {
     }
 }
 
+/// Returns whether it removed `dir`, which an earlier eviction may have done.
+fn remove_dir(dir: &Path) -> bool {
+    match fs::remove_dir_all(dir) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => false,
+        removed => removed.or_log("evict from the cache").is_some(),
+    }
+}
+
 struct Snapshot {
     dir: PathBuf,
     used: SystemTime,
@@ -65,7 +74,7 @@ impl Snapshot {
 
     fn drop_cold_set(&mut self, usage: &mut Usage) {
         if let Some(lock) = self.lock()
-            && fs::remove_dir_all(self.dir.join(FILES)).is_ok()
+            && remove_dir(&self.dir.join(FILES))
         {
             lock.set_modified(self.used).or_log("keep the time of a snapshot's last use");
             usage.remove(std::mem::take(&mut self.cold));
@@ -74,7 +83,7 @@ impl Snapshot {
 
     /// Returns whether it is gone.
     fn remove(&mut self, usage: &mut Usage) -> bool {
-        let is_gone = self.lock().is_some_and(|_lock| fs::remove_dir_all(&self.dir).is_ok());
+        let is_gone = self.lock().is_some_and(|_lock| remove_dir(&self.dir));
         if is_gone {
             usage.remove(self.cold.drain(..).chain(self.loading.drain(..)).collect());
         }
@@ -89,7 +98,8 @@ impl Cache {
         let mut usage = Usage::default();
         let survey = |dir: PathBuf| {
             let used = dir.metadata().ok()?.modified().ok()?;
-            let (cold, loading) = (usage.add(&dir.join(FILES), usize::MAX), usage.add(&dir, 1));
+            let cold = usage.add(&dir.join(FILES), usize::MAX);
+            let loading = usage.add(&dir, 1);
             Some(Snapshot { dir, used, cold, loading })
         };
         let mut snapshots: Vec<_> =

@@ -103,14 +103,16 @@ impl Heads {
         if self.set_refreshing(name, true) {
             return;
         }
-        let (heads, wanted) = (self.clone(), name.clone());
+        let heads = self.clone();
+        let wanted = name.clone();
         let refresh = move || {
             if heads.refresh(&wanted, heads.bucket.time_for(0)).or_log("renew a head").is_none() {
                 std::thread::sleep(BRIEFLY);
             }
             heads.set_refreshing(&wanted, false);
         };
-        if std::thread::Builder::new().name("head".into()).spawn(refresh).is_err() {
+        let spawned = std::thread::Builder::new().name("head".into()).spawn(refresh);
+        if spawned.or_log("start a thread to renew a head").is_none() {
             self.set_refreshing(name, false);
         }
     }

@@ -12,5 +12,5 @@ mod tests;
 mod view;
 
 pub use self::replica::Replicas;
-pub use self::shared::{Host, obstacle};
+pub use self::shared::{Host, on_demand_obstacle};
 pub use self::view::Mount;

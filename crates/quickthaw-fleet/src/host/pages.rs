@@ -32,6 +32,14 @@ enum Source {
     Chunk(usize, Option<usize>),
 }
 
+/// Where some pages of a file are stored.
+#[derive(Debug)]
+struct Extent {
+    file: FileId,
+    pages: PageRange,
+    source: Source,
+}
+
 #[derive(Debug)]
 pub struct Pages {
     bucket: Arc<Bucket>,
@@ -40,27 +48,28 @@ pub struct Pages {
     files: Vec<File>,
     pub nonzero: Vec<PageSet>,
     /// Each sorted by file and page.
-    loading_map: Vec<(FileId, PageRange, Source)>,
-    chunk_map: Vec<(FileId, PageRange, Source)>,
+    loading_map: Vec<Extent>,
+    chunk_map: Vec<Extent>,
     present: Mutex<Vec<PageSet>>,
     flights: Flights<Source>,
     missed_bytes: AtomicU64,
 }
 
-fn map(blobs: &[Blob], source: fn(usize, usize) -> Source) -> Vec<(FileId, PageRange, Source)> {
+fn map(blobs: &[Blob], source: fn(usize, usize) -> Source) -> Vec<Extent> {
     let mut map = Vec::new();
     for (blob, Blob { frames, .. }) in blobs.iter().enumerate() {
         for (frame, Frame { file, pages, .. }) in frames.iter().enumerate() {
-            map.extend(pages.iter().map(|&range| (*file, range, source(blob, frame))));
+            let source = source(blob, frame);
+            map.extend(pages.iter().map(|&pages| Extent { file: *file, pages, source }));
         }
     }
-    map.sort_by_key(|&(file, range, _)| (file, range));
+    map.sort_by_key(|extent| (extent.file, extent.pages));
     map
 }
 
-fn find(map: &[(FileId, PageRange, Source)], file: FileId, page: u64) -> Option<Source> {
-    let found = map.get(map.partition_point(|at| (at.0, at.1.end) <= (file, page)))?;
-    (found.0 == file && found.1.start <= page).then_some(found.2)
+fn find(map: &[Extent], file: FileId, page: u64) -> Option<Source> {
+    let found = map.get(map.partition_point(|at| (at.file, at.pages.end) <= (file, page)))?;
+    (found.file == file && found.pages.start <= page).then_some(found.source)
 }
 
 impl Pages {
@@ -73,7 +82,8 @@ impl Pages {
         create_private_dir(&slot.files())?;
         let files = index.files.iter().map(|entry| cache.open_file(&slot, entry));
         let chunk_map = map(&index.chunks, |chunk, frame| Source::Chunk(chunk, Some(frame)));
-        let nonzero = |file| chunk_map.iter().filter(|at| at.0 == file).map(|at| at.1).collect();
+        let nonzero =
+            |file| chunk_map.iter().filter(|at| at.file == file).map(|at| at.pages).collect();
         Ok(Self {
             files: files.collect::<io::Result<_>>()?,
             nonzero: (0..index.files.len()).map(FileId::new).map(nonzero).collect(),
@@ -142,7 +152,7 @@ impl Pages {
             .map(drop)
     }
 
-    /// Makes all of the files that `is_wanted` accepts the names of present.
+    /// Makes every page present of the files whose names `is_wanted` accepts.
     pub fn fill(&self, is_wanted: impl Fn(&str) -> bool) -> Result<()> {
         let Index { files, chunks, .. } = &*self.index;
         let wanted = |&chunk: &usize| is_wanted(&files[chunks[chunk].frames[0].file].name);
@@ -159,7 +169,7 @@ impl Pages {
             .try_for_each(|gap| Ok(fallocate(&self.files[file], hole, gap.offset(), gap.bytes())?))
     }
 
-    /// Also takes no page for present any more.
+    /// Forgets which pages are present, so that each is checked again, and clears the zero pages.
     pub fn distrust(&self) -> io::Result<()> {
         lock(&self.present).fill(PageSet::default());
         (0..self.files.len()).map(FileId::new).try_for_each(|file| self.clear_zeros(file))
@@ -204,18 +214,20 @@ impl Pages {
     /// Writes the `missing` frames from `stored`, which is the blob from byte `start` on.
     fn install(&self, blob: &Blob, start: u64, stored: &[u8], missing: &[usize]) -> Result<()> {
         for &at in missing {
-            let (frame, bytes) = (&blob.frames[at], blob.bytes_of(at..at + 1));
+            let frame = &blob.frames[at];
+            let bytes = blob.bytes_of(at..at + 1);
             let packed = stored.get(to_usize(bytes.start - start)..to_usize(bytes.end - start));
             let cause = || format!("its bytes {bytes:?} do not match their checksum");
             let contents = (packed.and_then(|packed| frame.unpack(packed)))
                 .ok_or_else(|| Error::Damaged { key: blob.id.key(), cause: cause() })?;
-            let (size, mut rest) = (self.index.files[frame.file].size, &contents[..]);
+            let size = self.index.files[frame.file].size;
+            let mut rest = &contents[..];
             for range in &frame.pages {
                 let length = to_usize(range.bytes().min(size - range.offset()));
                 self.files[frame.file].write_all_at(&rest[..length], range.offset())?;
                 rest = &rest[to_usize(range.bytes())..];
             }
-            self.admit(frame);
+            self.mark_present(frame);
         }
         Ok(())
     }
@@ -225,7 +237,8 @@ impl Pages {
         if frame.pages.iter().all(|&range| self.first_missing(frame.file, range).is_none()) {
             return true;
         }
-        let (file, size) = (&self.files[frame.file], self.index.files[frame.file].size);
+        let file = &self.files[frame.file];
+        let size = self.index.files[frame.file].size;
         // A hole is found without reading it, and no page of a frame is zero.
         let is_written =
             |range: &PageRange| seek(file, SeekFrom::Data(range.offset())) == Ok(range.offset());
@@ -233,12 +246,12 @@ impl Pages {
             && read_pages(file, size, &frame.pages)
                 .is_ok_and(|found| digest(&found) == frame.digest);
         if is_right {
-            self.admit(frame);
+            self.mark_present(frame);
         }
         is_right
     }
 
-    fn admit(&self, frame: &Frame) {
+    fn mark_present(&self, frame: &Frame) {
         let present = &mut lock(&self.present)[frame.file];
         frame.pages.iter().for_each(|&range| present.insert(range));
     }

@@ -25,7 +25,7 @@ pub struct Host {
 }
 
 /// Why guests cannot start before their version is complete, if a setting forbids it.
-pub fn obstacle(settings: &Settings) -> Option<&'static str> {
+pub fn on_demand_obstacle(settings: &Settings) -> Option<&'static str> {
     let jail = "the jailer links files into its jail, which a view of them does not allow";
     (!settings.on_demand)
         .then_some("QUICKTHAW_ON_DEMAND is 0")
@@ -38,7 +38,7 @@ impl Host {
         Ok(Arc::new(Self {
             bucket: Arc::new(bucket),
             keeper: Keeper::start(cache.clone())?,
-            on_demand: obstacle(settings).is_none(),
+            on_demand: on_demand_obstacle(settings).is_none(),
             mount: OnceLock::new(),
             cache,
         }))

@@ -104,12 +104,18 @@ pub struct Mount {
 
 /// Files that can be read until this is dropped.
 #[derive(Debug)]
-pub(super) struct Nodes(Table, Vec<u64>);
+pub(super) struct Nodes {
+    table: Table,
+    inodes: Vec<u64>,
+}
 
 impl Drop for Nodes {
     fn drop(&mut self) {
-        let removed: Vec<_> = self.1.iter().map(|inode| lock(&self.0).remove(inode)).collect();
-        drop(removed);
+        for inode in &self.inodes {
+            let node = lock(&self.table).remove(inode);
+            // Outside the lock: it may hold the last reference to a replica.
+            drop(node);
+        }
     }
 }
 
@@ -159,8 +165,8 @@ impl Mount {
             lock(&self.table).insert(inode, node);
             inode
         };
-        let nodes = Nodes(self.table.clone(), nodes.map(insert).collect());
-        let names = nodes.1.iter().map(u64::to_string);
+        let nodes = Nodes { table: self.table.clone(), inodes: nodes.map(insert).collect() };
+        let names = nodes.inodes.iter().map(u64::to_string);
         let paths = names.clone().map(|name| format!("/proc/self/fd/0/{name}"));
         run(Command::new("head").arg("-c0").args(paths).stdin(self.root.try_clone()?))?;
         let files = names.map(|name| File::open(path_of(&self.root).join(name)));
@@ -270,7 +276,8 @@ impl Filesystem for Server {
         reply: ReplyData,
     ) {
         let Some(node) = self.node(inode) else { return reply.error(Errno::EIO) };
-        let (length, pages) = (length.into(), PageRange::covering(offset, length.into()));
+        let length = u64::from(length);
+        let pages = PageRange::covering(offset, length);
         let is_present = node.reader.pages.first_missing(node.file, pages).is_none();
         let read = Unanswered { node, reply: Some(reply) };
         if is_present {
