@@ -7,7 +7,7 @@
 
 use std::fmt::{self, Write};
 
-use quickthaw_prefetch::{PageRange, PageSet};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet};
 use quickthaw_restore::sets::Sets;
 use quickthaw_restore::timeline::{Curve, Timeline};
 
@@ -15,9 +15,11 @@ pub const STYLE: &str = include_str!("page.css");
 
 const COLUMNS: u64 = 128;
 const ROWS: u64 = 48;
+/// From one cell of the memory map to the next, in the drawing's units.
+const PITCH: u64 = 7;
 
 /// Makes any text safe inside an element or a quoted attribute.
-pub fn escape(text: &str) -> String {
+fn escape(text: &str) -> String {
     let entities = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")];
     entities
         .iter()
@@ -68,13 +70,18 @@ fn memory_map(out: &mut impl Write, sets: &Sets) -> fmt::Result {
         out,
         "<h2>Memory map</h2><p>Addresses run left to right. A cell is {} KiB; a paler one is only partly of its kind.</p>\
          <svg role=\"img\" aria-label=\"Memory map\" viewBox=\"-70 0 {} {}\">",
-        cell * 4,
-        COLUMNS * 7 + 70,
-        rows * 7 + 4,
+        cell * PAGE_SIZE / 1024,
+        COLUMNS * PITCH + 70,
+        rows * PITCH + 4,
     )?;
-    write!(out, "<rect class=\"unused\" width=\"{}\" height=\"{}\"/>", COLUMNS * 7, rows * 7)?;
+    write!(
+        out,
+        "<rect class=\"unused\" width=\"{}\" height=\"{}\"/>",
+        COLUMNS * PITCH,
+        rows * PITCH
+    )?;
     for (index, window) in (0..).zip(PageRange::new(0, total).chunks(cell)) {
-        let (x, y) = (index % COLUMNS * 7, index / COLUMNS * 7);
+        let (x, y) = (index % COLUMNS * PITCH, index / COLUMNS * PITCH);
         if index % (COLUMNS * 8) == 0 {
             write!(
                 out,
@@ -112,8 +119,8 @@ fn draw_timeline(out: &mut impl Write, timeline: &Timeline) -> fmt::Result {
         ("missed", "guest: read from disk while it waited", &timeline.demanded),
     ];
     let end = timeline.answered.as_secs_f64().max(1e-6) * 1e3;
-    let top =
-        megabytes(curves.iter().flat_map(|c| c.2).map(|point| point.1).max().unwrap_or(0).max(1));
+    let points = curves.iter().flat_map(|&(_, _, curve)| curve);
+    let top = megabytes(points.map(|&(_, bytes)| bytes).max().unwrap_or(0).max(1));
     let x = |at: std::time::Duration| (at.as_secs_f64() * 1e3 / end).min(1.0) * WIDTH;
     let y = |bytes: u64| HEIGHT * (1.0 - megabytes(bytes) / top);
     let resumed = x(timeline.resumed);
