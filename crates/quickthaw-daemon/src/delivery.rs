@@ -118,8 +118,9 @@ fn attempt(
     let event = Event::read("the event", &bytes[..]).map_err(Failure::invalid)?;
     let qualifier = header.qualifier();
     let callee = daemon.find(&header.function, &qualifier)?;
-    let request = Request { id: header.request_id, qualifier, ..Request::new(event) };
-    let call = Call::new(callee, request, received, header.parent);
+    let Header { request_id, trace_id, parent, .. } = header;
+    let request = Request { id: request_id, qualifier, trace_id, ..Request::new(event) };
+    let call = Call::new(callee, request, received, parent);
     let error = daemon.run(&call, permit)?.served.answer.err();
     if error.is_none() {
         daemon.events.finish(path);

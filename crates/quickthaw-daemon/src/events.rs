@@ -36,6 +36,8 @@ pub struct Header {
     alias: Option<String>,
     pub concurrency: Option<NonZeroU32>,
     pub parent: Option<Parent>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trace_id: Option<String>,
 }
 
 impl Header {
@@ -53,6 +55,7 @@ impl Header {
             alias,
             concurrency: call.limit,
             parent: call.parent.clone(),
+            trace_id: call.request.trace_id.clone(),
         }
     }
 

@@ -83,7 +83,7 @@ pub fn request_of(event: &Event) -> Result<Vec<u8>, String> {
     for (name, value) in headers {
         if name.parse::<HeaderName>().is_err() || HeaderValue::from_bytes(value.as_bytes()).is_err()
         {
-            return Err(format!("its header {name:.64?} is malformed"));
+            return Err(format!("its header {:?} is malformed", format!("{name:.64}")));
         }
         head.extend([&name, ": ", &value, "\r\n"]);
     }

@@ -31,5 +31,9 @@ pub fn extract(packages: &[&str], target: &Path) -> Result<()> {
         mirror.to_string_lossy().split_whitespace().for_each(|url| job.hide_credentials(url));
         job.command.arg(mirror);
     }
-    job.run_unconfined()
+    job.run_unconfined(&[
+        "Unable to locate package",
+        "no installation candidate",
+        "unmet dependencies",
+    ])
 }

@@ -78,7 +78,7 @@ pub enum Error {
     #[error("cannot confine the build")]
     Sandbox(#[from] landlock::RulesetError),
     #[error("{step} failed{}", quote(.output))]
-    Tool { step: &'static str, output: String },
+    Tool { step: &'static str, output: String, is_users_fault: bool },
     /// The line itself is not shown, since it may hold a password.
     #[error("{0}: this is not valid in pip's configuration")]
     PipConfig(Line),
@@ -168,8 +168,8 @@ impl Error {
             | Self::Declaration { .. }
             | Self::NoPackage { .. }
             | Self::Build { .. }
-            | Self::NoCommand
-            | Self::Tool { .. } => true,
+            | Self::NoCommand => true,
+            Self::Tool { is_users_fault, .. } => *is_users_fault,
             Self::ToolMissing { .. }
             | Self::NoExec(_)
             | Self::Spawn { .. }

@@ -18,6 +18,9 @@ use crate::{Error, Result};
 const TAIL_BYTES: u64 = 8192;
 /// From this length on, a part of a URL's path or query may be a token.
 const MIN_TOKEN_BYTES: usize = 10;
+/// What a program prints when no other input would have helped.
+const HOST_FAILURES: [&str; 3] =
+    ["No space left on device", "Disk quota exceeded", "Input/output error"];
 
 #[derive(Debug)]
 pub struct Job<'a> {
@@ -62,11 +65,16 @@ impl Job<'_> {
     /// Runs the program to its end, in the sandbox. What it prints is shown only if it fails.
     pub fn run(mut self) -> Result<()> {
         self.sandbox.confine(&mut self.command)?;
-        self.run_unconfined()
+        self.finish(|output| !HOST_FAILURES.iter().any(|failure| output.contains(failure)))
     }
 
-    /// Like [`Self::run`], for a program that reads nothing of a function.
-    pub fn run_unconfined(mut self) -> Result<()> {
+    /// Like [`Self::run`], for a program that reads nothing of a function. Its failure is the
+    /// host's, unless it prints one of `users_mistakes`.
+    pub fn run_unconfined(self, users_mistakes: &[&str]) -> Result<()> {
+        self.finish(|output| users_mistakes.iter().any(|mistake| output.contains(mistake)))
+    }
+
+    fn finish(mut self, blames_user: impl Fn(&str) -> bool) -> Result<()> {
         let started = Instant::now();
         let log = File::from(memfd_create("log", MemfdFlags::CLOEXEC).map_err(io::Error::from)?);
         let output = self.output.take().map_or_else(|| log.try_clone(), Ok)?;
@@ -86,7 +94,7 @@ impl Job<'_> {
         if output.is_empty() {
             output = status.to_string();
         }
-        Err(Error::Tool { step: self.step, output })
+        Err(Error::Tool { step: self.step, is_users_fault: blames_user(&output), output })
     }
 }
 

@@ -87,7 +87,7 @@ fn fetch_from_conda(package: &str, lang: &Path) -> Result<()> {
         .args(["--override-channels", "--channel", channel.as_deref().unwrap_or("conda-forge")])
         .args(["--platform", "linux-64", "--relocate-prefix", "/var/lang", package, "--prefix"])
         .arg(lang);
-    job.run_unconfined()?;
+    job.run_unconfined(&[])?;
     let tree = Tree::at(lang)?;
     for unneeded in ["conda-meta", "man", "share/doc", "share/info", "share/man"] {
         tree.remove(unneeded.as_ref())?;

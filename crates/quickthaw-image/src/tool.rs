@@ -94,6 +94,20 @@ mod tests {
     }
 
     #[test]
+    fn a_full_disk_or_a_lost_mirror_is_not_the_users_fault() {
+        let failing = |message: &str| {
+            let mut printf = job("printf");
+            printf.command.args(["%s%d", message, "x"]);
+            printf
+        };
+        assert!(failing("bad syntax").run().unwrap_err().is_users_fault());
+        assert!(!failing("No space left on device").run().unwrap_err().is_users_fault());
+        let fetch = |message| failing(message).run_unconfined(&["no such package"]).unwrap_err();
+        assert!(fetch("no such package").is_users_fault());
+        assert!(!fetch("Connection refused").is_users_fault());
+    }
+
+    #[test]
     fn a_tool_inherits_no_variable() {
         let output = tempfile::NamedTempFile::new().unwrap();
         let mut env = job("env");

@@ -146,8 +146,8 @@ fn head(fields: &Fields<'_>, content_type: &'static str) -> Outcome<Response<()>
     for (name, value) in given.chain(cookies.into_iter().map(|it| ("set-cookie".into(), it))) {
         let header =
             HeaderName::try_from(&name).ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
-        let (key, value) =
-            header.ok_or_else(|| unusable(format!("the header {name:.64?} is malformed")))?;
+        let malformed = || unusable(format!("the header {:?} is malformed", format!("{name:.64}")));
+        let (key, value) = header.ok_or_else(malformed)?;
         headers.try_append(key, value).map_err(unusable)?;
     }
     hops::strip(headers);

@@ -158,16 +158,32 @@ fn from_poetry(name: &str, wanted: &Value) -> Option<String> {
         Some(location) => format!(" @ {location}"),
         None => specifiers(wanted.as_str().or(field("version")).unwrap_or("*")).join(","),
     };
-    let pythons = specifiers(field("python").unwrap_or("*")).into_iter().map(|specifier| {
+    let pythons = field("python").and_then(python_marker);
+    let platform = field("platform").map(|platform| format!("sys_platform == '{platform}'"));
+    let given = field("markers").map(|it| format!("({it})"));
+    let markers = [pythons, platform, given].into_iter().flatten();
+    Some(format!("{subject}{versions} ; {}", markers.collect::<Vec<_>>().join(" and ")))
+}
+
+/// `None` if every Python meets the constraints.
+fn python_marker(constraints: &str) -> Option<String> {
+    let comparison = |specifier: &String| {
         let (operator, version) = specifier.split_at(specifier.find(char::is_numeric).unwrap_or(0));
         // `3.12` alone stands for each of its releases.
         let is_series = ["==", "!="].contains(&operator) && version.matches('.').count() < 2;
         let variable = if is_series { "python_version" } else { "python_full_version" };
         format!("{variable} {operator} '{version}'")
-    });
-    let platform = field("platform").map(|platform| format!("sys_platform == '{platform}'"));
-    let markers = pythons.chain(platform).chain(field("markers").map(|it| format!("({it})")));
-    Some(format!("{subject}{versions} ; {}", markers.collect::<Vec<_>>().join(" and ")))
+    };
+    let alternative = |constraints| {
+        let comparisons: Vec<_> = specifiers(constraints).iter().map(comparison).collect();
+        (!comparisons.is_empty()).then(|| comparisons.join(" and "))
+    };
+    let alternatives = constraints.split('|').filter(|part| !part.is_empty()).map(alternative);
+    match &alternatives.collect::<Option<Vec<_>>>()?[..] {
+        [] => None,
+        [only] => Some(only.clone()),
+        several => Some(format!("({})", several.join(" or "))),
+    }
 }
 
 /// Poetry's constraints as those of PEP 440. That has no alternatives, so the last one is taken.
@@ -254,6 +270,10 @@ mod tests {
             ("'>=1.2 < 2'", "a>=1.2,<2"),
             ("'~ 1.2'", "a>=1.2,<1.3"),
             ("{version='1', python='3.12'}", "a==1 ; python_version == '3.12'"),
+            (
+                "{version='1', python='3.11 || >=3.13'}",
+                "a==1 ; (python_version == '3.11' or python_full_version >= '3.13')",
+            ),
             ("{path='./a'}", "a @ ./a"),
         ] {
             let text =

@@ -267,7 +267,8 @@ impl Vm for FirecrackerVm {
                 "PUT",
                 "/snapshot/create",
                 &json!({ "snapshot_path": "new-state", "mem_file_path": "new-memory" }),
-            )
+            )?;
+            api.set_timeout(COMMAND_TIMEOUT)
         })?;
         for (name, target) in [("new-state", &files.state), ("new-memory", &files.memory)] {
             sparse::copy_sparse(&self.workdir.open(name)?, target)?;

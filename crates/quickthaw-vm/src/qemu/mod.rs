@@ -145,7 +145,8 @@ impl QemuVm {
         let mut stream = self.migrate("migrate")?;
         self.qmp.wait_for_answers()?;
         io::copy(&mut stream, &mut target)?;
-        self.qmp.wait_for("completed")
+        self.qmp.wait_for("completed")?;
+        self.qmp.set_timeout(COMMAND_TIMEOUT)
     }
 
     /// QEMU maps all of the memory file in one piece.

@@ -86,6 +86,12 @@ def test_events_run_and_failing_ones_are_kept(daemon):
     assert kept.read_text().endswith('\n{"fail": "always"}')
 
 
+def test_an_event_keeps_its_trace(daemon):
+    headers = {"X-Amz-Invocation-Type": "Event", "X-Amzn-Trace-Id": "Root=1-a-b"}
+    assert daemon.invoke({"trace": 1}, headers=headers).status_code == 202
+    assert "Root=1-a-b" in eventually(lambda: daemon.logs("worker"))
+
+
 def test_aws_cli(daemon, tmp_path):
     aws = daemon.aws
     output = tmp_path / "result"

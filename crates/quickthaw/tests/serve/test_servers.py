@@ -139,6 +139,14 @@ def test_bad_requests_get_clear_errors(serve):
     assert daemon.call("GET", SITE).headers["X-Quickthaw-Start"] == "warm"
 
 
+def test_nothing_hides_behind_a_pipelined_request_with_two_lengths(daemon):
+    hidden = request("GET /hidden", "Connection: close")
+    lengths = ["Transfer-Encoding: chunked", f"Content-Length: {5 + len(hidden)}"]
+    text = request("GET /first") + request("POST /", *lengths, body=f"0\r\n\r\n{hidden}")
+    _, answers = exchange(daemon, text)
+    assert b"/first" in answers and b"/hidden" not in answers
+
+
 def test_clients_that_stall_or_leave_hold_nothing(serve):
     daemon = serve(client_seconds=1)
     with daemon.connect(request("GET /zeros/1000")) as stalled:
@@ -169,7 +177,7 @@ def test_a_server_that_fails_is_named_and_replaced(daemon):
     assert daemon.call("GET", SITE).headers["X-Quickthaw-Start"] == "restore"
 
 
-def test_strangers_cannot_starve_those_with_the_secret(serve):
+def test_anonymous_callers_cannot_starve_those_with_the_secret(serve):
     daemon = serve(public_requests=8, concurrency=2)
     flood = [
         daemon.connect(request("POST /duplex", "Transfer-Encoding: chunked")) for _ in range(6)

@@ -27,6 +27,8 @@ def handler(event, context):
     SEEN.append(context.aws_request_id)
     if "say" in event:
         print(event["say"])
+    if "trace" in event:
+        print(os.environ["_X_AMZN_TRACE_ID"])
     time.sleep(event.get("sleep", 0))
     if "fail" in event:
         raise ValueError(event["fail"])
