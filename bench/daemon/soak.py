@@ -7,6 +7,7 @@ import json
 import os
 import random
 import signal
+import statistics
 import sys
 import threading
 import time
@@ -29,6 +30,7 @@ class Traffic:
     def __init__(self, daemon: Daemon, may_die: bool = False) -> None:
         self.daemon, self.may_die = daemon, may_die
         self.tally, self.accepted = collections.Counter[str](), set[str]()
+        self.busy_mb: list[float] = []
 
     def send(self, kind: str, number: int, echo: str) -> Reply:
         connection = self.daemon.connect()
@@ -66,13 +68,16 @@ class Traffic:
         kept = "".join(os.listdir(self.daemon.home / "daemon/failed-events"))
         return sum(event not in kept for event in self.accepted - ran)
 
-    def at_rest(self) -> tuple[float, int]:
+    def usage(self) -> tuple[float, float, int]:
+        """The median MB under load since the last call; then MB and descriptors at rest."""
+        busy_mb = round(statistics.median(self.busy_mb), 1)
+        self.busy_mb.clear()
         self.settle()
         time.sleep(2)
         for name in FUNCTIONS:
             self.daemon.connect().call("POST", f"/v1/functions/{name}/evict")
         time.sleep(2)
-        return round(megabytes(self.daemon.process.pid), 1), self.daemon.descriptors()
+        return busy_mb, round(megabytes(self.daemon.process.pid), 1), self.daemon.descriptors()
 
     def leftovers(self) -> list[str]:
         for name in FUNCTIONS:
@@ -85,6 +90,7 @@ class Traffic:
 
 def kill_vmms(traffic: Traffic, stop: threading.Event) -> None:
     while not stop.wait(2):
+        traffic.busy_mb.append(megabytes(traffic.daemon.process.pid))
         with contextlib.suppress(OSError, IndexError):
             victim = random.choice(traffic.daemon.children())
             # A boot takes many rounds of this, so no deploy would ever end.
@@ -113,7 +119,7 @@ def soak(template: Path) -> Result:
         with ThreadPoolExecutor(64) as threads:
             burst = threads.map(lambda n: main.send("plain", n, str(n)), range(64))
             assert [int(json.loads(reply.body)["echo"]) for reply in burst] == list(range(64))
-        rests, more = [], itertools.count(REQUESTS)
+        usages, more = [], itertools.count(REQUESTS)
         names = itertools.cycle(["worker", "site", "node"])
         for first in range(0, REQUESTS, REQUESTS // ROUNDS):
             stop, remote = threading.Event(), f"--remote=http://127.0.0.1:{lasting.port}"
@@ -137,12 +143,12 @@ def soak(template: Path) -> Result:
                     "redeploys" if deployed.result().returncode == 0 else "redeploys killed",
                 ]
             )
-            rests.append(main.at_rest())
-            print(f"{first + REQUESTS // ROUNDS} requests: {rests[-1]}", file=sys.stderr)
+            usages.append(main.usage())
+            print(f"{first + REQUESTS // ROUNDS} requests: {usages[-1]}", file=sys.stderr)
         other.settle()
         lost = main.lost_events() + other.lost_events()
         left = main.leftovers() + other.leftovers()
-    memory, descriptors = zip(*rests, strict=True)
+    busy, memory, descriptors = zip(*usages, strict=True)
     tally = main.tally + other.tally
     wrong = sum(count for outcome, count in tally.items() if outcome.startswith("wrong"))
     is_flat = max(memory) <= 1.1 * memory[0] and max(descriptors) <= descriptors[0]
@@ -151,6 +157,7 @@ def soak(template: Path) -> Result:
         "wrong": wrong,
         "events_lost": lost,
         "left_behind": left,
+        "busy_mb": busy,
         "rest_mb": memory,
         "rest_descriptors": descriptors,
         "tally": dict(sorted(tally.items())),

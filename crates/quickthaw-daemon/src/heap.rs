@@ -13,6 +13,11 @@ const ARENAS: libc::c_int = 4;
 const LARGE_BYTES: libc::c_int = 128 << 10;
 const TRIM_PERIOD: Duration = Duration::from_secs(1);
 
+/// How long a blocking thread waits for more work. Each keeps a cache of freed blocks, which no trim
+/// reaches. Idle threads take turns, so with a long wait a trickle of requests keeps all of a burst's
+/// alive, and slowly fills their caches.
+pub const THREAD_KEEP_ALIVE: Duration = Duration::from_millis(500);
+
 /// Call it before any other thread starts. Trims until the result is dropped.
 pub fn keep_lean() -> io::Result<Ticker<()>> {
     // SAFETY: these take no pointers, and no other thread is allocating yet.

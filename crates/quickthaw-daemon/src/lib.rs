@@ -77,6 +77,7 @@ pub fn serve(
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(std::thread::available_parallelism().map_or(1, usize::from).min(4))
         .max_blocking_threads(settings.concurrency.get() + 2 * server::MAX_CONNECTIONS)
+        .thread_keep_alive(heap::THREAD_KEEP_ALIVE)
         .enable_all()
         .build()?;
     let daemon = Arc::new(Daemon::open(registry, &dir, settings, measures)?);
