@@ -1,15 +1,13 @@
 //! Fuzz targets. Each feeds a parser, and checks what the product relies on in all that it accepts.
 
-#[allow(dead_code, reason = "the agent is a program, and only its parsers are used here")]
-#[path = "../../crates/quickthaw-guest/src/chunked.rs"]
-mod chunked;
+mod agent;
 mod files;
-#[allow(dead_code, reason = "as above")]
-#[path = "../../crates/quickthaw-guest/src/http.rs"]
-mod http;
 mod messages;
 mod requests;
 mod stored;
+
+// The agent is a program, so its parsers are compiled in here, under the paths that they expect.
+use agent::{chunked, extensions, http, runtime_api, telemetry};
 
 #[derive(Debug)]
 pub struct Target {
@@ -26,6 +24,7 @@ pub static TARGETS: &[Target] = &[
     stored::LAUNCH_PLAN,
     stored::MANIFEST,
     messages::FRAMES,
+    messages::TUNNEL,
     messages::HANDSHAKE,
     messages::EVENT,
     messages::OPTION,
@@ -33,7 +32,10 @@ pub static TARGETS: &[Target] = &[
     stored::INDEX,
     files::REQUIREMENTS,
     files::PYPROJECT,
+    files::PYTHON_LOCK,
     files::NPM_LOCK,
+    files::SOURCE_FILE,
+    files::CONTAINER,
     files::ARCHIVE,
     files::VM_STATE,
     requests::HEAD,
@@ -41,7 +43,8 @@ pub static TARGETS: &[Target] = &[
     requests::URL_RESULT,
     requests::SAMPLE,
     requests::RESPONSE,
-    requests::RUNTIME_API,
+    agent::FRAMING,
+    agent::CALLS,
 ];
 
 #[cfg(test)]

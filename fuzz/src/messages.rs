@@ -1,11 +1,15 @@
 //! What guests, VMMs and callers send.
 
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+
 use quickthaw_functions::Event;
 use quickthaw_prefetch::PAGE_SIZE;
-use quickthaw_protocol::{Decoder, ToHost, encode};
+use quickthaw_protocol::{Decoder, Segment, ToHost, Tunnel, encode};
 use quickthaw_restore::Strategy;
 use quickthaw_vm::network::Destination;
 use quickthaw_vm::uffd::parse_regions;
+use rustix::event::PollFlags;
 
 use crate::Target;
 
@@ -35,6 +39,49 @@ pub const FRAMES: Target = Target {
         let (found, valid) = messages(bytes, 2048);
         assert_eq!(messages(bytes, 3), (found.clone(), valid), "the split changed the messages");
         valid && found.len() > 1
+    },
+};
+
+/// Each two bytes are a segment of the guest, or a read and a write at the tunnel's socket.
+pub const TUNNEL: Target = Target {
+    name: "tunnel",
+    seed: || vec![1, 200, 1, 3, 0, 9, 1, 100, 3, 0],
+    check: |bytes| {
+        let (inner, mut outer) = UnixStream::pair().expect("there are descriptors");
+        for socket in [&inner, &outer] {
+            socket.set_nonblocking(true).expect("it is a socket");
+        }
+        let mut tunnel = Tunnel::new(inner.into());
+        let mut sent = 0;
+        let mut credited = 0;
+        let mut has_ended = false;
+        for step in bytes.chunks_exact(2).take(64) {
+            let size = usize::from(step[1]) << 9;
+            let mut send = |segment| {
+                if let Segment::Credit(bytes) = segment {
+                    credited += bytes;
+                }
+            };
+            let segment = match step[0] % 6 {
+                0 => {
+                    _ = (outer.read(&mut vec![0; size]), outer.write(&vec![0; size]));
+                    tunnel.transfer(PollFlags::IN, &mut send);
+                    continue;
+                }
+                1 => Segment::Data(vec![0; size]),
+                2 => Segment::Credit(size << (step[0] / 6)),
+                3 => Segment::End,
+                4 => Segment::Open,
+                _ => Segment::Close,
+            };
+            sent += if let Segment::Data(data) = &segment { data.len() } else { 0 };
+            has_ended |= segment == Segment::End;
+            if tunnel.receive(segment, &mut send).is_err() {
+                return false;
+            }
+            assert!(credited <= sent && sent - credited <= 256 << 10, "the window was overrun");
+        }
+        has_ended
     },
 };
 

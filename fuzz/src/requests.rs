@@ -1,15 +1,10 @@
-//! HTTP, as clients, servers in guests and runtime clients speak it.
-
-use std::io::Write;
-use std::os::fd::OwnedFd;
-use std::os::unix::net::UnixStream;
+//! HTTP, as clients and servers in guests speak it.
 
 use quickthaw_daemon::fuzzing;
 use quickthaw_functions::Event;
 use quickthaw_functions::exchange::{Response, request_of};
 
 use crate::Target;
-use crate::http::{Arrival, Connection};
 
 pub const HEAD: Target = Target {
     name: "request-head",
@@ -66,38 +61,4 @@ pub const RESPONSE: Target = Target {
         b"HTTP/1.1 100 C\r\n\r\nHTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n".into()
     },
     check: |bytes| Response::read(bytes, true).is_ok(),
-};
-
-/// The bodies that the agent finds in `bytes` when they arrive `step` at a time.
-fn bodies(bytes: &[u8], step: usize) -> Vec<u8> {
-    let (mut client, agent) = UnixStream::pair().expect("there are descriptors");
-    agent.set_nonblocking(true).expect("it is a socket");
-    let (mut connection, mut arrivals) = (Connection::new(OwnedFd::from(agent).into()), Vec::new());
-    for piece in bytes.chunks(step) {
-        client.write_all(piece).expect("a piece fits the socket");
-        if connection.read(&mut arrivals).is_none() {
-            break;
-        }
-    }
-    let body = |arrival| match arrival {
-        Arrival::Request(request) => request.body.unwrap_or_default(),
-        Arrival::Part { bytes, .. } => bytes,
-    };
-    arrivals.into_iter().flat_map(body).collect()
-}
-
-pub const RUNTIME_API: Target = Target {
-    name: "runtime-api",
-    seed: || {
-        b"POST /a HTTP/1.1\r\nLambda-Runtime-Function-Response-Mode: streaming\r\n\
-        Transfer-Encoding: chunked\r\n\r\n1\r\nh\r\n0\r\nA: b\r\n\r\n\
-        POST /b HTTP/1.1\r\nContent-Length: 1\r\n\r\ni"
-            .into()
-    },
-    check: |bytes| {
-        let (whole, split) = (bodies(bytes, 1024), bodies(bytes, 7));
-        // Before malformed bytes, smaller pieces may get further.
-        assert!(whole.starts_with(&split) || split.starts_with(&whole), "the split changed a body");
-        whole.len() > 1
-    },
 };

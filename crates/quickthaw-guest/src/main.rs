@@ -40,7 +40,8 @@ use crate::hooks::Hooks;
 use crate::host::Host;
 use crate::http::{Arrival, Server};
 use crate::runtime_api::{Outcome, RuntimeApi};
-use crate::supervisor::{Source, Supervisor};
+use crate::supervisor::Supervisor;
+use crate::telemetry::Source;
 
 fn main() -> ExitCode {
     if std::process::id() != 1 {

@@ -13,6 +13,7 @@ use rustix::process::{
 };
 
 use crate::http;
+use crate::telemetry::Source;
 
 const EXTENSIONS: &str = "/opt/extensions";
 const API_VARIABLE: &str = "AWS_LAMBDA_RUNTIME_API";
@@ -27,12 +28,6 @@ const RUNTIME_VARIABLES: [&str; 7] = [
     "LAMBDA_TASK_ROOT",
     "_HANDLER",
 ];
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Source {
-    Function,
-    Extension,
-}
 
 pub struct Supervisor {
     /// Readable when a child has ended.

@@ -10,12 +10,20 @@ use std::time::{Duration, SystemTime};
 use quickthaw_protocol::MAX_EXTENSIONS;
 use serde_json::{Value, json};
 
-use crate::supervisor::Source;
-
 /// Output beyond this, between two batches, is dropped.
 const MAX_OUTPUT_BYTES: usize = 1 << 20;
 
+/// A line that has grown this long without an end becomes a record by itself.
+const MAX_LINE_BYTES: usize = 256 << 10;
+
 const SEND_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Whose output it is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Source {
+    Function,
+    Extension,
+}
 
 #[derive(Default)]
 pub struct Telemetry {
@@ -69,8 +77,9 @@ impl Telemetry {
         }
         self.output_bytes += text.len();
         for piece in text.split_inclusive(|&byte| byte == b'\n') {
-            self.partial[source as usize].extend(piece);
-            if piece.ends_with(b"\n") {
+            let line = &mut self.partial[source as usize];
+            line.extend(piece);
+            if piece.ends_with(b"\n") || line.len() >= MAX_LINE_BYTES {
                 self.end_line(source);
             }
         }
@@ -151,5 +160,20 @@ impl Subscriber {
         );
         stream.write_all(request.as_bytes())?;
         stream.read(&mut [0; 4096]).map(drop)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_without_an_end_does_not_grow_across_batches() {
+        let mut telemetry = Telemetry::default();
+        for _ in 0..10 {
+            telemetry.add_output(Source::Extension, &[b'.'; 100_000]);
+            telemetry.send();
+        }
+        assert!(telemetry.partial.iter().all(|line| line.len() < MAX_LINE_BYTES));
     }
 }

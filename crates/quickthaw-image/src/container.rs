@@ -124,13 +124,18 @@ impl Container {
         image: &Path,
     ) -> Result<()> {
         let mut root = Tree::create(scratch)?;
-        for (path, digest) in self.layers.iter().zip(self.config.rootfs().diff_ids()) {
-            let applied = self.apply(path, digest, &mut root);
-            applied.map_err(|source| Error::Layer { path: path.clone(), source })?;
-        }
+        self.stack(&mut root)?;
         engine::prepare(&mut root, scratch, entry, is_server).map_err(Error::Container)?;
         ext4::write(scratch, ROOT_LABEL, image)?;
         Ok(fs_err::remove_dir_all(scratch)?)
+    }
+
+    pub fn stack(&self, root: &mut Tree) -> Result<()> {
+        for (path, digest) in self.layers.iter().zip(self.config.rootfs().diff_ids()) {
+            let applied = self.apply(path, digest, root);
+            applied.map_err(|source| Error::Layer { path: path.clone(), source })?;
+        }
+        Ok(())
     }
 
     fn apply(&self, layer: &Path, digest: &str, root: &mut Tree) -> io::Result<()> {

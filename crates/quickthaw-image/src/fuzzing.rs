@@ -5,19 +5,42 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
+use sha2::{Digest, Sha256};
 use walkdir::WalkDir;
 
-use crate::archive::unpack;
+use crate::archive::{Tree, unpack};
+use crate::container::Container;
 use crate::npm::declaration::Declaration;
 use crate::pip::project;
 use crate::pip::requirements::{FILE, List, Requirements};
 use crate::pip::settings::Settings;
 use crate::pip::vendored::Vendored;
+use crate::task::Task;
+use crate::{Runtime, Spec, detect, kernel, npm, review};
+
+fn spec(source: &Path) -> Spec<'_> {
+    Spec {
+        source,
+        excluded: Path::new(""),
+        runtime: None,
+        handler: None,
+        is_server: false,
+        has_python_path: false,
+        layers: &[],
+        memory_mib: 128,
+        packages: &[],
+        kernel: None,
+    }
+}
 
 /// `name` is any file that lists Python packages.
 pub fn python_packages(dir: &Path, name: &str, bytes: &[u8]) -> io::Result<bool> {
     let [code, scratch] = ["code", "scratch"].map(|name| dir.join(name));
     fs_err::create_dir(&code)?;
+    // A lock file is read only for a project that has dependencies.
+    if ["uv.lock", "poetry.lock"].contains(&name) {
+        fs_err::write(code.join("pyproject.toml"), "project.dependencies = ['a']")?;
+    }
     fs_err::write(code.join(name), bytes)?;
     let lists = match name {
         FILE => List::read(&code, name.as_ref(), List::REQUIRED).map(|list| vec![list]),
@@ -58,4 +81,46 @@ pub fn archive(dir: &Path, bytes: &[u8]) -> io::Result<bool> {
         assert!(kind.is_dir() || kind.is_file() || kind.is_symlink());
     }
     Ok(is_accepted)
+}
+
+/// A function of one file, which is also taken for a program and for a kernel.
+pub fn source_file(dir: &Path, name: &Path, bytes: &[u8]) -> io::Result<bool> {
+    let mut task = Task::create(&dir.join("staged")).map_err(io::Error::other)?;
+    let Some(name) = name.file_name() else { return Ok(false) };
+    if task.tree.write(&Path::new("task").join(name), bytes).is_err() {
+        return Ok(false);
+    }
+    let file = File::open(task.code().join(name))?;
+    _ = (review::check_program(name.as_ref(), &file), kernel::find_payload(&file));
+    _ = review::doubts(&task, Runtime::DEFAULT_PYTHON, Default::default());
+    Vendored::in_dir(&task.code())?;
+    let imports = npm::sdk::wanted(&task)?;
+    for package in &imports {
+        let is_plain = package.matches('/').count() == 1 && !package.contains(['.', ' ', ':']);
+        assert!(is_plain, "npm would get {package:?}");
+    }
+    Ok(detect::detect(&task.code(), &task.opt(), &spec(dir)).is_ok() && !imports.is_empty())
+}
+
+/// An OCI layout with one layer. `documents` has the index, the manifest and the config, a line
+/// each. In them, `@1`, `@2` and `@3` stand for the digests of the last two and of the layer.
+pub fn container(dir: &Path, documents: &str, layer: &[u8]) -> io::Result<bool> {
+    let [image, root] = ["image", "root"].map(|name| dir.join(name));
+    let blobs = image.join("blobs/sha256");
+    fs_err::create_dir_all(&blobs)?;
+    fs_err::write(image.join("oci-layout"), "")?;
+    let store = |bytes: &[u8]| {
+        let digest = format!("{:x}", Sha256::digest(bytes));
+        fs_err::write(blobs.join(&digest), bytes).map(|()| format!("sha256:{digest}"))
+    };
+    let documents = documents.replace("@3", &store(layer)?);
+    let [index, manifest, config] = documents.lines().collect::<Vec<_>>()[..] else {
+        return Ok(false);
+    };
+    let manifest = manifest.replace("@2", &store(config.as_bytes())?);
+    fs_err::write(image.join("index.json"), index.replace("@1", &store(manifest.as_bytes())?))?;
+    let Ok(Some(container)) = Container::find(&image) else { return Ok(false) };
+    let stacked = container.stack(&mut Tree::create(&root)?);
+    assert_eq!(fs_err::read_dir(dir)?.count(), 2, "it wrote beside its root, or removed that");
+    Ok(stacked.is_ok() && container.entry(&spec(&image)).is_ok())
 }

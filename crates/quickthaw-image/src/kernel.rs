@@ -101,14 +101,14 @@ pub fn unpack(source: &Path, target: &Path) -> Result<()> {
 }
 
 /// The compressed kernel within a bzImage.
-struct Payload {
+pub struct Payload {
     start: u64,
     length: u64,
     decompressor: Tool,
 }
 
 /// `None` if `file` is an ELF kernel already.
-fn find_payload(file: &File) -> std::result::Result<Option<Payload>, KernelError> {
+pub fn find_payload(file: &File) -> std::result::Result<Option<Payload>, KernelError> {
     let read = |buffer: &mut [u8], at, if_short| {
         file.read_exact_at(buffer, at).map_err(|error| match error.kind() {
             io::ErrorKind::UnexpectedEof => if_short,

@@ -5,7 +5,7 @@
 //! Lambda has built in, a function gets those packages that its files import.
 
 pub mod declaration;
-mod sdk;
+pub mod sdk;
 mod settings;
 
 use std::collections::BTreeMap;
