@@ -254,9 +254,7 @@ impl Connection {
             None => self.router.call(request).await?,
         };
         // Closing an idle connection races with its next request. Closing with an answer does not.
-        let is_unwanted = self.daemon.drain.has_begun() || is_crowded;
-        // If a chunked request was pipelined, its head went unseen, and so may a length in it.
-        if (is_unwanted || is_chunked) && !response.status().is_informational() {
+        if (self.daemon.drain.has_begun() || is_crowded) && !response.status().is_informational() {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         Ok(response)

@@ -25,7 +25,8 @@ pub struct RawHead(Arc<Mutex<Vec<u8>>>);
 
 impl RawHead {
     /// Hyper hides a `Content-Length` that comes with a `Transfer-Encoding`. A proxy in front of us
-    /// may have believed it, so such a request is to be refused.
+    /// may have believed it, so such a request is to be refused. A pipelined one goes unseen here, but
+    /// hyper then closes the connection.
     pub fn has_length(&self) -> bool {
         let bytes = lock(&self.0);
         let mut fields = [httparse::EMPTY_HEADER; 100];
