@@ -105,6 +105,18 @@ has_kvm() {
     grep -qwE 'vmx|svm' /proc/cpuinfo && [[ -r /dev/kvm && -w /dev/kvm ]]
 }
 
+# Tests the debug build, unless QUICKTHAW_TEST_BINARY names another.
+# Tests that need KVM go to the lab if this machine has none.
+run_pytest() {
+    local runner=()
+    export QUICKTHAW_TEST_BINARY=${QUICKTHAW_TEST_BINARY:-$TARGET/debug/quickthaw}
+    export QUICKTHAW_TEST_DIR=${QUICKTHAW_TEST_DIR:-$TARGET/tmp}
+    if [[ -n ${QUICKTHAW_TEST_KVM:-} ]] && ! has_kvm; then
+        runner=(env "LAB_PRODUCT=$QUICKTHAW_TEST_BINARY" "$ROOT/scripts/lab" --)
+    fi
+    "${runner[@]}" pytest -q -ra -p no:cacheprovider "$@"
+}
+
 # Unpacks Debian packages, separated by commas, and what they depend on into a folder.
 extract_packages() {
     mmdebstrap --quiet --mode=chrootless --skip=check/chrootless --variant=extract \

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import store
 from cluster import Balancer, Host, mounts
-from harness import eventually, is_alive
+from harness import NEEDS_KVM, check_kvm, eventually, is_alive
 
 SCRATCH = Path(os.environ["QUICKTHAW_TEST_DIR"])
 IMAGES = SCRATCH / "image-cache"
@@ -40,6 +40,8 @@ def origin(session_folder, s3):
     host = Host(session_folder / "origin", IMAGES, s3, "origin", {}, {})
     try:
         assert host.publish() == 1
+        if NEEDS_KVM:
+            check_kvm(host.ok("GET", "/v1/functions"))
         yield host
     finally:
         host.stop()

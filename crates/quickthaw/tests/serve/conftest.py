@@ -1,9 +1,21 @@
+import json
 import os
 import tempfile
 from pathlib import Path
 
 import pytest
-from harness import BINARY, FLAGS, WORKER, Daemon, environment, eventually, is_alive, run
+from harness import (
+    BINARY,
+    FLAGS,
+    NEEDS_KVM,
+    WORKER,
+    Daemon,
+    check_kvm,
+    environment,
+    eventually,
+    is_alive,
+    run,
+)
 
 SCRATCH = Path(os.environ["QUICKTHAW_TEST_DIR"])
 
@@ -51,6 +63,8 @@ def serve(home):
         # A panic would not be JSON.
         assert daemon.logged("")
         assert not list((home / "daemon/uploads").iterdir())
+        if NEEDS_KVM:
+            check_kvm(json.loads(daemon.local("list", "--json").stdout))
 
 
 @pytest.fixture

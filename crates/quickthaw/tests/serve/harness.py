@@ -33,6 +33,9 @@ FUNCTIONS = ROOT / "crates/quickthaw/tests/functions"
 WORKER = FUNCTIONS / "worker"
 BINARY = os.environ["QUICKTHAW_TEST_BINARY"]
 VMM = os.environ.get("QUICKTHAW_TEST_VMM", "qemu")
+# `scripts/test kvm` sets the first, and the lab the second.
+NEEDS_KVM = "QUICKTHAW_TEST_KVM" in os.environ
+IS_IN_LAB = "QUICKTHAW_TEST_IN_LAB" in os.environ
 TOKEN = "a secret/for+tests"
 WITH_LOG = {"headers": {"X-Amz-Log-Type": "Tail"}}
 OPTIONS = {"memory_mib": 256, "timeout_seconds": 120, "vmm": VMM}
@@ -56,6 +59,11 @@ def run(*command, check=True, **options):
 def environment(home, **extra):
     kept = {name: value for name, value in os.environ.items() if name != "QUICKTHAW_REMOTE"}
     return {**kept, "QUICKTHAW_HOME": str(home), "QUICKTHAW_TOKEN": TOKEN, **extra}
+
+
+def check_kvm(listed):
+    """A deploy that falls back on the emulator must not pass for a test of KVM."""
+    assert listed and not any(function["emulated"] for function in listed)
 
 
 def zipped(files):

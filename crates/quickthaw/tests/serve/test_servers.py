@@ -10,10 +10,10 @@ import pytest
 import requests
 import websocket
 from conftest import new_home
-from harness import BINARY, FUNCTIONS, TOKEN, VMM, environment, eventually, run
+from harness import BINARY, FUNCTIONS, IS_IN_LAB, TOKEN, VMM, environment, eventually, run
 
 SITE = "/fn/site"
-TIMEOUT = 8
+TIMEOUT = 40 if IS_IN_LAB else 8
 
 
 @pytest.fixture(scope="module")
