@@ -11,7 +11,7 @@ import zlib
 from pathlib import Path
 
 import store
-from harness import BINARY, ROOT, Daemon, eventually, run, zipped
+from harness import BINARY, PATIENCE, ROOT, Daemon, eventually, run, zipped
 from proxy import Proxy
 
 APP = """
@@ -48,7 +48,8 @@ class Host(Daemon):
         home.mkdir(parents=True)
         (home / "cache").symlink_to(images)
         self.proxy = Proxy(s3.port)
-        env = store.variables(self.proxy.server_port, prefix) | env
+        patient = {"QUICKTHAW_STORE_TIMEOUT": "120"} if PATIENCE > 1 else {}
+        env = store.variables(self.proxy.server_port, prefix) | patient | env
         super().__init__(home, {"refresh_seconds": 0} | settings, env=env)
 
     def answer(self, event=None, name="f"):

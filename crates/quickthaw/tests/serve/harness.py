@@ -33,9 +33,9 @@ FUNCTIONS = ROOT / "crates/quickthaw/tests/functions"
 WORKER = FUNCTIONS / "worker"
 BINARY = os.environ["QUICKTHAW_TEST_BINARY"]
 VMM = os.environ.get("QUICKTHAW_TEST_VMM", "qemu")
-# `scripts/test kvm` sets the first, and the lab the second.
 NEEDS_KVM = "QUICKTHAW_TEST_KVM" in os.environ
-IS_IN_LAB = "QUICKTHAW_TEST_IN_LAB" in os.environ
+# The lab emulates the host too, so every wait is longer there.
+PATIENCE = 5 if "QUICKTHAW_TEST_IN_LAB" in os.environ else 1
 TOKEN = "a secret/for+tests"
 WITH_LOG = {"headers": {"X-Amz-Log-Type": "Tail"}}
 OPTIONS = {"memory_mib": 256, "timeout_seconds": 120, "vmm": VMM}
@@ -43,7 +43,7 @@ FLAGS = ["--memory", "256", "--timeout", "120", "--vmm", VMM]
 
 
 def eventually(check, seconds=120):
-    deadline = time.monotonic() + seconds
+    deadline = time.monotonic() + seconds * PATIENCE
     while not (value := check()):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.02)
@@ -131,7 +131,8 @@ class Daemon:
         headers = {**({"Authorization": f"Bearer {token}"} if token else {}), **(headers or {})}
         with requests.Session() as session:
             session.trust_env = False
-            return session.request(method, self.url + path, headers=headers, timeout=300, **options)
+            options |= {"headers": headers, "timeout": 300 * PATIENCE}
+            return session.request(method, self.url + path, **options)
 
     def connect(self, text):
         host, port = self.address.split(":")

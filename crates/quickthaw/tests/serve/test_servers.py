@@ -10,10 +10,10 @@ import pytest
 import requests
 import websocket
 from conftest import new_home
-from harness import BINARY, FUNCTIONS, IS_IN_LAB, TOKEN, VMM, environment, eventually, run
+from harness import BINARY, FUNCTIONS, PATIENCE, TOKEN, VMM, environment, eventually, run
 
 SITE = "/fn/site"
-TIMEOUT = 40 if IS_IN_LAB else 8
+TIMEOUT = 8 * PATIENCE
 
 
 @pytest.fixture(scope="module")
@@ -156,7 +156,7 @@ def test_clients_that_stall_or_leave_hold_nothing(serve):
         assert daemon.metric("resident_bytes") - before < 10 << 20
     with daemon.connect(request("GET /sleep/600")):
         eventually(lambda: "sleeping" in daemon.logs("site"))
-    eventually(lambda: is_idle(daemon), TIMEOUT / 2)
+    eventually(lambda: is_idle(daemon), TIMEOUT / 2 / PATIENCE)
     assert daemon.call("GET", SITE).headers["X-Quickthaw-Start"] == "warm"
 
 
