@@ -81,6 +81,11 @@ pub fn seize(tid: Tid, options: i32) -> io::Result<()> {
     request(libc::PTRACE_SEIZE, tid, options | libc::PTRACE_O_TRACESYSGOOD)
 }
 
+/// Replaces the options of a stopped tracee.
+pub fn set_options(tid: Tid, options: i32) -> io::Result<()> {
+    request(libc::PTRACE_SETOPTIONS, tid, options | libc::PTRACE_O_TRACESYSGOOD)
+}
+
 pub fn interrupt(tid: Tid) -> io::Result<()> {
     request(libc::PTRACE_INTERRUPT, tid, 0)
 }

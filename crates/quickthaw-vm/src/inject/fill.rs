@@ -19,13 +19,15 @@ use crate::layout::{Fill, Region};
 
 const HUGE_BYTES: u64 = PAGES_PER_HUGE * PAGE_SIZE;
 
-/// A thread that we do not trace, and whose id is cleared when it has ended.
+/// A thread whose id is cleared when it has ended. These are the flags of `pthread_create`, and QEMU's
+/// seccomp filter kills for any others.
 const THREAD: i32 = libc::CLONE_VM
     | libc::CLONE_FS
     | libc::CLONE_FILES
     | libc::CLONE_SIGHAND
     | libc::CLONE_THREAD
-    | libc::CLONE_UNTRACED
+    | libc::CLONE_SYSVSEM
+    | libc::CLONE_SETTLS
     | libc::CLONE_PARENT_SETTID
     | libc::CLONE_CHILD_CLEARTID;
 

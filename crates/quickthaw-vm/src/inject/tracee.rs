@@ -11,6 +11,8 @@ use super::stub::{STOP_SIGNAL, Stub};
 
 const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
 
+const EVENTS: i32 = libc::PTRACE_O_TRACEEXEC | libc::PTRACE_O_TRACECLONE;
+
 /// In `orig_rax`, this skips a call that is being entered, and keeps one from being restarted.
 const NO_CALL: u64 = u64::MAX;
 
@@ -73,7 +75,7 @@ impl Tracee {
     pub fn attach(pid: u32) -> io::Result<Self> {
         let pid = pid.cast_signed();
         let attached_at = Some(Instant::now());
-        ptrace::seize(pid, libc::PTRACE_O_TRACEEXEC | libc::PTRACE_O_TRACECLONE)?;
+        ptrace::seize(pid, EVENTS)?;
         let mut tracee = Self {
             pid,
             attached_at,
@@ -182,6 +184,8 @@ impl Tracee {
         let stub = self.stub.take().map_or_else(|| Stub::install(self.pid), Ok)?;
         let stub = self.stub.insert(stub);
         stub.save(self.pid, &resume)?;
+        // The threads that our calls make need not wait for us.
+        ptrace::set_options(self.pid, 0)?;
         // Every signal is blocked while a thread is being made.
         let blocked = ptrace::signal_mask(self.pid)?;
         ptrace::set_signal_mask(self.pid, blocked & !(1 << (STOP_SIGNAL - 1)))?;
@@ -202,6 +206,7 @@ impl Tracee {
 
     pub(super) fn give_back(&mut self, thread: &Borrowed) -> io::Result<()> {
         ptrace::set_registers(self.pid, thread.resume)?;
+        ptrace::set_options(self.pid, EVENTS)?;
         ptrace::set_signal_mask(self.pid, thread.blocked)
     }
 

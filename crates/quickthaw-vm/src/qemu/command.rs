@@ -14,6 +14,7 @@ use crate::{Kernel, Machine};
 pub struct Launch<'a> {
     pub binary: &'a Path,
     pub emulated: bool,
+    pub sandboxed: bool,
     pub machine: &'a Machine,
     pub memory: &'a File,
     /// Shared memory is written through to its file, and is left out of the saved state.
@@ -53,7 +54,7 @@ impl<'a> Launch<'a> {
                 "memory-backend-file,id=ram,size={memory_mib}M,align=2M,mem-path={file},share={share}"
             ),
         );
-        if !self.emulated {
+        if self.sandboxed {
             option("-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny");
         }
         option("-global", "virtio-mmio.force-legacy=false");

@@ -31,6 +31,8 @@ use crate::{IdleVmm, Kernel, Kind, Machine, Memory, Restored, Result, SnapshotFi
 pub struct Qemu {
     binary: PathBuf,
     platform: Platform,
+    /// Under its seccomp filter. Emulation is no security boundary, and so does not need one.
+    is_sandboxed: bool,
 }
 
 impl Qemu {
@@ -40,7 +42,8 @@ impl Qemu {
         if !kind.is_emulated() {
             platform::require_kvm()?;
         }
-        Ok(Self { platform: Platform::probe(kind, &binary, known)?, binary })
+        let platform = Platform::probe(kind, &binary, known)?;
+        Ok(Self { binary, platform, is_sandboxed: !kind.is_emulated() })
     }
 
     /// Without `memory`, the guest gets new shared memory.
@@ -66,6 +69,7 @@ impl Qemu {
         let launch = Launch {
             binary: &self.binary,
             emulated: self.platform.kind.is_emulated(),
+            sandboxed: self.is_sandboxed,
             machine,
             memory: &memory,
             shared,
@@ -241,5 +245,32 @@ impl IdleVmm for IdleQemu {
             vm.qmp.wait_for("RESUME")
         })?;
         Ok(backed.running(Box::new(vm)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::FileExt;
+
+    use quickthaw_prefetch::PageSet;
+
+    use super::*;
+    use crate::layout::{Fill, Layout};
+
+    #[test]
+    fn the_seccomp_filter_lets_private_huge_pages_be_filled() {
+        let qemu = Qemu { is_sandboxed: true, ..Qemu::locate(Kind::QemuTcg, None).unwrap() };
+        let machine = Machine { memory_mib: 8, vcpus: 1, drives: Vec::new(), network: None };
+        let file = Arc::new(tempfile::tempfile().unwrap());
+        file.write_all_at(&vec![7; 8 << 20], 0).unwrap();
+        let mut vm = qemu.start(&machine, Some(&file), None).unwrap();
+        vm.leave_memory_out(true).and_then(|()| vm.qmp.wait_for_answers()).unwrap();
+
+        let chunks = vec![PageRange::new(512, 1024), PageRange::new(1536, 2048)];
+        let fill = Some(Fill { file, chunks, skipped: PageSet::default(), threads: 2 });
+        let memory = Memory::Layered(Layout { fill, ..Layout::default() });
+        let backed = memory.back(&vm.process, || vm.find_memory()).unwrap();
+        vm.qmp.run_state().unwrap();
+        assert_eq!(backed.running(Box::new(vm)).layered.cost.private_huge_pages, 2);
     }
 }
