@@ -65,8 +65,9 @@ ROWS: dict[str, tuple[str, str, Callable[[Result], str]]] = {
         "all kinds of request, amid redeploys and killed VMMs; beside it, a daemon is killed",
         lambda it: (
             f"{it['requests']:,} requests, {it['wrong']} wrong, {it['events_lost']} events "
-            f"lost; at rest, {it['rest_mb'][0]} MB after a tenth, and "
-            f"{it['rest_mb'][-1]} MB at the end"
+            f"lost. At rest after the first and the last tenth: {it['rest_mb'][0]} and "
+            f"{it['rest_mb'][-1]} MB, {it['rest_descriptors'][0]} and "
+            f"{it['rest_descriptors'][-1]} descriptors. Busy: {max(it['busy_mb'])} MB at most"
         ),
     ),
 }

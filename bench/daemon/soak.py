@@ -31,6 +31,7 @@ class Traffic:
         self.daemon, self.may_die = daemon, may_die
         self.tally, self.accepted = collections.Counter[str](), set[str]()
         self.busy_mb: list[float] = []
+        self.last_kill = 0.0
 
     def send(self, kind: str, number: int, echo: str) -> Reply:
         connection = self.daemon.connect()
@@ -44,9 +45,13 @@ class Traffic:
         """Only the caller's own answer, or an error that names a killed VM, is right."""
         [kind] = random.Random(number).choices(list(MIX), list(MIX.values()))
         echo = f"/{number}." * (100_000 if kind == "large" else 1)
+        began = time.monotonic()
         try:
             reply = self.send(kind, number, echo)
         except ConnectionError:
+            # A server's answer is passed on as it comes, so its status may be gone already.
+            if kind == "site" and self.last_kill > began:
+                return "its VM was killed in mid-answer"
             time.sleep(0.05)
             return "no daemon" if self.may_die else f"wrong: {kind} broke off"
         if reply.status == {"event": 202, "dry": 204, "absent": 404}.get(kind):
@@ -68,8 +73,8 @@ class Traffic:
         kept = "".join(os.listdir(self.daemon.home / "daemon/failed-events"))
         return sum(event not in kept for event in self.accepted - ran)
 
-    def usage(self) -> tuple[float, float, int]:
-        """The median MB under load since the last call; then MB and descriptors at rest."""
+    def usage(self) -> tuple[float, float, float, int]:
+        """The median MB under load since the last call. At rest: MB, anonymous MB, descriptors."""
         busy_mb = round(statistics.median(self.busy_mb), 1)
         self.busy_mb.clear()
         self.settle()
@@ -77,7 +82,9 @@ class Traffic:
         for name in FUNCTIONS:
             self.daemon.connect().call("POST", f"/v1/functions/{name}/evict")
         time.sleep(2)
-        return busy_mb, round(megabytes(self.daemon.process.pid), 1), self.daemon.descriptors()
+        pid = self.daemon.process.pid
+        rest_mb, anonymous_mb = (round(megabytes(pid, it), 1) for it in ["Rss", "Anonymous"])
+        return busy_mb, rest_mb, anonymous_mb, self.daemon.descriptors()
 
     def leftovers(self) -> list[str]:
         for name in FUNCTIONS:
@@ -95,6 +102,7 @@ def kill_vmms(traffic: Traffic, stop: threading.Event) -> None:
             victim = random.choice(traffic.daemon.children())
             # A boot takes many rounds of this, so no deploy would ever end.
             if b"-incoming" in Path(f"/proc/{victim}/cmdline").read_bytes():
+                traffic.last_kill = time.monotonic()
                 os.kill(victim, signal.SIGKILL)
                 traffic.tally["VMMs killed"] += 1
 
@@ -148,10 +156,12 @@ def soak(template: Path) -> Result:
         other.settle()
         lost = main.lost_events() + other.lost_events()
         left = main.leftovers() + other.leftovers()
-    busy, memory, descriptors = zip(*usages, strict=True)
+    busy, memory, anonymous, descriptors = zip(*usages, strict=True)
     tally = main.tally + other.tally
     wrong = sum(count for outcome, count in tally.items() if outcome.startswith("wrong"))
-    is_flat = max(memory) <= 1.1 * memory[0] and max(descriptors) <= descriptors[0]
+    # The rest is the program's code, which the kernel maps and unmaps as it likes.
+    growth_mb = max(anonymous) - anonymous[0]
+    is_flat = growth_mb <= 0.1 * memory[0] and max(descriptors) <= descriptors[0]
     return {
         "requests": next(more),
         "wrong": wrong,
@@ -159,6 +169,7 @@ def soak(template: Path) -> Result:
         "left_behind": left,
         "busy_mb": busy,
         "rest_mb": memory,
+        "rest_anonymous_mb": anonymous,
         "rest_descriptors": descriptors,
         "tally": dict(sorted(tally.items())),
         "met": is_flat and not (wrong or lost or left) and tally["redeploys"] > 0,
