@@ -57,6 +57,12 @@ pub const PYTHON_LOCK: Target = Target {
     },
 };
 
+pub const PIP_SETTINGS: Target = Target {
+    name: "pip-settings",
+    seed: || b"[DEFAULT]\n; a\n--Log: b\n[install]\nfind_links = /c\n  https://d:e@f/".into(),
+    check: |text| fuzzing::pip_settings(&String::from_utf8_lossy(text), "https://f"),
+};
+
 /// The first line is the file's name.
 pub const SOURCE_FILE: Target = Target {
     name: "source-file",

@@ -1,5 +1,6 @@
 //! Files in the store, and profiles that ship in images.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use quickthaw_fleet::Index;
@@ -10,7 +11,7 @@ use quickthaw_prefetch::lookup::{Lookup, LookupKind};
 use quickthaw_prefetch::plan::{Plan, Shape};
 use quickthaw_prefetch::profile::{Extent, FileRecord, Profile};
 use quickthaw_prefetch::{FileId, PageRange};
-use quickthaw_store::{Config, Head, Manifest};
+use quickthaw_store::{Config, Head, Layers, Manifest, Objects, Result, Zip};
 use quickthaw_sys::envelope::Format;
 
 use crate::Target;
@@ -132,6 +133,40 @@ pub const INDEX: Target = Target {
             assert_eq!(blob.bytes_of(0..blob.frames.len()), 0..blob.size());
             blob.frames.iter().take(2).for_each(|frame| drop(frame.unpack(body)));
         }
+        true
+    },
+};
+
+/// A store in which every key has these contents.
+struct Object<'a>(&'a [u8]);
+
+impl Objects for Object<'_> {
+    fn list(&self) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+
+    fn read(&self, _: &str, range: Range<u64>) -> Result<Option<Vec<u8>>> {
+        let clamp = |at| usize::try_from(at).unwrap_or(usize::MAX).min(self.0.len());
+        Ok(Some(self.0[clamp(range.start)..clamp(range.end)].to_vec()))
+    }
+
+    fn create(&self, _: &str, _: &[u8]) -> Result<bool> {
+        panic!("reading a layer has written")
+    }
+
+    fn replace(&self, _: &str, _: &[u8]) -> Result<()> {
+        panic!("reading a layer has written")
+    }
+}
+
+pub const LAYER: Target = Target {
+    name: "layer",
+    seed: || include_bytes!("../../formats/v1/layer.bin").into(),
+    check: |bytes| {
+        let (layers, name) = (Layers(&Object(bytes)), "a".parse().expect("it is a name"));
+        let Ok(zip) = layers.fetch(&name, 1) else { return false };
+        let found = layers.find(&name, 1).ok().flatten();
+        assert_eq!(found.map(|layer| layer.zip), Some(Zip::of(&zip)));
         true
     },
 };

@@ -13,7 +13,7 @@ use crate::container::Container;
 use crate::npm::declaration::Declaration;
 use crate::pip::project;
 use crate::pip::requirements::{FILE, List, Requirements};
-use crate::pip::settings::Settings;
+use crate::pip::settings::{self, Layers, Settings};
 use crate::pip::vendored::Vendored;
 use crate::task::Task;
 use crate::{Runtime, Spec, detect, kernel, npm, review};
@@ -62,6 +62,16 @@ pub fn python_packages(dir: &Path, name: &str, bytes: &[u8]) -> io::Result<bool>
         }
     }
     Ok(has_lines)
+}
+
+/// Accepts a `pip.conf` that names `url` as a source.
+pub fn pip_settings(text: &str, url: &str) -> bool {
+    let mut layers = Layers::new();
+    if let Err(line) = settings::parse(text, &mut layers) {
+        assert!((1..=text.lines().count()).contains(&line), "it blames line {line}");
+        return false;
+    }
+    Settings::merge(layers).has_source(url)
 }
 
 pub fn npm_lock(dir: &Path, bytes: &[u8]) -> io::Result<bool> {

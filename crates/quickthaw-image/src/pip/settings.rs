@@ -54,7 +54,7 @@ const ESCAPED_IN_URL: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.');
 pub struct Settings(BTreeMap<String, String>);
 
 /// Values by the rank of their section, and their name.
-type Layers = BTreeMap<(usize, String), String>;
+pub type Layers = BTreeMap<(usize, String), String>;
 
 impl std::fmt::Debug for Settings {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -83,7 +83,7 @@ impl Settings {
         Ok(settings)
     }
 
-    fn merge(layers: Layers) -> Self {
+    pub fn merge(layers: Layers) -> Self {
         let mut merged = BTreeMap::new();
         for ((_, name), value) in layers {
             if DROPPED.contains(&name.as_str()) {
@@ -181,7 +181,7 @@ fn netrc() -> io::Result<Option<PathBuf>> {
 }
 
 /// Reads the syntax of Python's `configparser`. The error is the number of the line that breaks it.
-fn parse(text: &str, layers: &mut Layers) -> std::result::Result<(), usize> {
+pub fn parse(text: &str, layers: &mut Layers) -> std::result::Result<(), usize> {
     let mut entries: Vec<(&str, String, String)> = Vec::new();
     let mut sections = Vec::new();
     // A line that is indented further than the name above it continues that value.
