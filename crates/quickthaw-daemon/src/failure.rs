@@ -109,7 +109,7 @@ fn kind_of(error: &Error) -> fn(String) -> Failure {
         Error::Incompatible { .. }
         | Error::Vm(Unavailable { .. })
         | Error::Store(Vmm(Unavailable { .. })) => Failure::conflict,
-        Error::OnlyInSnapshot { source, .. } | Error::Foreseen { error: source, .. } => {
+        Error::OnlyInSnapshot { source, .. } | Error::WithLikelyCause { error: source, .. } => {
             kind_of(source)
         }
         _ => Failure::internal,

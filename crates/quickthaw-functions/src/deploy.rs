@@ -140,7 +140,7 @@ pub(crate) fn build(
     };
     let guests = BuildGuests { vmms, function: &manifest, observer, warnings: Default::default() };
     let spec = deployment.spec(home)?;
-    let Images { entry, drives, runtime, handler, doubts } =
+    let Images { entry, drives, runtime, handler, warnings } =
         quickthaw_image::build(&spec, &home.image_cache(), &mut draft.seals, &guests, observer)?;
     let runtime = runtime.map(|runtime| runtime.to_string());
     let chosen = Config { runtime, handler, ..config.clone() };
@@ -150,9 +150,9 @@ pub(crate) fn build(
 
     draft.add_samples(samples.iter().map(Event::bytes))?;
     let built = snapshot_images(draft, &manifest, vmms, observer);
-    built.map_err(|error| match (error, doubts.into_iter().next()) {
+    built.map_err(|error| match (error, warnings.into_iter().next()) {
         (error @ Error::Function { .. }, Some(cause)) => {
-            Error::Foreseen { error: error.into(), cause }
+            Error::WithLikelyCause { error: error.into(), cause }
         }
         (error, _) => error,
     })

@@ -24,7 +24,7 @@ pub enum Error {
     Function { during: String, error: FunctionError },
     /// The function has failed, and the build had seen a likely cause.
     #[error("{error}")]
-    Foreseen { error: Box<Error>, cause: String },
+    WithLikelyCause { error: Box<Error>, cause: String },
     #[error("the snapshot of {name} does not fit this host: {difference}")]
     Incompatible { name: Name, difference: String },
     #[error("version {number} of {name} holds the state of a VM, which a boot would lose")]
@@ -74,7 +74,7 @@ impl Hinted for Error {
             Self::NoRequest { .. } => {
                 Some(Hint::new(r#"write one like {"method": "GET", "path": "/"}"#))
             }
-            Self::Foreseen { cause, .. } => Some(Hint::new(cause.clone())),
+            Self::WithLikelyCause { cause, .. } => Some(Hint::new(cause.clone())),
             Self::Event(error) => error.hint(),
             Self::Store(error) => error.hint(),
             Self::Image(error) => error.hint(),

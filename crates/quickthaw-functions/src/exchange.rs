@@ -93,7 +93,10 @@ pub fn request_of(event: &Event) -> Result<Vec<u8>, String> {
 /// A status from 500 up is the function's error.
 pub(crate) fn exchange(dialer: &Dialer, request: &Request, timeout: Duration) -> Answer {
     let invalid = |cause| {
-        FunctionError::passing("Request.Invalid", format!("the event is no HTTP request: {cause}"))
+        FunctionError::recoverable(
+            "Request.Invalid",
+            format!("the event is no HTTP request: {cause}"),
+        )
     };
     let bytes = match request.is_rehearsal {
         true => PING.to_vec(),
@@ -108,12 +111,12 @@ pub(crate) fn exchange(dialer: &Dialer, request: &Request, timeout: Duration) ->
     });
     match response {
         Ok(Response { status: 503, .. }) => {
-            Err(FunctionError::passing(UNAVAILABLE, "it answered 503"))
+            Err(FunctionError::recoverable(UNAVAILABLE, "it answered 503"))
         }
         Ok(_) if request.is_rehearsal => Ok(Vec::new()),
         Ok(Response { status: status @ 500.., body, .. }) => {
             let message = format!("it answered {status}: {:.1000}", String::from_utf8_lossy(&body));
-            Err(FunctionError::passing("Server.Error", message))
+            Err(FunctionError::recoverable("Server.Error", message))
         }
         Ok(response) => Some(response.into_result())
             .filter(|result| result.len() <= MAX_PAYLOAD_BYTES)
@@ -123,7 +126,7 @@ pub(crate) fn exchange(dialer: &Dialer, request: &Request, timeout: Duration) ->
             Some(failure) => Err(failure.clone()),
             // Some servers hang up on a request that they do not know.
             None if request.is_rehearsal => Ok(Vec::new()),
-            None => Err(FunctionError::passing(
+            None => Err(FunctionError::recoverable(
                 "Server.Error",
                 format!("its answer is unusable: {error}"),
             )),

@@ -69,7 +69,7 @@ impl Dialer {
     }
 
     /// Keeps further requests from the server, and lets those finish that it has.
-    pub fn condemn(&self, failure: FunctionError) {
+    pub fn mark_failed(&self, failure: FunctionError) {
         self.failure.get_or_init(|| failure);
     }
 }

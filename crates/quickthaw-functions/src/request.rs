@@ -168,7 +168,7 @@ impl FunctionError {
     }
 
     /// The guest can go on.
-    pub fn passing(error_type: &str, message: impl Into<String>) -> Self {
+    pub fn recoverable(error_type: &str, message: impl Into<String>) -> Self {
         Self { fatal: false, ..Self::fatal(error_type, message) }
     }
 

@@ -62,7 +62,7 @@ fn build_container(
         drives: vec![ROOT_IMAGE.into()],
         runtime: None,
         handler,
-        doubts: Vec::new(),
+        warnings: Vec::new(),
     })
 }
 
@@ -115,8 +115,8 @@ fn build_function(
     }
 
     observer.step("Building the function's image");
-    let doubts = review::doubts(&task, runtime, base::libraries(&mut image)?)?;
-    doubts.iter().for_each(|doubt| observer.warn(doubt));
+    let warnings = review::warnings(&task, runtime, base::libraries(&mut image)?)?;
+    warnings.iter().for_each(|warning| observer.warn(warning));
     if !matches!(runtime, Runtime::Node(_)) {
         interpreter.compile(task.path(), "/var")?;
     }
@@ -124,7 +124,7 @@ fn build_function(
     fs_err::remove_dir_all(task.path())?;
     timed("sealing the function's image", || seals.add(TASK_IMAGE))?;
     let drives = vec![ROOT_IMAGE.into(), TASK_IMAGE.into()];
-    Ok(Images { entry, drives, runtime: Some(runtime), handler, doubts })
+    Ok(Images { entry, drives, runtime: Some(runtime), handler, warnings })
 }
 
 enum Dependencies {

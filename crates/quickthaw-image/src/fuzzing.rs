@@ -102,7 +102,7 @@ pub fn source_file(dir: &Path, name: &Path, bytes: &[u8]) -> io::Result<bool> {
     }
     let file = File::open(task.code().join(name))?;
     _ = (review::check_program(name.as_ref(), &file), kernel::find_payload(&file));
-    _ = review::doubts(&task, Runtime::DEFAULT_PYTHON, Default::default());
+    _ = review::warnings(&task, Runtime::DEFAULT_PYTHON, Default::default());
     Vendored::in_dir(&task.code())?;
     let imports = npm::sdk::wanted(&task)?;
     for package in &imports {

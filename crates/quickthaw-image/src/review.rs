@@ -36,7 +36,7 @@ pub fn check_program(name: &Path, file: &File) -> Result<()> {
 }
 
 /// `libraries` are the names of those in the root image.
-pub fn doubts(
+pub fn warnings(
     task: &Task,
     runtime: Runtime,
     mut libraries: BTreeSet<String>,

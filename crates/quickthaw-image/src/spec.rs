@@ -49,7 +49,7 @@ pub struct Images {
     pub runtime: Option<Runtime>,
     pub handler: Option<String>,
     /// What is likely to make the function fail, each with the way out.
-    pub doubts: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 /// How the function's process is started in the guest.

@@ -215,6 +215,11 @@ impl<V: Numbered> Head<V> {
         self.resolve(name, wanted).map(V::number)
     }
 
+    /// The same, but never an alias's other version.
+    pub fn main_number(&self, name: &Name, qualifier: &Qualifier) -> Result<u64> {
+        self.route(name, qualifier, 1.0)
+    }
+
     /// A number that this head has never given out or held.
     pub fn reserve(&mut self) -> u64 {
         let highest = self.versions.iter().map(V::number).fold(self.reserved, u64::max);

@@ -124,6 +124,13 @@ pub struct Mapping {
     pub path: PathBuf,
 }
 
+impl Mapping {
+    /// Overlayfs may add its own high bits. A device's number differs there too, so it cannot help.
+    pub fn has_inode(&self, inode: u64) -> bool {
+        (self.inode ^ inode) << 32 == 0
+    }
+}
+
 /// The mappings of files in a process or thread, in order of address.
 pub fn file_mappings(pid: u32) -> io::Result<Vec<Mapping>> {
     let maps = fs::read(format!("/proc/{pid}/maps"))?;

@@ -57,7 +57,7 @@ pub async fn serve(daemon: &Arc<Daemon>, admitted: Admitted) -> Outcome<Response
     };
     let answer = match &answered {
         Ok((response, _)) if !response.status().is_server_error() => Ok(Vec::new()),
-        Ok((response, _)) => Err(FunctionError::passing(
+        Ok((response, _)) => Err(FunctionError::recoverable(
             "Server.Error",
             format!("it answered {}", response.status()),
         )),
@@ -117,7 +117,7 @@ fn repeatable(head: &Parts) -> Option<Event> {
 type Answered = (Response<Incoming>, Upstream);
 
 fn unusable(cause: impl std::fmt::Display) -> FunctionError {
-    FunctionError::passing("Server.Error", format!("its answer is unusable: {cause}"))
+    FunctionError::recoverable("Server.Error", format!("its answer is unusable: {cause}"))
 }
 
 async fn send(
@@ -163,7 +163,7 @@ fn check(answered: Answered, wants_upgrade: bool) -> Result<Answered, FunctionEr
 /// The guest may hang as a whole, so later requests go to another.
 fn timeout(dialer: &Dialer, limit: Duration) -> FunctionError {
     let error = FunctionError::timeout(limit, " without the start of an answer");
-    dialer.condemn(error.clone());
+    dialer.mark_failed(error.clone());
     error
 }
 

@@ -90,8 +90,7 @@ fn find_vmm(inode: u64) -> Option<u32> {
 }
 
 fn regions_in(pid: u32, inode: u64) -> Vec<Region> {
-    // Overlayfs may add its own high bits. A device's number differs there too, so it cannot help.
-    let is_memory = |m: &Mapping| m.is_copy_on_write && (m.inode ^ inode) << 32 == 0;
+    let is_memory = |mapping: &Mapping| mapping.is_copy_on_write && mapping.has_inode(inode);
     let region = |Mapping { addresses, offset, .. }| Region {
         address: addresses.start,
         pages: PageRange::covering(offset, addresses.end - addresses.start),

@@ -159,9 +159,8 @@ impl QemuVm {
         let cached = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
         let inode = statx(&*self.memory, "", cached, StatxFlags::INO)?.stx_ino;
         let size = self.machine.memory_bytes();
-        let is_memory = |Mapping { addresses, inode: mapped, .. }: &Mapping| {
-            // Overlayfs may add its own high bits.
-            addresses.end - addresses.start == size && (mapped ^ inode) << 32 == 0
+        let is_memory = |mapping: &Mapping| {
+            mapping.addresses.end - mapping.addresses.start == size && mapping.has_inode(inode)
         };
         let mapping = file_mappings(self.process.id())?.into_iter().find(is_memory);
         let mapping =

@@ -69,7 +69,7 @@ pub async fn add(
     let fields = Fields::parse(&body)?;
     let added = edit(&daemon, name, move |name, head| {
         if !qualifier.key().is_empty() {
-            head.route(name, &qualifier, 1.0)?;
+            head.main_number(name, &qualifier)?;
         }
         let statements = head.properties.policies.entry(qualifier.key()).or_default();
         let mut fields = fields.clone();

@@ -84,7 +84,7 @@ pub async fn create(
             Qualifier::Number(_) => {
                 return Err(Failure::invalid("a URL is for a function or an alias"));
             }
-            Qualifier::Alias(_) => drop(head.route(name, &qualifier, 1.0)?),
+            Qualifier::Alias(_) => drop(head.main_number(name, &qualifier)?),
             Qualifier::Latest => {}
         }
         if find(head, name, &qualifier).is_ok() {

@@ -108,7 +108,7 @@ impl View {
             return Ok(Self::unbuilt(update));
         }
         let wanted =
-            Some(head.route(name, qualifier, 1.0)?).filter(|_| *qualifier != Qualifier::Latest);
+            Some(head.main_number(name, qualifier)?).filter(|_| *qualifier != Qualifier::Latest);
         Ok(Self::stored(&*daemon.registry.manifest(name, wanted)?))
     }
 
