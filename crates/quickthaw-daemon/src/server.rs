@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::io;
 use std::iter::zip;
 use std::net::SocketAddr;
+use std::num::NonZeroU32;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -21,7 +22,7 @@ use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use quickthaw_sys::OrLog;
-use socket2::{SockFilter, SockRef, TcpKeepalive};
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::signal::unix::{SignalKind, signal};
@@ -42,14 +43,6 @@ pub const MAX_CONNECTIONS: usize = 1024;
 const LINGER: Duration = Duration::from_secs(2);
 /// How long packets that are on their way get to arrive. Far more than a data centre needs.
 const ROUND_TRIP: Duration = Duration::from_millis(100);
-
-/// A classic BPF program that drops the packets which open a connection.
-const DROP_SYN: [SockFilter; 4] = [
-    SockFilter::new(0x30, 0, 0, 13),       // ldb [13], the TCP flags
-    SockFilter::new(0x45, 0, 1, 0x02),     // jset #SYN
-    SockFilter::new(0x06, 0, 0, 0),        // ret #0
-    SockFilter::new(0x06, 0, 0, u32::MAX), // ret #-1
-];
 
 pub async fn run(daemon: &Arc<Daemon>) -> Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
@@ -136,9 +129,9 @@ impl Server {
     }
 
     /// Closing a listener resets the connections in its backlog, whose clients cannot tell whether
-    /// their request ran. So new ones are kept out first; they try again, and are plainly refused.
+    /// their request ran. So new ones are plainly refused first.
     async fn close_listener(&self, listener: TcpListener) {
-        SockRef::from(&listener).attach_filter(&DROP_SYN).or_log("keep new connections out");
+        refuse_new_connections(&SockRef::from(&listener)).or_log("keep new connections out");
         tokio::select! { () = self.accept(&listener) => {}, () = sleep(ROUND_TRIP) => {} }
         self.accept_backlog(listener).or_log("empty the listener's backlog");
     }
@@ -285,6 +278,13 @@ impl Connection {
     }
 }
 
+/// Binds `listener` to a device that does not exist. Handshakes that have begun still end in its
+/// backlog. A packet filter would do too, but newer kernels allow that only with `CAP_NET_ADMIN`.
+fn refuse_new_connections(listener: &SockRef<'_>) -> io::Result<()> {
+    // On Linux this is the same call for IPv6.
+    listener.bind_device_by_index_v4(NonZeroU32::new(i32::MAX.cast_unsigned()))
+}
+
 #[cfg(test)]
 mod tests {
     use std::io::{Read, Write};
@@ -293,13 +293,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_filter_keeps_new_connections_out_and_spares_the_backlog() {
+    fn new_connections_are_refused_and_the_backlog_is_spared() {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap();
         let mut early = TcpStream::connect(address).unwrap();
-        SockRef::from(&listener).attach_filter(&DROP_SYN).unwrap();
-        let late = TcpStream::connect_timeout(&address, ROUND_TRIP);
-        assert_eq!(late.unwrap_err().kind(), io::ErrorKind::TimedOut);
+        refuse_new_connections(&SockRef::from(&listener)).unwrap();
+        let late = TcpStream::connect(address);
+        assert_eq!(late.unwrap_err().kind(), io::ErrorKind::ConnectionRefused);
 
         early.write_all(b"request").unwrap();
         let mut request = [0; 7];
