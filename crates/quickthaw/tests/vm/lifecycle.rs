@@ -15,14 +15,15 @@ const SECOND_VERSION: &str = "def handler(event, context):\n    return context.f
 #[test]
 fn a_running_clone_outlives_a_redeploy_and_a_delete() {
     let home = Home::with_probe();
-    let mut clone = home.start("probe", &json!({"do": "wait", "seconds": 1}), &["--cold"]);
+    let mut clone = home.start("probe", &json!({"do": "wait", "seconds": 8}), &["--cold"]);
     wait_for_stderr(&mut clone, "waiting");
     // Stopping only the host process holds the version, and lets the guest finish in time.
     signal("STOP", clone.id());
     home.deploy("probe", &home.source("v2", SECOND_VERSION), &[]).ok();
     assert_eq!(home.invoke("probe", &json!({}), &[]).json(), "2");
     home.run(&["delete", "probe"]).ok();
-    assert!(home.version_folder("probe", 1).exists() && !home.version_folder("probe", 2).exists());
+    assert!(home.version_folder("probe", 1).exists());
+    assert!(!home.version_folder("probe", 2).exists());
     home.invoke("probe", &json!({}), &[]).fails_with("there is no function named probe");
     signal("CONT", clone.id());
     assert_eq!(Outcome::of(clone).json()["intact"], true);
