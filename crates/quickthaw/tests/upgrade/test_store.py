@@ -1,6 +1,7 @@
 """Today's binary on the release's local store, events and secret."""
 
 import json
+import os
 
 import pytest
 from harness import FLAGS, TOKEN, eventually, run
@@ -60,7 +61,8 @@ def test_a_strategy_uses_what_the_release_derived(stored, home, strategy):
     assert json.loads(done.stdout) == stored.answers[1]
     assert json.loads(report.read_text())["start"] == "restore"
     # A file that today's binary cannot read is ignored with a warning, or made again.
-    assert done.stderr == ""
+    without_root = "warning: the profile comes from the mincore recorder, and not from eBPF\n"
+    assert done.stderr in ["", without_root * (os.geteuid() != 0)]
     assert before and before.items() <= stamps(derived).items()
 
 
