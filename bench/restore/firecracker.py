@@ -50,7 +50,7 @@ def on_disk(rig: Rig, subject: Subject) -> Iterator[Path]:
 
 def compare(rig: Rig, folder: Path, variants: list[str], *options: object) -> Json:
     """The instrument itself checks each answer against the snapshot."""
-    variants = [v for v in variants if rig.has_userfaultfd or v != "reap"]
+    variants = rig.allowed(variants)
     command = ["quickthaw-instrument", "firecracker", folder, *variants, *options]
     found = json.loads(run(*command, home=rig.home))
     runs = {v: series["runs"] for v, series in zip(variants, found.pop("series"), strict=True)}

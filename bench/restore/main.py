@@ -64,8 +64,8 @@ def main() -> None:
     rig, size = Rig(options.work.resolve()), options.size
     results = Results(rig.work / size.name)
     chosen = (size.experiments or list(EXPERIMENTS)) if options.only is None else options.only
-    if not rig.has_userfaultfd:
-        say("SKIPPED: reap, which needs root or access to /dev/userfaultfd")
+    for strategy, need in rig.forbidden.items():
+        say(f"SKIPPED: {strategy}, which needs {need}")
     for name in chosen if options.again else []:
         results.forget(name)
     for name in chosen:

@@ -78,14 +78,23 @@ class Rig:
         run("quickthaw", "deploy", subject.name, folder, *options, *event, home=self.home)
         shutil.rmtree(folder)
         # The baselines record now, so that copies of the function come with their recordings.
-        for strategy in ["faasnap", "reap"] if self.has_userfaultfd else ["faasnap"]:
+        for strategy in self.allowed(["faasnap", "reap"]):
             run("quickthaw", "invoke", subject.name, *event, "--strategy", strategy, home=self.home)
         marker.parent.mkdir(exist_ok=True)
         marker.touch()
 
     @property
-    def has_userfaultfd(self) -> bool:
-        return os.geteuid() == 0 or os.access("/dev/userfaultfd", os.R_OK | os.W_OK)
+    def forbidden(self) -> dict[str, str]:
+        """The baselines that this user cannot run as their papers describe, and what each needs."""
+        if os.geteuid() == 0:
+            return {}
+        needs = {"snapbpf": "root for eBPF"}
+        if not os.access("/dev/userfaultfd", os.R_OK | os.W_OK):
+            needs["reap"] = "root or access to /dev/userfaultfd"
+        return needs
+
+    def allowed(self, variants: list[str]) -> list[str]:
+        return [variant for variant in variants if variant not in self.forbidden]
 
     def event_file(self, event: Json) -> Path:
         path = self.work / "event.json"
@@ -104,7 +113,7 @@ class Rig:
         """Runs `quickthaw bench` or the instrument, and checks every result that a guest gave."""
         self.deploy(subject)
         event = subject.workload.event(subject.measured, ratio, self.emulated)
-        variants = [v for v in variants if self.has_userfaultfd or v != "reap"]
+        variants = self.allowed(variants)
         options = ["--event", self.event_file(event), "--rounds", rounds]
         found = json.loads(run(*tool, subject.name, *variants, *options, home=home or self.home))
         results = {result for series in found["series"] for result in series["results"]}

@@ -55,6 +55,11 @@ def test_the_page_works_as_printed(page, places, tmp_path):
     text = "\n".join(line for line in script(page) if not line.startswith(ELSEWHERE))
     if "firecracker" in text and not FIRECRACKER:
         pytest.skip("needs Firecracker")
+    if "./restore-and-request" in text:
+        if not os.access("/dev/kvm", os.R_OK | os.W_OK):
+            pytest.skip("needs /dev/kvm")
+        shutil.copy(Path(__file__).with_name("restore-and-request"), tmp_path)
+        text = f"./restore-and-request create\n{text}"
     for placeholder, own in places.items():
         text = text.replace(placeholder, own)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
