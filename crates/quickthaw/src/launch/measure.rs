@@ -85,6 +85,9 @@ impl Measure {
             return Ok(output::json(&report)?);
         }
         report.print(self.drop_caches)?;
+        if evicted_share < 0.5 {
+            output::hint("pages stay in memory while another process maps them; end that first");
+        }
         if self.timeline {
             let timelines = Start::ALL.into_iter().map(|start| experiment.watch(start));
             draw(&timelines.collect::<Result<Vec<_>, _>>()?)?;

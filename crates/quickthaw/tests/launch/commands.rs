@@ -88,6 +88,9 @@ fn measure_evicts_times_and_draws() {
     let disks: Vec<_> = chart.lines().filter(|line| line.contains("disk |")).collect();
     assert!(disks.len() == 3 && chart.contains('█'), "{chart}");
 
+    let in_use = r#"cp /usr/bin/sleep .; ./sleep 60 & "$Q" program measure --rounds 1 ./sleep 0 2>&1; kill $!"#;
+    assert!(sandbox.run(in_use).contains("hint: pages stay in memory"));
+
     let failed = sandbox.output(r#""$Q" program measure false"#);
     assert!(String::from_utf8_lossy(&failed.stderr).contains("(exit status: 1)\nhint: run it"));
 }
