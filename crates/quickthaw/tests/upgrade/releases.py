@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -117,6 +118,11 @@ class Host(Daemon, cluster.Host):
 
     def writes(self):
         return [request for request in self.proxy.requests if request.method not in ("GET", "HEAD")]
+
+
+def agent_version(source):
+    text = (source / "crates/quickthaw-protocol/src/lib.rs").read_text()
+    return re.search(r"const VERSION: u32 = (\d+)", text)[1]
 
 
 def new_home(folder):

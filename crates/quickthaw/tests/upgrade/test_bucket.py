@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import store
-from harness import eventually
-from releases import IMAGES, NEW, OLD, Host, another_qemu, assert_refused
+from harness import ROOT, eventually
+from releases import IMAGES, NEW, OLD, SOURCE, Host, agent_version, another_qemu, assert_refused
 from surface import metric_facts
 
 NUMBERS = itertools.count()
@@ -101,8 +101,22 @@ def test_an_upgraded_host_completes_what_it_had_fetched_in_part(host, origin):
 def test_old_and_new_hosts_share_a_bucket_through_a_deploy_and_a_rollback(host, prefix, origin):
     at_once = {"QUICKTHAW_STALENESS": "0"}
     old, new = (host(build, prefix, at_once) for build in [OLD, NEW])
-    assert new.deploy_counter("new")["versions"] == [1, 2, 3]
+    assert old.deploy_counter("old")["versions"] == [1, 2, 3]
     assert old.restored("counter") == new.restored("counter") != origin.answers[1]
+    new.roll_back(2)
+    assert old.restored("counter") == new.restored("counter") == origin.answers[2]
+
+
+@pytest.mark.slow
+def test_an_old_host_refuses_a_newer_agent_until_a_rollback(host, prefix, origin):
+    if agent_version(SOURCE) == agent_version(ROOT):
+        pytest.skip("the release has today's agent")
+    at_once = {"QUICKTHAW_STALENESS": "0"}
+    old, new = (host(build, prefix, at_once) for build in [OLD, NEW])
+    assert new.deploy_counter("new")["versions"] == [1, 2, 3]
+    assert new.restored("counter")["tag"] == "new"
+    assert old.invoke({}, "counter").status_code == 500
+    assert "a newer Quickthaw made it" in old.log_file.read_text()
     new.roll_back(2)
     assert old.restored("counter") == new.restored("counter") == origin.answers[2]
 
