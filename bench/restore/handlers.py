@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from orchestrator import MEASURED, RECORDED, Vm, reset
+from orchestrator import MEASURED, RECORDED, Vm, page_cache
 from rig import Failure, Json, run
 
 EXAMPLES = {"on demand": "uffd_on_demand_handler", "fault all": "uffd_fault_all_handler"}
@@ -82,8 +82,7 @@ def series(folder: Path, state: str, checksum: int, rounds: int) -> dict[str, li
                 run("cp", "-a", folder / "learnt", folder / "snapshots", home=folder)
                 with handler(folder, name, state):
                     others = [folder / state, *folder.glob("snapshots/*/*")]
-                    reset(folder / MEMORY, others, cache == "cached")
-                    with Vm(folder) as vm:
+                    with page_cache(folder / MEMORY, others, cache == "cached"), Vm(folder) as vm:
                         found = vm.restore(state, SOCKET, MEASURED, "Uffd")
                 if found.pop("checksum") != checksum:
                     raise Failure(f"with {name}, {cache}, the pages differ from the snapshot's")

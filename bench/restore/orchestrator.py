@@ -7,7 +7,8 @@ import select
 import socket
 import subprocess
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Self
 
@@ -80,21 +81,36 @@ class Vm:
         self.call("PUT /snapshot/create", snapshot_path=state, mem_file_path=memory)
 
 
-def reset(memory: Path, others: Iterable[Path], is_cached: bool) -> None:
+def hold(path: Path) -> mmap.mmap:
+    """Reads a file, and maps it, since a host may reclaim unmapped pages within seconds."""
+    with path.open("rb", buffering=0) as file:
+        while file.read(1 << 20):
+            pass
+        return mmap.mmap(file.fileno(), 0, mmap.MAP_SHARED | mmap.MAP_POPULATE, mmap.PROT_READ)
+
+
+def release(path: Path) -> None:
+    with path.open("rb") as file:
+        os.fdatasync(file)
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+@contextmanager
+def page_cache(memory: Path, others: Iterable[Path], is_cached: bool) -> Iterator[None]:
     """Fills or empties the page cache of a memory file and the files that go with it."""
-    for path in [memory, *filter(Path.is_file, others)]:
-        with path.open("rb", buffering=0) as file:
-            while is_cached and file.read(1 << 20):
-                pass
+    with ExitStack() as held:
+        for path in [memory, *filter(Path.is_file, others)]:
             if not is_cached:
-                os.fdatasync(file)
-                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-    if not is_cached and cached_bytes(memory):
-        raise Failure(f"{memory} stays in the page cache")
-    # As the other measurements do, on a machine that hands free memory back to its host.
-    with mmap.mmap(-1, memory.stat().st_size, flags=mmap.MAP_PRIVATE) as primed:
-        primed.madvise(mmap.MADV_HUGEPAGE)
-        primed[:: mmap.PAGESIZE] = bytes(len(primed) // mmap.PAGESIZE)
+                release(path)
+            elif path.stat().st_size:
+                held.enter_context(hold(path))
+        if not is_cached and cached_bytes(memory):
+            raise Failure(f"{memory} stays in the page cache")
+        # As the other measurements do, on a machine that hands free memory back to its host.
+        with mmap.mmap(-1, memory.stat().st_size, flags=mmap.MAP_PRIVATE) as primed:
+            primed.madvise(mmap.MADV_HUGEPAGE)
+            primed[:: mmap.PAGESIZE] = bytes(len(primed) // mmap.PAGESIZE)
+        yield
 
 
 def cached_bytes(path: Path) -> int:

@@ -12,7 +12,7 @@ from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
 
-from orchestrator import MEASURED, RECORDED, Vm, cached_bytes, reset
+from orchestrator import MEASURED, RECORDED, Vm, cached_bytes, hold, page_cache
 from rig import Failure, Json, run
 
 STATE, MEMORY, BY_HAND = "third.state", "third", "by-hand"
@@ -58,7 +58,8 @@ def record_by_hand(folder: Path) -> None:
 
 def learn_beside_clones(folder: Path) -> int:
     """Three restores under `--learn`. Returns the bytes that the cache has lost meanwhile."""
-    reset(folder / MEMORY, [], is_cached=True)
+    # Mapped pages could not be lost.
+    hold(folder / MEMORY).close()
     with ExitStack() as clones:
         for _ in range(CLONES):
             clone = clones.enter_context(Vm(folder))
@@ -92,8 +93,7 @@ def measure(folder: Path, variant: str, is_cached: bool) -> Json:
     wrapper = {"stock": ["env"], "by hand": ["env", *EXEC, "--"]}.get(variant, learner(home))
     memory = BY_HAND if variant == "by hand" else MEMORY
     others = [folder / STATE, *folder.glob(f"{memory}.quickthaw/*"), *home.glob("snapshots/*/*")]
-    reset(folder / memory, others, is_cached)
-    with Vm(folder, wrapper) as vm:
+    with page_cache(folder / memory, others, is_cached), Vm(folder, wrapper) as vm:
         found = vm.restore(STATE, memory, MEASURED)
     if action and last_action(folder) != action:
         raise Failure(f"the {variant} restore was not {action}")

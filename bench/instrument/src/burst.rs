@@ -50,8 +50,9 @@ pub fn compare(stores: &[Local], clones: usize, trial: &Trial) -> anyhow::Result
     for (_, index) in turns(trial.rounds, series.len()) {
         let strategy = &trial.strategies[index];
         functions.iter().try_for_each(Version::evict)?;
+        let mut held = Vec::new();
         for function in functions.iter().filter(|_| strategy.starts_cached()) {
-            function.snapshot()?.preload()?;
+            held.extend(function.snapshot()?.hold()?);
         }
         let (burst, results) = burst(&functions, clones, strategy, trial)
             .with_context(|| format!("a burst failed under {strategy}"))?;

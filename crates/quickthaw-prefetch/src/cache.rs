@@ -1,4 +1,4 @@
-//! Looking into the page cache, and emptying it.
+//! Looking into the page cache, holding files in it, and emptying it.
 
 use std::fs::File;
 use std::io;
@@ -45,6 +45,23 @@ impl Residency {
             }
         }
         Ok(resident)
+    }
+}
+
+/// Keeps all of a file in the page cache while it lives.
+///
+/// A host may reclaim pages that nobody maps within seconds of their reading, with memory to spare.
+#[derive(Debug)]
+pub struct Held {
+    _mapping: Mapping,
+}
+
+impl Held {
+    /// The file must not be empty.
+    pub fn of(file: &File) -> io::Result<Self> {
+        let mapping = Mapping::new(file, PageRange::covering(0, file.metadata()?.len()))?;
+        mapping.populate(mapping.pages())?;
+        Ok(Self { _mapping: mapping })
     }
 }
 

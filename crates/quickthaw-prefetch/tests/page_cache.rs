@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
 use std::time::Duration;
 
-use quickthaw_prefetch::cache::{Residency, evict};
+use quickthaw_prefetch::cache::{Held, Residency, evict, release};
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::identity::{Damage, Seal};
 use quickthaw_prefetch::loader::{Loader, Pace, Source, readahead};
@@ -14,6 +14,7 @@ use quickthaw_prefetch::plan::{Method, Plan, Shape};
 use quickthaw_prefetch::profile::{Extent, FileRecord, Profile};
 use quickthaw_prefetch::record::{Recorder, bpf::CacheFills, mincore::Scanner};
 use quickthaw_prefetch::{FileId, PageRange, PageSet, sparse};
+use quickthaw_reclaim::despite_reclaim;
 
 fn empty_file() -> File {
     tempfile::tempfile_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
@@ -37,19 +38,33 @@ fn load(file: &File, plan: Plan) -> PageSet {
 
 #[test]
 fn the_loader_reads_exactly_the_plan() {
-    let file = cold_file(16);
-    let wanted = [PageRange::new(3, 5), PageRange::new(500, 1700), PageRange::single(4000)];
-    let extents = wanted.map(|pages| Extent::touch(FileId::FIRST, pages, Duration::ZERO));
-    let plan = Plan::shaped(&extents, Shape::for_disk(&Disk::ASSUMED));
-    assert!(plan.requests.iter().any(|request| request.method == Method::HugeFolio));
-    assert_eq!(load(&file, plan), PageSet::from_iter(wanted));
+    despite_reclaim(|| {
+        let file = cold_file(16);
+        let wanted = [PageRange::new(3, 5), PageRange::new(500, 1700), PageRange::single(4000)];
+        let extents = wanted.map(|pages| Extent::touch(FileId::FIRST, pages, Duration::ZERO));
+        let plan = Plan::shaped(&extents, Shape::for_disk(&Disk::ASSUMED));
+        assert!(plan.requests.iter().any(|request| request.method == Method::HugeFolio));
+        assert_eq!(load(&file, plan), PageSet::from_iter(wanted));
+    });
 }
 
 #[test]
 fn one_large_extent_becomes_resident_and_the_end_of_the_file_cuts_it() {
-    let file = cold_file(64);
-    let plan = Plan::listed(FileId::FIRST, [PageRange::new(0, 1 << 20)], Method::Readahead);
-    assert_eq!(load(&file, plan).bytes(), 64 << 20);
+    despite_reclaim(|| {
+        let file = cold_file(64);
+        let plan = Plan::listed(FileId::FIRST, [PageRange::new(0, 1 << 20)], Method::Readahead);
+        assert_eq!(load(&file, plan).bytes(), 64 << 20);
+    });
+}
+
+#[test]
+fn a_held_file_stays_cached_until_it_is_let_go() {
+    let file = cold_file(4);
+    let held = Held::of(&file).unwrap();
+    release(&file).unwrap();
+    assert_eq!(Residency::of(&file).unwrap().all().unwrap().bytes(), 4 << 20);
+    drop(held);
+    evict(&file).unwrap();
 }
 
 fn sees_order_and_only_its_file(start: fn(&[File]) -> Box<dyn Recorder>) {

@@ -5,9 +5,10 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use quickthaw_prefetch::cache::{self, Held};
 use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::loader::{Source, Sources};
-use quickthaw_prefetch::{FileId, PageRange, cache, sparse};
+use quickthaw_prefetch::{FileId, PageRange, sparse};
 use quickthaw_sys::path_of;
 use quickthaw_vm::SnapshotFiles;
 use quickthaw_vm::layout::Layout;
@@ -82,6 +83,12 @@ impl Snapshot {
                 |_, _| Ok(()),
             )
         })
+    }
+
+    /// Reads every file into the page cache, and keeps it there for as long as the result lives.
+    pub fn hold(&self) -> io::Result<Vec<Held>> {
+        self.preload()?;
+        self.all_files().map(|file| Held::of(file)).collect()
     }
 
     /// Empties the page cache of the snapshot's files, and checks that.

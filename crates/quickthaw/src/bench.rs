@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use quickthaw_functions::start::{Mode, Options, start};
 use quickthaw_functions::{Error, Event, Request, Restorable, Result, Timing, learn, record};
-use quickthaw_prefetch::cache;
+use quickthaw_prefetch::cache::{self, Held};
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_restore::sets::Sets;
@@ -158,18 +158,19 @@ impl<'a> Target<'a> {
         self.dense.as_ref().filter(|_| is_stock(strategy)).unwrap_or(&self.snapshot)
     }
 
-    /// Leaves the page cache as `strategy` is to find it.
-    pub fn reset(&self, strategy: &Strategy) -> Result<()> {
+    /// Leaves the page cache as `strategy` is to find it, while the result lives.
+    pub fn reset(&self, strategy: &Strategy) -> Result<Vec<Held>> {
         self.version.evict()?;
+        let mut held = Vec::new();
         if strategy.starts_cached() {
-            self.snapshot(strategy).preload()?;
+            held = self.snapshot(strategy).hold()?;
             // The small files that describe the version count as cached too.
             Restorable::check(&self.reopen()?)?;
         } else {
             self.snapshot(strategy).evict()?;
         }
         cache::prime_free_memory(self.snapshot.memory_seal.stamp.size);
-        Ok(())
+        Ok(held)
     }
 
     /// The pages that `event` touches, in order. The function's own profile stays as it is.
@@ -214,7 +215,7 @@ fn run(target: &Target<'_>, variant: &Variant, event: &Event) -> Result<(String,
         ..Options::default()
     };
     let failed = |error| Error::function(format!("the function failed under {variant}"), error);
-    target.reset(&strategy)?;
+    let _held = target.reset(&strategy)?;
 
     let mut meter = Meter::start(Usage::default());
     let version = target.reopen()?;

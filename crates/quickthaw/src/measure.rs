@@ -129,6 +129,7 @@ pub fn invoke(
     // What sets a measurement up is not part of it. The request comes after, with all its reading.
     let is_prepared = cold || strategy.name() != Strategy::default().name();
     let prepared = is_prepared.then(|| registry.open(name, None)).transpose()?;
+    let mut _held = Vec::new();
     if let Some(version) = &prepared {
         let prepare = || record::prepare_for(version, &strategy, Some(&request.event), observer);
         let restorable = (!boot).then(prepare).transpose()?;
@@ -136,7 +137,7 @@ pub fn invoke(
             version.evict()?;
         }
         if let Some(restorable) = restorable.filter(|_| strategy.starts_cached()) {
-            restorable.snapshot.preload()?;
+            _held = restorable.snapshot.hold()?;
         }
     }
 

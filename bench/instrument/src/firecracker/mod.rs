@@ -13,8 +13,9 @@ use anyhow::{Context, bail, ensure};
 use quickthaw::bench::{Series, Variant, is_stock, turns};
 use quickthaw_bare::{IMAGE_PAGE, Oracle};
 use quickthaw_functions::milliseconds;
+use quickthaw_prefetch::cache::{self, Held};
 use quickthaw_prefetch::disk::Disk;
-use quickthaw_prefetch::{PageRange, PageSet, cache};
+use quickthaw_prefetch::{PageRange, PageSet};
 use quickthaw_restore::{Choice, Snapshot, Strategy, Thawed, thaw};
 use quickthaw_sys::{join_scoped, path_of, procfs};
 use rustix::process::{Pid, Signal, kill_process};
@@ -134,7 +135,7 @@ impl Bench {
             Variant::Boot => bail!("this guest has its image only from a snapshot"),
         };
         let snapshot = if is_stock(&strategy) { &self.dense } else { &self.stage.snapshot };
-        reset(snapshot, &strategy)?;
+        let _held = reset(snapshot, &strategy)?;
 
         let own_read_bytes = || procfs::read_bytes(std::process::id());
         let mut read_before = own_read_bytes();
@@ -197,18 +198,19 @@ struct Answered {
     answered_at: Instant,
 }
 
-/// Leaves the page cache as `strategy` is to find it.
-fn reset(snapshot: &Snapshot, strategy: &Strategy) -> anyhow::Result<()> {
+/// Leaves the page cache as `strategy` is to find it, while the result lives.
+fn reset(snapshot: &Snapshot, strategy: &Strategy) -> anyhow::Result<Vec<Held>> {
     for entry in snapshot.derived.read_dir()? {
         cache::evict(&File::open(entry?.path())?)?;
     }
+    let mut held = Vec::new();
     if strategy.starts_cached() {
-        snapshot.preload()?
+        held = snapshot.hold()?;
     } else {
-        snapshot.evict()?
+        snapshot.evict()?;
     }
     cache::prime_free_memory(snapshot.memory_seal.stamp.size);
-    Ok(())
+    Ok(held)
 }
 
 fn request(thawed: &Thawed, trace: u8, expected: u32) -> anyhow::Result<()> {

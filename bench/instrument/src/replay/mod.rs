@@ -51,7 +51,7 @@ fn replay(target: &Target<'_>, strategy: &Strategy, trace: &Trace) -> anyhow::Re
     // It is started beforehand for every strategy, as the daemon starts its VMMs.
     let standin = Standin::start(snapshot, trace)?;
     let pid = standin.process().id();
-    target.reset(strategy)?;
+    let _held = target.reset(strategy)?;
     let before = Usage::of(pid)?;
     let own_before = procfs::read_bytes(std::process::id());
 

@@ -2,6 +2,7 @@
 
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::{FileId, PageSet};
+use quickthaw_reclaim::despite_reclaim;
 use quickthaw_restore::record::{self, Session, Setup};
 use quickthaw_restore::{Choice, MEMORY, Recording, Strategy};
 use quickthaw_sys::procfs;
@@ -46,24 +47,28 @@ fn copies(fixture: &Fixture) -> usize {
 
 #[test]
 fn a_new_snapshot_is_recorded_without_evicting_a_shared_drive() {
-    let fixture = fixture();
-    let dir = &fixture.snapshot.derived;
-    std::fs::hard_link(dir.join("drive"), dir.join("another function's drive")).unwrap();
-    let setup = Setup::unused(&fixture.snapshot, Recording::Exact).unwrap();
-    assert_eq!(copies(&fixture), 1);
-    assert_exact(&run(&setup));
-    assert_exact(&run(&setup));
-    assert_eq!(cached(&fixture.snapshot.drives[0]), DRIVE.into());
+    despite_reclaim(|| {
+        let fixture = fixture();
+        let dir = &fixture.snapshot.derived;
+        std::fs::hard_link(dir.join("drive"), dir.join("another function's drive")).unwrap();
+        let setup = Setup::unused(&fixture.snapshot, Recording::Exact).unwrap();
+        assert_eq!(copies(&fixture), 1);
+        assert_exact(&run(&setup));
+        assert_exact(&run(&setup));
+        assert_eq!(cached(&fixture.snapshot.drives[0]), DRIVE.into());
+    });
 }
 
 #[test]
 fn a_snapshot_in_use_is_recorded_without_evicting_anything() {
-    let fixture = fixture();
-    assert_exact(&run(&Setup::in_use(&fixture.snapshot, Recording::Exact).unwrap()));
-    run(&Setup::in_use(&fixture.snapshot, Recording::HostPages { group: 1 }).unwrap());
-    assert_eq!(cached(&fixture.snapshot.drives[0]), DRIVE.into());
-    assert_eq!(fixture.cached_memory(), pages(0, PAGES));
-    assert_eq!(copies(&fixture), 0);
+    despite_reclaim(|| {
+        let fixture = fixture();
+        assert_exact(&run(&Setup::in_use(&fixture.snapshot, Recording::Exact).unwrap()));
+        run(&Setup::in_use(&fixture.snapshot, Recording::HostPages { group: 1 }).unwrap());
+        assert_eq!(cached(&fixture.snapshot.drives[0]), DRIVE.into());
+        assert_eq!(fixture.cached_memory(), pages(0, PAGES));
+        assert_eq!(copies(&fixture), 0);
+    });
 }
 
 #[test]
@@ -76,27 +81,31 @@ fn host_page_recording_includes_the_readahead() {
 
 #[test]
 fn a_refresh_forgets_no_drive_and_finds_written_pages_that_a_profile_lacks() {
-    let fixture = fixture();
-    let snapshot = &fixture.snapshot;
-    let mut known = run(&Setup::in_use(snapshot, Recording::Exact).unwrap());
-    known.files[MEMORY].written = PageSet::default();
-    let newer = run(&Setup::refresh(snapshot, &known).unwrap());
-    assert_eq!(cached(&snapshot.drives[0]), DRIVE.into());
-    let runs = [known].into_iter().chain(std::iter::repeat_n(newer, 40));
-    assert_exact(&record::save(snapshot, Recording::Exact, runs).unwrap());
+    despite_reclaim(|| {
+        let fixture = fixture();
+        let snapshot = &fixture.snapshot;
+        let mut known = run(&Setup::in_use(snapshot, Recording::Exact).unwrap());
+        known.files[MEMORY].written = PageSet::default();
+        let newer = run(&Setup::refresh(snapshot, &known).unwrap());
+        assert_eq!(cached(&snapshot.drives[0]), DRIVE.into());
+        let runs = [known].into_iter().chain(std::iter::repeat_n(newer, 40));
+        assert_exact(&record::save(snapshot, Recording::Exact, runs).unwrap());
+    });
 }
 
 #[test]
 #[ignore = "needs root"]
 fn root_a_refresh_copies_nothing() {
-    let fixture = fixture();
-    let known = run(&Setup::in_use(&fixture.snapshot, Recording::Exact).unwrap());
-    let setup = Setup::refresh(&fixture.snapshot, &known).unwrap();
-    assert_eq!(copies(&fixture), 0);
-    let newer = run(&setup);
-    assert_eq!(newer.pages_of(MEMORY), known.pages_of(MEMORY));
-    assert_eq!(fixture.cached_memory(), pages(0, PAGES));
-    assert_exact(&record::save(&fixture.snapshot, Recording::Exact, [known, newer]).unwrap());
+    despite_reclaim(|| {
+        let fixture = fixture();
+        let known = run(&Setup::in_use(&fixture.snapshot, Recording::Exact).unwrap());
+        let setup = Setup::refresh(&fixture.snapshot, &known).unwrap();
+        assert_eq!(copies(&fixture), 0);
+        let newer = run(&setup);
+        assert_eq!(newer.pages_of(MEMORY), known.pages_of(MEMORY));
+        assert_eq!(fixture.cached_memory(), pages(0, PAGES));
+        assert_exact(&record::save(&fixture.snapshot, Recording::Exact, [known, newer]).unwrap());
+    });
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Each technique, with the others off, has its own effect, and has it only when it is on.
 
 use quickthaw_prefetch::{PageRange, PageSet};
+use quickthaw_reclaim::despite_reclaim;
 use quickthaw_restore::Thawed;
 use quickthaw_sys::procfs::field;
 
@@ -30,11 +31,13 @@ fn scattered(written: bool) -> (Fixture, PageSet) {
 
 #[test]
 fn a_loader_spares_the_guest_its_major_faults() {
-    let (fixture, touched) = scattered(false);
-    let major = |strategy: &str| faults(&fixture, strategy, Touch::Read, &touched).major;
-    let [off, on] = off_and_on(FAASNAP, "concurrent", major);
-    assert!(off > 0 && on == 0, "{off} {on}");
-    assert_eq!([major(AUTO), major("auto")], [0, 0]);
+    despite_reclaim(|| {
+        let (fixture, touched) = scattered(false);
+        let major = |strategy: &str| faults(&fixture, strategy, Touch::Read, &touched).major;
+        let [off, on] = off_and_on(FAASNAP, "concurrent", major);
+        assert!(off > 0 && on == 0, "{off} {on}");
+        assert_eq!([major(AUTO), major("auto")], [0, 0]);
+    });
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! What a later launch loads. The program reads nothing, so whatever arrives was prefetched.
 
 use quickthaw_prefetch::PageRange;
+use quickthaw_reclaim::despite_reclaim;
 use quickthaw_sys::envelope::Format;
 
 use crate::sandbox::{MIB, Recorder, Sandbox};
@@ -21,12 +22,14 @@ fn recorded_pages_are_loaded_and_no_others() {
 
 #[test]
 fn one_64_mib_extent_becomes_resident() {
-    let sandbox = Sandbox::new();
-    sandbox.write("data", 64 * MIB);
-    sandbox.learn(r#"-- python3 -Sc 'import os; os.read(os.open("data", 0), 64 << 20)'"#);
-    assert_eq!(sandbox.recorded_pages("data").ranges(), [PageRange::new(0, 16384)]);
-    sandbox.evict("data");
-    sandbox.replay_until("", || sandbox.cached_pages("data").pages() == 16384);
+    despite_reclaim(|| {
+        let sandbox = Sandbox::new();
+        sandbox.write("data", 64 * MIB);
+        sandbox.learn(r#"-- python3 -Sc 'import os; os.read(os.open("data", 0), 64 << 20)'"#);
+        assert_eq!(sandbox.recorded_pages("data").ranges(), [PageRange::new(0, 16384)]);
+        sandbox.evict("data");
+        sandbox.replay_until("", || sandbox.cached_pages("data").pages() == 16384);
+    });
 }
 
 #[test]

@@ -54,8 +54,14 @@ def test_evict_ends_guests_and_empties_the_cache(daemon):
     children = daemon.children()
     daemon.ok("POST", "/v1/functions/worker/evict")
     assert not any(map(is_alive, children)) and cached() == 0
-    daemon.ok("POST", "/v1/functions/worker/preload")
-    assert cached() >= daemon.ok("GET", "/v1/functions/worker")["sets"]["loading_bytes"] > 0
+    wanted = daemon.ok("GET", "/v1/functions/worker")["sets"]["loading_bytes"]
+
+    def preload():
+        daemon.ok("POST", "/v1/functions/worker/preload")
+        return cached()
+
+    # The host may reclaim the pages at any moment.
+    assert max(preload(), preload()) >= wanted > 0
 
 
 def test_a_damaged_snapshot_means_a_boot(daemon):

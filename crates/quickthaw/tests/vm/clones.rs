@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use quickthaw_reclaim::despite_reclaim;
 use serde_json::json;
 
 use crate::support::*;
@@ -36,22 +37,29 @@ fn clones_share_no_randomness_and_no_writes_and_know_the_time() {
 
 #[test]
 fn a_burst_reads_the_snapshot_once() {
-    let (home, event) = (Home::with_probe(), json!({"do": "checksum", "part": 0}));
-    let read = |report: &serde_json::Value| report["read_bytes"].as_u64().unwrap();
-    let alone = read(&home.measure("probe", &event, &["--cold"]).1);
-    for name in ["memory", "state"] {
-        quickthaw_prefetch::cache::evict(
-            &std::fs::File::open(home.version_folder("probe", 1).join(name)).unwrap(),
-        )
-        .unwrap();
-    }
-    let reports: Vec<_> = (0..4).map(|index| home.file(&format!("{index}.json"), "")).collect();
-    let burst: Vec<_> =
-        reports.iter().map(|report| home.start("probe", &event, &["--report", report])).collect();
-    burst.into_iter().for_each(|child| drop(Outcome::of(child).ok()));
-    let together: u64 = reports
-        .iter()
-        .map(|r| read(&serde_json::from_slice(&std::fs::read(r).unwrap()).unwrap()))
-        .sum();
-    assert!(alone > 1 << 20 && together < 2 * alone, "{together} bytes together, {alone} alone");
+    despite_reclaim(|| {
+        let (home, event) = (Home::with_probe(), json!({"do": "checksum", "part": 0}));
+        let read = |report: &serde_json::Value| report["read_bytes"].as_u64().unwrap();
+        let alone = read(&home.measure("probe", &event, &["--cold"]).1);
+        for name in ["memory", "state"] {
+            quickthaw_prefetch::cache::evict(
+                &std::fs::File::open(home.version_folder("probe", 1).join(name)).unwrap(),
+            )
+            .unwrap();
+        }
+        let reports: Vec<_> = (0..4).map(|index| home.file(&format!("{index}.json"), "")).collect();
+        let burst: Vec<_> = reports
+            .iter()
+            .map(|report| home.start("probe", &event, &["--report", report]))
+            .collect();
+        burst.into_iter().for_each(|child| drop(Outcome::of(child).ok()));
+        let together: u64 = reports
+            .iter()
+            .map(|r| read(&serde_json::from_slice(&std::fs::read(r).unwrap()).unwrap()))
+            .sum();
+        assert!(
+            alone > 1 << 20 && together < 2 * alone,
+            "{together} bytes together, {alone} alone"
+        );
+    });
 }

@@ -3,6 +3,7 @@
 
 use quickthaw_prefetch::cache::Residency;
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_reclaim::despite_reclaim;
 use quickthaw_sys::envelope::Format;
 use serde_json::{Value, json};
 
@@ -71,27 +72,32 @@ fn count(report: &Value, field: &str) -> u64 {
 
 #[test]
 fn the_profile_spares_the_guest_its_reads() {
-    let (home, event) = (Home::with_probe(), json!({"do": "checksum", "part": 0}));
-    let report = |strategy| home.measure("probe", &event, &["--cold", "--strategy", strategy]).1;
-    let [lazy, auto, cached] = ["lazy", "auto", "cached"].map(report);
-    assert!(count(&auto, "read_bytes") > 1 << 20 && count(&auto, "mappings") > 0, "{auto}");
-    assert!(count(&auto, "read_bytes") < count(&lazy, "read_bytes"), "{auto} {lazy}");
-    // Without the loader, each page of the loading set would be a major fault.
-    let sets = &home.run(&["inspect", "probe", "--json"]).json()["sets"];
-    let loading_pages = count(sets, "loading_bytes") / 4096;
-    assert!(count(&auto, "major_faults") < loading_pages / 4, "{auto} {sets}");
-    assert!(count(&cached, "read_bytes") < 1 << 20, "{cached}");
-    let booted = home.measure("probe", &event, &["--boot"]).1;
-    assert_eq!([&booted["start"], &booted["strategy"]], ["boot", "none"]);
+    despite_reclaim(|| {
+        let (home, event) = (Home::with_probe(), json!({"do": "checksum", "part": 0}));
+        let report =
+            |strategy| home.measure("probe", &event, &["--cold", "--strategy", strategy]).1;
+        let [lazy, auto, cached] = ["lazy", "auto", "cached"].map(report);
+        assert!(count(&auto, "read_bytes") > 1 << 20 && count(&auto, "mappings") > 0, "{auto}");
+        assert!(count(&auto, "read_bytes") < count(&lazy, "read_bytes"), "{auto} {lazy}");
+        // Without the loader, each page of the loading set would be a major fault.
+        let sets = &home.run(&["inspect", "probe", "--json"]).json()["sets"];
+        let loading_pages = count(sets, "loading_bytes") / 4096;
+        assert!(count(&auto, "major_faults") < loading_pages / 4, "{auto} {sets}");
+        assert!(count(&cached, "read_bytes") < 1 << 20, "{cached}");
+        let booted = home.measure("probe", &event, &["--boot"]).1;
+        assert_eq!([&booted["start"], &booted["strategy"]], ["boot", "none"]);
+    });
 }
 
 #[test]
 fn a_restore_leaves_the_drives_in_the_page_cache() {
-    let home = Home::with_probe();
-    home.invoke("probe", &json!({"do": "echo", "value": 1}), &["--strategy", "cached"]).ok();
-    let image = std::fs::File::open(home.version_folder("probe", 1).join("task.img")).unwrap();
-    let cached = Residency::of(&image).unwrap().all().unwrap().bytes();
-    assert!(cached > image.metadata().unwrap().len() / 2, "{cached}");
+    despite_reclaim(|| {
+        let home = Home::with_probe();
+        home.invoke("probe", &json!({"do": "echo", "value": 1}), &["--strategy", "cached"]).ok();
+        let image = std::fs::File::open(home.version_folder("probe", 1).join("task.img")).unwrap();
+        let cached = Residency::of(&image).unwrap().all().unwrap().bytes();
+        assert!(cached > image.metadata().unwrap().len() / 2, "{cached}");
+    });
 }
 
 #[test]
