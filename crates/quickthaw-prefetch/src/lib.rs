@@ -17,6 +17,7 @@
 pub mod cache;
 pub mod disk;
 mod file_id;
+pub mod folios;
 pub mod follow;
 pub mod identity;
 pub mod in_kernel;

@@ -18,9 +18,9 @@ use rustix::fs::{Advice, fadvise};
 
 use crate::cache::Residency;
 use crate::disk::Disk;
+use crate::folios::FolioReader;
 use crate::in_kernel::Handover;
 use crate::plan::{Method, Plan, Request};
-use crate::sys::Mapping;
 use crate::{FileId, PAGE_SIZE, PageRange, sparse, to_usize, tuning};
 
 /// The kernel cuts one readahead call to the device's limit, which is never below this.
@@ -64,21 +64,24 @@ impl Pace {
 /// A file that requests refer to.
 #[derive(Debug)]
 pub struct Source {
-    file: File,
+    file: Arc<File>,
+    folios: FolioReader,
     residency: Option<Residency>,
     pages: PageRange,
 }
 
 impl Source {
     pub fn new(file: File) -> io::Result<Self> {
-        let pages = PageRange::covering(0, file.metadata()?.len());
+        let size = file.metadata()?.len();
         let residency = Residency::of(&file).or_log("see which pages of a file are cached");
-        Ok(Self { file, residency, pages })
+        Ok(Self { residency, ..Self::unchecked(file, size) })
     }
 
     /// A source that never asks what is cached. It may be a block device, whose metadata has no size.
     pub fn unchecked(file: File, size: u64) -> Self {
-        Self { file, residency: None, pages: PageRange::covering(0, size) }
+        let file = Arc::new(file);
+        let folios = FolioReader::new(file.clone());
+        Self { file, folios, residency: None, pages: PageRange::covering(0, size) }
     }
 
     pub(crate) fn file(&self) -> &File {
@@ -102,13 +105,10 @@ impl Source {
     }
 
     fn read_huge_folio(&self, pages: PageRange, method: Method) -> io::Result<()> {
-        // A fault on one page reads the whole folio, and we need not map the rest.
-        let mapping = Mapping::new(&self.file, PageRange::single(pages.start))?;
-        mapping.prefer_huge_folios()?;
-        if method != Method::Stream {
-            mapping.forbid_readahead()?;
+        match method {
+            Method::Stream => self.folios.stream(pages.start),
+            _ => self.folios.read(pages.start),
         }
-        mapping.populate(mapping.pages())
     }
 }
 

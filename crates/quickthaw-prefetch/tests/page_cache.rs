@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use quickthaw_prefetch::cache::{Held, Residency, evict, release};
 use quickthaw_prefetch::disk::Disk;
+use quickthaw_prefetch::folios::FolioReader;
 use quickthaw_prefetch::identity::{Damage, Seal};
 use quickthaw_prefetch::loader::{Loader, Pace, Source, readahead};
 use quickthaw_prefetch::plan::{Method, Plan, Shape};
@@ -54,6 +55,19 @@ fn one_large_extent_becomes_resident_and_the_end_of_the_file_cuts_it() {
         let file = cold_file(64);
         let plan = Plan::listed(FileId::FIRST, [PageRange::new(0, 1 << 20)], Method::Readahead);
         assert_eq!(load(&file, plan).bytes(), 64 << 20);
+    });
+}
+
+#[test]
+fn hundreds_of_folios_of_one_file_are_each_read_whole() {
+    despite_reclaim(|| {
+        let (file, all) = (Arc::new(empty_file()), PageRange::new(0, 200 * 512));
+        file.set_len(all.bytes()).unwrap();
+        let (residency, reader) = (Residency::of(&file).unwrap(), FolioReader::new(file));
+        for folio in all.chunks(512) {
+            reader.read(folio.start).unwrap();
+            assert_eq!(residency.within(folio).unwrap(), folio.into());
+        }
     });
 }
 

@@ -6,8 +6,9 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Mutex, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
+use quickthaw_prefetch::folios::FolioReader;
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::sys::{AlignedBuffer, Mapping};
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
@@ -30,6 +31,7 @@ const MAX_THREADS: usize = 4;
 #[derive(Debug)]
 pub struct Installer {
     mapping: Mapping,
+    folios: FolioReader,
     zeros: AlignedBuffer,
     nonzero: PageSet,
     queue: Mutex<Queue>,
@@ -60,7 +62,6 @@ impl Installer {
     /// `ranges` are disjoint, in the order of need. All of `memory` outside `nonzero` must be zeros.
     pub fn new(memory: &File, nonzero: PageSet, ranges: Vec<PageRange>) -> io::Result<Self> {
         let mapping = Mapping::new(memory, PageRange::covering(0, memory.metadata()?.len()))?;
-        // A thread that overtakes the loader then reads what that would have read.
         mapping.prefer_huge_folios().or_log("read huge folios");
         mapping.forbid_readahead()?;
         let ranges = ranges.into_iter().map(|range| range.overlap(mapping.pages()));
@@ -71,6 +72,7 @@ impl Installer {
         Ok(Self {
             queue: Mutex::new(Queue { order, unfinished, workers: 0 }),
             mapping,
+            folios: FolioReader::new(Arc::new(memory.try_clone()?)),
             zeros: AlignedBuffer::new(PAGES_PER_HUGE),
             nonzero,
             installed_pages: AtomicU64::new(0),
@@ -145,7 +147,7 @@ impl Installer {
             let has_data = self.nonzero.within(pages).next().is_some();
             if has_data {
                 // Waiting for the disk under the lock would hold faults up.
-                self.mapping.populate(pages)?;
+                self.fault_in(pages)?;
             }
             for region in target.regions {
                 let mut left = pages.overlap(region.pages);
@@ -159,6 +161,15 @@ impl Installer {
             }
         }
         Ok(installed)
+    }
+
+    /// A thread that overtakes the loader reads what that would have read.
+    fn fault_in(&self, pages: PageRange) -> io::Result<()> {
+        let missing = self.mapping.mincore(pages)?.iter().position(|flags| flags & 1 == 0);
+        if let Some(offset) = missing {
+            self.folios.read(pages.start + offset as u64).or_log("read a huge folio");
+        }
+        self.mapping.populate(pages)
     }
 
     /// Takes some pages off `left`, and installs them unless they are there already or discarded.
