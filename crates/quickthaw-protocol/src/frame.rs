@@ -60,7 +60,12 @@ impl Decoder {
 pub fn read_once(mut source: impl Read, buffer: &mut Vec<u8>, expected: usize) -> io::Result<bool> {
     let held = buffer.len();
     buffer.resize(held + held.max(expected).clamp(2048, 256 << 10), 0);
-    let result = source.read(&mut buffer[held..]);
+    let result = loop {
+        match source.read(&mut buffer[held..]) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => break result,
+        }
+    };
     buffer.truncate(held + result.as_ref().map_or(0, |&count| count));
     Ok(result? > 0)
 }

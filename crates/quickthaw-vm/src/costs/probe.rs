@@ -59,7 +59,12 @@ impl Probe {
 
         // The same steps as Firecracker's, since their order decides how long KVM waits.
         let kvm = Kvm::new()?;
-        let vm = kvm.create_vm()?;
+        let vm = loop {
+            match kvm.create_vm() {
+                Err(error) if error.errno() == libc::EINTR => {}
+                result => break result?,
+            }
+        };
         vm.create_irq_chip()?;
         let vcpu = vm.create_vcpu(0)?;
         let region = kvm_userspace_memory_region {

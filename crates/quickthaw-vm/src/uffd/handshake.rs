@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use quickthaw_prefetch::{PAGE_SIZE, PageRange};
 use quickthaw_sys::{Lifeline, OrLog};
+use rustix::io::retry_on_intr;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg, sockopt};
 use serde::Deserialize;
 
@@ -41,8 +42,9 @@ pub fn receive_handshake(stream: &UnixStream, memory_bytes: u64) -> io::Result<F
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut rights = RecvAncillaryBuffer::new(&mut space);
         let buffers = &mut [IoSliceMut::new(&mut text[length..])];
-        let received = recvmsg(stream, buffers, &mut rights, RecvFlags::CMSG_CLOEXEC)
-            .map_err(|error| malformed(format_args!("it did not arrive: {error}")))?;
+        let received =
+            retry_on_intr(|| recvmsg(stream, buffers, &mut rights, RecvFlags::CMSG_CLOEXEC))
+                .map_err(|error| malformed(format_args!("it did not arrive: {error}")))?;
         if let Some(RecvAncillaryMessage::ScmRights(mut fds)) = rights.drain().next() {
             descriptor = fds.next();
         }
