@@ -10,7 +10,17 @@ from figures import best_of, is_behind, speed_up, times, typical
 from rig import Json
 from tables import Experiment, disk_of, megabytes, spread, table, variants_of
 
-COMPARISONS = ["local", "reverse", "slow", "replay", "ratios", "bursts", "growth"]
+WHOLE_SETS = {
+    "local": "local disk",
+    "reverse": "local disk, recorded with B",
+    "slow": "slow disk",
+    "replay": "replayed in a process",
+}
+COMPARISONS = WHOLE_SETS | {
+    "ratios": "other sizes of input",
+    "bursts": "many clones at once",
+    "growth": "larger working sets",
+}
 
 
 def comparison(experiment: Experiment) -> str:
@@ -29,8 +39,6 @@ def comparison(experiment: Experiment) -> str:
 
 
 def means(found: dict[str, Experiment]) -> str:
-    titles = {"local": "local disk", "reverse": "local disk, B to A", "slow": "slow disk"}
-    titles["replay"] = "replayed in a process"
     figures: list[Callable[[Json], float]] = [
         lambda m: 1 / speed_up(m, ["cached"]),
         lambda m: speed_up(m, ["lazy"]),
@@ -38,7 +46,7 @@ def means(found: dict[str, Experiment]) -> str:
     ]
     rows = (
         [title, *(f"{geometric_mean(map(figure, found[name].values())):.2f}" for figure in figures)]
-        for name, title in titles.items()
+        for name, title in WHOLE_SETS.items()
         if found[name]
     )
     return table(
@@ -53,17 +61,18 @@ def means(found: dict[str, Experiment]) -> str:
 
 
 def behind(found: dict[str, Experiment]) -> str:
-    compared = [(f"{name}: {key}", m) for name in COMPARISONS for key, m in found[name].items()]
-    # Fewer runs than three say nothing about the noise.
-    compared = [(key, m) for key, m in compared if len(times(m, "auto")) >= 3]
-    lags = {
-        key: (1 / speed_up(m, BASELINES), best_of(m, BASELINES))
-        for key, m in compared
-        if is_behind(m)
-    }
-    listed = "; ".join(f"{key}, {lag:.2f} times `{best}`" for key, (lag, best) in lags.items())
-    count = f"`auto` is behind, beyond noise, in {len(lags)} of {len(compared)} comparisons"
-    return f"{count} ({listed}).\n" if lags else f"{count}.\n"
+    def cells(experiment: Experiment) -> list[str]:
+        # Fewer runs than three say nothing about the noise.
+        compared = {key: m for key, m in experiment.items() if len(times(m, "auto")) >= 3}
+        lags = {key: 1 / speed_up(m, BASELINES) for key, m in compared.items() if is_behind(m)}
+        count = f"{len(lags)} of {len(compared)}"
+        if not lags:
+            return [count, ""]
+        key = max(lags, key=lambda key: lags[key])
+        return [count, f"{key}: {lags[key]:.2f} times `{best_of(compared[key], BASELINES)}`"]
+
+    rows = ([title, *cells(found[name])] for name, title in COMPARISONS.items() if found[name])
+    return table(["`auto` is behind, beyond noise", "cases", "the worst"], rows)
 
 
 def footprint(experiment: Experiment) -> str:
