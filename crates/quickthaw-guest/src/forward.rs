@@ -63,6 +63,11 @@ impl Forwarder {
         self.held.push((id, segment));
     }
 
+    pub fn refuse_held(&mut self, send: &mut impl FnMut(ToHost)) {
+        let opened = self.held.drain(..).filter(|(_, segment)| matches!(segment, Segment::Open));
+        opened.for_each(|(id, _)| send(ToHost::Tunnel(id, Segment::End)));
+    }
+
     pub fn close_all(&mut self) {
         self.held.clear();
         self.tunnels.clear();

@@ -66,6 +66,7 @@ struct Agent {
     hooks: Hooks,
     /// Starts once every extension has registered.
     unstarted: Option<Runtime>,
+    has_crashed: bool,
     is_shutting_down: bool,
     random: File,
 }
@@ -81,6 +82,7 @@ impl Agent {
             forwarder: None,
             hooks: Hooks::default(),
             unstarted: None,
+            has_crashed: false,
             is_shutting_down: false,
             random: File::open("/dev/urandom")?,
             host: Host::open()?,
@@ -205,6 +207,7 @@ impl Agent {
                 self.conclude(Outcome::Tell(ToHost::ShutDown))
             }
             Some(crash) if !self.is_shutting_down => {
+                self.has_crashed = true;
                 let outcome = self.api.crashed(crash);
                 self.conclude(outcome)
             }
@@ -217,6 +220,9 @@ impl Agent {
         if let Some(forwarder) = &mut self.forwarder {
             if !self.hooks.are_running() {
                 forwarder.advance(&mut |message| self.host.send(&message))?;
+            } else if self.has_crashed {
+                // The hooks will never end, and a worker that is left may not be ready.
+                forwarder.refuse_held(&mut |message| self.host.send(&message));
             }
             let outcome = self.hooks.advance();
             return self.conclude(outcome);

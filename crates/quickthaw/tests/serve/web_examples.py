@@ -81,3 +81,19 @@ def test_a_server_needs_no_sample_and_may_write_anywhere(shared, tmp_path):
     shared.local("deploy", "files", written(tmp_path, {"bootstrap*": script}), "--port", 80, *FLAGS)
     assert shared.call("GET", "/fn/files/made").text == "hi\n"
     assert shared.call("GET", "/fn/files/made", None).status_code == 401
+
+
+DIES_IN_A_HOOK = """
+import http.server, os, time
+from snapshot_restore_py import register_after_restore
+
+register_after_restore(lambda: time.sleep(1) or os._exit(7))
+address = ("127.0.0.1", int(os.environ["PORT"]))
+http.server.HTTPServer(address, http.server.SimpleHTTPRequestHandler).serve_forever()
+"""
+
+
+def test_a_server_that_dies_in_a_hook_is_named_and_not_waited_for(shared):
+    files = {"bootstrap": "#!/bin/sh\nexec python3 server.py\n", "server.py": DIES_IN_A_HOOK}
+    refused = shared.deploy("hooked", zipped(files), [{"path": "/"}], port=8080)
+    assert refused.status_code == 400 and "exited with status 7" in refused.text, refused.text
