@@ -1,10 +1,12 @@
 //! Things that are built once and shared by all functions.
 
+use std::io;
 use std::path::Path;
 use std::time::Instant;
 
 use quickthaw_prefetch::seals::{Depth, Seals};
 use quickthaw_sys::{OrLog, create_private_dir};
+use walkdir::WalkDir;
 
 use crate::error::{Result, if_present};
 
@@ -33,7 +35,7 @@ pub fn entry(
     if_present(fs_err::remove_dir_all(&dir))?;
     create_private_dir(&dir)?;
     let mut seals = Seals::empty(&dir);
-    if let Err(error) = build(&mut seals).and_then(|()| Ok(seals.save()?)) {
+    if let Err(error) = build(&mut seals).and_then(|()| Ok(seal_the_rest(&dir, &mut seals)?)) {
         fs_err::remove_dir_all(&dir).or_log("remove an unfinished entry of the image cache");
         return Err(error);
     }
@@ -41,9 +43,29 @@ pub fn entry(
     Ok(seals)
 }
 
+/// Covers the trees that images are made from, whose damage would be copied into each new one.
+fn seal_the_rest(dir: &Path, seals: &mut Seals) -> io::Result<()> {
+    let mut is_synced = true;
+    for entry in WalkDir::new(dir) {
+        let entry = entry?;
+        let name = entry.path().strip_prefix(dir).ok().and_then(Path::to_str);
+        if let Some(name) = name.filter(|it| entry.file_type().is_file() && seals.get(it).is_err())
+        {
+            seals.add_as_it_is(name)?;
+            is_synced = false;
+        }
+    }
+    if !is_synced {
+        // One call is far quicker than one for each of thousands of files.
+        rustix::fs::syncfs(fs_err::File::open(dir)?)?;
+    }
+    seals.save()
+}
+
 #[cfg(test)]
 mod tests {
     use std::fs;
+    use std::os::unix::fs::PermissionsExt;
 
     use super::*;
 
@@ -67,6 +89,31 @@ mod tests {
             fs::remove_file(cache.path().join(name)).unwrap();
             assert_eq!(contents(cache.path(), "again").unwrap(), "again");
         }
+    }
+
+    #[test]
+    fn a_tree_is_rebuilt_if_a_file_of_it_is_damaged_and_keeps_its_modes() {
+        let cache = tempfile::tempdir().unwrap();
+        let program = cache.path().join("entry/tree/bin/program");
+        let contents = |fresh: &str| {
+            let build = |_: &mut Seals| {
+                fs::create_dir_all(program.parent().unwrap())?;
+                fs::write(&program, fresh)?;
+                Ok(fs::set_permissions(&program, fs::Permissions::from_mode(0o755))?)
+            };
+            entry(cache.path(), "entry", build).unwrap();
+            assert_eq!(fs::metadata(&program).unwrap().permissions().mode() & 0o777, 0o755);
+            fs::read_to_string(&program).unwrap()
+        };
+        assert_eq!(contents("first"), "first");
+        // As a copy of the store has it.
+        fs::copy(&program, cache.path().join("copy")).unwrap();
+        fs::rename(cache.path().join("copy"), &program).unwrap();
+        assert_eq!(contents("unused"), "first");
+        fs::write(&program, "").unwrap();
+        assert_eq!(contents("second"), "second");
+        fs::remove_file(&program).unwrap();
+        assert_eq!(contents("third"), "third");
     }
 
     #[test]

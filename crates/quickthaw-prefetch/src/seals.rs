@@ -35,17 +35,19 @@ pub enum Depth {
 pub struct Seals {
     dir: PathBuf,
     stored: Stored,
+    /// Whether a stamp has been renewed, and not yet saved.
+    is_renewed: bool,
 }
 
 impl Seals {
     pub fn empty(dir: &Path) -> Self {
-        Self { dir: dir.to_owned(), stored: Stored::default() }
+        Self { dir: dir.to_owned(), stored: Stored::default(), is_renewed: false }
     }
 
     pub fn load(dir: &Path) -> Result<Self, Error> {
         let path = dir.join(FILE);
         let stored = Stored::load(&path).map_err(|error| Error::from_envelope(path, error))?;
-        Ok(Self { dir: dir.to_owned(), stored })
+        Ok(Self { dir: dir.to_owned(), stored, is_renewed: false })
     }
 
     /// Whether `dir` was ever sealed, whatever has become of its files since.
@@ -77,6 +79,12 @@ impl Seals {
         let file = fs_err::File::open(self.path(name))?;
         file.set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o600))?;
         file.sync_all()?;
+        self.add_as_it_is(name)
+    }
+
+    /// Seals a file whose mode matters. The caller syncs it.
+    pub fn add_as_it_is(&mut self, name: &str) -> io::Result<()> {
+        let file = fs_err::File::open(self.path(name))?;
         self.stored.0.insert(name.to_owned(), Seal::read(file.file())?);
         Ok(())
     }
@@ -90,6 +98,25 @@ impl Seals {
     }
 
     pub fn open(&mut self, name: &str, depth: Depth) -> Result<File, Error> {
+        let file = self.check(name, depth)?;
+        self.save_renewed();
+        Ok(file)
+    }
+
+    pub fn check_all(&mut self, depth: Depth) -> Result<(), Error> {
+        let checked = self.names().iter().try_for_each(|name| self.check(name, depth).map(drop));
+        self.save_renewed();
+        checked
+    }
+
+    /// A store that was copied is read whole once. One that is read-only, every time.
+    fn save_renewed(&mut self) {
+        if std::mem::take(&mut self.is_renewed) {
+            self.save().or_log("renew the stamps of copied files");
+        }
+    }
+
+    fn check(&mut self, name: &str, depth: Depth) -> Result<File, Error> {
         let path = self.path(name);
         let mut seal = self.get(name)?.clone();
         let mut file = open_regular(&path).map_err(|error| Error::from_io(&path, error))?;
@@ -102,17 +129,12 @@ impl Seals {
             damage => Error::damaged(&path, damage),
         })?;
         if self.get(name)?.stamp != seal.stamp {
-            // A store that was copied is read whole once. One that is read-only, every time.
             self.stored.0.insert(name.to_owned(), seal);
-            self.save().or_log("renew the stamps of copied files");
+            self.is_renewed = true;
         }
         // Looking for holes has moved the position.
         file.rewind().map_err(|source| Error::Unreadable { path, source })?;
         Ok(file)
-    }
-
-    pub fn check_all(&mut self, depth: Depth) -> Result<(), Error> {
-        self.names().iter().try_for_each(|name| self.open(name, depth).map(drop))
     }
 }
 
