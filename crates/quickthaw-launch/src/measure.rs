@@ -117,7 +117,12 @@ impl Experiment {
     }
 
     fn set_caches(&self, start: Start) -> io::Result<()> {
-        if start == Start::Warm { Ok(()) } else { self.evict() }
+        if start != Start::Warm {
+            self.evict()?;
+        }
+        // Enough for large readahead, and for the program's own memory.
+        cache::prime_free_memory((128 << 20) + 3 * self.profile.bytes());
+        Ok(())
     }
 
     fn launch(&self, start: Start) -> Result<Duration, Error> {

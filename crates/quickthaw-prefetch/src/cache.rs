@@ -9,6 +9,7 @@ use quickthaw_sys::OrLog;
 use rustix::fs::{Advice, fadvise};
 
 use crate::budget::memory_budget;
+use crate::pages::PAGES_PER_HUGE;
 use crate::sys::{AlignedBuffer, Mapping};
 use crate::{PAGE_SIZE, PageRange, PageSet};
 
@@ -97,4 +98,11 @@ pub fn evict(file: &File) -> io::Result<()> {
 /// memory next pays more for it than for the disk, and which run that is would be chance.
 pub fn prime_free_memory(bytes: u64) {
     AlignedBuffer::new(bytes.min(memory_budget()) / PAGE_SIZE).fault_in();
+}
+
+/// Whether this is such a virtual machine: one with free page reporting, for huge pages or smaller.
+pub fn host_takes_free_memory() -> bool {
+    // Until a driver turns the reporting on, the order is -1, or beyond any that exists.
+    std::fs::read_to_string("/sys/module/page_reporting/parameters/page_reporting_order")
+        .is_ok_and(|order| order.trim().parse().is_ok_and(|it: u32| it <= PAGES_PER_HUGE.ilog2()))
 }

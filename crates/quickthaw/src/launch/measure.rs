@@ -8,6 +8,7 @@ use clap::Args;
 use quickthaw_launch::measure::{Experiment, Start};
 use quickthaw_launch::program::Program;
 use quickthaw_launch::timeline::{Slice, Timeline};
+use quickthaw_prefetch::cache;
 use serde::Serialize;
 
 use crate::output;
@@ -87,6 +88,12 @@ impl Measure {
         report.print(self.drop_caches)?;
         if evicted_share < 0.5 {
             output::hint("pages stay in memory while another process maps them; end that first");
+        }
+        if cache::host_takes_free_memory() {
+            output::hint(
+                "this VM hands free memory back to its host, so memory was touched before each \
+                 launch; after idle time, the launcher gains less and can lose",
+            );
         }
         if self.timeline {
             let timelines = Start::ALL.into_iter().map(|start| experiment.watch(start));

@@ -94,3 +94,21 @@ fn measure_evicts_times_and_draws() {
     let failed = sandbox.output(r#""$Q" program measure false"#);
     assert!(String::from_utf8_lossy(&failed.stderr).contains("(exit status: 1)\nhint: run it"));
 }
+
+#[test]
+fn measure_touches_the_memory_that_a_cold_launch_will_fill() {
+    let sandbox = Sandbox::new();
+    sandbox.write("data", 16 * MIB);
+    let program = "cksum data; grep VmHWM /proc/$PPID/status >peak";
+    let said =
+        sandbox.run(&format!(r#"$AS "$Q" program measure --rounds 1 sh -c '{program}' 2>&1"#));
+    let peak = sandbox.run("cat peak");
+    let kib: usize = peak.split_whitespace().nth(1).unwrap().parse().unwrap();
+    assert!(kib * 1024 > (128 + 3 * 16) * MIB, "{peak}");
+
+    // The sixth feature of a virtio balloon is free page reporting.
+    let balloons = "grep -sh '^.....1' /sys/bus/virtio/drivers/virtio_balloon/*/features || true";
+    if !sandbox.run(balloons).is_empty() {
+        assert!(said.contains("hint: this VM hands free memory back"), "{said}");
+    }
+}
