@@ -3,11 +3,12 @@
 
 use std::fs::File;
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use netlink_packet_core::{
-    ErrorBuffer, NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REQUEST, NetlinkBuffer, NetlinkMessage,
+    ErrorBuffer, NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REQUEST, NetlinkBuffer,
+    NetlinkMessage, NetlinkPayload,
 };
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
 use netlink_packet_route::link::{
@@ -71,15 +72,46 @@ impl Netlink {
         self.request(RouteNetlinkMessage::NewRoute(route), CREATE)
     }
 
-    /// The only answer to a change is its error code, which is 0 for success.
-    fn request(&self, message: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
+    /// The IPv4 addresses of all devices.
+    pub fn addresses(&self) -> io::Result<Vec<Ipv4Addr>> {
+        let mut question = AddressMessage::default();
+        question.header.family = AddressFamily::Inet;
+        self.send(RouteNetlinkMessage::GetAddress(question), NLM_F_DUMP)?;
+        let mut addresses = Vec::new();
+        let mut bytes = vec![0; 32 << 10];
+        loop {
+            let (length, _) = retry_on_intr(|| net::recv(&self.0, &mut bytes, RecvFlags::empty()))?;
+            let mut rest = &bytes[..length];
+            while !rest.is_empty() {
+                let message = NetlinkMessage::deserialize(rest).map_err(io::Error::other)?;
+                rest = &rest[message.header.length as usize..];
+                match message.payload {
+                    NetlinkPayload::InnerMessage(RouteNetlinkMessage::NewAddress(found)) => {
+                        addresses.extend(found.attributes.iter().find_map(|it| match it {
+                            AddressAttribute::Local(IpAddr::V4(address)) => Some(*address),
+                            _ => None,
+                        }));
+                    }
+                    NetlinkPayload::Error(error) => return Err(error.to_io()),
+                    _ => return Ok(addresses),
+                }
+            }
+        }
+    }
+
+    fn send(&self, message: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
         let mut message = NetlinkMessage::from(message);
-        message.header.flags = NLM_F_REQUEST | NLM_F_ACK | flags;
+        message.header.flags = NLM_F_REQUEST | flags;
         message.finalize();
         let mut bytes = vec![0; message.buffer_len()];
         message.serialize(&mut bytes);
         retry_on_intr(|| net::send(&self.0, &bytes, SendFlags::empty()))?;
+        Ok(())
+    }
 
+    /// The only answer to a change is its error code, which is 0 for success.
+    fn request(&self, message: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
+        self.send(message, NLM_F_ACK | flags)?;
         let mut bytes = [0; 1024];
         let (length, _) = retry_on_intr(|| net::recv(&self.0, &mut bytes, RecvFlags::empty()))?;
         let answer = NetlinkBuffer::new_checked(&bytes[..length]).map_err(io::Error::other)?;

@@ -57,10 +57,12 @@ pub(crate) fn spawn(
     // At random, so that a guest is unlikely to meet what the host tracked for an earlier one.
     let slots = (0..16).map(|_| Slot::numbered(u16::from_ne_bytes(random())));
     let slot = connect(&namespace, slots).map_err(cannot("link its namespace to the host"))?;
+    let hosts_addresses = Netlink::open().and_then(|netlink| netlink.addresses());
+    let hosts_addresses = hosts_addresses.map_err(cannot("list the host's addresses"))?;
     on_own_thread(|| {
         let entered = move_into_link_name_space(namespace.as_fd(), None);
         entered.map_err(io::Error::from).map_err(cannot("enter its namespace"))?;
-        apply_rules(&rules::for_guest(slot, &network.allow, resolver()))?;
+        apply_rules(&rules::for_guest(slot, &network.allow, resolver(), &hosts_addresses))?;
         devices::add_tap(TAP).map_err(cannot("make a tap with /dev/net/tun"))?;
         configure_namespace(slot).map_err(cannot("set its addresses and routes"))?;
         tracing::debug!(link = slot.device(), took = ?started.elapsed(), "set up a guest's network");

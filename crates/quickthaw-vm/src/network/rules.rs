@@ -1,9 +1,10 @@
 //! The address plan and the nftables rules.
 //!
-//! Only the host's namespace knows which addresses are the host's, and only a guest's knows its
+//! Only the host's namespace always knows which addresses are the host's, and only a guest's knows its
 //! allow list. So the guest's gives allowed traffic a source address of its own, and the host's
 //! rules are the same for all guests.
 
+use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 
 use quickthaw_protocol::{GATEWAY_ADDRESS, GUEST_ADDRESS};
@@ -85,7 +86,15 @@ pub fn for_host() -> String {
 }
 
 /// Questions to the gateway's port 53 go on to `resolver`.
-pub fn for_guest(slot: Slot, allow: &[Destination], resolver: Option<Ipv4Addr>) -> String {
+///
+/// The `hosts_addresses` are refused here too, since reloading the host's firewall removes the
+/// host's table, and would otherwise open the host to every guest that is running.
+pub fn for_guest(
+    slot: Slot,
+    allow: &[Destination],
+    resolver: Option<Ipv4Addr>,
+    hosts_addresses: &[Ipv4Addr],
+) -> String {
     let port = |port: u16| format!("meta l4proto {{ tcp, udp }} th dport {port}");
     let mark = |Destination { addresses, port: only }: &Destination| {
         let only = only.map(|only| port(only.get())).unwrap_or_default();
@@ -94,6 +103,11 @@ pub fn for_guest(slot: Slot, allow: &[Destination], resolver: Option<Ipv4Addr>) 
     let names = resolver
         .map(|to| format!("ip daddr {GATEWAY_ADDRESS} {} ct mark set 1 dnat to {to}\n", port(53)));
     let exceptions: String = allow.iter().map(mark).chain(names).collect();
+    // The elements of a set must not overlap. Those of our own links are refused before it.
+    let is_named =
+        |address: &&Ipv4Addr| address.is_link_local() || address.octets()[..2] == [198, 18];
+    let closed: BTreeSet<_> = hosts_addresses.iter().filter(|it| !is_named(it)).collect();
+    let closed: String = closed.into_iter().map(|address| format!(", {address}")).collect();
     let (plain, allowed) = (slot.plain(), slot.allowed());
     // Clones pick the same source ports, so the translated ones are random.
     format!(
@@ -119,7 +133,7 @@ pub fn for_guest(slot: Slot, allow: &[Destination], resolver: Option<Ipv4Addr>) 
                 ct state != new drop
                 ip daddr {OURS} jump refuse
                 ct mark 1 accept
-                ip daddr 169.254.0.0/16 jump refuse
+                ip daddr {{ 169.254.0.0/16{closed} }} jump refuse
                 accept
             }}
             chain postrouting {{

@@ -141,6 +141,14 @@ def test_guests_get_out_and_reach_nothing_else(world, spawn, serve):
     run(*neighbour, sys.executable, "-c", probe)
     assert reach((route["prefsrc"], 7000), (route["gateway"], 9480)) == [REFUSED] * 2
 
+    # Reloading the host's firewall does not open the host to a guest that is running.
+    vm = json.loads(run(*host, *curl, "--data", '{"function": "online"}').stdout)["id"]
+    eventually(lambda: len(links(host)) == 3)
+    run(*host, "nft", "flush", "ruleset")
+    curl[-1] += f"/{vm}/invocations"
+    answer = run(*host, *curl, "--data", json.dumps({"reach": [[HOST, 7000]]})).stdout
+    assert json.loads(answer)["reached"] == [REFUSED]
+
 
 def test_the_redis_example_and_what_a_crash_leaves(world, spawn, serve, tmp_path):
     host, _ = world
