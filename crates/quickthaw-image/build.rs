@@ -1,4 +1,5 @@
-//! Builds the guest agent as a static binary, and the addon for Node.js. The crate embeds both.
+//! Builds the guest agent as a static binary, and the libraries that reseed Node.js and the JVM.
+//! The crate embeds them all.
 //!
 //! That way they come along with every kind of install, and run in any guest image.
 
@@ -15,22 +16,21 @@ fn variable(name: &str) -> OsString {
 
 fn main() {
     build_agent();
-    build_addon();
+    build_library("runtime/node/reseed.c", "reseed.node");
+    build_library("runtime/jvm/reseed.c", "reseed.so");
 }
 
-fn build_addon() {
-    let source = "runtime/node/reseed.c";
+/// It links against nothing, so that it loads with whichever C library a guest has.
+fn build_library(source: &str, name: &str) {
     println!("cargo::rerun-if-changed={source}");
     let status = Command::new("cc")
-        .args(["-Os", "-Wall", "-Werror", "-fno-stack-protector", "-fPIC", "-shared", "-nostdlib"])
+        .args(["-Os", "-Wall", "-Werror", "-fno-stack-protector", "-U_FORTIFY_SOURCE"])
+        .args(["-fPIC", "-shared", "-nostdlib"])
         // OpenSSL keeps pointers into it, also after the thread that loaded it has ended.
         .args(["-Wl,-z,nodelete", "-s", source, "-o"])
-        .arg(PathBuf::from(variable("OUT_DIR")).join("reseed.node"))
+        .arg(PathBuf::from(variable("OUT_DIR")).join(name))
         .status();
-    assert!(
-        status.is_ok_and(|status| status.success()),
-        "the addon for Node.js needs a C compiler"
-    );
+    assert!(status.is_ok_and(|status| status.success()), "{source} needs a C compiler");
 }
 
 fn build_agent() {

@@ -107,6 +107,7 @@ fn kind_of(error: &Error) -> fn(String) -> Failure {
         Error::Image(error) if error.is_users_fault() => Failure::invalid,
         Error::Image(error) if error.is_unavailable() => Failure::conflict,
         Error::Incompatible { .. }
+        | Error::SharedGenerators(_)
         | Error::Vm(Unavailable { .. })
         | Error::Store(Vmm(Unavailable { .. })) => Failure::conflict,
         Error::OnlyInSnapshot { source, .. } | Error::WithLikelyCause { error: source, .. } => {

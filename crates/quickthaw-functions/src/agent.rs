@@ -1,27 +1,28 @@
 //! The host's side of the conversation with a guest agent. Nothing that a guest sends is trusted.
 
 use std::io;
-use std::num::NonZeroU16;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use quickthaw_protocol::{
-    Freshness, MAX_PAYLOAD_BYTES, Runtime, SHUTDOWN_TIME, ToGuest, ToHost, VERSION,
-};
-use quickthaw_store::Manifest;
+use quickthaw_protocol::{Freshness, MAX_PAYLOAD_BYTES, SHUTDOWN_TIME, ToGuest, ToHost, VERSION};
+use quickthaw_store::{Config, Manifest};
 use quickthaw_sys::{Observer, join_scoped, quote, random, unix_time};
 use quickthaw_vm::process::Process;
 use rustix::event::{Timespec, poll};
 use rustix::io::Errno;
 
 use crate::channel::Channel;
-use crate::exchange::exchange;
+use crate::environment;
+use crate::exchange::{UNAVAILABLE, exchange};
 use crate::output::Log;
 use crate::relay::Relay;
-use crate::request::{FunctionError, Request};
+use crate::request::{Event, FunctionError, Request};
 
 /// How long a guest may take to boot, or to answer on its stream after a restore.
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// Between two tries of a server that answers 503.
+pub(crate) const READINESS_PAUSE: Duration = Duration::from_millis(20);
 
 /// Stands in for a rehearsal, where the agent knows none.
 const WAKING_TIME: Duration = Duration::from_millis(250);
@@ -64,8 +65,15 @@ pub(crate) struct Agent {
     /// That of the last event.
     deadline: Instant,
     extensions: Extensions,
-    /// The programs that the guest has named before a snapshot.
-    unseeded: Vec<String>,
+    findings: Findings,
+}
+
+/// What the guest says of its processes before a snapshot.
+#[derive(Debug, Default)]
+pub(crate) struct Findings {
+    /// The programs whose random generators every clone would share.
+    pub unseeded: Vec<String>,
+    pub files_in_use: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,6 +82,11 @@ enum Extensions {
     /// On an event that has been answered.
     Working,
     Waiting,
+}
+
+/// As on Lambda with SnapStart, start-up may take 130 s, or the function's timeout if that is longer.
+pub(crate) fn init_timeout(config: &Config) -> Duration {
+    config.timeout().max(Duration::from_secs(130))
 }
 
 fn freshness() -> Freshness {
@@ -102,15 +115,19 @@ impl Agent {
             is_warm: false,
             deadline: Instant::now(),
             extensions: Extensions::None,
-            unseeded: Vec::new(),
+            findings: Findings::default(),
         })
     }
 
     /// For a guest that was stopped for a snapshot. It wakes together with the next request.
     pub fn resuming(stream: UnixStream) -> io::Result<Self> {
         let mut agent = Self::new(stream)?;
-        agent.channel.queue(&ToGuest::Resume(freshness()))?;
+        agent.resume()?;
         Ok(agent)
+    }
+
+    pub fn resume(&mut self) -> io::Result<()> {
+        self.channel.queue(&ToGuest::Resume(freshness()))
     }
 
     pub fn await_boot(&mut self, timeout: Duration) -> Result<(), GuestError> {
@@ -123,33 +140,58 @@ impl Agent {
     /// Returns whether the runtime takes events before the snapshot.
     pub fn start(
         &mut self,
-        runtime: Runtime,
-        port: Option<NonZeroU16>,
-        timeout: Duration,
+        manifest: &Manifest,
+        will_snapshot: bool,
         observer: &dyn Observer,
     ) -> Reply<bool> {
-        self.queue(&match port {
+        let runtime = environment::runtime(manifest, will_snapshot);
+        self.queue(&match manifest.config.port {
             Some(port) => ToGuest::Serve(freshness(), runtime, port.get()),
             None => ToGuest::Start(freshness(), runtime),
         })?;
+        let timeout = init_timeout(&manifest.config);
         self.wait(timeout, &mut Log::to(observer), |message| match message {
             ToHost::Ready { takes_events } => Some(takes_events),
             _ => None,
         })
     }
 
-    pub fn prepare_snapshot(&mut self, timeout: Duration, observer: &dyn Observer) -> Reply<()> {
+    /// For a function that [starts after each restore](Manifest::starts_after_restore). To the
+    /// function it looks like a deploy whose snapshot is restored at once.
+    pub fn start_in_clone(&mut self, manifest: &Manifest, observer: &dyn Observer) -> Reply<()> {
+        let ready_by = Instant::now() + init_timeout(&manifest.config);
+        if let Err(failure) = self.start(manifest, true, observer)? {
+            return Ok(Err(failure));
+        }
+        let sample = manifest.readiness_request.as_ref();
+        let sample = sample.and_then(|text| Event::read("a sample", text.as_bytes()).ok());
+        let probe = Request::sample_or_rehearsal(sample.as_ref());
+        let mut is_ready = !manifest.config.is_server();
+        while !is_ready {
+            let left = ready_by.saturating_duration_since(Instant::now());
+            match self.invoke_server(&probe, left, observer)? {
+                Err(error) if error.is(UNAVAILABLE) => std::thread::sleep(READINESS_PAUSE),
+                Err(error) if error.fatal => return Ok(Err(error)),
+                _ => is_ready = true,
+            }
+        }
+        self.queue(&ToGuest::SkipSnapshot).map(Ok)
+    }
+
+    /// It goes out with the next message.
+    pub fn preload(&mut self, files: Vec<String>) -> Result<(), GuestError> {
+        self.queue(&ToGuest::Preload(files))
+    }
+
+    pub fn prepare_snapshot(
+        &mut self,
+        timeout: Duration,
+        observer: &dyn Observer,
+    ) -> Reply<Findings> {
         self.queue(&ToGuest::PrepareSnapshot)?;
         let is_ready = |message| (message == ToHost::SnapshotReady).then_some(());
-        let reply = self.wait(timeout, &mut Log::to(observer), is_ready);
-        if !self.unseeded.is_empty() {
-            observer.warn(&format!(
-                "random generators within {:.200} will give the same values in every clone: reseed \
-                 them after a restore, or take random bytes from the kernel",
-                std::mem::take(&mut self.unseeded).join(", ")
-            ));
-        }
-        reply
+        let reply = self.wait(timeout, &mut Log::to(observer), is_ready)?;
+        Ok(reply.map(|()| std::mem::take(&mut self.findings)))
     }
 
     pub fn invoke(
@@ -315,10 +357,16 @@ impl Agent {
                 Some(ToHost::Log(text)) => log.pass_on(&text),
                 // It was on its way when its tunnel was closed.
                 Some(ToHost::Tunnel(..)) => log.pass_on(b""),
-                Some(notice @ (ToHost::Lingering | ToHost::Settled | ToHost::Unseeded(_))) => {
+                Some(
+                    notice @ (ToHost::Lingering
+                    | ToHost::Settled
+                    | ToHost::Unseeded(_)
+                    | ToHost::FilesInUse(_)),
+                ) => {
                     log.pass_on(b"");
                     match notice {
-                        ToHost::Unseeded(programs) => self.unseeded = programs,
+                        ToHost::Unseeded(programs) => self.findings.unseeded = programs,
+                        ToHost::FilesInUse(files) => self.findings.files_in_use = files,
                         ToHost::Lingering => self.extensions = Extensions::Working,
                         _ => self.extensions = Extensions::Waiting,
                     }

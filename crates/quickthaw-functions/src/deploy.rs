@@ -19,19 +19,15 @@ use quickthaw_vm::choice::VmmChoice;
 
 use crate::builds::BuildGuests;
 use crate::error::{Error, Result};
-use crate::exchange::{UNAVAILABLE, request_of};
+use crate::exchange::request_of;
 use crate::instance::Instance;
 use crate::request::{Answer, Event, Request};
 use crate::restorable::Restorable;
 use crate::start::{self, start};
-use crate::timing::Timing;
-use crate::{boot, dropped, inspect, record};
+use crate::{dropped, inspect, record, snapshot};
 
 /// Timers make two runs of one event differ a little. A second pass is worth it if it is this quick.
 const CHEAP_RECORDING: Duration = Duration::from_secs(2);
-
-/// Between two tries of a server that answers 503.
-const READINESS_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug)]
 pub struct Deployment {
@@ -137,6 +133,8 @@ pub(crate) fn build(
         origin: Some(Origin::Images),
         has_own_kernel: deployment.kernel.is_some(),
         lambda,
+        starts_after_restore: false,
+        readiness_request: None,
     };
     let guests = BuildGuests { vmms, function: &manifest, observer, warnings: Default::default() };
     let spec = deployment.spec(home)?;
@@ -211,11 +209,16 @@ pub fn snapshot_vm(
         registry.published(earlier.name())?;
         let mut draft = registry.begin(earlier.name())?;
         draft.link_images(earlier)?;
-        instance.snapshot(&draft, observer)?;
+        let findings = instance.prepare_snapshot(observer)?;
+        if let Some(objection) = snapshot::objection_to(&findings, instance.manifest(), observer) {
+            return Err(Error::SharedGenerators(objection));
+        }
+        instance.snapshot(&draft)?;
         let manifest = Manifest {
             version: draft.number,
             created_unix: unix_time().as_secs(),
             origin: Some(Origin::Vm),
+            starts_after_restore: false,
             ..instance.manifest().clone()
         };
         let version = draft.seal(manifest)?;
@@ -249,15 +252,7 @@ pub(crate) fn snapshot_images(
     observer: &dyn Observer,
 ) -> Result<Built> {
     let samples = record::read_samples(manifest, &mut draft.seals)?;
-    let mut instance = boot::on_first_that_works(vmms, manifest, &mut draft.seals, observer)?;
-    observer.step("Starting the function");
-    if instance.start_runtime(true, observer)? {
-        warm_up(&mut instance, if manifest.config.no_warm_up { &[] } else { &samples }, observer)?;
-    }
-    instance.snapshot(&draft, observer)?;
-    let manifest = instance.manifest().clone();
-    drop(instance);
-
+    let manifest = snapshot::take(&mut draft, manifest, &samples, vmms, observer)?;
     let version = draft.seal(manifest)?;
     let failed = |number, error| {
         Error::function(format!("sample event {number} failed after a restore"), error)
@@ -268,42 +263,11 @@ pub(crate) fn snapshot_images(
     match check_restore(&version, &samples, observer)?? {
         Ok(_) => {}
         Err(error) if samples.is_empty() => {
-            observer.warn(&format!("a clone fails before its first event: {error}"))
+            return Err(Error::function("a clone fails before its first event", error));
         }
         Err(error) => return Err(failed(1, error)),
     }
     describe(version)
-}
-
-fn warm_up(instance: &mut Instance, samples: &[Event], observer: &dyn Observer) -> Result<()> {
-    let ready_by = Instant::now() + instance.init_timeout();
-    let config = instance.manifest().config.clone();
-    // A server that listens may still be starting, and then answers late or with 503.
-    let mut invoke = |sample: Option<&Event>| loop {
-        let is_start_up = config.is_server() || sample.is_none();
-        let timeout = if is_start_up { instance.init_timeout() } else { config.timeout() };
-        let request = Request::sample_or_rehearsal(sample);
-        match instance.invoke_within(timeout, &request, &mut Timing::default(), observer)? {
-            Err(error)
-                if config.is_server() && error.is(UNAVAILABLE) && Instant::now() < ready_by =>
-            {
-                std::thread::sleep(READINESS_PAUSE);
-            }
-            answer => return Result::Ok(answer),
-        }
-    };
-    if samples.is_empty() {
-        invoke(None)?.map_err(|error| Error::function("the function failed to start", error))?;
-    }
-    for (number, sample) in (1..).zip(samples) {
-        let count = samples.len();
-        observer.step(&format!(
-            "Warming up with sample {number} of {count}, whose effects stay in the snapshot"
-        ));
-        let failed = |error| Error::function(format!("sample event {number} failed"), error);
-        invoke(Some(sample))?.map_err(failed)?;
-    }
-    Ok(())
 }
 
 /// The samples were written for the state after a deploy, and may well fail on that of a VM. So

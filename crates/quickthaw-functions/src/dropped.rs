@@ -46,6 +46,7 @@ pub fn settings(earlier: &Manifest, given: &Config, new: &Manifest) -> Vec<Strin
         ),
         ("--public", old.public, given.public),
         ("--no-warm-up", old.no_warm_up, given.no_warm_up),
+        ("--share-generators", old.share_generators, given.share_generators),
     ] {
         note(was_given && !is_given, option.into());
     }

@@ -12,7 +12,7 @@ pub(crate) fn runtime(manifest: &Manifest, will_snapshot: bool) -> Runtime {
         // The runtime's own parts are found through these, so the user's entries are added to them.
         let merged = match (name.as_str(), environment.get(name)) {
             ("PYTHONPATH", Some(kept)) => format!("{value}:{kept}"),
-            ("NODE_OPTIONS", Some(kept)) => format!("{kept} {value}"),
+            ("NODE_OPTIONS" | "JAVA_TOOL_OPTIONS", Some(kept)) => format!("{kept} {value}"),
             _ => value.clone(),
         };
         environment.insert(name.clone(), merged);

@@ -29,6 +29,8 @@ pub enum Error {
     Incompatible { name: Name, difference: String },
     #[error("version {number} of {name} holds the state of a VM, which a boot would lose")]
     OnlyInSnapshot { name: Name, number: u64, source: Box<Error> },
+    #[error("the VM's state cannot be published: {0}")]
+    SharedGenerators(String),
     #[error(transparent)]
     Guest(#[from] GuestError),
     #[error(transparent)]
@@ -70,6 +72,9 @@ impl Hinted for Error {
             )),
             Self::OnlyInSnapshot { .. } => Some(Hint::new(
                 "invoke it on a host like the one that took the snapshot, or roll back",
+            )),
+            Self::SharedGenerators(_) => Some(Hint::new(
+                "if that does no harm, start the VM from a version deployed with --share-generators",
             )),
             Self::NoRequest { .. } => {
                 Some(Hint::new(r#"write one like {"method": "GET", "path": "/"}"#))

@@ -8,6 +8,7 @@ use quickthaw_prefetch::disk::Disk;
 use quickthaw_restore::sets::{SetSizes, Sets};
 use quickthaw_restore::timeline::Timeline;
 use quickthaw_restore::{Choice, Recording};
+use quickthaw_store::manifest::OUTDATED;
 use quickthaw_store::{Summary, Version};
 use quickthaw_sys::{Hinted, stored};
 use quickthaw_vm::network::Network;
@@ -28,6 +29,9 @@ pub struct Details {
     pub network: Option<Network>,
     pub fresh: bool,
     pub concurrency: Option<NonZeroU32>,
+    /// Its snapshot was taken before its start, so that clones share no random generator.
+    #[serde(default)]
+    pub starts_after_restore: bool,
     pub nonzero_bytes: u64,
     /// The disk space of the memory file, the state, and all that is derived from them.
     pub stored_bytes: u64,
@@ -68,6 +72,7 @@ pub fn details(version: &Version) -> Result<Details> {
     let manifest = &version.manifest;
     let snapshot = version.snapshot()?;
     let mut warnings = Vec::from_iter(fitting_vmm(version).err().map(|error| error.with_hint()));
+    warnings.extend(manifest.is_outdated().then(|| OUTDATED.into()));
     let profile =
         snapshot.profile(Recording::Exact).map_err(|cause| warnings.push(cause.to_string())).ok();
     let sets = Sets::new(profile.as_ref(), &snapshot.memory_seal);
@@ -83,6 +88,7 @@ pub fn details(version: &Version) -> Result<Details> {
         network: manifest.config.network.clone(),
         fresh: manifest.config.fresh,
         concurrency: manifest.config.concurrency,
+        starts_after_restore: manifest.starts_after_restore,
         nonzero_bytes: snapshot.memory_seal.nonzero.bytes(),
         stored_bytes: stored.map(|metadata| metadata.blocks() * 512).sum(),
         sets: sets.sizes(),

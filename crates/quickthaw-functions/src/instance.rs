@@ -9,17 +9,13 @@ use quickthaw_sys::Observer;
 use quickthaw_vm::Vm;
 use quickthaw_vm::process::Process;
 
-use crate::agent::{Agent, CONNECT_TIMEOUT, GuestError, Reply};
-use crate::environment;
+use crate::agent::{Agent, CONNECT_TIMEOUT, Findings, GuestError, Reply, init_timeout};
 use crate::error::{Error, Result};
 use crate::exchange::exchange;
 use crate::learn::RecordedClone;
 use crate::relay::{Dialer, Relay};
 use crate::request::{Answer, FunctionError, Request};
 use crate::timing::{Phase, Timing};
-
-/// As on Lambda with SnapStart, start-up may take this long, or the function's timeout if longer.
-const INIT_TIMEOUT: Duration = Duration::from_secs(130);
 
 /// Zeroing free memory may take this much longer for each MiB.
 const ZEROING_PER_MIB: Duration = Duration::from_millis(200);
@@ -37,7 +33,9 @@ enum State {
     Ready,
     /// Between two events.
     Frozen,
-    /// For a snapshot.
+    /// Its processes are stopped for a snapshot.
+    Prepared,
+    /// Its VM is stopped too.
     Stopped,
     Failed,
 }
@@ -87,9 +85,28 @@ impl Instance {
         will_snapshot: bool,
         observer: &dyn Observer,
     ) -> Result<bool> {
-        let runtime = environment::runtime(&self.manifest, will_snapshot);
+        let reply = self.agent.start(&self.manifest, will_snapshot, observer);
+        self.check_start(reply)
+    }
+
+    /// Starts the function in a clone, if the snapshot was taken before that.
+    pub(crate) fn finish_start(
+        &mut self,
+        timing: &mut Timing,
+        observer: &dyn Observer,
+    ) -> Result<()> {
+        if self.manifest.starts_after_restore {
+            let began = Instant::now();
+            self.begin_request();
+            let reply = self.agent.start_in_clone(&self.manifest, observer);
+            self.check_start(reply)?;
+            timing.push(Phase::since("start", began));
+        }
+        Ok(())
+    }
+
+    fn check_start<T>(&mut self, reply: Reply<T>) -> Result<T> {
         let port = self.manifest.config.port;
-        let reply = self.agent.start(runtime, port, self.init_timeout(), observer);
         self.check_reply(reply)?.map_err(|error| match port.filter(|_| error.is_timeout()) {
             Some(port) => {
                 Error::function(format!("the server did not listen on port {port}"), error)
@@ -234,27 +251,43 @@ impl Instance {
         }
     }
 
-    /// Writes a snapshot into `draft`. Until [`Self::resume`], the guest takes no events.
-    pub(crate) fn snapshot(&mut self, draft: &Draft, observer: &dyn Observer) -> Result<()> {
+    /// Has the guest read these files of its own into its memory.
+    pub(crate) fn preload(&mut self, files: Vec<String>) -> Result<()> {
+        Ok(self.agent.preload(files)?)
+    }
+
+    /// Stops the function's processes. Until [`Self::resume`], the guest takes no events.
+    pub(crate) fn prepare_snapshot(&mut self, observer: &dyn Observer) -> Result<Findings> {
         observer.step("Zeroing free memory and taking the snapshot");
-        let files = draft.create_snapshot_files()?;
-        let timeout = self.init_timeout() + ZEROING_PER_MIB * self.manifest.config.memory_mib;
+        let config = &self.manifest.config;
+        let timeout = init_timeout(config) + ZEROING_PER_MIB * config.memory_mib;
         let reply = self.agent.prepare_snapshot(timeout, observer);
-        let prepared = self.check_reply(reply)?;
-        prepared
+        let findings = self
+            .check_reply(reply)?
             .map_err(|error| Error::function("the function failed before the snapshot", error))?;
+        self.state = State::Prepared;
+        Ok(findings)
+    }
+
+    /// Writes the snapshot of a guest that is prepared for it.
+    pub(crate) fn snapshot(&mut self, draft: &Draft) -> Result<()> {
+        let files = draft.create_snapshot_files()?;
         self.state = State::Stopped;
         Ok(self.running.vm_mut().snapshot(&files)?)
     }
 
     /// Lets a guest that was stopped for a snapshot go on, as a clone of that snapshot would.
     pub(crate) fn resume(&mut self) -> Result<()> {
-        if self.state == State::Stopped {
-            let vm = self.running.vm_mut();
-            vm.resume()?;
-            self.agent = Agent::resuming(vm.connect(CONNECT_TIMEOUT)?)?;
-            self.state = State::Ready;
+        match self.state {
+            State::Prepared => self.agent.resume()?,
+            State::Stopped => {
+                let vm = self.running.vm_mut();
+                vm.resume()?;
+                self.agent = Agent::resuming(vm.connect(CONNECT_TIMEOUT)?)?;
+            }
+            _ => return Ok(()),
         }
+        self.state = State::Ready;
         Ok(())
     }
 
@@ -282,10 +315,6 @@ impl Instance {
 
     pub(crate) fn manifest(&self) -> &Manifest {
         &self.manifest
-    }
-
-    pub(crate) fn init_timeout(&self) -> Duration {
-        self.manifest.config.timeout().max(INIT_TIMEOUT)
     }
 }
 

@@ -134,7 +134,16 @@ pub(crate) fn run_for(
 ) -> Result<Run> {
     let mut session = Session::start(setup, |files| restorable.spawn_with(files))?;
     let mut agent = Agent::resuming(session.vm().connect(CONNECT_TIMEOUT)?)?;
-    let reply = agent.invoke(&restorable.manifest, request, timeout, &());
+    let manifest = &restorable.manifest;
+    let started = if manifest.starts_after_restore {
+        agent.start_in_clone(manifest, &())
+    } else {
+        Ok(Ok(()))
+    };
+    let reply = started.and_then(|started| match started {
+        Ok(()) => agent.invoke(manifest, request, timeout, &()),
+        Err(failure) => Ok(Err(failure)),
+    });
     let answer = reply.map_err(|error| error.with_console_of(session.vm().process()))?;
     let (profile, warnings) = session.finish()?;
     warnings.iter().for_each(|warning| observer.warn(warning));

@@ -24,10 +24,13 @@ use crate::restorable::{Restorable, fitting_vmm};
 use crate::timing::{Phase, Start, Timing};
 
 /// The function is root in its guest, so the guest kernel's own defences would protect nothing.
+///
+/// The agent moves a clone's clocks forward through the register `IA32_TSC_ADJUST`. So the kernel
+/// must tell the time by the TSC, and not see that register (feature 289), which it would reset.
 const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet loglevel=3 panic=-1 pci=off mitigations=off \
     init_on_alloc=0 transparent_hugepage=madvise audit=0 nowatchdog no_timer_check tsc=reliable \
     cryptomgr.notests i8042.noaux i8042.nomux i8042.dumbkbd swiotlb=noforce lsm=capability \
-    rcupdate.rcu_cpu_stall_suppress=1";
+    rcupdate.rcu_cpu_stall_suppress=1 clocksource=tsc clearcpuid=289";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Mode {
@@ -79,7 +82,11 @@ pub fn start(
                 .warn(&format!("booting, because the snapshot is unusable: {}", error.with_hint()));
             boot(version, observer)
         }
-        restored => restored,
+        Err(error) => Err(error),
+        Ok((mut instance, mut timing)) => {
+            instance.finish_start(&mut timing, observer)?;
+            Ok((instance, timing))
+        }
     }
 }
 

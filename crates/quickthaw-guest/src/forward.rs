@@ -4,22 +4,28 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream};
 use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
 
 use quickthaw_protocol::{Segment, ToHost, Tunnel};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
 
-const PROBE_PERIOD: Timespec = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
+use crate::process::tcp_sockets;
 
-/// Every so many probes, it looks whether the server has taken another port.
-const PROBES_PER_LOOK: u32 = 40;
+/// The least and the most time between two tries of the server's port.
+const PROBE_PAUSES: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(50)];
+
+/// How often it looks whether the server has taken another port.
+const LOOK_PERIOD: Duration = Duration::from_secs(2);
 
 pub struct Forwarder {
     port: u16,
     /// Where the server was found.
     address: Option<SocketAddr>,
-    probes: u32,
+    started: Instant,
+    looks: u32,
+    agents_port: u16,
     /// The agent's own, and those that have been mentioned.
     known_ports: Vec<u16>,
     /// What the host has sent while hooks were running.
@@ -33,16 +39,28 @@ impl Forwarder {
         Self {
             port,
             address: None,
-            probes: 0,
+            started: Instant::now(),
+            looks: 0,
+            agents_port,
             known_ports,
             held: Vec::new(),
             tunnels: BTreeMap::new(),
         }
     }
 
-    /// How soon [`Self::advance`] must be called, even if nothing happens.
-    pub fn timeout(&self) -> Option<&'static Timespec> {
-        self.address.is_none().then_some(&PROBE_PERIOD)
+    /// Where the agent takes the requests of hooks.
+    pub fn agents_port(&self) -> u16 {
+        self.agents_port
+    }
+
+    /// How soon [`Self::advance`] must be called, even if nothing happens. A caller may be waiting
+    /// for the server to start, so its port is found within an eighth of the time that this takes.
+    pub fn timeout(&self) -> Option<Timespec> {
+        if self.address.is_some() {
+            return None;
+        }
+        let [least, most] = PROBE_PAUSES;
+        (self.started.elapsed() / 8).clamp(least, most).try_into().ok()
     }
 
     /// A socket that has hung up would wake every poll, so only those with work are among them.
@@ -105,11 +123,12 @@ impl Forwarder {
         let is_other =
             |stream: TcpStream| stream.local_addr().is_ok_and(|own| own.port() != self.port);
         self.address = addresses.find(|address| TcpStream::connect(address).is_ok_and(is_other));
-        self.probes += 1;
         if self.address.is_some() {
             send(ToHost::Ready { takes_events: true });
-        } else if self.probes.is_multiple_of(PROBES_PER_LOOK) {
-            for port in listening_ports() {
+        } else if self.started.elapsed() > LOOK_PERIOD * (self.looks + 1) {
+            self.looks += 1;
+            let listening = tcp_sockets().into_iter().filter(|socket| socket.is_listening);
+            for port in listening.map(|socket| socket.local_port) {
                 if !self.known_ports.contains(&port) {
                     self.known_ports.push(port);
                     let wanted = self.port;
@@ -133,14 +152,4 @@ fn connect(address: SocketAddr) -> io::Result<OwnedFd> {
         connected => connected?,
     }
     Ok(socket)
-}
-
-fn listening_ports() -> Vec<u16> {
-    const LISTENING: &str = "0A";
-    let port = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
-        [_, local, _, LISTENING, ..] => u16::from_str_radix(local.split_once(':')?.1, 16).ok(),
-        _ => None,
-    };
-    let tables = ["/proc/net/tcp", "/proc/net/tcp6"].map(std::fs::read_to_string);
-    tables.iter().flatten().flat_map(|table| table.lines()).filter_map(port).collect()
 }

@@ -4,13 +4,13 @@
 //! model lies strewn among the cached file that it came from. The host maps memory by the 2 MiB, and
 //! would have to read both.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
-use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
-use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use rustix::process::{PidfdFlags, pidfd_open};
 
+use crate::process::Process;
 use crate::sys;
 
 const PAGE: u64 = 4096;
@@ -20,37 +20,25 @@ const HUGE: u64 = 2 << 20;
 const FULL_FROM_PAGES: usize = 456;
 
 /// A failure costs only speed.
-pub fn gather_memory() {
-    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
-    for pid in entries.filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?))
-    {
-        _ = gather(pid);
+pub fn gather_memory(processes: &[Process]) {
+    for process in processes {
+        _ = gather(process);
     }
 }
 
-fn gather(pid: Pid) -> io::Result<()> {
-    let maps = fs::read_to_string(format!("/proc/{pid}/maps"))?;
-    let table = File::open(format!("/proc/{pid}/pagemap"))?;
-    let process = pidfd_open(pid, PidfdFlags::empty())?;
-    for range in maps.lines().filter_map(anonymous_range) {
-        for chunk in range.start.div_ceil(HUGE)..range.end / HUGE {
+fn gather(process: &Process) -> io::Result<()> {
+    let table = File::open(process.path("pagemap"))?;
+    let handle = pidfd_open(process.pid, PidfdFlags::empty())?;
+    for mapping in process.mappings().into_iter().filter(|mapping| mapping.is_private_data) {
+        for chunk in mapping.addresses.start.div_ceil(HUGE)..mapping.addresses.end / HUGE {
             let mut entries = [[0; 8]; 512];
             table.read_exact_at(entries.as_flattened_mut(), chunk * HUGE / PAGE * 8)?;
             // Present, and mapped by this process alone.
             let is_own = |entry: &&[u8; 8]| entry[7] & 0x81 == 0x81;
             if entries.iter().filter(is_own).count() >= FULL_FROM_PAGES {
-                _ = sys::collapse(&process, chunk * HUGE..(chunk + 1) * HUGE);
+                _ = sys::collapse(&handle, chunk * HUGE..(chunk + 1) * HUGE);
             }
         }
     }
     Ok(())
-}
-
-/// Reads `start-end permissions offset device inode`.
-fn anonymous_range(line: &str) -> Option<Range<u64>> {
-    let mut fields = line.split(' ');
-    let (start, end) = fields.next()?.split_once('-')?;
-    let is_private_data = fields.next()? == "rw-p" && fields.nth(2)? == "0";
-    let hex = |digits| u64::from_str_radix(digits, 16).ok();
-    is_private_data.then_some(hex(start)?..hex(end)?)
 }

@@ -11,19 +11,23 @@
 
 mod boot;
 mod chunked;
+mod clock;
 mod extensions;
+mod fork_checks;
 mod forward;
 mod gather;
-mod generation;
 mod hooks;
 mod host;
 mod http;
+mod process;
+mod reseed;
 mod runtime_api;
 mod snapshot;
 mod supervisor;
 mod sys;
 mod telemetry;
 mod tmp;
+mod vouch;
 mod writable;
 
 use std::fs::File;
@@ -31,14 +35,17 @@ use std::io;
 use std::os::fd::AsFd;
 use std::process::ExitCode;
 
-use quickthaw_protocol::{Runtime, ToGuest, ToHost};
+use quickthaw_protocol::{Freshness, Runtime, ToGuest, ToHost};
 use rustix::event::{PollFd, PollFlags, poll};
 
+use crate::clock::Clock;
 use crate::extensions::Extensions;
 use crate::forward::Forwarder;
 use crate::hooks::Hooks;
 use crate::host::Host;
 use crate::http::{Arrival, Server};
+use crate::process::Process;
+use crate::reseed::Reseeding;
 use crate::runtime_api::{Outcome, RuntimeApi};
 use crate::supervisor::Supervisor;
 use crate::telemetry::Source;
@@ -68,12 +75,16 @@ struct Agent {
     unstarted: Option<Runtime>,
     has_crashed: bool,
     is_shutting_down: bool,
+    /// The hooks are going round with no snapshot between them.
+    skips_snapshot: bool,
+    clock: Clock,
+    reseeding: Reseeding,
+    /// `/dev/urandom`. It is kept open, since a restored guest pays for every path that it walks.
     random: File,
 }
 
 impl Agent {
     fn new() -> io::Result<Self> {
-        generation::advance()?;
         Ok(Self {
             server: Server::bind()?,
             supervisor: Supervisor::new()?,
@@ -84,6 +95,9 @@ impl Agent {
             unstarted: None,
             has_crashed: false,
             is_shutting_down: false,
+            skips_snapshot: false,
+            clock: Clock::open(),
+            reseeding: Reseeding::new()?,
             random: File::open("/dev/urandom")?,
             host: Host::open()?,
         })
@@ -99,7 +113,7 @@ impl Agent {
             let count = polled.len();
             polled.extend(self.forwarder.iter().flat_map(Forwarder::descriptors));
             let timeout = self.forwarder.as_ref().and_then(Forwarder::timeout);
-            rustix::io::retry_on_intr(|| poll(&mut polled, timeout))?;
+            rustix::io::retry_on_intr(|| poll(&mut polled, timeout.as_ref()))?;
             let for_tunnels: Vec<_> = polled.drain(count..).map(|fd| fd.revents()).collect();
             let ready: Vec<bool> = polled.iter().map(|fd| !fd.revents().is_empty()).collect();
             let (outputs, rest) = ready.split_at(self.supervisor.outputs().count());
@@ -159,7 +173,7 @@ impl Agent {
     fn obey(&mut self, message: ToGuest) -> io::Result<()> {
         match message {
             ToGuest::Start(freshness, runtime) => {
-                snapshot::refresh(&freshness, &self.random)?;
+                self.refresh(&freshness)?;
                 match self.supervisor.start_extensions(&runtime) {
                     Ok(names) => {
                         self.extensions = Extensions::expecting(names, &runtime);
@@ -171,13 +185,17 @@ impl Agent {
             ToGuest::Invoke(invocation) => self.api.queue(invocation, false),
             ToGuest::Rehearse(invocation) => self.api.queue(invocation, true),
             ToGuest::Serve(freshness, runtime, port) => {
-                snapshot::refresh(&freshness, &self.random)?;
+                self.refresh(&freshness)?;
                 self.start_server(runtime, port)?;
             }
             ToGuest::Tunnel(id, segment) => {
                 if let Some(forwarder) = &mut self.forwarder {
                     forwarder.queue(id, segment);
                 }
+            }
+            // The function will start after the restore, so there is no runtime to wait for.
+            ToGuest::PrepareSnapshot if self.supervisor.is_empty() && !self.has_crashed => {
+                self.prepare_snapshot()?;
             }
             ToGuest::PrepareSnapshot => match &mut self.forwarder {
                 Some(forwarder) => {
@@ -187,11 +205,18 @@ impl Agent {
                 None => self.api.ask_for_snapshot(),
             },
             ToGuest::Resume(freshness) => {
-                snapshot::refresh(&freshness, &self.random)?;
+                self.refresh(&freshness)?;
                 snapshot::continue_processes();
+                self.reseeding.wait_until_done()?;
                 self.api.restored();
                 self.hooks.restored();
             }
+            ToGuest::Preload(files) => snapshot::preload(&files),
+            ToGuest::SkipSnapshot if self.forwarder.is_some() => {
+                self.skips_snapshot = true;
+                self.hooks.ask_for_snapshot();
+            }
+            ToGuest::SkipSnapshot => self.api.restored(),
             ToGuest::Shutdown => {
                 self.is_shutting_down = true;
                 let listening = self.extensions.shut_down();
@@ -199,6 +224,12 @@ impl Agent {
             }
         }
         Ok(())
+    }
+
+    /// Sets the clocks, and reseeds the kernel's random generator.
+    fn refresh(&self, freshness: &Freshness) -> io::Result<()> {
+        self.clock.set(freshness.unix_time)?;
+        sys::reseed(&self.random, &freshness.seed)
     }
 
     fn reap(&mut self) -> io::Result<()> {
@@ -217,6 +248,10 @@ impl Agent {
 
     /// Does all that has become possible.
     fn advance(&mut self) -> io::Result<()> {
+        if self.forwarder.is_some() {
+            let outcome = self.hooks.advance();
+            self.conclude(outcome)?;
+        }
         if let Some(forwarder) = &mut self.forwarder {
             if !self.hooks.are_running() {
                 forwarder.advance(&mut |message| self.host.send(&message))?;
@@ -224,8 +259,7 @@ impl Agent {
                 // The hooks will never end, and a worker that is left may not be ready.
                 forwarder.refuse_held(&mut |message| self.host.send(&message));
             }
-            let outcome = self.hooks.advance();
-            return self.conclude(outcome);
+            return Ok(());
         }
         if let Some(runtime) = self.unstarted.take_if(|_| self.extensions.have_registered())
             && let Err(crash) = self.supervisor.start_runtime(&runtime)
@@ -256,16 +290,32 @@ impl Agent {
                 self.host.send(&answer);
                 self.extensions.runtime_is_done(&answer);
             }
-            Outcome::SnapshotNow => {
-                snapshot::stop_processes();
-                generation::advance()?;
-                self.forward_logs();
-                self.host.send(&ToHost::Unseeded(generation::unseeded_programs()));
-                gather::gather_memory();
-                snapshot::zero_free_memory()?;
-                self.host.send(&ToHost::SnapshotReady);
+            Outcome::SnapshotNow if self.skips_snapshot => {
+                self.skips_snapshot = false;
+                self.hooks.restored();
             }
+            Outcome::SnapshotNow => self.prepare_snapshot()?,
         }
+        Ok(())
+    }
+
+    fn prepare_snapshot(&mut self) -> io::Result<()> {
+        let answers = self.reseeding.ask()?;
+        snapshot::stop_processes();
+        let generation = self.reseeding.next_generation()?;
+        self.forward_logs();
+
+        let processes = Process::all();
+        let out_of_reach = fork_checks::trip(&processes, generation);
+        let hooks_port = self.forwarder.as_ref().map(Forwarder::agents_port);
+        let unseeded = vouch::unseeded_programs(&processes, &answers, &out_of_reach, hooks_port);
+        self.host.send(&ToHost::Unseeded(unseeded));
+        self.host.send(&ToHost::FilesInUse(snapshot::files_in_use(&processes)));
+
+        self.clock.calibrate();
+        gather::gather_memory(&processes);
+        snapshot::zero_free_memory()?;
+        self.host.send(&ToHost::SnapshotReady);
         Ok(())
     }
 

@@ -1,26 +1,57 @@
 //! What happens on either side of a snapshot.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Read};
+use std::path::PathBuf;
+use std::time::Duration;
 
-use quickthaw_protocol::Freshness;
-use rustix::time::{ClockId, clock_settime};
-
+use crate::process::Process;
 use crate::sys::{self, FreshPages};
+
+/// Keeps the message that lists them small.
+const MAX_FILES_IN_USE: usize = 1000;
+
+/// How often to look whether a process has stopped, and how many times. One that waits in the kernel
+/// without taking signals runs none of its own code either.
+const STOP_CHECKS: (Duration, usize) = (Duration::from_millis(1), 1000);
 
 /// No user thread runs from here until the clock is right and the generator is reseeded.
 pub fn stop_processes() {
     sys::signal_all(libc::SIGSTOP);
+    let (pause, count) = STOP_CHECKS;
+    for _ in 0..count {
+        if Process::all().iter().all(Process::is_stopped) {
+            break;
+        }
+        std::thread::sleep(pause);
+    }
 }
 
 pub fn continue_processes() {
     sys::signal_all(libc::SIGCONT);
 }
 
-/// `random` is `/dev/urandom`. It is kept open, since a restored guest pays for every path it takes.
-pub fn refresh(freshness: &Freshness, random: &File) -> io::Result<()> {
-    clock_settime(ClockId::Realtime, freshness.unix_time.try_into().map_err(io::Error::other)?)?;
-    sys::reseed(random, &freshness.seed)
+/// The regular files that `processes` have mapped or open, which their next start will read again.
+pub fn files_in_use(processes: &[Process]) -> Vec<String> {
+    let mapped = processes.iter().flat_map(Process::mappings).map(|mapping| mapping.path.into());
+    let open = processes.iter().flat_map(Process::open_files);
+    let paths: BTreeSet<PathBuf> = mapped.chain(open).collect();
+    let is_on_drive = |path: &PathBuf| {
+        path.is_file() && !["/dev", "/proc", "/sys"].iter().any(|dir| path.starts_with(dir))
+    };
+    let files = paths.into_iter().filter(is_on_drive);
+    files.flat_map(|path| path.into_os_string().into_string()).take(MAX_FILES_IN_USE).collect()
+}
+
+/// Clones then find `files` in the memory that they share, and need not each read them from a drive.
+/// They get half of free memory at most. A failure costs only speed.
+pub fn preload(files: &[String]) {
+    let zoneinfo = fs::read_to_string("/proc/zoneinfo").unwrap_or_default();
+    let mut room = spare_pages(&zoneinfo) as u64 * 4096 / 2;
+    for file in files.iter().flat_map(File::open) {
+        room -= io::copy(&mut file.take(room), &mut io::sink()).unwrap_or(0);
+    }
 }
 
 /// Allocates nearly all free memory once, which zeroes it, so that the snapshot has holes there.

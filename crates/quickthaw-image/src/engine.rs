@@ -8,7 +8,8 @@ use walkdir::WalkDir;
 use crate::archive::{Node, Tree, confined_to_image};
 use crate::{Entry, base, reseed, task};
 
-const NODE_FILES: &str = "/.quickthaw";
+/// For the files that reseed Node.js and the JVM.
+const OWN_FILES: &str = "/.quickthaw";
 
 /// `root` is the tree at `path`.
 pub fn prepare(root: &mut Tree, path: &Path, entry: &mut Entry, is_server: bool) -> io::Result<()> {
@@ -21,7 +22,7 @@ pub fn prepare(root: &mut Tree, path: &Path, entry: &mut Entry, is_server: bool)
     add_to_languages(root, path, entry, is_server)
 }
 
-/// Each Python and Node.js of the image gets its reseeding, and a server's Python its hooks.
+/// Each Python, Node.js and JVM of the image gets its reseeding, and a server's Python its hooks.
 fn add_to_languages(
     root: &mut Tree,
     path: &Path,
@@ -30,6 +31,7 @@ fn add_to_languages(
 ) -> io::Result<()> {
     let mut sites = Vec::new();
     let mut has_node = false;
+    let mut has_jvm = false;
     for found in WalkDir::new(path) {
         let found = found?;
         let name = found.path().strip_prefix(path).map_err(io::Error::other)?;
@@ -41,6 +43,7 @@ fn add_to_languages(
                 sites.push(name.to_owned());
             }
             (Some("node" | "nodejs"), false) => has_node = true,
+            (Some("libjvm.so"), false) => has_jvm = true,
             _ => {}
         }
     }
@@ -53,10 +56,18 @@ fn add_to_languages(
             }
         }
     }
+    let own_files = confined_to_image(OWN_FILES.as_ref())?;
+    let mut add_option = |variable: &str, option: String| {
+        let options = entry.environment.entry(variable.into()).or_default();
+        *options = format!("{option} {options}").trim_end().into();
+    };
     if has_node {
-        reseed::add_for_node(root, &confined_to_image(NODE_FILES.as_ref())?)?;
-        let options = entry.environment.entry("NODE_OPTIONS".into()).or_default();
-        *options = format!("{} {options}", reseed::node_option(NODE_FILES)).trim_end().into();
+        reseed::add_for_node(root, &own_files)?;
+        add_option("NODE_OPTIONS", reseed::node_option(OWN_FILES));
+    }
+    if has_jvm {
+        reseed::add_for_jvm(root, &own_files)?;
+        add_option("JAVA_TOOL_OPTIONS", reseed::jvm_option(OWN_FILES));
     }
     Ok(())
 }

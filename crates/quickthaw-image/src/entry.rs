@@ -43,6 +43,7 @@ pub fn of_task(
             set("AWS_EXECUTION_ENV", &format!("AWS_Lambda_{runtime}"));
         }
     }
+    set("JAVA_TOOL_OPTIONS", &reseed::jvm_option("/var/runtime/jvm"));
     set("LANG", "en_US.UTF-8");
     set("LD_LIBRARY_PATH", LIBRARY_PATH);
     set("NODE_OPTIONS", &reseed::node_option("/var/runtime/node"));

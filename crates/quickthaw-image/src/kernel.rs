@@ -16,7 +16,7 @@ use crate::{Error, KERNEL, KernelError, Result, cache, debian, ext4};
 pub const MODULES: &str = "modules";
 
 /// What the agent needs, unless it is built in. Their dependencies are found from the modules.
-const DRIVERS: [&str; 8] = [
+const DRIVERS: [&str; 9] = [
     "virtio_mmio",
     "virtio_blk",
     "virtio_console",
@@ -25,10 +25,11 @@ const DRIVERS: [&str; 8] = [
     "nd_pmem",
     "nfit",
     "overlay",
+    "msr",
 ];
 
 pub fn cached(cache: &Path, observer: &dyn Observer) -> Result<Seals> {
-    cache::entry(cache, &format!("kernel-{}-3", debian::SUITE), |seals| {
+    cache::entry(cache, &format!("kernel-{}-4", debian::SUITE), |seals| {
         observer.step("Fetching Debian's kernel, which is done once");
         let tree = seals.path("tree");
         debian::extract(&["linux-image-cloud-amd64"], &tree)?;

@@ -106,6 +106,7 @@ impl Task {
         }
         reseed::add_for_python(&mut self.tree, "runtime/python".as_ref())?;
         reseed::add_for_node(&mut self.tree, "runtime/node".as_ref())?;
+        reseed::add_for_jvm(&mut self.tree, "runtime/jvm".as_ref())?;
         if let Runtime::Node(major) = runtime {
             for dir in layer_modules(major).iter().rev() {
                 self.link_modules(dir.as_ref(), "runtime/layer_modules".as_ref())?;

@@ -115,5 +115,7 @@ mod tests {
         assert_same_both_ways::<ToHost>("v1/to-host");
         assert_same_both_ways::<ToGuest>("v2/to-guest");
         assert_same_both_ways::<ToHost>("v2/to-host");
+        assert_same_both_ways::<ToGuest>("v3/to-guest");
+        assert_same_both_ways::<ToHost>("v3/to-host");
     }
 }

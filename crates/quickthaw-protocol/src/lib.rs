@@ -22,8 +22,9 @@ pub use self::frame::{Decoder, encode, read_once};
 pub use self::tunnel::{Segment, Tunnel};
 
 /// An agent of version 1 lacks [`ToGuest::Rehearse`], extensions, servers, streamed results, and a
-/// region for `/tmp`.
-pub const VERSION: u32 = 2;
+/// region for `/tmp`. One of version 2 lacks [`ToGuest::Preload`] and [`ToGuest::SkipSnapshot`],
+/// reaches few random generators, and leaves a clone's monotonic clock where the snapshot had it.
+pub const VERSION: u32 = 3;
 
 /// Lambda's limit for an event, and for a result.
 pub const MAX_PAYLOAD_BYTES: usize = 6 << 20;
@@ -48,10 +49,6 @@ pub const TMP_MIB: u32 = 544;
 /// In the initramfs: the blocks of an empty file system for that region, each after its offset.
 pub const TMP_BLOCKS: &str = "tmp-blocks";
 pub const TMP_BLOCK_BYTES: usize = 4096;
-
-/// Its first four bytes change at each snapshot. A process that reseeds its random generators after
-/// a restore says so by keeping the file open.
-pub const GENERATION_FILE: &str = "/run/quickthaw-generation";
 
 /// Lambda's limit.
 pub const MAX_EXTENSIONS: usize = 10;
@@ -79,6 +76,12 @@ pub enum ToGuest {
     Serve(Freshness, Runtime, u16),
     /// For the connection to the server that has this number.
     Tunnel(u32, Segment),
+    /// Reads these files into the guest's page cache, for a function that will start after a
+    /// restore. Not answered.
+    Preload(Vec<String>),
+    /// Tells a function that has started after a restore that no snapshot will come, so that its
+    /// hooks run at once. Not answered.
+    SkipSnapshot,
 }
 
 /// What no two guests may share.
@@ -145,4 +148,6 @@ pub enum ToHost {
         bytes: Vec<u8>,
     },
     Tunnel(u32, Segment),
+    /// Comes before `SnapshotReady`: the files that are open or mapped.
+    FilesInUse(Vec<String>),
 }

@@ -27,6 +27,13 @@ pub struct Summary {
     pub port: Option<NonZeroU16>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub public: bool,
+    /// It should be deployed again. So should all whose summary an earlier release has stored.
+    #[serde(default = "yes")]
+    pub outdated: bool,
+}
+
+fn yes() -> bool {
+    true
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -67,6 +74,7 @@ impl Summary {
             emulated: manifest.platform.kind.is_emulated(),
             port: config.port,
             public: config.public,
+            outdated: manifest.is_outdated(),
         }
     }
 }

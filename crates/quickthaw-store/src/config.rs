@@ -32,6 +32,9 @@ pub struct Config {
     /// Sample events run only in clones that are thrown away.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub no_warm_up: bool,
+    /// The snapshot is taken late even if its clones then share random generators.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub share_generators: bool,
     /// The function is an HTTP server, and listens here.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub port: Option<NonZeroU16>,
@@ -75,6 +78,7 @@ impl Default for Config {
             fresh: false,
             concurrency: None,
             no_warm_up: false,
+            share_generators: false,
             port: None,
             requests_per_guest: None,
             public: false,

@@ -61,13 +61,19 @@ impl Draft {
         Ok(())
     }
 
-    /// Two empty files for a VMM to fill.
+    /// Two empty files for a VMM to fill. They take the place of an earlier snapshot.
     pub fn create_snapshot_files(&self) -> io::Result<SnapshotFiles> {
-        let create = |name| fs_err::File::create_new(self.seals.path(name));
-        Ok(SnapshotFiles {
-            state: Arc::new(create(STATE)?.into_file()),
-            memory: Arc::new(create(MEMORY)?.into_file()),
-        })
+        let mut options = fs_err::OpenOptions::new();
+        self.snapshot_files(options.read(true).write(true).create(true).truncate(true))
+    }
+
+    pub fn open_snapshot_files(&self) -> io::Result<SnapshotFiles> {
+        self.snapshot_files(fs_err::OpenOptions::new().read(true))
+    }
+
+    fn snapshot_files(&self, options: &fs_err::OpenOptions) -> io::Result<SnapshotFiles> {
+        let open = |name| options.open(self.seals.path(name)).map(fs_err::File::into_file);
+        Ok(SnapshotFiles { state: Arc::new(open(STATE)?), memory: Arc::new(open(MEMORY)?) })
     }
 
     /// Completes a draft whose snapshot is written. The result is not published yet.

@@ -19,6 +19,10 @@ use crate::name::Name;
 pub const FORMAT: u32 = 1;
 pub const MAX_SAMPLES: usize = 16;
 
+/// What to tell users of a version that [is outdated](Manifest::is_outdated).
+pub const OUTDATED: &str = "an earlier release has deployed it, so its clones may share random \
+    values, and their timers do not expire while it is idle: deploy it again";
+
 pub(crate) const MANIFEST: &str = "manifest.json";
 pub(crate) const MEMORY: &str = "memory";
 pub(crate) const STATE: &str = "state";
@@ -54,6 +58,12 @@ pub struct Manifest {
     /// `None` unless Lambda's API made it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lambda: Option<LambdaFields>,
+    /// The snapshot holds only the kernel and the agent, so that clones share no random generator.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub starts_after_restore: bool,
+    /// For such a server: a sample that it answers with 503 until it is ready.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub readiness_request: Option<String>,
 }
 
 /// What a version's snapshot was taken from.
@@ -100,7 +110,14 @@ impl Manifest {
         !self.drives.iter().any(|drive| drive == TASK_IMAGE)
     }
 
-    /// That one knows no rehearsal, and shares the function's memory with the kernel and `/tmp`.
+    /// Its agent is from before protocol 3. Clones may then share random generators, and their
+    /// monotonic clocks go on from the snapshot.
+    pub fn is_outdated(&self) -> bool {
+        self.protocol < 3
+    }
+
+    /// True for protocol 1, whose agent has no `Rehearse` message, and shares the function's memory
+    /// with the kernel and `/tmp`.
     pub fn has_first_agent(&self) -> bool {
         self.protocol == 1
     }
@@ -131,7 +148,8 @@ impl Manifest {
         const KERNEL_MIB: u32 = 64;
         let Config { memory_mib, vcpus, .. } = self.config;
         let memory_mib = memory_mib + if self.has_first_agent() { 0 } else { KERNEL_MIB + TMP_MIB };
-        Machine { memory_mib, vcpus, drives, network: self.config.network.clone() }
+        let network = self.config.network.clone();
+        Machine { memory_mib, vcpus, drives, network, catches_up: !self.is_outdated() }
     }
 
     /// The origin of a version that does not state it, from when its state and its last drive were

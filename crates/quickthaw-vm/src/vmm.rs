@@ -13,13 +13,16 @@ use crate::uffd::{Pager, Paging};
 use crate::{Result, inject, network};
 
 /// The virtual hardware. A restore needs the same as the boot had.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Machine {
     pub memory_mib: u32,
     pub vcpus: u32,
     /// All read-only, so that clones can share them.
     pub drives: Vec<Arc<File>>,
     pub network: Option<network::Network>,
+    /// The time for which a snapshot has lain passes for its clones too. Under KVM that is up to the
+    /// guest, so this matters only to an emulated one.
+    pub catches_up: bool,
 }
 
 impl Machine {

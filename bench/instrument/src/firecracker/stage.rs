@@ -115,5 +115,5 @@ fn locate(dir: &Path) -> quickthaw_vm::Result<Firecracker> {
 }
 
 fn machine(memory_mib: u32) -> Machine {
-    Machine { memory_mib, vcpus: 1, drives: Vec::new(), network: None }
+    Machine { memory_mib, vcpus: 1, ..Machine::default() }
 }

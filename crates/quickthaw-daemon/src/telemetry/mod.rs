@@ -8,6 +8,7 @@ use std::io;
 
 use quickthaw_functions::Error;
 use quickthaw_functions::pool::Listener;
+use quickthaw_store::manifest::OUTDATED;
 use quickthaw_store::{Name, Version};
 use quickthaw_sys::Hinted;
 use tracing::Level;
@@ -80,6 +81,14 @@ impl Listener for Telemetry {
     fn refreshed(&self, function: &Name, bytes: u64) {
         tracing::info!(function = function.as_str(), bytes, "refreshed a profile that had drifted");
         self.metrics.count_refresh();
+    }
+
+    fn found_outdated(&self, version: &Version) {
+        tracing::warn!(
+            function = version.name().as_str(),
+            version = version.number(),
+            "{OUTDATED}"
+        );
     }
 
     fn failed(&self, function: &Name, doing: &str, error: &Error) {

@@ -11,7 +11,7 @@ mod janitor;
 mod loan;
 mod settings;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::{Arc, Mutex, Weak};
 
@@ -51,6 +51,8 @@ pub struct Pool {
     registry: Arc<dyn Registry>,
     /// The versions that a request or a guest holds open.
     open: Mutex<HashMap<Key, Weak<Version>>>,
+    /// Those that the listener has heard to be outdated.
+    outdated: Mutex<HashSet<Key>>,
     standby: Arc<Standby>,
     janitor: Janitor,
     refresher: Refresher,
@@ -69,6 +71,7 @@ impl Pool {
             refresher: Refresher::start(limits.refresh, listener.clone())?,
             listener,
             open: Mutex::default(),
+            outdated: Mutex::default(),
             registry,
             standby,
         })
@@ -91,6 +94,10 @@ impl Pool {
             return Ok(version);
         }
         let version = Arc::new(self.registry.open(name, wanted)?);
+        let is_news = version.manifest.is_outdated() && lock(&self.outdated).insert(key(&version));
+        if is_news {
+            self.listener.found_outdated(&version);
+        }
         let mut open = lock(&self.open);
         open.retain(|_, version| version.strong_count() > 0);
         open.insert(key(&version), Arc::downgrade(&version));

@@ -25,5 +25,7 @@ pub trait Listener: Debug + Send + Sync {
     fn printed(&self, version: &Version, request_id: &str, text: &str);
     /// The profile was recorded anew, and `bytes` of what an event touched were not in it.
     fn refreshed(&self, function: &Name, bytes: u64);
+    /// This version has been asked for, for the first time, and should be deployed again.
+    fn found_outdated(&self, version: &Version);
     fn failed(&self, function: &Name, doing: &str, error: &Error);
 }

@@ -7,8 +7,6 @@ import traceback
 from collections.abc import Iterable
 from typing import Any
 
-import quickthaw_reseed
-
 _ADDRESS, _, _PREFIX = os.environ["QUICKTHAW_HOOKS"].removeprefix("http://").partition("/")
 
 
@@ -63,6 +61,5 @@ def _go_round(agent: _Agent, before: list[Any], after: list[Any]) -> None:
         agent.run(reversed(before))
         agent.ask("GET restore")
         agent.wait()
-        quickthaw_reseed.reseed()
         agent.run(after)
         agent.ask("GET snapshot")

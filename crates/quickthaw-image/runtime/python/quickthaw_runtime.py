@@ -13,7 +13,8 @@ import socket
 import sys
 from typing import Any, NoReturn
 
-import quickthaw_reseed
+# `sitecustomize` has imported it, unless the function or a layer brings one of its own.
+import quickthaw_reseed  # noqa: F401
 import snapshot_restore_py
 
 Headers = dict[str, Any]
@@ -91,7 +92,6 @@ class Transport:
             gc.collect()
             gc.freeze()
             self._api.call(b"GET", b"restore/next")
-            quickthaw_reseed.reseed()
         self._run_after_hooks()
 
     def _run_before_hooks(self, error_path: bytes) -> bool:
@@ -160,7 +160,6 @@ def rehearse(headers: Headers, event: bytes) -> None:
 
 
 def main() -> NoReturn:
-    quickthaw_reseed.leave_to_caller()
     # Only now, so that no file of the function can take the place of one that the client needs.
     sys.path[:0] = MODULE_PATH
     for directory in filter(os.path.isdir, MODULE_PATH):

@@ -88,7 +88,7 @@ fn root_an_ordinary_user_builds_confined_with_a_binary_that_has_capabilities() {
     let mut case = Case::within(Path::new("/var/tmp"));
     fs::remove_file(case.path("cache")).unwrap();
     fs::create_dir(case.path("cache")).unwrap();
-    let entries = ["kernel-trixie-3", "debian-trixie-1", "python3.13-1", "root-python3.13-1"];
+    let entries = ["kernel-trixie-4", "debian-trixie-1", "python3.13-1", "root-python3.13-1"];
     let entries = entries.map(|name| shared_cache().join(name));
     run(Command::new("cp").arg("-a").args(entries).arg(case.path("cache")));
     fs::copy(&case.program, case.path("program")).unwrap();

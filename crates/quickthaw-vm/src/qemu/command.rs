@@ -28,7 +28,7 @@ pub struct Launch<'a> {
 impl<'a> Launch<'a> {
     /// The command, and the descriptors that it must inherit.
     pub fn command(&self) -> (Command, Vec<BorrowedFd<'a>>) {
-        let Machine { memory_mib, vcpus, drives, network } = self.machine;
+        let Machine { memory_mib, vcpus, drives, network, .. } = self.machine;
         let mut inherited = Vec::new();
         let mut path = |file: &'a File| {
             inherited.push(file.as_fd());

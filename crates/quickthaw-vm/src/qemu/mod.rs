@@ -3,6 +3,7 @@
 //! A booted guest's memory is a shared in-memory file, which a migration leaves out of the state.
 //! A restored guest maps the stored memory file privately. Nothing is created in the file system.
 
+mod clock;
 mod command;
 mod qmp;
 
@@ -16,16 +17,20 @@ use std::time::Duration;
 
 use quickthaw_prefetch::{PageRange, sparse};
 use quickthaw_sys::procfs::{Mapping, file_mappings};
+use quickthaw_sys::unix_time;
 use rustix::fs::{AtFlags, MemfdFlags, StatxFlags, memfd_create, statx};
 use serde_json::json;
 
+use self::clock::Stamp;
 use self::command::Launch;
 use self::qmp::Qmp;
 use crate::inject::FileMapping;
 use crate::layout::Region;
 use crate::platform::{self, Platform};
 use crate::process::{COMMAND_TIMEOUT, Process, SNAPSHOT_TIMEOUT};
-use crate::{IdleVmm, Kernel, Kind, Machine, Memory, Restored, Result, SnapshotFiles, Vm, Vmm};
+use crate::{
+    IdleVmm, Kernel, Kind, Machine, Memory, Restored, Result, SnapshotFiles, Vm, Vmm, tsc,
+};
 
 #[derive(Clone, Debug)]
 pub struct Qemu {
@@ -88,6 +93,7 @@ impl Qemu {
             machine: machine.clone(),
             memory,
             shared,
+            tsc_khz: None,
         })
     }
 }
@@ -98,7 +104,9 @@ impl Vmm for Qemu {
     }
 
     fn boot(&self, machine: &Machine, kernel: &Kernel<'_>) -> Result<Box<dyn Vm>> {
-        Ok(Box::new(self.start(machine, None, Some(kernel))?))
+        let mut vm = self.start(machine, None, Some(kernel))?;
+        vm.tsc_khz = (machine.catches_up && self.platform.kind.is_emulated()).then(tsc::host_khz);
+        Ok(Box::new(vm))
     }
 
     fn spawn(&self, machine: &Machine, snapshot: &SnapshotFiles) -> Result<Box<dyn IdleVmm>> {
@@ -117,6 +125,8 @@ struct QemuVm {
     machine: Machine,
     memory: Arc<File>,
     shared: bool,
+    /// The rate of the guest's counter, if its snapshots get a [`Stamp`].
+    tsc_khz: Option<u64>,
 }
 
 impl QemuVm {
@@ -187,11 +197,15 @@ impl Vm for QemuVm {
             self.attempt(|this| {
                 this.leave_memory_out(true).and_then(|()| this.send_state(&mut state))
             })?;
+            if let Some(khz) = self.tsc_khz {
+                self.attempt(|_| Stamp::append(&mut state, khz))?;
+            }
             (&*files.state).write_all(&state)?;
             return Ok(sparse::copy_sparse(&self.memory, &files.memory)?);
         }
         // Private memory cannot be left out of the state, so the guest moves to shared memory first.
         let mut twin = self.qemu.start(&self.machine, None, None)?;
+        twin.tsc_khz = self.tsc_khz;
         let stream = twin.attempt(|twin| {
             twin.leave_memory_out(false).and_then(|()| twin.migrate("migrate-incoming"))
         })?;
@@ -238,9 +252,10 @@ impl IdleVmm for IdleQemu {
         let Self { mut vm, state } = *self;
         let backed = memory.back(&vm.process, || vm.find_memory())?;
         vm.attempt(|vm| {
-            let mut stream = vm.migrate("migrate-incoming")?;
-            let all = PageRange::covering(0, state.metadata()?.len());
-            sparse::for_each_chunk(&state, [all], |_, bytes| stream.write_all(bytes))?;
+            let stream = vm.migrate("migrate-incoming")?;
+            let stamp = Stamp::of(&state)?;
+            vm.tsc_khz = stamp.map(|stamp| stamp.khz);
+            clock::send(&state, stamp, unix_time(), &stream)?;
             vm.qmp.wait_for("RESUME")
         })?;
         Ok(backed.running(Box::new(vm)))
@@ -259,7 +274,7 @@ mod tests {
     #[test]
     fn the_seccomp_filter_lets_private_huge_pages_be_filled() {
         let qemu = Qemu { is_sandboxed: true, ..Qemu::locate(Kind::QemuTcg, None).unwrap() };
-        let machine = Machine { memory_mib: 8, vcpus: 1, drives: Vec::new(), network: None };
+        let machine = Machine { memory_mib: 8, vcpus: 1, ..Machine::default() };
         let file = Arc::new(tempfile::tempfile().unwrap());
         file.write_all_at(&vec![7; 8 << 20], 0).unwrap();
         let mut vm = qemu.start(&machine, Some(&file), None).unwrap();

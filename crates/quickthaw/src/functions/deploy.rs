@@ -53,6 +53,10 @@ pub struct Deploy {
     /// Run the sample events only in clones that are thrown away
     #[arg(long)]
     no_warm_up: bool,
+    /// Snapshot the function after its start and its samples even if all clones then draw the same
+    /// random values, keys included
+    #[arg(long)]
+    share_generators: bool,
     /// The function's memory, from 128 to 65536; the guest's kernel and /tmp come on top
     #[arg(long, value_name = "MIB", default_value_t = Config::default().memory_mib, value_parser = within(Config::MEMORY_MIB))]
     memory: u32,
@@ -124,6 +128,7 @@ impl Deploy {
                 fresh: self.fresh,
                 concurrency: self.concurrency,
                 no_warm_up: self.no_warm_up,
+                share_generators: self.share_generators,
                 port: self.port,
                 requests_per_guest: self.requests_per_guest,
                 public: self.public,

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use quickthaw_functions::inspect::{Details, details};
+use quickthaw_store::manifest::OUTDATED;
 use quickthaw_store::{Name, Summary};
 
 use super::remote::Remote;
@@ -26,6 +27,9 @@ impl List {
             Some(client) => client.list()?,
             None => local_summaries()?,
         };
+        for summary in summaries.iter().filter(|summary| summary.outdated) {
+            output::warning(format_args!("{}: {OUTDATED}", summary.name));
+        }
         if self.json {
             output::json(&summaries)?;
         } else if summaries.is_empty() {
@@ -130,6 +134,7 @@ fn rows(details: &Details) -> Vec<Vec<String>> {
         ("unused set", megabytes(sets.unused_bytes)),
     ];
     rows.extend(summary.port.map(|port| ("server", format!("on port {port}"))));
+    rows.extend(details.starts_after_restore.then(|| ("start", "after each restore".into())));
     rows.extend(summary.public.then(|| ("url", "deployed as public".into())));
     rows.extend(details.profile.iter().map(|profile| {
         (

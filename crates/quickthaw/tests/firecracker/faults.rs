@@ -38,7 +38,7 @@ fn firecracker_1_16_guests_take_fewer_faults_with_each_technique() {
         uses_kvm: true,
     };
     let memory_mib = MEMORY_MIB.try_into().unwrap();
-    let machine = Machine { memory_mib, vcpus: 1, drives: Vec::new(), network: None };
+    let machine = Machine { memory_mib, vcpus: 1, ..Machine::default() };
     let spawn = |snapshot: &Snapshot| vmm.spawn(&machine, &snapshot.files);
 
     let setup = Setup::unused(&snapshot, Recording::Exact).unwrap();

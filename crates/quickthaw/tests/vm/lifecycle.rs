@@ -56,7 +56,7 @@ fn root_a_full_disk_leaves_the_earlier_version_serving() {
     // A mount namespace of its own takes the mount and the loop device with it, however this ends.
     let script = r#"set -e; q=$1
         truncate -s 2000M "$2"; mkfs.ext4 -q -m 0 "$2"; mount -o loop "$2" "$QUICKTHAW_HOME"; cd "$QUICKTHAW_HOME"
-        cp -a --sparse=always "$3/functions" .; mkdir cache; cp -a --sparse=always "$3"/cache/debian-*-1 "$3"/cache/kernel-*-3 "$3"/cache/*python3.13-1 cache/
+        cp -a --sparse=always "$3/functions" .; mkdir cache; cp -a --sparse=always "$3"/cache/debian-*-1 "$3"/cache/kernel-*-4 "$3"/cache/*python3.13-1 cache/
         fallocate -l $(( $(df -B1 --output=avail . | tail -n 1) - 30000000 )) filler
         if $q deploy probe "$4" --memory 256 --vmm "$5"; then exit 9; fi
         echo '{"do": "echo", "value": 1}' | $q invoke probe --event -
