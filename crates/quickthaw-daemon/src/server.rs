@@ -208,6 +208,8 @@ impl Connection {
                 .header_read_timeout(self.daemon.settings.client_timeout())
                 .preserve_header_case(true)
                 .max_buf_size(MAX_HEAD_BYTES)
+                // One read may overfill the buffer, so its size alone does not limit a head.
+                .max_header_size(MAX_HEAD_BYTES)
                 .serve_connection(TokioIo::new(socket), service_fn(|request| self.answer(request)))
                 .with_upgrades()
         );
