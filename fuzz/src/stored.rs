@@ -11,7 +11,7 @@ use quickthaw_prefetch::lookup::{Lookup, LookupKind};
 use quickthaw_prefetch::plan::{Plan, Shape};
 use quickthaw_prefetch::profile::{Extent, FileRecord, Profile};
 use quickthaw_prefetch::{FileId, PageRange};
-use quickthaw_store::{Config, Head, Layers, Manifest, Objects, Result, Zip};
+use quickthaw_store::{Builder, Config, Head, Layers, Manifest, Objects, Result, Zip};
 use quickthaw_sys::envelope::Format;
 
 use crate::Target;
@@ -115,10 +115,10 @@ pub const HEAD: Target = Target {
         let is_kept = |number: &u64| head.properties.protects(*number);
         let protected: Vec<_> = head.numbers().into_iter().filter(is_kept).collect();
         let number = head.reserve();
-        head.publish(number, &Config::default(), 0, None).expect("a deploy is never overtaken");
+        head.publish(number, &Config::default(), 0, Builder::Deploy)
+            .expect("a deploy is never overtaken");
         assert!(protected.iter().all(|&number| head.version(number).is_some()));
-        let stored = serde_json::to_vec(&head).expect("its maps have plain keys");
-        Head::<u64>::parse("head".as_ref(), &stored).expect("what is stored opens");
+        Head::<u64>::parse("head".as_ref(), &head.encode()).expect("what is stored opens");
         true
     },
 };

@@ -18,13 +18,16 @@ pub struct Failure {
     hint: Option<Hint>,
     /// What was asked for is still being built.
     pub is_pending: bool,
+    /// A stored file of what was asked for is damaged or missing.
+    pub is_damage: bool,
 }
 
 pub type Outcome<T> = Result<T, Failure>;
 
 impl Failure {
     pub fn new(status: StatusCode, kind: &'static str, message: impl Display) -> Self {
-        Self { status, kind, message: message.to_string(), hint: None, is_pending: false }
+        let message = message.to_string();
+        Self { status, kind, message, hint: None, is_pending: false, is_damage: false }
     }
 
     #[must_use]
@@ -83,21 +86,28 @@ impl Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let is_pending = matches!(error, Error::Store(quickthaw_store::Error::Pending(_)));
-        Self { is_pending, hint: error.hint(), ..kind_of(&error)(explain(&error)) }
+        let is_damage = match &error {
+            Error::Store(quickthaw_store::Error::MissingFolder(..)) => true,
+            Error::Store(quickthaw_store::Error::Stored(error)) => error.is_damage(),
+            _ => false,
+        };
+        Self { is_pending, is_damage, hint: error.hint(), ..kind_of(&error)(explain(&error)) }
     }
 }
 
 fn kind_of(error: &Error) -> fn(String) -> Failure {
     use quickthaw_store::Error::{
-        NoSuchAlias, NoSuchLayer, NoSuchVersion, NotCreated, NotFound, Overtaken, Pending,
-        TooManyProperties, Vmm,
+        NoEarlierVersion, NoSuchAlias, NoSuchLayer, NoSuchVersion, NotCreated, NotFound, Overtaken,
+        Pending, TooManyProperties, Vmm,
     };
     use quickthaw_vm::Error::Unavailable;
     match error {
         Error::Store(NotFound(_) | NoSuchVersion(..) | NoSuchAlias(..) | NoSuchLayer(..)) => {
             Failure::not_found
         }
-        Error::Store(Pending(_) | NotCreated(..) | Overtaken) => Failure::conflict,
+        Error::Store(Pending(_) | NotCreated(..) | Overtaken | NoEarlierVersion(..)) => {
+            Failure::conflict
+        }
         Error::Config(_)
         | Error::TooManySamples(_)
         | Error::NoRequest { .. }

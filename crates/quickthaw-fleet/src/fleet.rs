@@ -10,7 +10,7 @@ use quickthaw_restore::STATE;
 use quickthaw_store as store;
 use quickthaw_store::{
     Built, Draft, Edit, Home, Layers, Listed, Listing, Local, Manifest, Name, Numbered, Origin,
-    PublishOptions, Published, Rebuild, Registry, RemoteVersion, Version, transfer,
+    PublishOptions, Published, Rebuild, Registry, RemoteVersion, Repaired, Version, transfer,
 };
 use quickthaw_sys::envelope::Format;
 use quickthaw_sys::{Hinted, Logged, Observer, OrLog, lock, random};
@@ -19,7 +19,7 @@ use quickthaw_vm::platform::Platform;
 
 use crate::bucket::Bucket;
 use crate::bucket::gc::{self, Collected};
-use crate::bucket::head::{self, HEADS, Head, HeadEntry, OnDamage};
+use crate::bucket::head::{self, Head, HeadEntry};
 use crate::bucket::index::{IndexId, Metadata};
 use crate::bucket::pack::Packed;
 use crate::bucket::upload::upload;
@@ -190,7 +190,7 @@ impl Fleet {
         // One that is filed under this host's class is emulated, or it would have been used.
         let misfiled =
             entry.snapshots.get(&class).copied().filter(|_| platform.is_of_class(&class));
-        let (replica, _) = self.store(&built, entry.vmm, OnDamage::Fail, |head, id| {
+        let (replica, _) = self.store(&built, entry.vmm, |head, id| {
             // If another host of this kind was first, its snapshot stays, and this one serves only now.
             if let Some(entry) = head.version_mut(manifest.version)
                 && entry.snapshots.get(&class).is_none_or(|&filed| Some(filed) == misfiled)
@@ -206,7 +206,6 @@ impl Fleet {
         &self,
         Built { version, details }: &Built,
         vmm: VmmChoice,
-        on_damage: OnDamage,
         enter: impl Fn(&mut Head, IndexId) -> T,
     ) -> Result<(Arc<Replica>, T)> {
         let (files, profile) = transfer::export(version)?;
@@ -221,8 +220,7 @@ impl Fleet {
         let mut packed = Packed::new(metadata, &files, touched, spool)?;
         let uploaded = upload(&self.host.bucket, &mut packed)?;
         let _slot = self.host.adopt(version, &packed, &uploaded)?;
-        let (_, entered) =
-            self.heads.update(version.name(), on_damage, |head| enter(head, uploaded.id))?;
+        let (_, entered) = self.heads.update(version.name(), |head| enter(head, uploaded.id))?;
         uploaded.withdraw_notice(&self.host.bucket);
         self.note_fallback(version, vmm);
         self.host.cache.make_room(0);
@@ -266,22 +264,26 @@ impl Registry for Fleet {
     ) -> store::Result<Vec<Listing>> {
         let bucket = &self.host.bucket;
         let read = |name: &Name| match bucket.head(name) {
-            Err(error @ (Error::Damaged { .. } | Error::Unusable { .. })) => {
+            Err(error @ Error::Unusable { .. }) => {
                 observer.warn(&format!("{name}: {}", error.with_hint()));
                 Ok(None)
             }
-            head => Ok(head::listing(name, &head?)),
+            head => {
+                let head = head?;
+                head.repair_notice(name).inspect(|notice| observer.warn(notice));
+                Ok(head::listing(name, &head))
+            }
         };
         let mut listings = Vec::new();
         let mut names = Vec::from_iter(from.cloned());
         let mut after = from.map(Name::to_string);
         // The heads of deleted functions stay, so a page of heads may give less than a page.
         while listings.len() < limit {
-            let entries = bucket.list(HEADS, after.as_deref(), limit)?;
-            names.extend(entries.iter().filter_map(|entry| entry.name.parse().ok()));
+            let entries = bucket.names(after.as_deref(), limit)?;
+            names.extend(entries.iter().filter_map(|entry| entry.parse().ok()));
             listings.extend(in_parallel(&std::mem::take(&mut names), read)?.into_iter().flatten());
             let Some(last) = entries.last().filter(|_| entries.len() == limit) else { break };
-            after = Some(last.name.clone());
+            after = Some(last.clone());
         }
         listings.truncate(limit);
         Ok(listings)
@@ -296,8 +298,13 @@ impl Registry for Fleet {
     }
 
     fn edit(&self, name: &Name, change: Edit<'_>) -> store::Result<()> {
+        // An update would search the whole bucket for a function that has no head.
+        let head = self.host.bucket.head(name)?;
+        if !head.exists() && !change(&mut head.outline()) {
+            return Ok(());
+        }
         let id = u64::from_le_bytes(random());
-        self.heads.update(name, OnDamage::Fail, |head| head.edit(name, id, change))?.1.map(drop)
+        self.heads.update(name, |head| head.edit(name, id, change))?.1.map(drop)
     }
 
     fn layers(&self) -> Layers<'_> {
@@ -305,7 +312,7 @@ impl Registry for Fleet {
     }
 
     fn last_seen(&self, name: &Name) -> store::Result<Option<Published>> {
-        Ok(self.heads.known(name).and_then(|(head, _)| head.published()))
+        self.heads.known(name).map_or(Ok(None), |(head, _)| head.published(name))
     }
 
     fn open(&self, name: &Name, wanted: Option<u64>) -> store::Result<Version> {
@@ -324,11 +331,7 @@ impl Registry for Fleet {
             self.host.bucket.check_conditional_writes()?;
             self.is_bucket_checked.store(true, Ordering::Relaxed);
         }
-        let number = match self.heads.update(name, OnDamage::Fail, Head::reserve) {
-            // Only a publish may replace it, because only then is there a current version again.
-            Err(Error::Damaged { .. }) => self.host.bucket.recover_head(name)?.reserve(),
-            reserved => reserved?.1,
-        };
+        let (_, number) = self.heads.update(name, Head::reserve)?;
         let mut draft = self.drafts.begin(name)?;
         draft.number = number;
         Ok(draft)
@@ -337,38 +340,42 @@ impl Registry for Fleet {
     fn publish(
         &self,
         built: &Built,
-        PublishOptions { vmm, keep, update }: PublishOptions,
+        options: PublishOptions,
         observer: &dyn Observer,
     ) -> store::Result<Version> {
         observer.step("Publishing to the store");
         let manifest = &built.version.manifest;
+        let PublishOptions { vmm, keep, .. } = options;
         let enter = |head: &mut Head, id| {
             let snapshots = [(manifest.platform.class(), id)].into();
             let entry = HeadEntry { listed: Listed::of(manifest), vmm, snapshots };
-            head.publish(entry, &manifest.config, keep, update)?;
+            head.publish(entry, &manifest.config, keep, options.builder(manifest))?;
             store::Result::Ok((
                 head::indexes(head).any(|named| named == id),
-                head.recovery_notice(),
+                head.repair_notice(&manifest.name),
             ))
         };
-        // A recovered head knows of no update, and may be stored only together with a new version.
-        let on_damage = if update.is_some() { OnDamage::Fail } else { OnDamage::Recover };
-        let (replica, entered) = self.store(built, vmm, on_damage, enter)?;
-        let (is_named, recovery) = entered?;
+        let (replica, entered) = self.store(built, vmm, enter)?;
+        let (is_named, notice) = entered?;
         if !is_named {
             return Err(Error::NumberTaken(manifest.name.clone(), manifest.version).into());
         }
-        recovery.iter().for_each(|notice| observer.warn(notice));
+        notice.inspect(|notice| observer.warn(notice));
         Ok(self.version(replica))
     }
 
     fn make_current(&self, name: &Name, number: u64) -> store::Result<()> {
-        self.heads.update(name, OnDamage::Fail, |head| head.make_current(name, number))?.1
+        let is_public = |entry: &HeadEntry| Ok(entry.listed.summary.public);
+        self.heads.update(name, |head| head.make_current(name, number, is_public))?.1
+    }
+
+    fn repair(&self, name: &Name) -> store::Result<Repaired> {
+        self.heads.update(name, |head| head.repair(name))?.1
     }
 
     fn delete(&self, name: &Name) -> store::Result<()> {
         let mut existed = false;
-        self.heads.update(name, OnDamage::Recover, |head| existed |= head.withdraw())?;
+        self.heads.update(name, |head| existed |= head.withdraw())?;
         self.host.cache.make_room(0);
         existed.then_some(()).ok_or_else(|| store::Error::NotFound(name.clone()))
     }

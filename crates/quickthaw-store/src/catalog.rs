@@ -84,7 +84,8 @@ impl Listing {
         versions.sort_by_key(|listed| listed.summary.version);
         let is_current = |listed: &&Listed| Some(listed.summary.version) == head.current();
         let current = versions.iter().find(is_current).cloned();
-        let is_sound = head.exists() && current.is_some() == head.current().is_some();
+        let is_sound =
+            head.exists() && !head.is_lost() && current.is_some() == head.current().is_some();
         let properties = head.properties.clone();
         is_sound.then(|| Self { name: name.clone(), current, versions, properties })
     }

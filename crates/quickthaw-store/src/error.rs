@@ -13,6 +13,12 @@ pub enum Error {
     NotFound(Name),
     #[error("function {0} has no version {1}")]
     NoSuchVersion(Name, u64),
+    #[error("the folder of version {1} of {0} is missing")]
+    MissingFolder(Name, u64),
+    #[error("{0} has no version before {1}")]
+    NoEarlierVersion(Name, u64),
+    #[error("the list of {0}'s versions is damaged or missing, and has no usable second copy")]
+    HeadLost(Name),
     #[error("function {0} has no alias {1:.128}")]
     NoSuchAlias(Name, String),
     #[error("layer {0} has no version {1}")]
@@ -54,6 +60,12 @@ impl Hinted for Error {
     fn hint(&self) -> Option<Hint> {
         match self {
             Self::NotFound(_) => Some(Hint::new("`quickthaw list` shows the deployed ones")),
+            Self::MissingFolder(..) => Some(Hint::new(
+                "put it back from a backup, or use another version: deploy, or roll back to one by its number",
+            )),
+            Self::HeadLost(name) => Some(Hint::new(format!(
+                "`quickthaw repair {name}` goes on with the versions that are left"
+            ))),
             Self::Stored(error) => error.hint(),
             Self::Remote { hint, .. } => hint.clone(),
             Self::Vmm(error) => error.hint(),

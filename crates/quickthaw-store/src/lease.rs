@@ -3,25 +3,21 @@
 //! `functions/NAME/head.json` names the published versions, and `functions/NAME/N/` holds version
 //! N. Whoever builds or uses a version holds a [`Lease`] on it. A version that is neither published
 //! nor leased is garbage, whether it was replaced, deleted, or left by a crash.
-//!
-//! The head is written before the first version's directory and removed after the last one, so a
-//! sealed version without a head shows that the head was lost.
 
 use std::fs::{DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 
 use quickthaw_prefetch::seals::Seals;
 use quickthaw_sys::{OrLog, create_private_dir, remove_unfinished, stored};
 
+use crate::entries::entries;
 use crate::error::{Error, Result};
-use crate::head::{self, Head};
+use crate::head::Head;
+use crate::head_files::HeadFiles;
 use crate::home::Home;
 use crate::name::Name;
-
-const HEAD: &str = "head.json";
 
 #[derive(Clone, Debug)]
 pub(crate) struct FunctionDir {
@@ -40,20 +36,6 @@ pub(crate) struct Lease {
     is_new: bool,
 }
 
-/// The entries of `dir` whose names are a `T`, sorted. None if there is no such directory.
-pub(crate) fn entries<T: FromStr + Ord>(dir: &Path) -> io::Result<Vec<T>> {
-    let listed = match fs_err::read_dir(dir) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
-        listed => listed?,
-    };
-    let mut found = Vec::new();
-    for entry in listed {
-        found.extend(entry?.file_name().to_str().and_then(|name| name.parse().ok()));
-    }
-    found.sort();
-    Ok(found)
-}
-
 fn is_at(dir: &File, path: &Path) -> io::Result<bool> {
     Ok(dir.metadata()?.ino() == fs_err::metadata(path)?.ino())
 }
@@ -64,15 +46,11 @@ impl FunctionDir {
         Self { path: parent.join(name.as_str()), parent }
     }
 
-    pub fn exists(&self) -> io::Result<bool> {
-        self.path.try_exists()
+    fn files(&self) -> HeadFiles<'_> {
+        HeadFiles { dir: &self.path }
     }
 
-    pub fn head_path(&self) -> PathBuf {
-        self.path.join(HEAD)
-    }
-
-    fn version_path(&self, number: u64) -> PathBuf {
+    pub fn version_path(&self, number: u64) -> PathBuf {
         self.path.join(number.to_string())
     }
 
@@ -86,80 +64,28 @@ impl FunctionDir {
 
     /// The default if the function does not exist.
     pub fn head(&self) -> Result<Head<u64>> {
-        let path = self.head_path();
-        match stored::read_json::<Head<u64>>(&path, head::FORMAT)? {
-            Some(head) => Ok(head.checked(&path)?),
-            None if self.sealed_versions()?.is_empty() => Ok(Head::default()),
-            None => Err(stored::Error::damaged(path, "it is missing").into()),
-        }
+        self.files().read()
     }
 
-    fn sealed_versions(&self) -> io::Result<Vec<u64>> {
-        let mut sealed = Vec::new();
-        for number in entries(&self.path)? {
-            if Seals::exist_in(&self.version_path(number))? {
-                sealed.push(number);
-            }
-        }
-        Ok(sealed)
-    }
-
-    /// The head, if it can be trusted to name every version that must stay. It has no checksum, so
-    /// a number without a directory may be all that shows of damage.
-    fn trusted_head(&self) -> Result<Head<u64>> {
-        let head = self.head()?;
-        let present: Vec<u64> = entries(&self.path)?;
-        if let Some(number) = head.versions().iter().find(|number| !present.contains(number)) {
-            let cause = format_args!("it names version {number}, which is missing");
-            return Err(stored::Error::damaged(self.head_path(), cause).into());
-        }
-        Ok(head)
-    }
-
+    /// Changes the head in one step. A damaged one is recovered first.
     pub fn update_head<T>(&self, change: impl FnOnce(&mut Head<u64>) -> Result<T>) -> Result<T> {
         let _lock = self.lock()?;
-        self.store_changed(self.head()?, change)
-    }
-
-    /// Like [`Self::update_head`], but nothing is written unless `change` returns `true`.
-    pub fn edit_head(&self, change: impl FnOnce(&mut Head<u64>) -> Result<bool>) -> Result<bool> {
-        let _lock = self.lock()?;
-        let mut head = self.head()?;
-        if !change(&mut head)? {
-            return Ok(false);
-        }
-        self.store(&head)?;
-        Ok(true)
-    }
-
-    /// Like [`Self::update_head`], but a damaged head is recovered from the sealed versions.
-    pub fn update_or_recover_head<T>(
-        &self,
-        change: impl FnOnce(&mut Head<u64>) -> Result<T>,
-    ) -> Result<T> {
-        let _lock = self.lock()?;
-        let head = match self.trusted_head() {
-            Err(Error::Stored(error)) if error.is_damage() => {
-                tracing::debug!(%error, "recovering the head");
-                Head::recovered(self.sealed_versions()?)
-            }
-            head => head?,
-        };
-        self.store_changed(head, change)
-    }
-
-    fn store_changed<T>(
-        &self,
-        mut head: Head<u64>,
-        change: impl FnOnce(&mut Head<u64>) -> Result<T>,
-    ) -> Result<T> {
+        let loaded = self.files().load()?;
+        let mut head = loaded.head.clone();
         let value = change(&mut head)?;
-        self.store(&head)?;
+        if head.encode() != loaded.head.encode() || loaded.needs_storing() {
+            self.files().store(&loaded, head)?;
+        }
         Ok(value)
     }
 
-    fn store(&self, head: &Head<u64>) -> Result<()> {
-        Ok(stored::write_json(&self.head_path(), head)?)
+    /// It writes nothing, so it works on a full disk.
+    pub fn delete(&self, name: &Name) -> Result<()> {
+        let _lock = self.lock()?;
+        if !self.head()?.exists() {
+            return Err(Error::NotFound(name.clone()));
+        }
+        Ok(self.files().mark_deleted()?)
     }
 
     /// Makes an empty directory under the next number, and leases it.
@@ -167,16 +93,12 @@ impl FunctionDir {
         let _lock = self.lock()?;
         create_private_dir(&self.path)?;
         fs_err::File::open(&self.parent)?.sync_all()?;
-        let published = match self.head() {
-            Ok(head) if head.current().is_none() => {
-                self.store(&head)?;
-                Vec::new()
-            }
-            Ok(head) => [head.numbers(), vec![head.reserved()]].concat(),
-            // Deploying again is the cure for damage.
-            Err(Error::Stored(error)) if error.is_damage() => Vec::new(),
-            Err(error) => return Err(error),
-        };
+        let loaded = self.files().load()?;
+        let head = &loaded.head;
+        if !head.exists() && !loaded.is_on_disk() {
+            self.files().store(&loaded, head.clone())?;
+        }
+        let published = head.numbers().into_iter().chain([head.reserved()]);
         let highest = entries(&self.path)?.into_iter().chain(published).max().unwrap_or(0_u64);
         let number = highest.saturating_add(1);
         // This fails if the directory exists, so a version is never built over another.
@@ -200,8 +122,10 @@ impl FunctionDir {
             if self.head()?.version(number).is_none() {
                 continue;
             }
-            let lock =
-                locked.map_err(|error| stored::Error::from_io(self.version_path(number), error))?;
+            let lock = locked.map_err(|error| match error.kind() {
+                ErrorKind::NotFound => Error::MissingFolder(name.clone(), number),
+                _ => stored::Error::from_io(self.version_path(number), error).into(),
+            })?;
             if is_at(&lock, &self.version_path(number))? {
                 return Ok(Lease { function: self.clone(), number, lock, is_new: false });
             }
@@ -215,10 +139,18 @@ impl FunctionDir {
 
     fn try_collect(&self) -> Result<()> {
         let lock = self.lock()?;
-        if !self.exists()? {
+        if !self.path.try_exists()? {
             return Ok(());
         }
-        let head = self.trusted_head()?;
+        let loaded = self.files().load()?;
+        let head = &loaded.head;
+        if head.exists() && loaded.needs_storing() {
+            // On a full disk this fails, and the garbage must go all the more.
+            self.files().store(&loaded, head.clone()).or_log("store both copies of a head");
+        }
+        if head.needs_repair() {
+            return Ok(());
+        }
         let mut garbage = Vec::new();
         for number in entries(&self.path)? {
             if head.version(number).is_none() {
@@ -241,7 +173,9 @@ impl FunctionDir {
 
     fn remove_if_empty(&self) -> Result<()> {
         let _lock = self.lock()?;
-        if !self.head()?.exists() && entries::<u64>(&self.path)?.is_empty() && self.exists()? {
+        let is_empty = self.path.try_exists()? && entries::<u64>(&self.path)?.is_empty();
+        if is_empty && !self.head()?.exists() {
+            self.files().remove_copy()?;
             fs_err::remove_dir_all(&self.path)?;
         }
         Ok(())
@@ -254,7 +188,7 @@ impl Lease {
     }
 
     pub fn head_path(&self) -> PathBuf {
-        self.function.head_path()
+        self.function.files().head_path()
     }
 
     /// A fleet moves a finished directory away, and another draft may then take its place.

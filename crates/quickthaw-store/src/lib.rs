@@ -3,7 +3,7 @@
 //! A [`Registry`] holds the published versions of each function. [`Local`] keeps them in a [`Home`]
 //! that any number of processes share, and `quickthaw-fleet` keeps them in a bucket. Both change a
 //! function by replacing its [`Head`], which alone decides what is current and what is kept.
-//! The head also holds the function's [`Properties`], such as its aliases.
+//! The head also holds the function's [`Properties`], such as its aliases, and has a second copy.
 //!
 //! A deploy fills a [`Draft`], which nobody else sees. Sealing it gives a [`Version`]: a
 //! [`Manifest`], and a directory of checked files that stays for as long as the value does.
@@ -17,8 +17,10 @@
 mod catalog;
 mod config;
 mod draft;
+mod entries;
 mod error;
 mod head;
+mod head_files;
 mod home;
 mod lambda;
 mod layers;
@@ -36,7 +38,7 @@ pub use self::catalog::{Listed, Listing, Summary};
 pub use self::config::{Config, InvalidConfig};
 pub use self::draft::Draft;
 pub use self::error::{Error, Result};
-pub use self::head::{Edit, Head, Numbered, Published};
+pub use self::head::{Builder, Edit, Head, Numbered, Published, Repaired};
 pub use self::home::Home;
 pub use self::lambda::{LambdaFields, Logging, Zip};
 pub use self::layers::{Layer, Layers, Objects};

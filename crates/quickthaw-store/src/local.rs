@@ -10,11 +10,13 @@ use quickthaw_sys::{
 
 use crate::catalog::{Listed, Listing};
 use crate::draft::Draft;
+use crate::entries::entries;
 use crate::error::{Error, Result};
-use crate::head::{Edit, Head, Published};
+use crate::head::{Edit, Head, Published, Repaired};
 use crate::home::Home;
 use crate::layers::{Layers, Objects};
-use crate::lease::{FunctionDir, entries};
+use crate::lease::FunctionDir;
+use crate::manifest::Manifest;
 use crate::name::Name;
 use crate::registry::{Built, PublishOptions, Registry};
 use crate::version::Version;
@@ -52,7 +54,8 @@ impl Local {
     fn listing(&self, name: &Name, observer: &dyn Observer) -> Result<Option<Listing>> {
         let leave_out = |error: Error| match error {
             Error::NotFound(_) | Error::NoSuchVersion(..) => Ok(()),
-            Error::Stored(stored::Error::Damaged { .. } | stored::Error::Version { .. }) => {
+            Error::MissingFolder(..)
+            | Error::Stored(stored::Error::Damaged { .. } | stored::Error::Version { .. }) => {
                 observer.warn(&format!("{name}: {}", error.with_hint()));
                 Ok(())
             }
@@ -62,6 +65,10 @@ impl Local {
             Ok(head) => head,
             Err(error) => return leave_out(error).map(|()| None),
         };
+        head.repair_notice(name).inspect(|notice| observer.warn(notice));
+        if head.is_lost() {
+            return Ok(None);
+        }
         let mut versions = Vec::new();
         for &number in head.versions() {
             match self.open(name, Some(number)) {
@@ -103,7 +110,7 @@ impl Registry for Local {
 
     fn edit(&self, name: &Name, change: Edit<'_>) -> Result<()> {
         let function = self.function(name);
-        if function.edit_head(|head| head.edit(name, u64::from_le_bytes(random()), change))? {
+        if function.update_head(|head| head.edit(name, u64::from_le_bytes(random()), change))? {
             function.collect();
         }
         Ok(())
@@ -114,7 +121,7 @@ impl Registry for Local {
     }
 
     fn last_seen(&self, name: &Name) -> Result<Option<Published>> {
-        Ok(self.function(name).head()?.published())
+        self.function(name).head()?.published(name)
     }
 
     fn open(&self, name: &Name, wanted: Option<u64>) -> Result<Version> {
@@ -134,29 +141,39 @@ impl Registry for Local {
     ) -> Result<Version> {
         let function = self.function(version.name());
         fs_err::File::open(version.dir())?.sync_all()?;
-        let recovery = function.update_or_recover_head(|head| {
-            let config = &version.manifest.config;
-            head.publish(version.number(), config, options.keep, options.update)?;
-            Ok(head.recovery_notice())
+        let manifest = &version.manifest;
+        let notice = function.update_head(|head| {
+            head.publish(
+                manifest.version,
+                &manifest.config,
+                options.keep,
+                options.builder(manifest),
+            )?;
+            Ok(head.repair_notice(version.name()))
         })?;
-        recovery.iter().for_each(|notice| observer.warn(notice));
+        notice.inspect(|notice| observer.warn(notice));
         function.collect();
         Ok(version.clone())
     }
 
     fn make_current(&self, name: &Name, number: u64) -> Result<()> {
-        self.function(name).update_head(|head| head.make_current(name, number))
+        let function = self.function(name);
+        let is_public = |&number: &u64| {
+            let dir = function.version_path(number);
+            if !dir.try_exists()? {
+                return Err(Error::MissingFolder(name.clone(), number));
+            }
+            Ok(Manifest::load(&dir)?.config.public)
+        };
+        function.update_head(|head| head.make_current(name, number, is_public))
+    }
+
+    fn repair(&self, name: &Name) -> Result<Repaired> {
+        self.function(name).update_head(|head| head.repair(name))
     }
 
     fn delete(&self, name: &Name) -> Result<()> {
-        let function = self.function(name);
-        if !function.exists()? {
-            return Err(Error::NotFound(name.clone()));
-        }
-        function.update_or_recover_head(|head| match head.withdraw() {
-            true => Ok(()),
-            false => Err(Error::NotFound(name.clone())),
-        })?;
+        self.function(name).delete(name)?;
         self.collect_garbage();
         Ok(())
     }

@@ -8,15 +8,16 @@ use quickthaw_vm::choice::VmmChoice;
 
 use crate::catalog::Listing;
 use crate::draft::Draft;
-use crate::error::Result;
-use crate::head::{Edit, Head, Published};
+use crate::error::{Error, Result};
+use crate::head::{Builder, Edit, Head, Published, Repaired};
 use crate::home::Home;
 use crate::layers::Layers;
-use crate::manifest::Manifest;
+use crate::manifest::{Manifest, Origin};
 use crate::name::Name;
+use crate::properties::Qualifier;
 use crate::version::Version;
 
-/// The earlier versions that a daemon, or a deploy into a bucket, keeps.
+/// The earlier versions that a deploy keeps, unless its daemon is set otherwise.
 pub const DEFAULT_KEEP: usize = 3;
 
 /// Other processes, and other hosts, may change a registry at any time.
@@ -64,8 +65,7 @@ pub trait Registry: Debug + Send + Sync {
     /// An empty directory for a new version, with a number that no other deploy has.
     fn begin(&self, name: &Name) -> Result<Draft>;
 
-    /// Makes a sealed draft current in one step. It also mends a damaged head, and then keeps all
-    /// versions that it can find.
+    /// Makes a sealed draft current in one step.
     fn publish(
         &self,
         built: &Built,
@@ -75,6 +75,30 @@ pub trait Registry: Debug + Send + Sync {
 
     /// Makes another published version the current one.
     fn make_current(&self, name: &Name, number: u64) -> Result<()>;
+
+    /// Makes `wanted` current, or else the version before the current one. Returns its number.
+    fn roll_back(&self, name: &Name, wanted: Option<u64>, observer: &dyn Observer) -> Result<u64> {
+        let number = match wanted {
+            Some(number) => number,
+            None => {
+                let Published { current, versions } = self.published(name)?;
+                let earlier = versions.into_iter().filter(|&number| number < current).max();
+                earlier.ok_or_else(|| Error::NoEarlierVersion(name.clone(), current))?
+            }
+        };
+        self.make_current(name, number)?;
+        let head = self.head(name, &|head| head.current() == Some(number))?;
+        let is_closed = head.is_url_public(&Qualifier::Latest) == Some(false);
+        if is_closed && self.manifest(name, Some(number))?.config.public {
+            observer.warn(&format!(
+                "version {number} was deployed with --public, but its URL was closed and stays closed"
+            ));
+        }
+        Ok(number)
+    }
+
+    /// Restores a damaged head or copy, and accepts a head that was lost as it now is.
+    fn repair(&self, name: &Name) -> Result<Repaired>;
 
     /// Withdraws every version. The files of one that is open go when it is dropped.
     fn delete(&self, name: &Name) -> Result<()>;
@@ -99,6 +123,16 @@ pub struct PublishOptions {
     pub keep: usize,
     /// The [`crate::Update`] that has built it.
     pub update: Option<u64>,
+}
+
+impl PublishOptions {
+    pub fn builder(&self, manifest: &Manifest) -> Builder {
+        match (self.update, manifest.origin) {
+            (Some(id), _) => Builder::Update(id),
+            (None, Some(Origin::Vm)) => Builder::VmSnapshot,
+            (None, _) => Builder::Deploy,
+        }
+    }
 }
 
 /// Boots the images in a draft and snapshots the guest, for a version that another kind of host made.

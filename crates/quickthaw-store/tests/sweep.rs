@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::{Command, ExitCode, ExitStatus};
-use std::{env, fs};
+use std::{env, fs, io};
 
 use libtest_mimic::{Arguments, Trial};
 use quickthaw_store::{Home, Local, Published, Registry, Result};
@@ -44,9 +44,10 @@ fn deploy_f(local: &Local) -> Result<()> {
     deploy(local, manifest(&name("f")), NEW, KEEP).map(drop)
 }
 
-const CHANGES: [Change; 6] = [
+const CHANGES: [Change; 7] = [
     Change { name: "deploy", apply: deploy_f, after: &[5, 1, 3, 4] },
-    Change { name: "deploy over a damaged head", apply: deploy_f, after: &[5, 1, 2, 3, 4] },
+    Change { name: "deploy over a damaged head", apply: deploy_f, after: &[5, 1, 3, 4] },
+    Change { name: "deploy over a lost head", apply: deploy_f, after: &[5, 1, 2, 3, 4] },
     Change {
         name: "rollback",
         apply: |local| local.make_current(&name("f"), 3),
@@ -68,8 +69,8 @@ const CHANGES: [Change; 6] = [
     Change { name: "delete of another", apply: |local| local.delete(&name("g")), after: BEFORE },
 ];
 
-fn is_damaged(change: &Change) -> bool {
-    change.name.contains("damaged")
+fn is_lost(change: &Change) -> bool {
+    change.name.contains("lost")
 }
 
 fn fill(home: &Path, change: &Change) -> Local {
@@ -79,7 +80,10 @@ fn fill(home: &Path, change: &Change) -> Local {
     }
     local.make_current(&name("f"), 1).unwrap();
     deploy(&local, manifest(&name("g")), 1, KEEP).unwrap();
-    if is_damaged(change) {
+    if is_lost(change) {
+        fs::remove_file(home.join("functions/f/head-copy.json")).unwrap();
+    }
+    if is_lost(change) || change.name.contains("damaged") {
         fs::write(home.join("functions/f/head.json"), "{\"format\": 1, \"curr").unwrap();
     } else {
         // What a deploy that was killed has left.
@@ -128,6 +132,22 @@ fn calls_of(change: &Change) -> Vec<(String, usize)> {
     calls.split_off(calls.iter().position(|(call, _)| call == "chdir").unwrap())
 }
 
+/// If the head were lost now, its copy must give the same function, or else a closed one.
+fn assert_copy_is_not_behind(local: &Local, point: &str) {
+    let path = local.home().path().join("functions/f/head.json");
+    let read = || local.head(&name("f"), &|_| true).unwrap();
+    let head = read();
+    if fs::rename(&path, path.with_extension("kept")).is_ok() {
+        let copy = read();
+        assert!(
+            copy.is_lost()
+                || copy.published(&name("f")).unwrap() == head.published(&name("f")).unwrap(),
+            "{point}"
+        );
+        fs::rename(path.with_extension("kept"), path).unwrap();
+    }
+}
+
 fn check_point(change: &Change, call: &str, number: usize, fault: &str) {
     let point = format!("{}: {fault} at {call} number {number}", change.name);
     let home = scratch();
@@ -144,9 +164,10 @@ fn check_point(change: &Change, call: &str, number: usize, fault: &str) {
         );
     }
 
+    assert_copy_is_not_behind(&local, &point);
     local.collect_garbage();
-    let is_still_damaged = is_damaged(change) && local.published(&name("f")).is_err();
-    let found = if is_still_damaged { BEFORE.to_vec() } else { renumbered(&versions(&local)) };
+    let is_still_lost = is_lost(change) && local.published(&name("f")).is_err();
+    let found = if is_still_lost { BEFORE.to_vec() } else { renumbered(&versions(&local)) };
     assert!(found == change.after || found == BEFORE && !status.success(), "{point}: {found:?}");
 
     if !status.success() {
@@ -157,8 +178,13 @@ fn check_point(change: &Change, call: &str, number: usize, fault: &str) {
     if found == BEFORE {
         assert!(change.after.iter().all(|n| renumbered(&left).contains(n)), "{point}: {left:?}");
     }
-    let entries = fs::read_dir(home.path().join("functions/f")).unwrap().count();
-    assert_eq!(entries, left.len() + 1, "{point}: garbage stays");
+    local.repair(&name("f")).unwrap();
+    local.collect_garbage();
+    let entries = fs::read_dir(home.path().join("functions/f")).unwrap().map(io::Result::unwrap);
+    let is_set_aside =
+        |entry: &fs::DirEntry| entry.file_name().to_str().unwrap().starts_with("damaged-");
+    let entries = entries.filter(|entry| !is_set_aside(entry)).count();
+    assert_eq!(entries, left.len() + 2, "{point}: garbage stays");
 }
 
 /// It has a `main` of its own, because strace counts the calls of each thread apart.

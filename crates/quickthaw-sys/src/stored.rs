@@ -83,9 +83,14 @@ pub fn parse_json<T: DeserializeOwned>(
 
 /// `None` if the file does not exist.
 pub fn read_json<T: DeserializeOwned>(path: &Path, supported: u32) -> Result<Option<T>, Error> {
+    read_document(path)?.map(|bytes| parse_json(path, &bytes, supported)).transpose()
+}
+
+/// The bytes that [`read_json`] would parse.
+pub fn read_document(path: &Path) -> Result<Option<Vec<u8>>, Error> {
     let mut bytes = Vec::new();
     match open_regular(path).and_then(|file| file.take(MAX_JSON_BYTES).read_to_end(&mut bytes)) {
-        Ok(_) => parse_json(path, &bytes, supported).map(Some),
+        Ok(_) => Ok(Some(bytes)),
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         Err(error) => Err(Error::from_io(path, error)),
     }

@@ -7,7 +7,7 @@ use axum::http::StatusCode;
 use axum::response::IntoResponse;
 use quickthaw_functions::record;
 use quickthaw_store::manifest::MAX_SAMPLES;
-use quickthaw_store::{Published, Summary};
+use quickthaw_store::{Repaired, Summary};
 use quickthaw_sys::Logged;
 use serde::Deserialize;
 use serde_json::value::RawValue;
@@ -48,15 +48,23 @@ pub async fn roll_back(
 ) -> Outcome<Json<Inspection>> {
     let Rollback { version } = parse_object("the body", &body)?;
     let rolled_back = daemon.blocking(move |daemon| {
-        let Published { current, versions } = daemon.registry.published(&name)?;
-        let earlier = versions.into_iter().filter(|&version| version < current).max();
-        let none = || Failure::conflict(format!("{name} has no version before {current}"));
-        let version = version.or(earlier).ok_or_else(none)?;
-        daemon.registry.make_current(&name, version)?;
+        let capture = Capture::new(name.clone());
+        let version = daemon.registry.roll_back(&name, version, &capture)?;
         tracing::info!(function = name.as_str(), version, "rolled back");
-        inspection(daemon, &daemon.registry.open(&name, Some(version))?).map(Json)
+        let mut inspection = inspection(daemon, &daemon.registry.open(&name, Some(version))?)?;
+        inspection.details.warnings.extend(capture.warnings());
+        Ok(Json(inspection))
     });
     rolled_back.await
+}
+
+pub async fn repair(State(daemon): Shared, Segment(name): Named) -> Outcome<Json<Repaired>> {
+    let repaired = daemon.blocking(move |daemon| {
+        let repaired = daemon.registry.repair(&name)?;
+        tracing::info!(function = name.as_str(), version = repaired.version, "repaired");
+        Ok(Json(repaired))
+    });
+    repaired.await
 }
 
 #[derive(Default, Deserialize)]

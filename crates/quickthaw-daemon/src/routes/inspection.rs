@@ -15,7 +15,7 @@ use crate::telemetry::Capture;
 #[derive(Debug, Serialize)]
 pub struct Inspection {
     #[serde(flatten)]
-    details: Details,
+    pub details: Details,
     /// All that can be invoked, oldest first.
     versions: Vec<u64>,
     warm_vms: usize,

@@ -39,6 +39,7 @@ pub fn router(daemon: &Arc<Daemon>) -> Router {
         .route("/v1/functions", get(functions::list))
         .route(FUNCTION, function)
         .route("/v1/functions/{name}/rollback", post(functions::roll_back))
+        .route("/v1/functions/{name}/repair", post(functions::repair))
         .route("/v1/functions/{name}/record", post(functions::record))
         .route("/v1/functions/{name}/evict", post(functions::evict))
         .route("/v1/functions/{name}/preload", post(functions::preload))

@@ -173,10 +173,9 @@ fn decide(
     if is_preflight && cors.is_some() {
         return Ok((cors, Decision::Preflight));
     }
-    let is_open = match url {
+    let is_open = match head.is_url_public(qualifier) {
         _ if is_trusted => true,
-        Some(url) => url.is_public,
-        None if *qualifier != Qualifier::Latest || head.current().is_none() => false,
+        Some(is_public) => is_public,
         None => daemon.pool.manifest(&head, name)?.config.public,
     };
     if !is_open {

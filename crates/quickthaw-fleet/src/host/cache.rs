@@ -92,7 +92,8 @@ impl Cache {
     }
 
     pub fn head(&self, name: &Name) -> Option<Head> {
-        head::parse(name, &std::fs::read(self.head_path(name)).ok()?).or_log("use a cached head")
+        let bytes = std::fs::read(self.head_path(name)).ok()?;
+        head::parse(&head::key(name), &bytes).or_log("use a cached head")
     }
 
     /// The functions of which something is here, sorted.

@@ -12,9 +12,9 @@ use quickthaw_store::Name;
 use quickthaw_sys::{OrLog, lock};
 
 use super::cache::{Cache, write_whole};
-use crate::bucket::head::{self, Head, OnDamage};
+use crate::bucket::head::{self, Head};
 use crate::bucket::{Bucket, found};
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// How long a request waits for a newer head, when it could go on with an older one.
 const BRIEFLY: Duration = Duration::from_secs(1);
@@ -70,7 +70,11 @@ impl Heads {
             return Ok(self.remember(name, self.bucket.head(name)?, asked));
         };
         if age >= self.staleness && !self.is_store_down.load(Ordering::Relaxed) {
-            return Ok(self.refresh(name, BRIEFLY).or_log("renew a head").unwrap_or(head));
+            return match self.refresh(name, BRIEFLY) {
+                // A later release has changed the head, and may have closed what this view leaves open.
+                Err(error @ Error::Unusable { .. }) => Err(error),
+                renewed => Ok(renewed.or_log("renew a head").unwrap_or(head)),
+            };
         }
         if age >= self.staleness / 2 {
             self.refresh_in_background(name);
@@ -81,22 +85,25 @@ impl Heads {
     pub fn update<T>(
         &self,
         name: &Name,
-        on_damage: OnDamage,
         change: impl FnMut(&mut Head) -> T,
     ) -> Result<(Arc<Head>, T)> {
-        let (head, value) = self.bucket.update_head(name, on_damage, change)?;
+        let (head, value) = self.bucket.update_head(name, change)?;
         Ok((self.remember(name, head, Instant::now()), value))
     }
 
     fn refresh(&self, name: &Name, timeout: Duration) -> Result<Arc<Head>> {
         let asked = Instant::now();
-        let object = found(self.bucket.get_once(&head::key(name), None, timeout));
+        let key = head::key(name);
+        let object = found(self.bucket.get_once(&key, None, timeout));
         let was_down = self.is_store_down.swap(object.is_err(), Ordering::Relaxed);
         if let (Err(cause), false) = (&object, was_down) {
             tracing::warn!(%cause, "serving the versions that were last seen");
         }
-        let head = object?.map(|object| head::parse(name, &object.bytes)).transpose()?;
-        Ok(self.remember(name, head.unwrap_or_default(), asked))
+        let head = match object?.map(|object| head::parse(&key, &object.bytes)) {
+            None | Some(Err(Error::Damaged { .. })) => self.bucket.head(name)?,
+            Some(parsed) => parsed?,
+        };
+        Ok(self.remember(name, head, asked))
     }
 
     fn refresh_in_background(self: &Arc<Self>, name: &Name) {
@@ -133,9 +140,12 @@ impl Heads {
         if is_outdated || !head.exists() && !all.contains_key(name) && !path.exists() {
             return head;
         }
-        let encoded = head::encode(&head);
+        let encoded = head.encode();
         if std::fs::read(&path).ok().as_ref() != Some(&encoded) {
-            write_whole(&path, &encoded).or_log("cache a head");
+            // On a full disk, the old head must not outlast a restart, and its block makes room.
+            let replace =
+                |_| std::fs::remove_file(&path).and_then(|()| write_whole(&path, &encoded));
+            write_whole(&path, &encoded).or_else(replace).or_log("cache a head");
             self.cache.note_change();
         }
         if all.len() >= MAX_REMEMBERED {

@@ -7,7 +7,6 @@ use quickthaw_store::{Manifest, Origin, Registry};
 use super::support::{assert_whole, deploy, name, scratch};
 use super::{HERE, REBUILT, host, manifest};
 use crate::bucket::Bucket;
-use crate::bucket::head::OnDamage;
 
 /// As a host makes it whose first choice of VMM has failed to boot.
 fn on_another_vmm(origin: Origin) -> Manifest {
@@ -37,7 +36,7 @@ fn a_snapshot_that_was_filed_under_the_wrong_class_is_replaced() {
         .unwrap();
     let bucket = Bucket::in_memory(objects.clone());
     let (_, misfiled) = bucket
-        .update_head(&name("f"), OnDamage::Fail, |head| {
+        .update_head(&name("f"), |head| {
             let snapshots = &mut head.version_mut(1).unwrap().snapshots;
             let (_, id) = snapshots.pop_first().unwrap();
             snapshots.insert(HERE.class(), id);

@@ -1,6 +1,7 @@
 //! The registry's rules, on a bucket in memory and on versions that no guest has made.
 
 mod classes;
+mod heads;
 mod model;
 #[path = "../../../quickthaw-store/tests/support/mod.rs"]
 mod support;

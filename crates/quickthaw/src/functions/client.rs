@@ -12,7 +12,7 @@ use quickthaw_functions::inspect::Details;
 use quickthaw_functions::{Answer, Event, FunctionError};
 use quickthaw_http::is_url;
 use quickthaw_image::archive;
-use quickthaw_store::{Name, Summary};
+use quickthaw_store::{Name, Repaired, Summary};
 use quickthaw_sys::{Problem, random_hex};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -106,6 +106,10 @@ impl Client {
     pub fn roll_back(&self, name: &Name, version: Option<u64>) -> Result<Details> {
         let body = json!({ "version": version }).to_string();
         parse(&self.send(Method::POST, &function_path(name, "/rollback"), &[], body)?)
+    }
+
+    pub fn repair(&self, name: &Name) -> Result<Repaired> {
+        parse(&self.send(Method::POST, &function_path(name, "/repair"), &[], "")?)
     }
 
     fn send(

@@ -9,6 +9,7 @@ pub mod inspect;
 pub mod invoke;
 pub mod logs;
 mod remote;
+pub mod repair;
 pub mod rollback;
 pub mod serve;
 

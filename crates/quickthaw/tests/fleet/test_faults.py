@@ -54,8 +54,16 @@ def test_a_lasting_fault_ends_that_invocation_with_its_cause(host, fault, part):
     assert host.is_intact()
 
 
-@pytest.mark.parametrize("folder_name", ["heads", "indexes", "blobs"])
-@pytest.mark.parametrize("fault", ["flip", "stall"])
+def test_a_head_that_arrives_damaged_is_read_from_its_copy(host):
+    host = host(IMPATIENT)
+    host.proxy.rule = lambda request: "flip" if "/heads/" in request.path else None
+    assert host.is_intact()
+
+
+@pytest.mark.parametrize(
+    ("folder_name", "fault"),
+    [("heads", "stall"), *itertools.product(["indexes", "blobs"], ["flip", "stall"])],
+)
 def test_a_start_that_cannot_be_had_is_refused(host, folder_name, fault):
     host = host(IMPATIENT)
     host.proxy.rule = lambda request: fault if f"/{folder_name}/" in request.path else None

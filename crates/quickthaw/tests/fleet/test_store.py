@@ -108,7 +108,7 @@ def test_a_withdrawn_version_stays_for_its_grace(host, prefix, s3):
         gate.opened.set()
         assert running.result()
     assert f"Removed {len(blobs) + 1} objects" in host.local("gc", "--grace", "0").stderr
-    assert s3.objects(f"{prefix}/").keys() == {"clock", "probe", "heads/f"}
+    assert s3.objects(f"{prefix}/").keys() == {"clock", "probe", "heads/f", "head-copies/f"}
 
 
 @pytest.mark.parametrize("held", ["deletes", "notice", "deploy"])
@@ -152,6 +152,9 @@ def test_a_collection_beside_a_deploy_that_reuses_its_garbage(host, prefix, s3, 
 
 def test_listings_of_several_pages(host, prefix, s3):
     head, names = json.loads(s3.get(f"{prefix}/heads/f")), [f"a{n:04}" for n in range(1100)]
+    # As an earlier release has stored them: without a checksum, and without a copy.
+    del head["checksum"]
+    head["format"] = 2
 
     def fill(number):
         other = json.loads(json.dumps(head).replace('"name": "f"', f'"name": "{names[number]}"'))

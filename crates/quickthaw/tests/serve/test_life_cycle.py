@@ -184,7 +184,9 @@ def test_an_update_whose_daemon_dies_fails_and_loses_nothing(daemon):
     head = json.loads((path := daemon.home / "functions/worker/head.json").read_text())
     # As if its lease had run out.
     head["properties"]["update"]["expires_unix"] -= 60
-    path.write_text(json.dumps(head))
+    # That format has no checksum, which the edit would break.
+    del head["checksum"]
+    path.write_text(json.dumps(head | {"format": 2}))
     daemon.start()
     assert "stopped" in client.get_function_configuration(**WORKER)["LastUpdateStatusReason"]
     assert daemon.invoke({}).json()["tag"] == "1"

@@ -146,7 +146,7 @@ pub async fn list(
 pub async fn delete(State(daemon): Shared, Target(name, qualifier): Target) -> Outcome<StatusCode> {
     let deleted = edit(&daemon, name, move |name, head| {
         find(head, name, &qualifier)?;
-        head.properties.urls.remove(&qualifier.key());
+        head.remove_url(&qualifier);
         Ok(StatusCode::NO_CONTENT)
     });
     deleted.await

@@ -63,6 +63,8 @@ pub async fn list(
             let view = match View::find(daemon, &head, &name, &qualifier) {
                 // A deploy has just removed it.
                 Err(failure) if failure.status == StatusCode::NOT_FOUND => return Ok(None),
+                // One version whose folder is gone must not hide the others.
+                Err(failure) if failure.is_damage => return Ok(None),
                 view => view?.seen_with(credential),
             };
             let is_shown = number.is_none() || is_listed(&view, &head.properties);

@@ -1,20 +1,20 @@
 //! A function's published versions, and every rule for changing them.
 
-use std::path::Path;
+mod encoding;
+mod recovery;
 
-use quickthaw_sys::stored;
-use serde::de::DeserializeOwned;
-use serde::ser::SerializeMap;
-use serde::{Deserialize, Serialize, Serializer};
+use std::collections::BTreeSet;
 
+use serde::{Deserialize, Serialize};
+
+pub use self::recovery::Repaired;
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::name::Name;
 use crate::properties::{Concurrency, MAX_PROPERTIES_BYTES, Properties, Qualifier};
 
-/// Version 2 has [`Properties`]. A head without any is stored as version 1, which the first release
-/// reads. That release would drop the properties, and with them the versions that they protect.
-pub(crate) const FORMAT: u32 = 2;
+/// Version 2 added the [`Properties`]. Version 3 added the checksum, and what recovery needs.
+const FORMAT: u32 = 3;
 
 /// Changes the properties of a head or removes versions, and returns whether to store that. It may
 /// be called again, on a newer head.
@@ -32,8 +32,12 @@ impl Numbered for u64 {
 }
 
 /// The default has no versions, like the head of a function that was deleted.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Head<V> {
+    format: u32,
+    /// Counts the writes.
+    #[serde(default)]
+    revision: u64,
     /// The highest number that [`Self::reserve`] has given out, or that has been removed.
     #[serde(default)]
     reserved: u64,
@@ -46,8 +50,25 @@ pub struct Head<V> {
     /// Tells an edit whose write seemed to fail that it has succeeded.
     #[serde(default)]
     last_edit: u64,
-    #[serde(skip)]
-    is_recovered: bool,
+    /// Whether anyone may call the function's URL, unless that has settings of its own. Only a deploy
+    /// with `--public` turns this on. The first two formats leave it to the current version's flag.
+    #[serde(default)]
+    pub is_public: Option<bool>,
+    #[serde(default)]
+    needs_repair: bool,
+    /// The versions that were found by a recovery. The deploy of one may still be about to publish it.
+    #[serde(default)]
+    adopted: BTreeSet<u64>,
+}
+
+/// What has built a version. Only a deploy states its settings: the others take them over from an
+/// earlier version, and so must not undo what an operator has set since.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Builder {
+    Deploy,
+    /// The [`crate::Update`] with this id.
+    Update(u64),
+    VmSnapshot,
 }
 
 /// The numbers in a head that has a current version.
@@ -58,80 +79,36 @@ pub struct Published {
     pub versions: Vec<u64>,
 }
 
-impl<V: Serialize> Serialize for Head<V> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
-        let has_properties = self.properties != Properties::default();
-        let mut fields = serializer.serialize_map(None)?;
-        fields.serialize_entry("format", &if has_properties { FORMAT } else { 1 })?;
-        if self.reserved > 0 {
-            fields.serialize_entry("reserved", &self.reserved)?;
-        }
-        fields.serialize_entry("current", &self.current)?;
-        fields.serialize_entry("versions", &self.versions)?;
-        if has_properties {
-            fields.serialize_entry("properties", &self.properties)?;
-            fields.serialize_entry("last_edit", &self.last_edit)?;
-        }
-        fields.end()
-    }
-}
-
 impl<V> Default for Head<V> {
     fn default() -> Self {
         Self {
+            format: FORMAT,
+            revision: 0,
             reserved: 0,
             current: None,
             versions: Vec::new(),
             properties: Properties::default(),
             last_edit: 0,
-            is_recovered: false,
+            is_public: None,
+            needs_repair: false,
+            adopted: BTreeSet::new(),
         }
     }
 }
 
 impl<V: Numbered> Head<V> {
-    /// `path` names it in errors.
-    pub fn parse(path: &Path, bytes: &[u8]) -> std::result::Result<Self, stored::Error>
-    where
-        V: DeserializeOwned,
-    {
-        stored::parse_json::<Self>(path, bytes, FORMAT)?.checked(path)
-    }
-
-    pub(crate) fn checked(self, path: &Path) -> std::result::Result<Self, stored::Error> {
-        let numbers = self.numbers();
-        let has_current = self.current.map_or(numbers.is_empty(), |n| numbers.contains(&n));
-        let repeats = (1..numbers.len()).any(|index| numbers[..index].contains(&numbers[index]));
-        if !has_current || repeats {
-            return Err(stored::Error::damaged(path, "its versions contradict each other"));
-        }
-        Ok(self)
-    }
-
-    /// Stands in for a damaged head, with the versions that were found without it. Which of them
-    /// was serving is unknown, so it is fit to be stored only after a publish or a withdrawal.
-    pub fn recovered(mut versions: Vec<V>) -> Self {
-        versions.sort_by_key(V::number);
-        let reserved = versions.last().map_or(0, V::number);
-        Self { reserved, versions, is_recovered: true, ..Self::default() }
-    }
-
-    /// What to tell whoever has mended the head.
-    pub fn recovery_notice(&self) -> Option<String> {
-        let notice = "the list of versions was damaged, so any aliases, tags and URL settings are gone, \
-            and it now has all that were found";
-        let advice =
-            "none counts as published, so give an alias to those that must outlast a deploy";
-        self.is_recovered.then(|| format!("{notice}: {:?}; {advice}", self.numbers()))
-    }
-
     pub fn current(&self) -> Option<u64> {
         self.current
     }
 
     /// A function exists before its first version, from when Lambda's API has created it.
     pub fn exists(&self) -> bool {
-        self.current.is_some() || self.properties.update.is_some()
+        self.current.is_some() || self.properties.update.is_some() || self.needs_repair
+    }
+
+    /// The head was lost, and no version has been made current since.
+    pub fn is_lost(&self) -> bool {
+        self.needs_repair && self.current.is_none()
     }
 
     pub(crate) fn reserved(&self) -> u64 {
@@ -140,9 +117,18 @@ impl<V: Numbered> Head<V> {
 
     /// The same head without where its versions are.
     pub fn outline(&self) -> Head<u64> {
-        let Self { reserved, current, last_edit, is_recovered, .. } = *self;
-        let properties = self.properties.clone();
-        Head { reserved, current, versions: self.numbers(), properties, last_edit, is_recovered }
+        Head {
+            format: self.format,
+            revision: self.revision,
+            reserved: self.reserved,
+            current: self.current,
+            versions: self.numbers(),
+            properties: self.properties.clone(),
+            last_edit: self.last_edit,
+            is_public: self.is_public,
+            needs_repair: self.needs_repair,
+            adopted: self.adopted.clone(),
+        }
     }
 
     /// Returns whether the head has changed. `id` is random, and the same for each try of one edit.
@@ -158,6 +144,7 @@ impl<V: Numbered> Head<V> {
         self.versions.retain(|version| edited.version(version.number()).is_some());
         self.reserved = edited.reserved;
         self.properties = edited.properties;
+        self.is_public = edited.is_public;
         self.last_edit = id;
         Ok(true)
     }
@@ -170,8 +157,17 @@ impl<V: Numbered> Head<V> {
         self.versions.iter().map(V::number).collect()
     }
 
-    pub fn published(&self) -> Option<Published> {
-        Some(Published { current: self.current?, versions: self.numbers() })
+    /// `None` if the function has no current version. A lost head cannot tell.
+    pub fn published(&self, name: &Name) -> Result<Option<Published>> {
+        self.check_not_lost(name)?;
+        Ok(self.current.map(|current| Published { current, versions: self.numbers() }))
+    }
+
+    fn check_not_lost(&self, name: &Name) -> Result<()> {
+        if self.is_lost() {
+            return Err(Error::HeadLost(name.clone()));
+        }
+        Ok(())
     }
 
     pub fn version(&self, number: u64) -> Option<&V> {
@@ -184,6 +180,7 @@ impl<V: Numbered> Head<V> {
 
     /// The version `wanted` of the function `name`, or else its current one.
     pub fn resolve(&self, name: &Name, wanted: Option<u64>) -> Result<&V> {
+        self.check_not_lost(name)?;
         let number = wanted.or(self.current);
         let found = number.and_then(|number| self.version(number));
         found.ok_or_else(|| match (&self.properties.update, self.current.and(number)) {
@@ -204,7 +201,7 @@ impl<V: Numbered> Head<V> {
     pub fn route(&self, name: &Name, qualifier: &Qualifier, lot: f64) -> Result<u64> {
         let wanted = match qualifier {
             Qualifier::Number(number) => Some(*number),
-            Qualifier::Alias(alias) if self.exists() => {
+            Qualifier::Alias(alias) if self.exists() && !self.is_lost() => {
                 let unknown = || Error::NoSuchAlias(name.clone(), alias.clone());
                 let alias = self.properties.aliases.get(alias).ok_or_else(unknown)?;
                 let canary = alias.canary.filter(|&(_, share)| lot < share);
@@ -230,33 +227,39 @@ impl<V: Numbered> Head<V> {
     /// Makes `version` current. Besides those that are protected, it keeps `keep` earlier ones: the one
     /// that was serving, and the newest of the others. Repeating it changes nothing.
     ///
-    /// `update` names the [`crate::Update`] that has built it, which must still be the function's.
+    /// An update must still be the function's.
     pub fn publish(
         &mut self,
         version: V,
         config: &Config,
         keep: usize,
-        update: Option<u64>,
+        builder: Builder,
     ) -> Result<()> {
         let number = version.number();
-        if self.version(number).is_some() && !self.is_recovered {
+        if self.version(number).is_some() && !self.adopted.contains(&number) {
             return Ok(());
         }
         let properties = &mut self.properties;
-        if let Some(id) = update {
+        if let Builder::Update(id) = builder {
             let own = properties.update.take_if(|it| it.id == id && it.failure.is_none());
             let own = own.ok_or(Error::Overtaken)?;
             properties.pinned.extend(own.pins.then_some((number, None)));
         } else {
             properties.overtake_update();
-            if config.concurrency.is_some() {
-                properties.concurrency = Concurrency::AsDeployed;
-            }
         }
-        if self.is_recovered {
-            self.versions.retain(|found| found.number() != number);
-        } else {
+        let is_deploy = builder == Builder::Deploy;
+        let is_turned_off = properties.concurrency == Concurrency::Limit(0);
+        if is_deploy && config.concurrency.is_some() && !is_turned_off {
+            properties.concurrency = Concurrency::AsDeployed;
+        }
+        let may_open = is_deploy && !self.needs_repair;
+        self.is_public = Some(config.public && (may_open || self.is_public == Some(true)));
+        if !self.needs_repair {
             self.trim(keep);
+        }
+        if self.adopted.remove(&number) {
+            self.properties.pinned.remove(&number);
+            self.versions.retain(|adopted| adopted.number() != number);
         }
         self.versions.push(version);
         self.current = Some(number);
@@ -273,6 +276,7 @@ impl<V: Numbered> Head<V> {
         let kept: Vec<_> = self.current.into_iter().chain(others).take(keep).collect();
         let stays = |number| kept.contains(&number) || properties.protects(number);
         self.versions.retain(|version| stays(version.number()));
+        self.adopted.retain(|&number| stays(number));
     }
 
     /// Removes a version that no alias uses. The current one only loses its pin.
@@ -284,21 +288,49 @@ impl<V: Numbered> Head<V> {
         }
     }
 
-    pub fn make_current(&mut self, name: &Name, number: u64) -> Result<()> {
-        let number = self.resolve(name, Some(number))?.number();
+    /// `is_public` tells whether the version was deployed as public. A rollback may close the
+    /// function's URL, and never opens it.
+    pub fn make_current(
+        &mut self,
+        name: &Name,
+        number: u64,
+        is_public: impl FnOnce(&V) -> Result<bool>,
+    ) -> Result<()> {
+        // This is one way to give a lost head a current version, so it need not have one yet.
+        let version = match self.version(number) {
+            Some(version) => version,
+            None => self.resolve(name, Some(number))?,
+        };
+        self.is_public = Some(is_public(version)? && self.is_public == Some(true));
         if self.current.replace(number) != Some(number) {
             self.properties.overtake_update();
         }
         Ok(())
     }
 
+    /// Whether the URL for `qualifier` needs no secret. `None` leaves that to the current version's
+    /// flag, as heads from earlier releases do until they are next stored.
+    pub fn is_url_public(&self, qualifier: &Qualifier) -> Option<bool> {
+        match self.properties.urls.get(&qualifier.key()) {
+            Some(url) => Some(url.is_public),
+            None if *qualifier == Qualifier::Latest && self.current.is_some() => self.is_public,
+            None => Some(false),
+        }
+    }
+
+    /// Removes a URL's settings, and closes it. They may have been all that overruled `--public`.
+    pub fn remove_url(&mut self, qualifier: &Qualifier) {
+        self.properties.urls.remove(&qualifier.key());
+        if *qualifier == Qualifier::Latest {
+            self.is_public = Some(false);
+        }
+    }
+
     /// Withdraws every version. Returns whether the function existed.
     pub fn withdraw(&mut self) -> bool {
-        let existed = self.exists() || self.is_recovered;
-        self.current = None;
-        self.versions.clear();
-        self.properties = Properties::default();
-        existed
+        let Self { revision, reserved, last_edit, .. } = *self;
+        let withdrawn = Self { revision, reserved, last_edit, ..Self::default() };
+        std::mem::replace(self, withdrawn).exists()
     }
 }
 
@@ -308,21 +340,12 @@ mod tests {
 
     use super::*;
 
-    fn parse(text: &str) -> std::result::Result<Head<u64>, stored::Error> {
-        Head::parse("head".as_ref(), text.as_bytes())
-    }
-
     fn after_publishing_5(current: u64, keep: usize) -> Vec<u64> {
         let text = format!(r#"{{"format": 1, "current": {current}, "versions": [1, 2, 3, 4]}}"#);
-        let mut head = parse(&text).unwrap();
-        head.publish(5, &Config::default(), keep, None).unwrap();
+        let mut head = Head::parse("head".as_ref(), text.as_bytes()).unwrap();
+        head.publish(5, &Config::default(), keep, Builder::Deploy).unwrap();
         assert_eq!(head.current(), Some(5));
         head.numbers()
-    }
-
-    #[test]
-    fn version_1_opens() {
-        assert_whole("v1/head", Head::<u64>::parse("head".as_ref(), &bytes("v1/head")));
     }
 
     /// Version 1 and 2 are pinned and aliased, 3 is current, and update 9 is building version 4.
@@ -338,9 +361,9 @@ mod tests {
     fn pinned_and_aliased_versions_outlast_every_deploy() {
         let (_, mut head) = updating();
         head.properties.pinned.clear();
-        head.publish(4, &Config::default(), 0, Some(9)).unwrap();
+        head.publish(4, &Config::default(), 0, Builder::Update(9)).unwrap();
         for number in 5..9 {
-            head.publish(number, &Config::default(), 2, None).unwrap();
+            head.publish(number, &Config::default(), 2, Builder::Deploy).unwrap();
         }
         assert_eq!(head.numbers(), [1, 2, 4, 6, 7, 8]);
     }
@@ -348,19 +371,19 @@ mod tests {
     #[test]
     fn an_update_never_undoes_what_came_between() {
         let changes: [fn(&Name, &mut Head<u64>); 3] = [
-            |_, head| head.publish(5, &Config::default(), 3, None).unwrap(),
-            |name, head| head.make_current(name, 1).unwrap(),
+            |_, head| head.publish(5, &Config::default(), 3, Builder::Deploy).unwrap(),
+            |name, head| head.make_current(name, 1, |_| Ok(false)).unwrap(),
             |_, head| assert!(head.withdraw()),
         ];
         for change in changes {
             let (name, mut head) = updating();
             change(&name, &mut head);
-            let before = head.published();
+            let before = head.published(&name).unwrap();
             assert!(matches!(
-                head.publish(4, &Config::default(), 3, Some(9)),
+                head.publish(4, &Config::default(), 3, Builder::Update(9)),
                 Err(Error::Overtaken)
             ));
-            assert_eq!(head.published(), before);
+            assert_eq!(head.published(&name).unwrap(), before);
         }
     }
 
@@ -388,11 +411,37 @@ mod tests {
     }
 
     #[test]
-    fn only_a_head_with_properties_is_closed_to_the_first_release() {
-        let (_, mut head) = updating();
-        assert_eq!(serde_json::json!(head)["format"], 2);
-        head.properties = Properties::default();
-        assert_eq!(serde_json::json!(head)["format"], 1);
+    fn only_a_deploy_opens_a_closed_url() {
+        let public = Config { public: true, ..Config::default() };
+        let (name, mut head) = updating();
+        let is_open = |head: &Head<u64>| head.is_url_public(&Qualifier::Latest).unwrap();
+        head.remove_url(&Qualifier::Latest);
+        head.publish(4, &public, 3, Builder::Update(9)).unwrap();
+        assert!(!is_open(&head));
+        head.publish(5, &public, 3, Builder::VmSnapshot).unwrap();
+        assert!(!is_open(&head));
+        head.make_current(&name, 4, |_| Ok(true)).unwrap();
+        assert!(!is_open(&head));
+
+        head.publish(6, &public, 3, Builder::Deploy).unwrap();
+        head.publish(7, &public, 3, Builder::VmSnapshot).unwrap();
+        head.make_current(&name, 6, |_| Ok(true)).unwrap();
+        assert!(is_open(&head));
+        head.make_current(&name, 1, |_| Ok(false)).unwrap();
+        assert!(!is_open(&head));
+    }
+
+    #[test]
+    fn only_a_deploy_replaces_a_limit_and_none_turns_a_function_on() {
+        let config = Config { concurrency: 5.try_into().ok(), ..Config::default() };
+        for (builder, before, after) in
+            [(Builder::Deploy, 2, 5), (Builder::VmSnapshot, 2, 2), (Builder::Deploy, 0, 0)]
+        {
+            let (_, mut head) = updating();
+            head.properties.concurrency = Concurrency::Limit(before);
+            head.publish(5, &config, 3, builder).unwrap();
+            assert_eq!(head.properties.limit(&config), Some(after));
+        }
     }
 
     #[test]
@@ -406,18 +455,5 @@ mod tests {
         assert_eq!(after_publishing_5(1, 3), [1, 3, 4, 5]);
         assert_eq!(after_publishing_5(2, 1), [2, 5]);
         assert_eq!(after_publishing_5(2, 0), [2, 5]);
-    }
-
-    #[test]
-    fn a_head_that_contradicts_itself_is_damaged() {
-        for fields in [
-            r#""current": 3, "versions": [1, 2]"#,
-            r#""current": 1, "versions": []"#,
-            r#""versions": [1, 2]"#,
-            r#""current": 1, "versions": [1, 1]"#,
-        ] {
-            assert!(parse(&format!(r#"{{"format": 1, {fields}}}"#)).unwrap_err().is_damage());
-        }
-        assert!(!parse(r#"{"format": 3}"#).unwrap_err().is_damage());
     }
 }
