@@ -108,7 +108,7 @@ fn vmm() -> impl TypedValueParser<Value = VmmChoice> {
 
 impl Deploy {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let mut deployment = Deployment {
+        let deployment = Deployment {
             name: self.name,
             source: self.folder,
             layers: self.layers,
@@ -135,7 +135,7 @@ impl Deploy {
                 .collect::<Result<_, _>>()?,
             vmm: self.vmm,
             kernel: self.kernel,
-            keep: 0,
+            keep: DEFAULT_KEEP,
         };
         let progress = Progress::default();
         let details = match self.remote.client()? {
@@ -152,11 +152,7 @@ impl Deploy {
                 details.warnings.iter().for_each(|warning| progress.warn(warning));
                 details
             }
-            None => {
-                let fleet = super::fleet()?;
-                deployment.keep = if fleet.is_some() { DEFAULT_KEEP } else { 0 };
-                details(&deploy(&*super::fleet_or_local(fleet)?, &deployment, &progress)?)?
-            }
+            None => details(&deploy(&*super::registry()?, &deployment, &progress)?)?,
         };
         progress.finish();
         output::note(format_args!(

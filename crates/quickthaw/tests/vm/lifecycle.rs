@@ -45,7 +45,8 @@ fn a_killed_deploy_leaves_the_earlier_version_serving() {
 
     home.deploy("probe", &folder, &[]).ok();
     assert_eq!(home.invoke("probe", &json!({}), &[]).json(), "2");
-    assert_eq!(std::fs::read_dir(home.path.join("functions/probe")).unwrap().count(), 2);
+    // Both versions, the head and its copy.
+    assert_eq!(std::fs::read_dir(home.path.join("functions/probe")).unwrap().count(), 4);
 }
 
 #[test]
@@ -67,7 +68,7 @@ fn root_a_full_disk_leaves_the_earlier_version_serving() {
     let outcome =
         run(shell.arg(&original.path).arg(folder).arg(vmm()).env("QUICKTHAW_HOME", &home.path))
             .ok();
-    assert_eq!(outcome.stdout, "1\n1\nhead.json\n\"2\"\n");
+    assert_eq!(outcome.stdout, "1\n1\nhead-copy.json\nhead.json\n\"2\"\n");
     assert!(outcome.stderr.contains("No space left on device"), "{}", outcome.stderr);
 }
 
