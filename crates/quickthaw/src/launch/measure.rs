@@ -20,7 +20,7 @@ const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '
 #[derive(Debug, Args)]
 pub struct Measure {
     /// Launches of each kind
-    #[arg(long, alias = "runs", value_name = "N", default_value_t = 5)]
+    #[arg(long, value_name = "N", default_value_t = 5)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=1000))]
     rounds: u16,
     /// Drop the whole machine's page, dentry and inode caches, not just the program's pages (root)

@@ -84,7 +84,7 @@ fn measure_evicts_times_and_draws() {
             ["min_ms", "median_ms", "max_ms"].map(|key| report[start][key].as_f64().unwrap());
         assert!(times[0] > 0.0 && times.is_sorted(), "{report}");
     }
-    let chart = sandbox.run(&measure("--runs 2 --timeline"));
+    let chart = sandbox.run(&measure("--rounds 2 --timeline"));
     let disks: Vec<_> = chart.lines().filter(|line| line.contains("disk |")).collect();
     assert!(disks.len() == 3 && chart.contains('█'), "{chart}");
 
