@@ -101,7 +101,8 @@ impl State {
 
     pub fn check_memory(&self, memory: &File) -> Result<(), BadFile> {
         let size = memory.metadata()?.len();
-        // Snapshots of 1.14 and 1.15 with hot-plugged memory have always been accepted.
+        // The state's size leaves hot-plugged memory out. docs/toolkit.md refuses such snapshots only
+        // from Firecracker 1.16 on, whose format is 10.
         let may_be_plugged =
             |expected: u64| self.format < Some(10) && size - expected >= HOTPLUG_SLOT_BYTES;
         match self.memory_bytes {
