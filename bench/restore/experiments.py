@@ -7,7 +7,8 @@ from pathlib import Path
 
 import firecracker
 from catalog import HELLO_NODE, UNEXPECTED, WORKLOADS, scaled
-from rig import Json, Rig, Subject
+from commands import Json
+from rig import Rig, Subject
 from sizes import Size
 
 Measurements = Iterator[tuple[str, Callable[[], Json]]]

@@ -2,8 +2,8 @@
 
 from statistics import median, quantiles
 
+from commands import Json
 from experiments import BASELINES
-from rig import Json
 
 
 def times(measurement: Json, variant: str) -> list[float]:

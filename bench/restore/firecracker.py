@@ -9,7 +9,8 @@ from pathlib import Path
 
 import handlers
 import toolkit
-from rig import Json, Rig, Subject, run
+from commands import Json, run
+from rig import Rig, Subject
 
 
 def unavailable(experiment: str) -> str | None:

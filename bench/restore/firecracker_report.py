@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
+from commands import Json
 from experiments import BASELINES, UNWEIGHED
 from figures import best_of, times, typical
 from handlers import EXAMPLES, OURS
 from intervals import estimate, paired
-from rig import Json
 from tables import Experiment, disk_of, megabytes, spread, table, variants_of
 
 PAPERS = ["reap", "faasnap", "snapbpf"]

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from commands import Failure, Json, run
 from orchestrator import MEASURED, RECORDED, Vm, page_cache
-from rig import Failure, Json, run
 
 EXAMPLES = {"on demand": "uffd_on_demand_handler", "fault all": "uffd_fault_all_handler"}
 OURS = "serve-uffd"

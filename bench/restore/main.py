@@ -10,9 +10,10 @@ from pathlib import Path
 import firecracker
 import plots
 import report
+from commands import Failure
 from experiments import DISKS, EXPERIMENTS
 from results import Results, export
-from rig import Failure, Rig
+from rig import Rig
 from sizes import FULL, QUICK, TINY, Size
 
 LOOP_DISK_SCRIPT = Path(__file__).resolve().parents[2] / "scripts/loop-disk"

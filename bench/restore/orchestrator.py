@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Self
 
-from rig import Failure, Json, run
+from commands import Failure, Json, run
 
 # What the guest takes to play the recorded and the measured trace, and the first of its digits.
 RECORDED, MEASURED, ZERO_DIGIT = b"0", b"1", 0xF0

@@ -5,10 +5,10 @@ from collections import defaultdict
 from pathlib import Path
 
 import matplotlib
+from commands import Json
 from experiments import BASELINES
 from figures import ratio, times, typical
 from matplotlib.figure import Figure
-from rig import Json
 from tables import Experiment, variants_of
 
 # Okabe and Ito's colours, and a marker each, so that no plot relies on telling colours apart.

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from statistics import geometric_mean
 
 import firecracker_report
+from commands import Json
 from experiments import BASELINES, FAASNAP_STEPS
 from figures import best_of, is_behind, speed_up, times, typical
-from rig import Json
 from tables import Experiment, disk_of, megabytes, spread, table, variants_of
 
 WHOLE_SETS = {

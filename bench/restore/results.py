@@ -4,7 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
-from rig import Json
+from commands import Json
 
 FORMAT = 1
 

@@ -3,33 +3,19 @@
 import json
 import os
 import shutil
-import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from catalog import WORKLOADS, Workload
+from commands import Failure, Json, run
 
-Json = dict[str, Any]
 Input = Literal["a", "b"]
 
 TIMEOUT_SECONDS = "900"
-
-
-class Failure(Exception):
-    pass
-
-
-def run(*command: object, home: Path) -> str:
-    words = [str(word) for word in command]
-    environment = os.environ | {"QUICKTHAW_HOME": str(home)}
-    done = subprocess.run(words, capture_output=True, text=True, env=environment)
-    if done.returncode:
-        raise Failure(f"{' '.join(words)} failed:\n{done.stderr}")
-    return done.stdout
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from statistics import median
 
+from commands import Json
 from figures import quartiles, times
-from rig import Json
 
 # By key.
 Experiment = dict[str, Json]

@@ -12,8 +12,8 @@ from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
 
+from commands import Failure, Json, run
 from orchestrator import MEASURED, RECORDED, Vm, cached_bytes, hold, page_cache
-from rig import Failure, Json, run
 
 STATE, MEMORY, BY_HAND = "third.state", "third", "by-hand"
 EXEC = ["quickthaw", "snapshot", "exec"]
