@@ -1,18 +1,29 @@
 """The store that the release fills once. Tests work on copies, whose files are links to it."""
 
-import signal
+import shutil
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
+import store
 from harness import FLAGS, eventually, run
-from releases import APP, EVENT, IMAGES, OLD, host_allows, new_home, serve
+from places import Bucket, Local
+from releases import APP, EVENT, IMAGES, OLD, host_allows, is_at_least, new_home, serve
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: not part of plain scripts/test")
+    config.addinivalue_line("markers", "since(commit): the first release that stores such data")
+
+
+def pytest_collection_modifyitems(items):
+    """An earlier release has nothing for these tests. A skip would say that they could not run."""
+
+    def applies(item):
+        return all(is_at_least(*mark.args) for mark in item.iter_markers("since"))
+
+    items[:] = filter(applies, items)
 
 
 def new_folder():
@@ -23,6 +34,22 @@ def new_folder():
 
 folder = pytest.fixture(new_folder, name="folder")
 session_folder = pytest.fixture(new_folder, name="session_folder", scope="session")
+
+
+@pytest.fixture(scope="session")
+def s3(session_folder):
+    if not shutil.which("weed"):
+        pytest.skip("the S3 server is installed with micromamba, which is not on PATH")
+    with store.running(session_folder / "s3") as server:
+        yield server
+
+
+@pytest.fixture(scope="module", params=["local", pytest.param("bucket", marks=pytest.mark.slow)])
+def place(request, session_folder):
+    folder = session_folder / f"{request.module.__name__} {request.param}"
+    if request.param == "local":
+        return Local(folder)
+    return Bucket(folder, request.getfixturevalue("s3"))
 
 
 @dataclass
@@ -64,18 +91,11 @@ def stored(session_folder):
         answers[3] = daemon.snapshot_vm(2, add=100)
         daemon.roll_back(1)
         eventually(lambda: daemon.metric("pending_events") == 0)
+        versions = {"counter": 1, "counter:2": 2}
+        requests = daemon.die_with_pending_events(versions)
 
-        # A request takes the only place until the daemon is killed, so the events must wait.
-        with ThreadPoolExecutor(1) as threads:
-            threads.submit(daemon.invoke, {"sleep": 100}, "counter")
-            eventually(lambda: daemon.metric("running_invocations") == 1)
-            pending = {}
-            for name, version in [("counter", 1), ("counter:2", 2)]:
-                accepted = daemon.invoke({"say": name}, name, **EVENT)
-                printed = "{} {birth} {count}\n".format(name, **answers[version])
-                pending[accepted.headers["X-Amzn-RequestId"]] = printed
-            daemon.stop(signal.SIGKILL)
-
+    printed = ["{} {birth} {count}\n".format(name, **answers[n]) for name, n in versions.items()]
+    pending = dict(zip(requests, printed, strict=True))
     assert [answer["count"] for answer in answers.values()] == [1, 11, 111]
     return Stored(home, answers, strategies, pending)
 

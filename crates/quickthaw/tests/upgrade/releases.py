@@ -4,6 +4,10 @@ import json
 import os
 import re
 import shutil
+import signal
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
@@ -11,7 +15,7 @@ from unittest import mock
 import cluster
 import harness
 import pytest
-from harness import environment, run
+from harness import environment, eventually, run
 
 RELEASE = Path(os.environ["QUICKTHAW_TEST_RELEASE"])
 SOURCE = RELEASE / "source"
@@ -39,8 +43,6 @@ def handler(event, context):
 @dataclass(frozen=True)
 class Build:
     binary: Path
-    # Cargo's messages, which say where the libraries are.
-    artifacts: Path
 
     @property
     def launcher(self):
@@ -49,12 +51,12 @@ class Build:
     def run(self, home, *arguments, env=None, **options):
         return run(self.binary, *arguments, env=environment(home, **env or {}), **options)
 
-    def json(self, home, *arguments):
-        return json.loads(self.run(home, *arguments).stdout)
+    def json(self, home, *arguments, **options):
+        return json.loads(self.run(home, *arguments, **options).stdout)
 
 
-OLD = Build(RELEASE / "debug/quickthaw", RELEASE / "artifacts.json")
-NEW = Build(Path(harness.BINARY), Path(os.environ["QUICKTHAW_TEST_ARTIFACTS"]))
+OLD = Build(RELEASE / "debug/quickthaw")
+NEW = Build(Path(harness.BINARY))
 
 
 class Daemon(harness.Daemon):
@@ -102,6 +104,17 @@ class Daemon(harness.Daemon):
     def roll_back(self, version):
         self.ok("POST", "/v1/functions/counter/rollback", json={"version": version})
 
+    def die_with_pending_events(self, names):
+        """Returns their request ids. Each prints its name. The daemon's `concurrency` must be 1."""
+        # A request takes the only place until the daemon is killed, so the events must wait.
+        eventually(lambda: self.metric("running_invocations") == 0)
+        with ThreadPoolExecutor(1) as threads:
+            threads.submit(self.invoke, {"sleep": 100}, "counter")
+            eventually(lambda: self.metric("running_invocations") == 1)
+            accepted = [self.invoke({"say": name}, name, **EVENT) for name in names]
+            self.stop(signal.SIGKILL)
+        return [response.headers["X-Amzn-RequestId"] for response in accepted]
+
 
 class Host(Daemon, cluster.Host):
     def __exit__(self, *failure):
@@ -120,9 +133,11 @@ class Host(Daemon, cluster.Host):
         return [request for request in self.proxy.requests if request.method not in ("GET", "HEAD")]
 
 
-def agent_version(source):
-    text = (source / "crates/quickthaw-protocol/src/lib.rs").read_text()
-    return re.search(r"const VERSION: u32 = (\d+)", text)[1]
+def is_at_least(commit):
+    """Whether the release under test is that one, or a later one."""
+    listed = Path(__file__).with_name("releases.txt").read_text()
+    releases = re.findall(r"(?m)^[0-9a-f]{7}", listed)
+    return releases.index(RELEASE.name) >= releases.index(commit)
 
 
 def new_home(folder):
@@ -134,6 +149,20 @@ def new_home(folder):
 
 def serve(build, home, env=None, **settings):
     return Daemon(build, home, {"refresh_seconds": 0, "spare_vmms": 0} | settings, env=env)
+
+
+@contextmanager
+def serving_faults(build, home, folder, *arguments):
+    """`snapshot serve-uffd`, listening on `uffd` in `folder`."""
+    # The whole path may be too long for a socket's address.
+    command = [build.binary, "snapshot", "serve-uffd", "--socket", "uffd", *arguments]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=folder, env=environment(home), **pipes) as handler:
+        try:
+            assert "Listening" in handler.stderr.readline()
+            yield handler
+        finally:
+            handler.terminate()
 
 
 def stamps(folder):
@@ -159,6 +188,19 @@ def host_allows(home):
 def need(home, *checks):
     if lacking := set(checks) - host_allows(home):
         pytest.skip(f"this host does not allow {' or '.join(sorted(lacking))}")
+
+
+def assert_holds(new, old, *keys):
+    """`new` has all the JSON of `old`, or that under `keys`. It may have more fields."""
+    if isinstance(old, dict):
+        for key in keys or old:
+            assert key in new, key
+            assert_holds(new[key], old[key])
+    elif isinstance(old, list):
+        for now, was in zip(new, old, strict=True):
+            assert_holds(now, was)
+    else:
+        assert new == old
 
 
 def assert_refused(response):

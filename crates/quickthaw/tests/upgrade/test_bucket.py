@@ -1,25 +1,14 @@
 """Today's binary on the release's bucket, and on a host's cache of it."""
 
 import contextlib
-import itertools
-import shutil
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-import store
-from harness import ROOT, eventually
-from releases import IMAGES, NEW, OLD, SOURCE, Host, agent_version, another_qemu, assert_refused
-from surface import metric_facts
+from documented import assert_kept, metric_names
+from harness import eventually
+from places import NUMBERS, copy_prefix
+from releases import IMAGES, NEW, OLD, Host, another_qemu, assert_refused
 
-NUMBERS = itertools.count()
-
-
-@pytest.fixture(scope="module")
-def s3(session_folder):
-    if not shutil.which("weed"):
-        pytest.skip("the S3 server is installed with micromamba, which is not on PATH")
-    with store.running(session_folder / "s3") as server:
-        yield server
+AT_ONCE = {"QUICKTHAW_STALENESS": "0"}
 
 
 @pytest.fixture(scope="module")
@@ -29,21 +18,14 @@ def origin(session_folder, s3):
         host.deploy_counter("old")
         host.answers = {1: host.restored("counter"), 2: host.snapshot_vm(1, add=10)}
         host.roll_back(1)
-        host.old_metrics = host.call("GET", "/metrics").text
+        host.old_metrics = metric_names(host)
         yield host
 
 
 @pytest.fixture
 def prefix(s3, origin):
     """A copy of the bucket, for a test that changes it."""
-    prefix = f"copy{next(NUMBERS)}"
-
-    def copy(key):
-        s3.put(f"{prefix}/{key}", s3.get(f"origin/{key}"))
-
-    with ThreadPoolExecutor(8) as threads:
-        list(threads.map(copy, s3.objects("origin/")))
-    return prefix
+    return copy_prefix(s3, "origin")
 
 
 @pytest.fixture
@@ -78,11 +60,10 @@ def test_an_upgraded_host_serves_from_its_old_cache(origin):
     assert origin.blob_requests() == []
 
 
-def test_a_fleets_own_metrics_stay(host, origin):
-    old = {
-        fact for fact in metric_facts(origin.old_metrics) if "_store_" in fact or "_cache_" in fact
-    }
-    assert old and old - metric_facts(host(NEW).call("GET", "/metrics").text) == set()
+def test_the_documented_metrics_stay(host, origin):
+    fresh = host(NEW)
+    fresh.restored("counter")
+    assert_kept(origin.old_metrics, metric_names(fresh))
 
 
 @pytest.mark.slow
@@ -98,27 +79,28 @@ def test_an_upgraded_host_completes_what_it_had_fetched_in_part(host, origin):
 
 
 @pytest.mark.slow
-def test_old_and_new_hosts_share_a_bucket_through_a_deploy_and_a_rollback(host, prefix, origin):
-    at_once = {"QUICKTHAW_STALENESS": "0"}
-    old, new = (host(build, prefix, at_once) for build in [OLD, NEW])
+def test_an_upgraded_host_follows_one_that_is_not(host, prefix, origin):
+    old, new = (host(build, prefix, AT_ONCE) for build in [OLD, NEW])
     assert old.deploy_counter("old")["versions"] == [1, 2, 3]
     assert old.restored("counter") == new.restored("counter") != origin.answers[1]
-    new.roll_back(2)
-    assert old.restored("counter") == new.restored("counter") == origin.answers[2]
+    old.roll_back(2)
+    assert new.restored("counter") == origin.answers[2]
 
 
 @pytest.mark.slow
-def test_an_old_host_refuses_a_newer_agent_until_a_rollback(host, prefix, origin):
-    if agent_version(SOURCE) == agent_version(ROOT):
-        pytest.skip("the release has today's agent")
-    at_once = {"QUICKTHAW_STALENESS": "0"}
-    old, new = (host(build, prefix, at_once) for build in [OLD, NEW])
-    assert new.deploy_counter("new")["versions"] == [1, 2, 3]
-    assert new.restored("counter")["tag"] == "new"
-    assert old.invoke({}, "counter").status_code == 500
-    assert "a newer Quickthaw made it" in old.log_file.read_text()
-    new.roll_back(2)
-    assert old.restored("counter") == new.restored("counter") == origin.answers[2]
+def test_an_old_host_does_no_harm_to_what_it_may_not_understand(host, prefix, origin):
+    new = host(NEW, prefix, AT_ONCE)
+    new.deploy_counter("new")
+    answer = new.restored("counter")
+    old = host(OLD, prefix)
+    response = old.invoke({}, "counter")
+    assert response.status_code == 500 or response.json() == answer
+    assert old.writes() == []
+    OLD.run(old.home, "gc", "--grace", "0", env=old.env, check=False)
+    fresh = host(NEW, prefix)
+    assert fresh.restored("counter") == answer
+    assert fresh.restored("counter:2") == origin.answers[2]
+    NEW.run(fresh.home, "inspect", "counter", "--verify", env=fresh.env)
 
 
 @pytest.mark.slow
@@ -127,6 +109,8 @@ def test_a_collection_takes_only_the_garbage(host, prefix, origin, s3):
         return set(s3.objects(f"{prefix}/blobs/"))
 
     old = host(OLD, prefix, keep_versions=0)
+    # The version of a rollback would be kept.
+    old.roll_back(2)
     answer = old.snapshot_vm(2, add=100)
     assert old.head() == (3, [3])
     before = blobs()

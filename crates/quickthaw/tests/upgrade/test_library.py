@@ -1,69 +1,60 @@
-"""Programs that were written for the release's `quickthaw-snapshot` compile against today's."""
+"""The Rust code and items that the release's docs show, against today's `quickthaw-snapshot`."""
 
 import json
+import os
 import re
 from pathlib import Path
 
-import pytest
+from documented import PAGES
 from harness import run
-from releases import NEW, OLD, SOURCE
+from releases import SOURCE
 
 CRATE = SOURCE / "crates/quickthaw-snapshot"
-PROGRAM = Path(__file__).with_name("snapshot_api.rs")
+FRONT_PAGE = "\n".join(re.findall(r"(?m)^//! ?(.*)", (CRATE / "src/lib.rs").read_text()))
+MANUAL = "\n".join(PAGES.values())
 
 
-def libraries(build):
-    messages = map(json.loads, build.artifacts.read_text().splitlines())
+def libraries():
+    """Today's, from the messages of the Cargo that has built them."""
+    lines = Path(os.environ["QUICKTHAW_TEST_ARTIFACTS"]).read_text().splitlines()
+    messages = map(json.loads, lines)
     files = ((m["target"]["name"], Path(f)) for m in messages for f in m.get("filenames", []))
     return {name: file for name, file in files if file.suffix == ".rlib"}
 
 
-def check(source, folder, build, **replaced):
-    """Type-checks `source` against the libraries that Cargo has built already."""
-    built = libraries(build)
-    crates = {name: built[name] for name in ["quickthaw_snapshot", "serde_json"]} | replaced
-    command = [
-        "rustc",
-        "--edition=2024",
-        "--crate-type=lib",
-        "--emit=metadata",
-        "--out-dir",
-        folder,
-    ]
+def check(folder, source, *tool):
+    (file := folder / "program.rs").write_text(source)
+    built = libraries()
+    command = [*tool, "--edition=2024", "--crate-type=lib", "--out-dir", folder, file]
     command += [f"-Ldependency={path}" for path in {file.parent for file in built.values()}]
-    command += [f"--extern={name}={path}" for name, path in crates.items()]
-    return run(*command, source, check=False)
+    return run(*command, f"--extern=quickthaw_snapshot={built['quickthaw_snapshot']}", check=False)
 
 
-@pytest.mark.parametrize("build", [OLD, NEW], ids=["release", "today"])
-def test_the_whole_api_compiles(folder, build):
-    for source in [PROGRAM, *(CRATE / "examples").glob("*.rs")]:
-        done = check(source, folder, build)
+def resolve(folder, items):
+    """Rustdoc finds a method, a variant or a type by its path alone, which rustc cannot."""
+    links = "".join(f"//! [`{item}`]\n" for item in items)
+    source = f"{links}use quickthaw_snapshot::*;"
+    return check(folder, source, "rustdoc", "--deny=rustdoc::broken_intra_doc_links")
+
+
+def test_the_examples_compile(folder):
+    programs = [(CRATE / "examples/restore.rs").read_text()]
+    # Rustdoc hides the lines that start with `#`, and compiles them.
+    programs.append(re.sub(r"(?m)^# ", "", re.search(r"(?s)```no_run\n(.*?)```", FRONT_PAGE)[1]))
+    for lines in re.findall(r"(?s)```rust\n(.*?)```", MANUAL):
+        programs.append(f"fn main() -> Result<(), Box<dyn std::error::Error>> {{\n{lines}Ok(()) }}")
+    for program in programs:
+        done = check(folder, program, "rustc", "--emit=metadata")
         assert done.returncode == 0, done.stderr
 
 
-def test_the_program_names_all_that_the_release_published():
-    exported = " ".join(re.findall(r"pub use (.*);", (CRATE / "src/lib.rs").read_text()))
-    types, names = set(re.findall(r"\b[A-Z]\w+", exported)), set()
-    for file in (CRATE / "src").glob("*.rs"):
-        blocks = re.findall(
-            r"(?ms)^(?:pub struct|pub enum|impl) (\w+) \{(.*?)^\}", file.read_text()
-        )
-        for name, body in blocks:
-            if name in types:
-                names |= {
-                    f"{name}::{n}" for n in re.findall(r"(?m)^    (?:pub fn |(?=[A-Z]))(\w+)", body)
-                }
-                names |= {f"{name.lower()}.{n}" for n in re.findall(r"(?m)^    pub (\w+):", body)}
-    assert {"Snapshot::open", "FaultMode::Record", "report.runs"} <= names
-    assert {name for name in types | names if name not in PROGRAM.read_text()} == set()
+def test_the_items_stay(folder):
+    items = re.findall(r"\[`([\w:]+)`\]", FRONT_PAGE) + re.findall(r"`([A-Z]\w+::\w+)`", MANUAL)
+    assert "Snapshot::serve_faults" in items
+    done = resolve(folder, items)
+    assert done.returncode == 0, done.stderr
 
 
 def test_a_loss_would_be_noticed(folder):
-    # Today's crate, but with a `Loading` that has lost its methods.
-    (changed := folder / "changed.rs").write_text(
-        "pub use quickthaw_snapshot::*;\npub struct Loading;"
-    )
-    assert check(changed, folder, NEW).returncode == 0
-    done = check(PROGRAM, folder, NEW, quickthaw_snapshot=folder / "libchanged.rmeta")
-    assert done.returncode == 1 and "named `wait` found" in done.stderr, done.stderr
+    done = resolve(folder, ["Snapshot::open", "Snapshot::absent"])
+    assert done.returncode == 1 and "unresolved link to `Snapshot::absent`" in done.stderr

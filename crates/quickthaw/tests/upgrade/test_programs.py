@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 from harness import environment, eventually, run
-from releases import NEW, OLD, Build, stamps
+from releases import NEW, OLD, Build, assert_holds, stamps
 
 DATA_BYTES = 4 << 20
 
@@ -57,17 +57,15 @@ def program(folder):
 def test_a_learned_profile_is_found_shown_and_replayed(program):
     program.learn(OLD, 3)
     (old,), (new,) = program.profiles(OLD), program.profiles(NEW)
-    assert old["state"] == "learned" and old.items() <= new.items()
+    assert old["state"] == "learned"
+    assert_holds(new, old)
     old, new = (
         b.json(program.home, "program", "inspect", old["name"], "--json") for b in [OLD, NEW]
     )
-    for rows in ["files", "lookups"]:
-        assert old[rows]
-        assert all(
-            was.items() <= now.items() for was, now in zip(old[rows], new[rows], strict=True)
-        )
+    assert old["files"] and old["lookups"]
+    assert_holds(new, old, "files", "lookups")
 
-    # The first launch writes the profile again, with a plan. Nothing is lost or recorded anew.
+    # The first launch adds a plan to a profile that has none. Nothing is lost or recorded anew.
     (profile,) = (program.home / "programs").glob("*.profile")
     program.assert_prefetched_by(NEW.launcher, "--", program.path)
     eventually(lambda: b"QTLNPLAN" in profile.read_bytes() and program.profiles(NEW), 30)
@@ -97,7 +95,7 @@ def test_a_wrapper_outlives_an_upgrade_in_place(program, folder, names):
         for name in names:
             (folder / name).unlink(missing_ok=True)
             shutil.copy(build.binary.with_name(name), folder)
-        return Build(folder / "quickthaw", build.artifacts)
+        return Build(folder / "quickthaw")
 
     wrapper, where = folder / "bin/reader", ["--dir", folder / "bin"]
     installed = install(OLD)

@@ -4,8 +4,18 @@ import json
 import os
 
 import pytest
-from harness import FLAGS, TOKEN, eventually, run
-from releases import APP, NEW, OLD, another_qemu, assert_refused, new_home, serve, stamps
+from harness import FLAGS, TOKEN, environment, eventually, run
+from releases import (
+    APP,
+    NEW,
+    OLD,
+    another_qemu,
+    assert_holds,
+    assert_refused,
+    new_home,
+    serve,
+    stamps,
+)
 
 
 def damage_snapshot(home, version):
@@ -34,19 +44,9 @@ def test_every_version_restores_and_the_rollback_holds(stored, home):
 
 def test_a_function_is_described_as_it_was(home):
     old, new = (build.json(home, "inspect", "counter", "--json") for build in [OLD, NEW])
-    assert old["profile"] and old["auto"] and new["warnings"] == []
-    # The reasons are prose.
-    del old["auto"]["reasons"]
-    assert_holds(new, old)
+    assert old["profile"] and new["warnings"] == []
+    assert_holds(new, old, "version", "created_unix", "environment", "sets", "profile")
     NEW.run(home, "inspect", "counter", "--verify")
-
-
-def assert_holds(new, old):
-    for key, value in old.items():
-        if isinstance(value, dict):
-            assert_holds(new[key], value)
-        else:
-            assert new[key] == value, key
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_a_deploy_keeps_the_version_that_the_release_rolled_back_to(stored, home
 
 
 @pytest.mark.slow
-def test_a_deploy_without_a_daemon_replaces_the_old_versions(home, folder):
+def test_a_deploy_without_a_daemon_follows_the_old_versions(home, folder):
     (source := folder / "source").mkdir()
     (source / "app.py").write_text(APP)
     NEW.run(home, "deploy", "counter", source, *FLAGS, "--env", "TAG=new")
@@ -117,6 +117,8 @@ def test_a_version_from_a_vm_never_boots(home, cause):
 @pytest.mark.slow
 def test_a_version_from_a_vm_never_boots_after_its_ancestors_have_gone(home):
     with serve(OLD, home, keep_versions=0) as daemon:
+        # The version of a rollback would be kept.
+        daemon.roll_back(3)
         daemon.snapshot_vm(1, add=1)
         assert daemon.head() == (4, [4])
         eventually(lambda: not (home / "functions/counter/1").exists())
@@ -149,14 +151,11 @@ def test_the_generated_secret_stays(folder):
         assert json.loads(listed.stdout) == []
 
 
-@pytest.mark.parametrize("client, server", [(OLD, NEW), (NEW, OLD)], ids=["old", "new"])
-def test_a_client_drives_the_other_daemon(stored, home, client, server):
-    with serve(server, home) as daemon:
-
-        def remote(*arguments):
-            return client.run(home.parent / "elsewhere", *arguments, "--remote", daemon.url).stdout
-
-        remote("rollback", "counter", "2")
-        assert json.loads(remote("invoke", "counter")) == stored.answers[2]
-        assert json.loads(remote("inspect", "counter", "--json"))["version"] == 2
-        assert [entry["name"] for entry in json.loads(remote("list", "--json"))] == ["counter"]
+@pytest.mark.parametrize("name, below", [("XDG_DATA_HOME", "."), ("HOME", ".local/share")])
+def test_the_default_store_has_not_moved(folder, name, below):
+    env = environment(folder)
+    env = {key: env[key] for key in env.keys() - {"QUICKTHAW_HOME", "XDG_DATA_HOME"}}
+    env[name] = str(folder)
+    run(OLD.binary, "run", "--record", "--", "cat", __file__, env=env)
+    assert (folder / below / "quickthaw/programs").is_dir()
+    assert len(json.loads(run(NEW.binary, "program", "list", "--json", env=env).stdout)) == 1

@@ -1,4 +1,4 @@
-"""Today's `snapshot` commands on what the release learnt about a snapshot.
+"""Today's `snapshot` commands on what the release recorded by hand.
 
 The toolkit never looks inside a guest. So the snapshot is made up, and the VMM is a stand-in.
 """
@@ -13,9 +13,9 @@ from pathlib import Path
 
 import pytest
 import stand_in
+from documented import assert_kept
 from harness import environment, eventually, run
-from releases import NEW, OLD, need, stamps
-from surface import json_facts
+from releases import NEW, OLD, assert_holds, need, serving_faults, stamps
 
 VMM = [sys.executable, stand_in.__file__]
 MEMORY_MIB = 32
@@ -60,15 +60,10 @@ class Snapshot:
 
     def serve_one_vm(self, build, *flags):
         """Returns the handler's line about the VM."""
-        # The whole path may be too long for a socket's address.
-        with self.start(build, "serve-uffd", "--socket", "uffd", *flags) as handler:
-            try:
-                assert "Listening" in handler.stderr.readline()
-                seen = run(*VMM, self.memory, "uffd", cwd=self.folder, input="", timeout=60)
-                assert json.loads(seen.stdout)["checksum"] == self.checksum
-                return json.loads(handler.stdout.readline())
-            finally:
-                handler.terminate()
+        with serving_faults(build, self.folder, self.folder, *self.files, *flags) as handler:
+            seen = run(*VMM, self.memory, "uffd", cwd=self.folder, input="", timeout=60)
+            assert json.loads(seen.stdout)["checksum"] == self.checksum
+            return json.loads(handler.stdout.readline())
 
     def assert_layered(self, output):
         seen = json.loads(output)
@@ -89,7 +84,7 @@ def snapshot(folder):
 def test_inspect_reports_the_same(snapshot):
     old, new = snapshot.inspect(OLD), snapshot.inspect(NEW)
     assert old["optimized"] and old["loading_bytes"] and old["released_bytes"]
-    assert {key: new.get(key) for key in old} == old
+    assert_holds(new, old, "runs", "optimized", "loading_bytes", "released_bytes", "cold_bytes")
 
 
 def test_exec_maps_the_old_loading_set(snapshot):
@@ -139,4 +134,4 @@ def test_serve_uffd_prefetches_what_the_old_handler_recorded(folder):
     old = snapshot.serve_one_vm(OLD, "--record")
     new = snapshot.serve_one_vm(NEW)
     assert old["prefetched_bytes"] == 0 < new["prefetched_bytes"] and new["warnings"] == []
-    assert json_facts(old) - json_facts(new) == set()
+    assert_kept(old, new)
