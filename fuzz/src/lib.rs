@@ -1,6 +1,7 @@
 //! Fuzz targets. Each feeds a parser, and checks what the product relies on in all that it accepts.
 
 mod agent;
+mod clones;
 mod files;
 mod messages;
 mod requests;
@@ -8,6 +9,7 @@ mod stored;
 
 // The agent is a program, so its parsers are compiled in here, under the paths that they expect.
 use agent::{chunked, extensions, http, runtime_api, telemetry};
+use clones::process;
 
 #[derive(Debug)]
 pub struct Target {
@@ -47,6 +49,9 @@ pub static TARGETS: &[Target] = &[
     requests::RESPONSE,
     agent::FRAMING,
     agent::CALLS,
+    clones::QEMU_STATE,
+    clones::OUTPUT,
+    clones::PROCESSES,
 ];
 
 #[cfg(test)]

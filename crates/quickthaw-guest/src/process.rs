@@ -87,7 +87,7 @@ impl Process {
     }
 }
 
-fn parse_mappings(smaps: &str) -> Vec<Mapping> {
+pub fn parse_mappings(smaps: &str) -> Vec<Mapping> {
     let mut mappings = Vec::<Mapping>::new();
     for line in smaps.lines() {
         match (line.strip_prefix("VmFlags:"), mappings.last_mut()) {

@@ -12,11 +12,11 @@
 use std::collections::{HashMap, HashSet};
 use std::fs::{self, File, Permissions};
 use std::io::{self, Read};
-use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use rustix::fs::{CWD, Mode, OFlags, fcntl_setfl, mkfifoat};
+use rustix::fs::{CWD, Mode, OFlags, fcntl_setfl, mkfifoat, open};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::process::Process;
@@ -63,7 +63,8 @@ impl Reseeding {
         mkfifoat(CWD, ANSWERS, Mode::empty())?;
         // A server's workers may have given up root.
         fs::set_permissions(ANSWERS, Permissions::from_mode(0o666))?;
-        let mut pipe = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(ANSWERS)?;
+        let mut pipe =
+            File::from(open(ANSWERS, OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty())?);
 
         let deadline = Instant::now() + PATIENCE;
         let mut asked = HashSet::new();
@@ -123,7 +124,7 @@ fn takes_part(process: &Process) -> bool {
         && process.has_handler_for(SIGNAL.as_raw())
 }
 
-fn parse_answer(line: &str) -> Option<(Pid, Answer)> {
+pub fn parse_answer(line: &str) -> Option<(Pid, Answer)> {
     let (pid, text) = line.split_once(' ')?;
     let answer = match text {
         "began" => Answer::Began,

@@ -168,6 +168,8 @@ def _pass_through_snapshot(*_: object) -> None:
     # The agent reaches every OpenSSL but one that is linked into Python itself.
     if "_ssl" in sys.modules:
         sys.modules["_ssl"].RAND_add(os.urandom(32), 32)
+    if hasattr(sys.modules.get("torch"), "default_generator"):
+        sys.modules["torch"].default_generator.seed()
     quickthaw_forks.pretend_fork(fork_handlers)
     _refresh_gunicorn_heartbeats()
     if has_threads:

@@ -183,10 +183,10 @@ def handler(event, context):
 def test_a_vm_whose_clones_would_share_a_generator_is_not_published_and_goes_on(shared, tmp_path):
     Function(shared, "spawns", written(tmp_path, {"app.py": SPAWNS}))
     vm = f"/v1/vms/{shared.ok('POST', '/v1/vms', json={'function': 'spawns'})['id']}"
-    assert shared.ok("POST", f"{vm}/invocations", json={}) == 1
+    assert shared.ok("POST", f"{vm}/invoke", json={}) == 1
     refused = shared.call("POST", f"{vm}/snapshot")
     assert refused.status_code == 409 and "generators of gawk" in refused.text
-    assert shared.ok("POST", f"{vm}/invocations", json={}) == 2
+    assert shared.ok("POST", f"{vm}/invoke", json={}) == 2
 
 
 GUNICORN = """

@@ -145,7 +145,7 @@ def test_guests_get_out_and_reach_nothing_else(world, spawn, serve):
     vm = json.loads(run(*host, *curl, "--data", '{"function": "online"}').stdout)["id"]
     eventually(lambda: len(links(host)) == 3)
     run(*host, "nft", "flush", "ruleset")
-    curl[-1] += f"/{vm}/invocations"
+    curl[-1] += f"/{vm}/invoke"
     answer = run(*host, *curl, "--data", json.dumps({"reach": [[HOST, 7000]]})).stdout
     assert json.loads(answer)["reached"] == [REFUSED]
 

@@ -42,9 +42,19 @@ def test_every_version_restores_and_the_rollback_holds(stored, home):
             assert daemon.restored(f"counter:{version}") == stored.answers[version]
 
 
+def test_list_and_the_log_say_once_that_a_function_should_be_deployed_again(home):
+    listed = NEW.run(home, "list", "--json")
+    assert json.loads(listed.stdout)[0]["outdated"]
+    assert "counter: an earlier release" in listed.stderr
+    with serve(NEW, home, keep_alive_seconds=0, spare_vmms=0) as daemon:
+        for _ in range(2):
+            daemon.restored("counter")
+    assert [entry["function"] for entry in daemon.logged("deploy it again")] == ["counter"]
+
+
 def test_a_function_is_described_as_it_was(home):
     old, new = (build.json(home, "inspect", "counter", "--json") for build in [OLD, NEW])
-    assert old["profile"] and new["warnings"] == []
+    assert old["profile"] and ["deploy it again" in it for it in new["warnings"]] == [True]
     assert_holds(new, old, "version", "created_unix", "environment", "sets", "profile")
     NEW.run(home, "inspect", "counter", "--verify")
 
@@ -95,7 +105,10 @@ def test_a_deploy_without_a_daemon_follows_the_old_versions(home, folder):
     (source / "app.py").write_text(APP)
     NEW.run(home, "deploy", "counter", source, *FLAGS, "--env", "TAG=new")
     assert NEW.json(home, "invoke", "counter")["tag"] == "new"
-    assert [entry["version"] for entry in NEW.json(home, "list", "--json")] == [4]
+    listed = NEW.json(home, "list", "--json")
+    assert [(entry["version"], entry["outdated"]) for entry in listed] == [(4, False)]
+    NEW.run(home, "rollback", "counter", "1")
+    assert NEW.json(home, "invoke", "counter")["tag"] == "old"
 
 
 @pytest.mark.slow

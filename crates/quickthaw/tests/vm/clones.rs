@@ -63,3 +63,21 @@ fn a_burst_reads_the_snapshot_once() {
         );
     });
 }
+
+#[test]
+fn monotonic_and_boot_time_pass_for_clones_as_the_wall_clock_does() {
+    const MONTH: u32 = 30 * 86400;
+    let home = Home::with_probe();
+    let event = home.file("event.json", r#"{"do": "lag"}"#);
+    let mut a_month_later = home.command(&["invoke", "probe", "--event", &event]);
+    a_month_later
+        .env("LD_PRELOAD", "/usr/lib/x86_64-linux-gnu/faketime/libfaketimeMT.so.1")
+        .env("FAKETIME", format!("+{MONTH}"))
+        .envs([("FAKETIME_DONT_FAKE_MONOTONIC", "1"), ("NO_FAKE_STAT", "1")]);
+    let answer = run(&mut a_month_later).json();
+    let [passed, lags @ ..] = serde_json::from_value::<[f64; 3]>(answer).unwrap();
+    eprintln!("{passed} s have passed, and the clocks lag by {lags:?}");
+    assert!(passed > MONTH.into(), "{passed}");
+    // The counter's rate is known to a few parts in a million.
+    assert!(lags.iter().all(|lag| lag.abs() < passed / 10_000.0), "{lags:?}");
+}

@@ -33,6 +33,15 @@ ssl.RAND_bytes(8)
 HISTORY = []
 
 
+def clock_offsets():
+    """How far the wall clock is ahead of monotonic and boot time."""
+    clocks = [time.CLOCK_MONOTONIC, time.CLOCK_BOOTTIME]
+    return [time.time() - time.clock_gettime(clock) for clock in clocks]
+
+
+STARTED, OFFSETS = time.time(), clock_offsets()
+
+
 @register_before_snapshot
 def before():
     HISTORY.append("before")
@@ -79,6 +88,12 @@ def identity(event):
     unique = [os.getrandom(16).hex(), str(uuid.uuid4()), random.random(), UNSEEDED.random()]
     unique += [ssl.RAND_bytes(16).hex(), tempfile.mktemp(), HOOK_RANDOM]
     return {"unique": unique, "same": [seen, SEEDED.random(), HISTORY], "time": RESTORED_AT}
+
+
+def lag(event):
+    """The seconds since the start, and by how many those two have fallen behind in them."""
+    lags = [now - then for now, then in zip(clock_offsets(), OFFSETS, strict=True)]
+    return [time.time() - STARTED, *lags]
 
 
 def world(event):
