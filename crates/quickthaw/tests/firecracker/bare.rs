@@ -9,6 +9,9 @@ use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet};
 
 use super::{CHANGE, DRIVE_FILES, DRIVE_SAMPLE, ELSEWHERE, EVERYTHING, MEMORY_MIB, SAMPLE};
 
+/// Stands in for what the balloon's driver does in Linux.
+pub const INFLATE: &str = "inflate the balloon";
+
 const IMAGE_PAGES: u64 = MEMORY_MIB * 256 - IMAGE_PAGE;
 const DATA_PAGES: u64 = 80 * 256;
 
@@ -60,54 +63,80 @@ static SAMPLE_ADDS: LazyLock<u32> = LazyLock::new(|| {
 
 /// Carries a shell command out. As in Linux, samples do not change the answer to [`EVERYTHING`].
 pub fn obey(command: &str, samples: &mut u32, mut send: impl FnMut(&[u8]) -> u32) -> String {
-    let mut ask = |request| send(&[request]);
     match command {
         DRIVE_SAMPLE => return read_drive(send).to_string(),
-        ELSEWHERE => return ask(quickthaw_bare::play(2)).to_string(),
+        INFLATE => return inflate_balloon(send).to_string(),
+        ELSEWHERE => return send(&[quickthaw_bare::play(2)]).to_string(),
         SAMPLE => {
             *samples += 1;
-            return ask(quickthaw_bare::play(0)).to_string();
+            return send(&[quickthaw_bare::play(0)]).to_string();
         }
-        CHANGE => _ = ask(quickthaw_bare::play(1)),
+        CHANGE => _ = send(&[quickthaw_bare::play(1)]),
         EVERYTHING => {}
         _ => panic!("only Linux can run {command}"),
     }
-    let sum = ask(quickthaw_bare::EVERYTHING);
+    let sum = send(&[quickthaw_bare::EVERYTHING]);
     let added = if *samples == 0 { 0 } else { SAMPLE_ADDS.wrapping_mul(*samples) };
     sum.wrapping_sub(added).to_string()
 }
 
-/// Acts as the driver of the first virtio device, and reads 16 KiB at many places of that drive.
+/// The registers of the first virtio device, and the pages of its first queue and of the requests.
+const DEVICE: u32 = 0xc000_1000;
+const TABLE: u32 = 3 << 20;
+const AVAILABLE: u32 = TABLE + 4096;
+const USED: u32 = TABLE + 2 * 4096;
+const HEADER: u32 = TABLE + 3 * 4096;
+const DATA: u32 = TABLE + 4 * 4096;
+
+/// Acts as that device's driver. Each request on its first queue will be `chain`, whose entries are an
+/// address, a length, and the next descriptor with the flags.
+fn set_up_device(queues: u32, chain: &[(u32, u32, u32)], send: &mut impl FnMut(&[u8]) -> u32) {
+    // Acknowledged, with a driver that takes virtio 1.
+    let mut registers = vec![(0x70, 1), (0x70, 3), (0x24, 1), (0x20, 1), (0x70, 11)];
+    for queue in 0..queues {
+        // Four entries. Each request starts at descriptor 0, as zeros say.
+        let [table, available, used] = [TABLE, AVAILABLE, USED].map(|at| at + queue * 1024);
+        registers.extend([(0x30, queue), (0x38, 4), (0x80, table), (0x90, available)]);
+        registers.extend([(0xa0, used), (0x44, 1)]);
+    }
+    registers.push((0x70, 15));
+    for (register, value) in registers {
+        send(&poke(DEVICE + register, value));
+    }
+    for (at, &(address, length, link)) in (TABLE..).step_by(16).zip(chain) {
+        for (offset, value) in [(0, address), (8, length), (12, link)] {
+            send(&poke(at + offset, value));
+        }
+    }
+}
+
+/// Makes the request with this number, and waits until the device has carried it out.
+fn make_request(number: u32, send: &mut impl FnMut(&[u8]) -> u32) {
+    send(&poke(AVAILABLE, number << 16));
+    send(&poke(DEVICE + 0x50, 0));
+    while send(&peek(USED)) >> 16 != number {}
+}
+
+/// Reads 16 KiB at many places of the first drive.
 fn read_drive(mut send: impl FnMut(&[u8]) -> u32) -> u32 {
-    const DEVICE: u32 = 0xc000_1000;
-    const TABLE: u32 = 3 << 20;
-    let [available, used, header, data] = [1, 2, 3, 4].map(|page| TABLE + page * 4096);
-    let set_up = [
-        // Acknowledged, with a driver that takes virtio 1.
-        (DEVICE + 0x70, 1),
-        (DEVICE + 0x70, 3),
-        (DEVICE + 0x24, 1),
-        (DEVICE + 0x20, 1),
-        (DEVICE + 0x70, 11),
-        // One queue of four entries. Each request starts at descriptor 0, as zeros say.
-        (DEVICE + 0x38, 4),
-        (DEVICE + 0x80, TABLE),
-        (DEVICE + 0x90, available),
-        (DEVICE + 0xa0, used),
-        (DEVICE + 0x44, 1),
-        (DEVICE + 0x70, 15),
-    ];
-    // An address, a length, and the next descriptor with the flags.
-    let chain = [(header, 16, 1 << 16 | 1), (data, 16 << 10, 2 << 16 | 3), (header + 16, 1, 2)];
-    let chain = (TABLE..).step_by(16).zip(chain).flat_map(|(at, (address, length, link))| {
-        [(at, address), (at + 8, length), (at + 12, link)]
-    });
-    set_up.into_iter().chain(chain).for_each(|(address, value)| _ = send(&poke(address, value)));
+    let chain = [(HEADER, 16, 1 << 16 | 1), (DATA, 16 << 10, 2 << 16 | 3), (HEADER + 16, 1, 2)];
+    set_up_device(1, &chain, &mut send);
     (1..=DRIVE_FILES / 2).fold(0u32, |sum, count| {
-        send(&poke(header + 8, count * 37 % DRIVE_FILES * 512 + 8192));
-        send(&poke(available, count << 16));
-        send(&poke(DEVICE + 0x50, 0));
-        while send(&peek(used)) >> 16 != count {}
-        sum.wrapping_mul(31).wrapping_add(send(&peek(data)))
+        send(&poke(HEADER + 8, count * 37 % DRIVE_FILES * 512 + 8192));
+        make_request(count, &mut send);
+        sum.wrapping_mul(31).wrapping_add(send(&peek(DATA)))
     })
+}
+
+/// Gives the balloon pages that the sample has read, has written, and has not touched. Returns a
+/// word of one of them afterwards.
+fn inflate_balloon(mut send: impl FnMut(&[u8]) -> u32) -> u32 {
+    let first = u32::try_from(IMAGE_PAGE).unwrap();
+    let pages = [700, 2040, 4096, 19_000].into_iter().flat_map(|page| page..page + 16);
+    set_up_device(2, &[(DATA, 4 * 64, 0)], &mut send);
+    for (at, page) in (DATA..).step_by(4).zip(pages) {
+        send(&poke(at, first + page));
+    }
+    make_request(1, &mut send);
+    send(&peek((first + 700) * 4096 + 4))
 }

@@ -3,6 +3,8 @@
 //! `scripts/test firecracker` provides KVM and the guest, and runs these one at a time.
 #![allow(clippy::unwrap_used)]
 
+mod cgroup;
+mod differential;
 mod drives;
 mod exec;
 mod faults;

@@ -195,10 +195,14 @@ impl Plain {
         }
     }
 
-    pub fn boot_bare(mut vm: Vm, huge_pages: &str) -> Self {
-        let home = Home::new();
+    pub fn boot_bare(vm: Vm, huge_pages: &str) -> Self {
         let machine =
             json!({"vcpu_count": 1, "mem_size_mib": MEMORY_MIB, "huge_pages": huge_pages});
+        Self::boot_bare_with(vm, machine)
+    }
+
+    pub fn boot_bare_with(mut vm: Vm, machine: Value) -> Self {
+        let home = Home::new();
         vm.call("PUT /machine-config", machine);
         vm.call(
             "PUT /boot-source",

@@ -1,0 +1,228 @@
+//! Wherever a VM's life goes well on stock Firecracker, it does under the wrapper: with the same
+//! answers, the same bytes in its snapshots, and diffs that are about as small.
+//!
+//! The guest has no kernel, so that two lives agree in every byte. The tests named `whole` are the long
+//! form, which `scripts/test differential` runs.
+
+mod host;
+mod life;
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::io::Read;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use serde_json::Value;
+
+use self::host::{Confinement, Limit, Mount};
+use self::life::{Life, Template};
+use crate::orchestrator::*;
+use crate::support::*;
+
+const QUICKTHAW: &str = env!("CARGO_BIN_EXE_quickthaw");
+
+/// Compares lives, and keeps the differences until the end, so that one run shows them all.
+struct Comparison {
+    template: Template,
+    /// A store that has learnt the template without any limit.
+    learnt: PathBuf,
+    compared: usize,
+    differences: Vec<String>,
+}
+
+impl Comparison {
+    fn in_folder(folder: &Path) -> Self {
+        let template = Template::in_folder(folder);
+        let learnt = folder.join("learnt");
+        let comparison = Self { template, learnt, compared: 0, differences: Vec::new() };
+        for expected in ["recorded", "loaded"] {
+            comparison.wrapped(Limit::None, &comparison.learnt, |prefix| {
+                comparison.template.load(prefix, false).ask(SAMPLE)
+            });
+            assert_eq!(comparison.last_report()["action"], expected);
+        }
+        comparison
+    }
+
+    /// Runs `work` with the prefix that puts the wrapper, and so Firecracker, within `limit`.
+    fn wrapped<T>(&self, limit: Limit, home: &Path, work: impl FnOnce(&[&str]) -> T) -> T {
+        let variable = format!("QUICKTHAW_HOME={}", home.display());
+        let report = self.template.folder.join("report");
+        let options = ["--learn", "--report", report.to_str().unwrap(), "--"];
+        let confinement = Confinement::new(limit);
+        let wrapper = [QUICKTHAW, "snapshot", "exec"];
+        work(&[&["env", &variable], &confinement.prefix()[..], &wrapper, &options].concat())
+    }
+
+    fn last_report(&self) -> Value {
+        let report = fs::read_to_string(self.template.folder.join("report")).unwrap();
+        serde_json::from_str(report.lines().last().unwrap()).unwrap()
+    }
+
+    /// `None` if the VM fails.
+    fn live(&self, prefix: &[&str], is_tracked: bool) -> Option<Life> {
+        catch_unwind(AssertUnwindSafe(|| self.template.live(prefix, is_tracked))).ok()
+    }
+
+    fn stock(&self, limit: Limit, is_tracked: bool) -> Option<Life> {
+        self.live(&Confinement::new(limit).prefix(), is_tracked)
+    }
+
+    /// The least value, up to `most`, within which stock Firecracker lives with and without tracking.
+    fn least(&self, limit: fn(u64) -> Limit, most: u64) -> u64 {
+        let lives = |value| [false, true].iter().all(|&it| self.stock(limit(value), it).is_some());
+        let least = Vec::from_iter(0..=most).partition_point(|&value| !lives(value)) as u64;
+        assert!(least <= most, "stock Firecracker fails at {:?}", limit(most));
+        eprintln!("stock Firecracker needs {:?}", limit(least));
+        least
+    }
+
+    /// Compares a restore that is recorded, and one that has been learnt, with stock's.
+    fn compare(&mut self, limit: Limit) {
+        for is_tracked in [false, true] {
+            let Some(stock) = self.stock(limit, is_tracked) else { continue };
+            for is_learnt in [false, true] {
+                // A life may change what is learnt, so each gets a store of its own.
+                let home = self.template.folder.join("store");
+                _ = fs::remove_dir_all(&home);
+                if is_learnt {
+                    run(Command::new("cp").arg("-al").arg(&self.learnt).arg(&home)).ok();
+                }
+                let ours = self.wrapped(limit, &home, |prefix| self.live(prefix, is_tracked));
+                let case = format!("{limit:?}, tracked: {is_tracked}, learnt: {is_learnt}");
+                let sizes = ours.as_ref().map(|ours| &ours.diff_bytes);
+                eprintln!("{case}: diffs of {sizes:?}, and stock's of {:?}", stock.diff_bytes);
+                self.differences.extend(difference(&stock, ours).map(|it| format!("{case}: {it}")));
+                self.compared += 1;
+            }
+        }
+    }
+
+    #[track_caller]
+    fn assert_no_difference(self) {
+        eprintln!("compared {} lives", self.compared);
+        assert!(self.compared > 0, "stock Firecracker has never lived");
+        assert!(self.differences.is_empty(), "\n{}", self.differences.join("\n"));
+    }
+
+    /// The names and numbers of the system calls that the wrapper and its child make.
+    fn system_calls(&self) -> BTreeMap<String, u64> {
+        let log = self.template.folder.join("calls");
+        let traced = |home: &Path, arguments: &[&str]| {
+            let mut command = Command::new("strace");
+            command.args(["--follow-forks", "--syscall-number", "--output-append-mode", "-o"]);
+            command.arg(&log).args([QUICKTHAW, "snapshot"]).args(arguments);
+            spawn(command.env("QUICKTHAW_HOME", home), b"")
+        };
+        // A process has only one tracer, so under `exec` strace would keep the learner out.
+        let home = self.template.folder.join("traced");
+        Outcome::of(traced(&home, &["exec", "--learn", "--", "true"])).ok();
+        for _ in ["recorded", "loaded"] {
+            let vm = Vm::start(&[]);
+            let pid = vm.child.id().to_string();
+            let mut attach = traced(&home, &["attach", "--learn", "--pid", &pid]);
+            attach.stdout.as_mut().unwrap().read_exact(&mut [0; "attached\n".len()]).unwrap();
+            vm.load(&self.template.state, "File", &self.template.memory).ask(SAMPLE);
+            Outcome::of(attach).ok();
+        }
+        let call = |line: &str| {
+            let (number, rest) = line.split_once('[')?.1.split_once("] ")?;
+            let name = rest.split_once('(')?.0;
+            let is_name = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+            Some((name.to_owned(), number.trim().parse().ok().filter(|_| is_name)?))
+        };
+        fs::read_to_string(log).unwrap().lines().filter_map(call).collect()
+    }
+}
+
+fn difference(stock: &Life, ours: Option<Life>) -> Option<String> {
+    let Some(ours) = ours else { return Some("the VM has failed".into()) };
+    if (&ours.answers, &ours.memories) != (&stock.answers, &stock.memories) {
+        return Some(format!("{ours:?} is not {stock:?}"));
+    }
+    let mut sizes = ours.diff_bytes.iter().zip(&stock.diff_bytes);
+    let (ours, stock) = sizes.find(|(ours, stock)| **ours * 10 > **stock * 11)?;
+    Some(format!("a diff has {ours} bytes, and stock's has {stock}"))
+}
+
+/// `extras` are how far above stock's least each kind of limit is tried.
+fn compare_near_least_limits(extras: [&[u64]; 3]) {
+    let home = Home::new();
+    let mut comparison = Comparison::in_folder(home.folder.path());
+    let kinds = [Limit::MemoryMib, Limit::Threads, Limit::Descriptors];
+    for ((limit, most), extras) in kinds.into_iter().zip([127, 15, 63]).zip(extras) {
+        let least = comparison.least(limit, most);
+        extras.iter().for_each(|extra| comparison.compare(limit(least + extra)));
+    }
+    comparison.assert_no_difference();
+}
+
+fn compare_on_file_systems(kinds: &[&str]) {
+    for kind in kinds {
+        eprintln!("on {kind}");
+        let mount = Mount::new(kind);
+        let mut comparison = Comparison::in_folder(&mount.path);
+        comparison.compare(Limit::None);
+        comparison.assert_no_difference();
+    }
+}
+
+fn compare_with_calls_refused(is_wanted: impl Fn(&str) -> bool) {
+    let home = Home::new();
+    let mut comparison = Comparison::in_folder(home.folder.path());
+    for (name, number) in comparison.system_calls().into_iter().filter(|it| is_wanted(&it.0)) {
+        let limit = Limit::Refused(number);
+        // Without some calls, the dynamic loader fails before any code of ours runs.
+        let confinement = Confinement::new(limit);
+        let words = confinement.prefix();
+        let loads = run(Command::new(words[0]).args(&words[1..]).arg("true")).code == Some(0);
+        drop(confinement);
+        eprintln!("{name} is {limit:?}; programs can start: {loads}");
+        if loads {
+            comparison.compare(limit);
+        }
+    }
+    comparison.assert_no_difference();
+}
+
+#[test]
+#[ignore = "needs Firecracker, KVM and root"]
+fn root_firecracker_lives_near_stocks_least_limits() {
+    compare_near_least_limits([&[4], &[0], &[0]]);
+}
+
+#[test]
+#[ignore = "needs Firecracker, KVM and root"]
+fn root_firecracker_lives_on_overlayfs() {
+    compare_on_file_systems(&["overlay"]);
+}
+
+#[test]
+#[ignore = "needs Firecracker, KVM and root"]
+fn root_firecracker_lives_with_what_containers_refuse() {
+    compare_with_calls_refused(|name| ["pidfd_getfd", "ptrace"].contains(&name));
+}
+
+#[test]
+#[ignore = "needs Firecracker, KVM and root"]
+fn root_firecracker_whole_lives_near_stocks_least_limits() {
+    compare_near_least_limits([
+        &[2, 4, 8, 16, 32, 64, 128, 256],
+        &[0, 1, 2, 3, 6],
+        &[0, 1, 2, 4, 8],
+    ]);
+}
+
+#[test]
+#[ignore = "needs Firecracker, KVM and root"]
+fn root_firecracker_whole_lives_on_every_file_system() {
+    compare_on_file_systems(&["ext4", "xfs", "btrfs", "overlay", "tmpfs"]);
+}
+
+#[test]
+#[ignore = "needs Firecracker, KVM and root"]
+fn root_firecracker_whole_lives_with_each_of_our_system_calls_refused() {
+    compare_with_calls_refused(|_| true);
+}
