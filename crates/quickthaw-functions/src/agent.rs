@@ -126,6 +126,11 @@ impl Agent {
         Ok(agent)
     }
 
+    /// Call it before [`Self::resume`].
+    pub fn age(&mut self, extra: Duration) -> io::Result<()> {
+        self.channel.queue(&ToGuest::Age(extra))
+    }
+
     pub fn resume(&mut self) -> io::Result<()> {
         self.channel.queue(&ToGuest::Resume(freshness()))
     }

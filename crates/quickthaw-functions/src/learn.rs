@@ -94,7 +94,8 @@ impl RecordedClone {
             return Ok(None);
         }
         let Some(lock) = ProfileLock::try_take(version)? else { return Ok(None) };
-        let session = Session::start(&lock.setup, |files| lock.restorable.spawn_with(files))?;
+        let session =
+            Session::start(&lock.setup, |files| lock.restorable.spawn_with(files, Duration::ZERO))?;
         Ok(Some(Self { session, lock: Some(lock) }))
     }
 

@@ -15,6 +15,14 @@ use crate::error::{Error, Result};
 use crate::request::{Answer, Event, Request};
 use crate::restorable::Restorable;
 
+/// Most restores come long after the deploy, when every timer in the guest is due. A recorded clone is
+/// made to seem this much older, so that the profile has the pages that those timers touch.
+const RECORDED_AGE: Duration = Duration::from_secs(3600);
+
+/// A server's timers run on threads of their own, before its answer or after it. So its recording goes
+/// on for this long.
+const SERVER_TAIL: Duration = Duration::from_millis(500);
+
 /// One recorded restore.
 #[derive(Debug)]
 pub(crate) struct Run {
@@ -132,9 +140,13 @@ pub(crate) fn run_for(
     request: &Request,
     observer: &dyn Observer,
 ) -> Result<Run> {
-    let mut session = Session::start(setup, |files| restorable.spawn_with(files))?;
-    let mut agent = Agent::resuming(session.vm().connect(CONNECT_TIMEOUT)?)?;
+    let mut session = Session::start(setup, |files| restorable.spawn_with(files, RECORDED_AGE))?;
+    let mut agent = Agent::new(session.vm().connect(CONNECT_TIMEOUT)?)?;
     let manifest = &restorable.manifest;
+    if !manifest.is_outdated() {
+        agent.age(RECORDED_AGE)?;
+    }
+    agent.resume()?;
     let started = if manifest.starts_after_restore {
         agent.start_in_clone(manifest, &())
     } else {
@@ -145,6 +157,9 @@ pub(crate) fn run_for(
         Err(failure) => Ok(Err(failure)),
     });
     let answer = reply.map_err(|error| error.with_console_of(session.vm().process()))?;
+    if manifest.config.is_server() {
+        std::thread::sleep(SERVER_TAIL);
+    }
     let (profile, warnings) = session.finish()?;
     warnings.iter().for_each(|warning| observer.warn(warning));
     Ok(Run { profile, answer })

@@ -1,10 +1,11 @@
 //! Whether this host can restore a version's snapshot.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use quickthaw_restore::Snapshot;
 use quickthaw_store::{Manifest, Version};
-use quickthaw_vm::{IdleVmm, Vmm};
+use quickthaw_vm::{IdleVmm, Machine, Vmm};
 
 use crate::error::{Error, Result};
 
@@ -24,12 +25,17 @@ impl Restorable {
 
     /// Starts a VMM process for one restore.
     pub(crate) fn spawn(&self) -> quickthaw_vm::Result<Box<dyn IdleVmm>> {
-        self.spawn_with(&self.snapshot)
+        self.spawn_with(&self.snapshot, Duration::ZERO)
     }
 
-    /// Like [`Self::spawn`], with the files of a copy of the snapshot.
-    pub(crate) fn spawn_with(&self, copy: &Snapshot) -> quickthaw_vm::Result<Box<dyn IdleVmm>> {
-        self.vmm.spawn(&self.manifest.machine(copy.drives.clone()), &copy.files)
+    /// Like [`Self::spawn`], with the files of a copy of the snapshot, which seems `extra_age` older.
+    pub(crate) fn spawn_with(
+        &self,
+        copy: &Snapshot,
+        extra_age: Duration,
+    ) -> quickthaw_vm::Result<Box<dyn IdleVmm>> {
+        let machine = Machine { extra_age, ..self.manifest.machine(copy.drives.clone()) };
+        self.vmm.spawn(&machine, &copy.files)
     }
 }
 

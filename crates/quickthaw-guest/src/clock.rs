@@ -19,6 +19,7 @@ const IA32_TSC_ADJUST: u64 = 0x3b;
 pub struct Clock {
     /// `None` if the CPU is emulated, or the kernel has no driver for its registers.
     counters: Option<Counters>,
+    extra: Duration,
 }
 
 struct Counters {
@@ -32,7 +33,7 @@ impl Clock {
     pub fn open() -> Self {
         let sources = "/sys/devices/system/clocksource/clocksource0/available_clocksource";
         let is_kvm = fs::read_to_string(sources).is_ok_and(|names| names.contains("kvm-clock"));
-        Self { counters: is_kvm.then(Counters::open).and_then(Result::ok) }
+        Self { counters: is_kvm.then(Counters::open).and_then(Result::ok), extra: Duration::ZERO }
     }
 
     /// Measures the counter's rate, over all the time since the guest's start.
@@ -46,11 +47,16 @@ impl Clock {
         }
     }
 
+    pub fn add_at_next_set(&mut self, extra: Duration) {
+        self.extra = extra;
+    }
+
     /// Sets the wall clock, and moves the others forward by as much as that was behind.
-    pub fn set(&self, unix_time: Duration) -> io::Result<()> {
+    pub fn set(&mut self, unix_time: Duration) -> io::Result<()> {
         if let Some(counters) = &self.counters {
             let own_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-            counters.advance(unix_time.saturating_sub(own_time))?;
+            counters
+                .advance(unix_time.saturating_sub(own_time) + std::mem::take(&mut self.extra))?;
         }
         // This also makes the kernel look at its timers, many of which may now be due.
         Ok(clock_settime(ClockId::Realtime, unix_time.try_into().map_err(io::Error::other)?)?)

@@ -7,7 +7,7 @@ use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
 use quickthaw_protocol::{Segment, ToHost, Tunnel};
-use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::event::{PollFd, PollFlags};
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
 
@@ -55,12 +55,9 @@ impl Forwarder {
 
     /// How soon [`Self::advance`] must be called, even if nothing happens. A caller may be waiting
     /// for the server to start, so its port is found within an eighth of the time that this takes.
-    pub fn timeout(&self) -> Option<Timespec> {
-        if self.address.is_some() {
-            return None;
-        }
+    pub fn timeout(&self) -> Option<Duration> {
         let [least, most] = PROBE_PAUSES;
-        (self.started.elapsed() / 8).clamp(least, most).try_into().ok()
+        self.address.is_none().then(|| (self.started.elapsed() / 8).clamp(least, most))
     }
 
     /// A socket that has hung up would wake every poll, so only those with work are among them.

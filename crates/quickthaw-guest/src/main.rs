@@ -22,6 +22,7 @@ mod http;
 mod process;
 mod reseed;
 mod runtime_api;
+mod sleepers;
 mod snapshot;
 mod supervisor;
 mod sys;
@@ -47,6 +48,7 @@ use crate::http::{Arrival, Server};
 use crate::process::Process;
 use crate::reseed::Reseeding;
 use crate::runtime_api::{Outcome, RuntimeApi};
+use crate::sleepers::Sleepers;
 use crate::supervisor::Supervisor;
 use crate::telemetry::Source;
 
@@ -79,6 +81,7 @@ struct Agent {
     skips_snapshot: bool,
     clock: Clock,
     reseeding: Reseeding,
+    sleepers: Sleepers,
     /// `/dev/urandom`. It is kept open, since a restored guest pays for every path that it walks.
     random: File,
 }
@@ -98,6 +101,7 @@ impl Agent {
             skips_snapshot: false,
             clock: Clock::open(),
             reseeding: Reseeding::new()?,
+            sleepers: Sleepers::default(),
             random: File::open("/dev/urandom")?,
             host: Host::open()?,
         })
@@ -112,7 +116,9 @@ impl Agent {
                 all.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
             let count = polled.len();
             polled.extend(self.forwarder.iter().flat_map(Forwarder::descriptors));
-            let timeout = self.forwarder.as_ref().and_then(Forwarder::timeout);
+            let timeouts =
+                [self.forwarder.as_ref().and_then(Forwarder::timeout), self.sleepers.timeout()];
+            let timeout = timeouts.into_iter().flatten().min().and_then(|it| it.try_into().ok());
             rustix::io::retry_on_intr(|| poll(&mut polled, timeout.as_ref()))?;
             let for_tunnels: Vec<_> = polled.drain(count..).map(|fd| fd.revents()).collect();
             let ready: Vec<bool> = polled.iter().map(|fd| !fd.revents().is_empty()).collect();
@@ -137,6 +143,7 @@ impl Agent {
                 self.reap()?;
             }
             self.advance()?;
+            self.sleepers.raise_if_due();
         }
     }
 
@@ -208,9 +215,11 @@ impl Agent {
                 self.refresh(&freshness)?;
                 snapshot::continue_processes();
                 self.reseeding.wait_until_done()?;
+                self.sleepers.restored();
                 self.api.restored();
                 self.hooks.restored();
             }
+            ToGuest::Age(extra) => self.clock.add_at_next_set(extra),
             ToGuest::Preload(files) => snapshot::preload(&files),
             ToGuest::SkipSnapshot if self.forwarder.is_some() => {
                 self.skips_snapshot = true;
@@ -227,7 +236,7 @@ impl Agent {
     }
 
     /// Sets the clocks, and reseeds the kernel's random generator.
-    fn refresh(&self, freshness: &Freshness) -> io::Result<()> {
+    fn refresh(&mut self, freshness: &Freshness) -> io::Result<()> {
         self.clock.set(freshness.unix_time)?;
         sys::reseed(&self.random, &freshness.seed)
     }
@@ -300,6 +309,7 @@ impl Agent {
     }
 
     fn prepare_snapshot(&mut self) -> io::Result<()> {
+        self.sleepers.lower();
         let answers = self.reseeding.ask()?;
         snapshot::stop_processes();
         let generation = self.reseeding.next_generation()?;

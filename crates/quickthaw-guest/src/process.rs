@@ -36,12 +36,15 @@ pub struct TcpSocket {
 impl Process {
     /// All but the agent. The kernel's threads and zombies have no program, and are left out too.
     pub fn all() -> Vec<Self> {
-        let open = |entry: fs::DirEntry| {
-            let pid = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)?;
-            let program = entry.path().join("exe").read_link().ok()?;
+        let open = |pid: Pid| {
+            let program = fs::read_link(format!("/proc/{pid}/exe")).ok()?;
             (!pid.is_init()).then_some(Self { pid, program })
         };
-        fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(open).collect()
+        ids_in("/proc".into()).filter_map(open).collect()
+    }
+
+    pub fn threads(&self) -> impl Iterator<Item = Pid> + use<> {
+        ids_in(self.path("task"))
     }
 
     pub fn name(&self) -> String {
@@ -85,6 +88,11 @@ impl Process {
     pub fn mappings(&self) -> Vec<Mapping> {
         parse_mappings(&String::from_utf8_lossy(&fs::read(self.path("smaps")).unwrap_or_default()))
     }
+}
+
+fn ids_in(dir: PathBuf) -> impl Iterator<Item = Pid> {
+    let entries = fs::read_dir(dir).into_iter().flatten().flatten();
+    entries.filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?))
 }
 
 pub fn parse_mappings(smaps: &str) -> Vec<Mapping> {

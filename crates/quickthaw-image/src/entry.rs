@@ -66,6 +66,8 @@ pub fn of_task(
         (Runtime::Node(_), Some(_)) => vec![
             "/var/lang/bin/node".into(),
             "--expose-gc".into(),
+            // Its timer would be due in every clone, and start a collection before the first event.
+            "--no-memory-reducer".into(),
             "--max-http-header-size=81920".into(),
             heap_option(memory_mib),
             "/var/runtime/node/index.mjs".into(),

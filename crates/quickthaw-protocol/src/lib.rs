@@ -22,7 +22,7 @@ pub use self::frame::{Decoder, encode, read_once};
 pub use self::tunnel::{Segment, Tunnel};
 
 /// An agent of version 1 lacks [`ToGuest::Rehearse`], extensions, servers, streamed results, and a
-/// region for `/tmp`. One of version 2 lacks [`ToGuest::Preload`] and [`ToGuest::SkipSnapshot`],
+/// region for `/tmp`. One of version 2 lacks the messages from [`ToGuest::Preload`] on,
 /// reaches few random generators, and leaves a clone's monotonic clock where the snapshot had it.
 pub const VERSION: u32 = 3;
 
@@ -82,6 +82,8 @@ pub enum ToGuest {
     /// Tells a function that has started after a restore that no snapshot will come, so that its
     /// hooks run at once. Not answered.
     SkipSnapshot,
+    /// Moves monotonic time forward by this much more. It comes before `Resume`, and is not answered.
+    Age(Duration),
 }
 
 /// What no two guests may share.

@@ -149,7 +149,14 @@ impl Manifest {
         let Config { memory_mib, vcpus, .. } = self.config;
         let memory_mib = memory_mib + if self.has_first_agent() { 0 } else { KERNEL_MIB + TMP_MIB };
         let network = self.config.network.clone();
-        Machine { memory_mib, vcpus, drives, network, catches_up: !self.is_outdated() }
+        Machine {
+            memory_mib,
+            vcpus,
+            drives,
+            network,
+            catches_up: !self.is_outdated(),
+            ..Machine::default()
+        }
     }
 
     /// The origin of a version that does not state it, from when its state and its last drive were

@@ -23,6 +23,8 @@ pub struct Machine {
     /// The time for which a snapshot has lain passes for its clones too. Under KVM that is up to the
     /// guest, so this matters only to an emulated one.
     pub catches_up: bool,
+    /// This much passes on top of that.
+    pub extra_age: Duration,
 }
 
 impl Machine {

@@ -9,6 +9,7 @@
 
 const crypto = require("crypto");
 const fs = require("fs");
+const v8 = require("v8");
 const vm = require("vm");
 
 // How many values Node.js makes ahead.
@@ -126,7 +127,7 @@ function watchDraws() {
 
   return () => {
     if (!hasFilledPool && tags.length > 0) {
-      require("v8").setFlagsFromString("--expose-gc");
+      v8.setFlagsFromString("--expose-gc");
       vm.runInNewContext("gc")();
     }
     return hasFilledPool || prune().length > 0;
@@ -163,6 +164,8 @@ if (generation.length > 0) {
   guardCaches(generation);
   replaceMathRandom(generation);
   replaceMathRandomInContexts();
+  // V8 sets a timer to shrink the heap after start-up, which would be due in every clone.
+  v8.setFlagsFromString("--no-memory-reducer-for-small-heaps");
   const hasDrawnAhead = watchDraws();
   process.on("SIGSTKFLT", () => answerAgent(hasDrawnAhead));
 }

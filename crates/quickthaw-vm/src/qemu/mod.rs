@@ -255,7 +255,7 @@ impl IdleVmm for IdleQemu {
             let stream = vm.migrate("migrate-incoming")?;
             let stamp = Stamp::of(&state)?;
             vm.tsc_khz = stamp.map(|stamp| stamp.khz);
-            clock::send(&state, stamp, unix_time(), &stream)?;
+            clock::send(&state, stamp, unix_time() + vm.machine.extra_age, &stream)?;
             vm.qmp.wait_for("RESUME")
         })?;
         Ok(backed.running(Box::new(vm)))

@@ -75,6 +75,12 @@ def test_a_clone_keeps_what_a_fork_would_lose_and_a_token_until_it_expires(pytho
     assert python.invoke({"same": True}, A_MONTH_LATER) == first | {"has its token": False}
 
 
+def test_a_thread_with_a_timer_yields_to_the_first_request_and_no_longer(python):
+    # On a busy host the first second may be over before the handler looks.
+    answers = (python.invoke({"priorities": True}) for _ in range(3))
+    assert [True, False, False] in answers
+
+
 @needs_node
 def test_nodes_generators_are_reseeded_and_its_timers_take_a_month(shared):
     function = Function(shared, "node", GENERATORS / "node", sample={})

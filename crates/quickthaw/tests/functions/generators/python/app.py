@@ -69,18 +69,28 @@ has_slept = threading.Event()
 
 def draw_when_woken():
     """A month later, this wakes at the very moment of the restore."""
-    time.sleep(3600)
+    time.sleep(86400)
     in_thread.extend([random.random(), MODERN.random()])
     has_slept.set()
 
 
-threading.Thread(target=draw_when_woken, daemon=True).start()
+SLEEPER = threading.Thread(target=draw_when_woken, daemon=True)
+SLEEPER.start()
+
+
+def is_lowered(thread):
+    with open(f"/proc/self/task/{thread.native_id}/cgroup") as cgroup:
+        return "sleepers" in cgroup.read()
 
 
 def handler(event, context):
     if event.get("is_late"):
         has_slept.wait(60)
         return {"in a thread": in_thread[0], "numpy in a thread": in_thread[1]}
+    if event.get("priorities"):
+        at_first = is_lowered(SLEEPER), is_lowered(threading.current_thread())
+        time.sleep(3)
+        return [*at_first, is_lowered(SLEEPER)]
     if event.get("same"):
         os.kill(os.getpid(), 0)
         return {
