@@ -16,6 +16,7 @@
 
 mod error;
 mod helpers;
+mod measurements;
 mod packed;
 mod populate;
 pub mod recipe;
@@ -29,7 +30,8 @@ pub mod written;
 
 pub use self::error::{Error, Result};
 pub use self::helpers::Helpers;
+pub use self::measurements::Measurements;
 pub use self::record::{ProfileError, Recording};
 pub use self::snapshot::{MAX_FOREIGN_DRIVES, MEMORY, PlannedFiles, STATE, Snapshot};
-pub use self::strategies::{Choice, ParseStrategyError, Strategy};
+pub use self::strategies::{AutoSettings, Choice, ParseStrategyError, Strategy};
 pub use self::thaw::{Thawed, thaw};

@@ -13,6 +13,8 @@ use quickthaw_sys::path_of;
 use quickthaw_vm::SnapshotFiles;
 use quickthaw_vm::layout::Layout;
 
+use crate::measurements::Measurements;
+
 /// The memory file, in profiles and plans.
 pub const MEMORY: FileId = FileId::FIRST;
 /// The VMM's state file. The drives follow it.
@@ -32,6 +34,7 @@ pub struct Snapshot {
     pub memory_seal: Seal,
     /// Profiles and packed copies. Everything in it can be made again.
     pub derived: PathBuf,
+    pub measurements: Measurements,
     /// Whether its guest runs under KVM, where a fault costs several times what it costs a process.
     pub uses_kvm: bool,
 }

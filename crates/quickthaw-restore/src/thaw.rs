@@ -74,7 +74,8 @@ pub fn thaw(
     helpers.watch((!restored.layered.regions.is_empty()).then_some(pid));
     let progress = helpers.loader.as_ref().map(Loader::progress);
     let start_log = tracing::enabled!(tracing::Level::DEBUG).then(|| StartLog { pid, progress });
-    let filled_bytes = if cost.private_huge_pages > 0 { procfs::read_bytes(pid) } else { 0 };
+    let filled_bytes =
+        if restored.layered.private_huge_pages > 0 { procfs::read_bytes(pid) } else { 0 };
     Ok(Thawed { start_log, helpers, restored, resumed_at, warnings, filled_bytes })
 }
 

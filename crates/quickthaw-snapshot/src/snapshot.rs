@@ -146,6 +146,7 @@ impl Snapshot {
             foreign_drives: Some(self.drives.clone()),
             memory_seal,
             derived: self.dir.clone(),
+            measurements: quickthaw_restore::Measurements::locate(),
             uses_kvm: true,
         }
     }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use quickthaw_image::{INITRAMFS, KERNEL};
 use quickthaw_prefetch::cache;
 use quickthaw_prefetch::seals::{Depth, Seals};
-use quickthaw_restore::Snapshot;
+use quickthaw_restore::{Measurements, Snapshot};
 use quickthaw_vm::SnapshotFiles;
 
 use crate::error::Result;
@@ -126,6 +126,7 @@ impl Version {
             drives,
             memory_seal: seals.get(MEMORY)?.clone(),
             derived: self.dir.join(DERIVED),
+            measurements: Measurements::in_home(self.home.path()),
             foreign_drives: None,
             uses_kvm: !self.manifest.platform.kind.is_emulated(),
         })

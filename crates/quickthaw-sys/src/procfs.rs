@@ -36,6 +36,30 @@ impl Usage {
     }
 }
 
+/// The memory that a process has mapped now, in bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct MemoryUsage {
+    /// Anonymous memory, which cannot be reclaimed without swap.
+    pub private_bytes: u64,
+    /// The part of that which is in huge pages.
+    pub private_huge_bytes: u64,
+    /// Huge folios of files, each mapped by one entry.
+    pub shared_huge_bytes: u64,
+}
+
+impl MemoryUsage {
+    /// The kernel walks the process's page tables for this, so keep it off a restore's path.
+    pub fn of(pid: u32) -> io::Result<Self> {
+        let totals = read_to_string(format!("/proc/{pid}/smaps_rollup"))?;
+        let bytes = |key| field(&totals, key).unwrap_or(0) << 10;
+        Ok(Self {
+            private_bytes: bytes("Anonymous:"),
+            private_huge_bytes: bytes("AnonHugePages:"),
+            shared_huge_bytes: bytes("FilePmdMapped:") + bytes("ShmemPmdMapped:"),
+        })
+    }
+}
+
 /// Bytes that the process fetched from storage; 0 if the kernel does not tell.
 pub fn read_bytes(pid: u32) -> u64 {
     if pid == std::process::id() {

@@ -3,12 +3,26 @@
 //! Firecracker makes its VM inside the load call, so a process that was started early hides neither.
 
 use std::fs;
+use std::sync::LazyLock;
 
 use quickthaw_sys::{OrLog, Problem};
 
 const NX_HUGE_PAGES: &str = "/sys/module/kvm/parameters/nx_huge_pages";
 const USE_CGROUP_V2: &str =
     "add systemd.unified_cgroup_hierarchy=1 to the kernel's command line, and reboot";
+
+/// Differs between machines, and after a change of kernel or CPU. Measurements are kept under it.
+pub fn identity() -> &'static [u8] {
+    static IDENTITY: LazyLock<Vec<u8>> = LazyLock::new(|| {
+        // Machines from one image may share their ID, and a container may have none.
+        let files = ["/etc/machine-id", "/sys/class/dmi/id/product_name"];
+        let mut identity = files.map(|path| fs::read(path).unwrap_or_default()).concat();
+        identity.extend(rustix::system::uname().release().to_bytes());
+        identity.extend(crate::cpu::model().bytes());
+        identity
+    });
+    &IDENTITY
+}
 
 /// What the kernel says about itself. A file that cannot be read counts as empty.
 #[derive(Clone, Debug, Default)]

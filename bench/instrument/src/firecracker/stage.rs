@@ -77,6 +77,7 @@ impl Stage {
                 foreign_drives: None,
                 memory_seal,
                 derived,
+                measurements: Default::default(),
                 uses_kvm: true,
             },
             traces: postcard::from_bytes(&traces)?,

@@ -12,8 +12,8 @@ use crate::snapshot::Snapshot;
 pub trait Definition: std::fmt::Debug + Sync {
     fn name(&self) -> &'static str;
 
-    fn settings(&self) -> &'static [Setting] {
-        &[]
+    fn settings(&self) -> Vec<Setting> {
+        Vec::new()
     }
 
     fn own_recording(&self, _: &Settings) -> Option<Recording> {

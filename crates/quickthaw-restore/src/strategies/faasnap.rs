@@ -71,8 +71,8 @@ impl Definition for FaaSnap {
         "faasnap"
     }
 
-    fn settings(&self) -> &'static [Setting] {
-        &[CONCURRENT, GROUPS, REGIONS, PACKED, GROUP_SIZE, MERGE]
+    fn settings(&self) -> Vec<Setting> {
+        vec![CONCURRENT, GROUPS, REGIONS, PACKED, GROUP_SIZE, MERGE]
     }
 
     fn own_recording(&self, settings: &Settings) -> Option<Recording> {

@@ -14,7 +14,7 @@ use std::str::FromStr;
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_sys::OrLog;
 
-pub use self::auto::Choice;
+pub use self::auto::{AutoSettings, Choice};
 use self::definition::Definition;
 use self::settings::{InvalidValue, Settings};
 use crate::error::{Error, Result};

@@ -31,8 +31,8 @@ impl Definition for Reap {
         "reap"
     }
 
-    fn settings(&self) -> &'static [Setting] {
-        &[WORKING_SET]
+    fn settings(&self) -> Vec<Setting> {
+        vec![WORKING_SET]
     }
 
     fn own_recording(&self, settings: &Settings) -> Option<Recording> {

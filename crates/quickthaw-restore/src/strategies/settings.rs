@@ -52,10 +52,6 @@ impl Settings {
         self.0.insert(setting, is_on.into());
     }
 
-    pub fn has_others_than(&self, settings: &[Setting]) -> bool {
-        self.0.keys().any(|setting| !settings.contains(setting))
-    }
-
     pub fn number(&self, setting: Setting) -> Option<u64> {
         self.0.get(&setting).copied()
     }

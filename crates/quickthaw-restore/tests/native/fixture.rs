@@ -53,6 +53,7 @@ impl Fixture {
             drives: vec![create("drive", &vec![1; to_usize(DRIVE.bytes())])],
             derived: dir.path().into(),
             foreign_drives: None,
+            measurements: Default::default(),
             uses_kvm: false,
         };
         Self { snapshot, image, _dir: dir, _turn: turn }

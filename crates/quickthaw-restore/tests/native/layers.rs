@@ -103,8 +103,7 @@ fn mapped_memory_equals_the_image() {
             let spawn = || guest::spawn_split(&fixture.snapshot, split, &restored);
             let mut thawed = thaw(|| Ok(recipe), spawn).unwrap();
             thawed.helpers.wait();
-            filled
-                .set(filled.get() + u32::from(thawed.restored.layered.cost.private_huge_pages > 0));
+            filled.set(filled.get() + u32::from(thawed.restored.layered.private_huge_pages > 0));
             copied_ahead.set(copied_ahead.get() + u32::from(has_private_pages(&thawed.restored)));
             prop_assert!(
                 guest::dump(&mut *thawed.restored.vm, fixture.image.len()) == fixture.image

@@ -4,7 +4,8 @@ use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::{FileId, PageSet};
 use quickthaw_reclaim::despite_reclaim;
 use quickthaw_restore::record::{self, Session, Setup};
-use quickthaw_restore::{Choice, MEMORY, Recording, Strategy};
+use quickthaw_restore::{Choice, MEMORY, Measurements, Recording, Strategy};
+use quickthaw_sys::envelope::Format;
 use quickthaw_sys::procfs;
 
 use crate::fixture::{DRIVE, Fixture, cached, pages, striped};
@@ -141,6 +142,39 @@ fn the_disk_is_measured_once() {
     let fixture = fixture();
     let make = || assert!(Choice::make(&fixture.snapshot, &Profile::default()).unwrap().measured);
     assert_eq!([measures_the_disk(make), measures_the_disk(make)], [true, false]);
+}
+
+#[test]
+fn snapshots_of_one_home_share_a_measurement_for_each_device() {
+    let home = tempfile::tempdir().unwrap();
+    let decide = || {
+        let mut fixture = fixture();
+        fixture.snapshot.measurements = Measurements::in_home(home.path());
+        let mut disk = None;
+        let was_measured = measures_the_disk(|| {
+            disk = Some(Choice::make(&fixture.snapshot, &Profile::default()).unwrap().disk);
+        });
+        (was_measured, disk)
+    };
+    let [first, second] = [decide(), decide()];
+    assert_eq!([first, second], [(true, first.1), (false, first.1)]);
+}
+
+#[test]
+fn costs_from_another_host_are_not_used() {
+    let fixture = fixture().with_profile(read().iter(), &written());
+    let fixture = fixture.with_costs(crate::fixture::costs(12_345, 1));
+    let snapshot = &fixture.snapshot;
+    let explain = || {
+        let choice = Choice::make(snapshot, &snapshot.profile(Recording::Exact).unwrap()).unwrap();
+        choice.explain(snapshot).join("\n")
+    };
+    assert!(explain().contains("12.3ms a fault"));
+    let foreign = quickthaw_formats::path("v1/choice");
+    let mut choice = serde_json::to_value(Choice::load(&foreign).unwrap()).unwrap();
+    choice["device"] = 1.into();
+    serde_json::from_value::<Choice>(choice).unwrap().store(snapshot).unwrap();
+    assert!(!explain().contains("12.3ms a fault"));
 }
 
 #[test]

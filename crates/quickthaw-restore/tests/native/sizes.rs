@@ -31,7 +31,7 @@ fn partly_written() -> Fixture {
 }
 
 fn filled(thawed: &Thawed) -> usize {
-    thawed.restored.layered.cost.private_huge_pages
+    thawed.restored.layered.private_huge_pages
 }
 
 fn assert_intact(fixture: &Fixture, thawed: &mut Thawed) {

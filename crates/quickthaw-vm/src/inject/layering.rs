@@ -23,7 +23,6 @@ pub struct Cost {
     pub mapping: Duration,
     /// From attaching to detaching.
     pub attached: Duration,
-    pub private_huge_pages: usize,
 }
 
 /// A layout that is in place.
@@ -31,6 +30,11 @@ pub struct Cost {
 pub struct Layered {
     /// Where guest memory lies in the process.
     pub regions: Vec<Region>,
+    /// How many 2 MiB were filled and moved into place. [`quickthaw_sys::procfs::MemoryUsage`] says
+    /// what the kernel has made of them, and of all that the guest has touched since.
+    pub private_huge_pages: usize,
+    /// Why the VM got less than the layout asked for.
+    pub withheld: Option<String>,
     pub cost: Cost,
     /// If they were asked for.
     pub statistics: Option<Statistics>,
@@ -152,7 +156,7 @@ impl<'a> Layering<'a> {
             let started = Instant::now();
             let count = filling.finish(&mut remote, &self.layered.regions)?;
             tracing::debug!(count, waited = ?started.elapsed(), "filled private huge pages");
-            self.layered.cost.private_huge_pages = count;
+            self.layered.private_huge_pages = count;
         }
         remote.run(self.packed.map(Call::close).as_slice())?;
         last(&mut remote, &mut self.layered)?;

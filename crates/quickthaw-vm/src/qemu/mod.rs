@@ -285,6 +285,6 @@ mod tests {
         let memory = Memory::Layered(Layout { fill, ..Layout::default() });
         let backed = memory.back(&vm.process, || vm.find_memory()).unwrap();
         vm.qmp.run_state().unwrap();
-        assert_eq!(backed.running(Box::new(vm)).layered.cost.private_huge_pages, 2);
+        assert_eq!(backed.running(Box::new(vm)).layered.private_huge_pages, 2);
     }
 }

@@ -35,6 +35,7 @@ fn firecracker_1_16_guests_take_fewer_faults_with_each_technique() {
         foreign_drives: None,
         memory_seal,
         derived,
+        measurements: Default::default(),
         uses_kvm: true,
     };
     let memory_mib = MEMORY_MIB.try_into().unwrap();

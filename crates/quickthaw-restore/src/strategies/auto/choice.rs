@@ -1,6 +1,5 @@
 //! What `auto` decides once for a snapshot and its disk, and how it explains that.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -12,13 +11,14 @@ use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::tuning::{
     PACK_ALWAYS_FROM_BYTES, PACK_MIN_SAVING, PACK_SLOW_DISK_US, PACK_SPACE_ONE_IN,
 };
+use quickthaw_sys::OrLog;
 use quickthaw_sys::envelope::Format;
-use quickthaw_sys::{OrLog, path_of};
 use quickthaw_vm::costs::Costs;
 use serde::{Deserialize, Serialize};
 
 use super::placement::{ranges_to_pack, scattered_pages};
 use crate::error::Result;
+use crate::measurements::{device_id, is_same_device};
 use crate::packed::Packed;
 use crate::snapshot::Snapshot;
 
@@ -34,7 +34,7 @@ pub(super) fn packed_path(snapshot: &Snapshot) -> PathBuf {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Choice {
-    /// A snapshot that has moved to another device is looked at again.
+    /// A snapshot that has moved to another device or host is looked at again.
     device: u64,
     pub disk: Disk,
     /// False if the disk refused direct reads, so that its figures are assumed.
@@ -56,39 +56,44 @@ impl Format for Choice {
 }
 
 impl Choice {
-    /// The stored choice, if it was made on the device that the snapshot is on now.
+    /// The stored choice, if it was made on this host, for the device that the snapshot is on now.
+    /// Where there is none, [`Self::make`] or [`crate::Strategy::prepare`] is due.
     pub fn of(snapshot: &Snapshot) -> Option<Self> {
-        let device = snapshot.files.memory.metadata().or_log("find the snapshot's device")?.dev();
         let choice = Self::load(&snapshot.derived.join(FILE)).or_log("load auto's choice")?;
-        if choice.device != device {
-            tracing::debug!("ignoring auto's choice, which was made on another device");
+        let memory = &snapshot.files.memory;
+        if !is_same_device(choice.device, memory).or_log("find the snapshot's device")? {
+            tracing::debug!("ignoring auto's choice, which was made on another device or host");
             return None;
         }
         Some(choice)
     }
 
-    /// Decides for `profile`. The disk is measured only if its figures are not stored yet: a later
-    /// measurement would compete with running guests, and both would suffer.
+    /// Decides for `profile`. The snapshot gets a copy of this host's measurements, so that a restore
+    /// needs only the snapshot's own folder.
     pub fn decide(snapshot: &Snapshot, profile: &Profile) -> Result<Self> {
+        let Snapshot { files, derived, measurements, .. } = snapshot;
         let stored = Self::of(snapshot);
-        let has_moved = stored.is_none() && snapshot.derived.join(FILE).exists();
+        if has_moved(snapshot) {
+            std::fs::remove_file(derived.join(COSTS_FILE)).or_log("drop another host's costs");
+        }
+        if stored.is_none() {
+            // A choice that cannot be stored might be measured for at every restore. So first
+            // store one that no restore accepts.
+            Self::for_disk(snapshot, profile, NO_DEVICE, None).store(snapshot)?;
+        }
         let measured = match stored {
             Some(stored) if stored.measured => Some(stored.disk),
-            Some(_) => measure_disk(snapshot),
-            None => {
-                // A choice that cannot be stored would be measured for at every restore. So first
-                // store one that no restore accepts.
-                Self::for_disk(snapshot, profile, NO_DEVICE, None).store(snapshot)?;
-                measure_disk(snapshot)
-            }
+            _ => measurements.disk(&files.memory).or_log("measure the disk"),
         };
-        let device = snapshot.files.memory.metadata()?.dev();
-        let mut choice = Self::for_disk(snapshot, profile, device, measured);
-        if snapshot.uses_kvm && (has_moved || costs_of(snapshot).is_none()) {
-            measure_costs(snapshot)?;
+        let mut choice = Self::for_disk(snapshot, profile, device_id(&files.memory)?, measured);
+        if snapshot.uses_kvm
+            && stored_costs(snapshot).is_none()
+            && let Some(costs) = measurements.costs(&files.memory, derived).or_log("measure KVM")
+        {
+            costs.save(&derived.join(COSTS_FILE))?;
         }
         // Under KVM, small pages in place would keep huge folios from forming.
-        choice.packed |= costs_of(snapshot).is_some();
+        choice.packed |= stored_costs(snapshot).is_some();
         Ok(choice)
     }
 
@@ -157,25 +162,18 @@ impl Choice {
     }
 }
 
-/// What faults were measured to cost, if the guest runs under KVM.
+/// What faults were measured to cost on this host, if the guest runs under KVM.
 pub(super) fn costs_of(snapshot: &Snapshot) -> Option<Costs> {
+    stored_costs(snapshot).filter(|_| !has_moved(snapshot))
+}
+
+fn stored_costs(snapshot: &Snapshot) -> Option<Costs> {
     let path = snapshot.derived.join(COSTS_FILE);
     snapshot.uses_kvm.then(|| Costs::load(&path).or_log("load the costs of faults")).flatten()
 }
 
-fn measure_costs(snapshot: &Snapshot) -> Result<()> {
-    let Some(costs) = Costs::measure(&snapshot.derived).or_log("measure the costs of faults")
-    else {
-        return Ok(());
-    };
-    tracing::debug!(?costs, "measured the costs of faults");
-    Ok(costs.save(&snapshot.derived.join(COSTS_FILE))?)
-}
-
-fn measure_disk(snapshot: &Snapshot) -> Option<Disk> {
-    let disk = Disk::measure(&path_of(&snapshot.files.memory)).or_log("measure the disk")?;
-    tracing::debug!(%disk, "measured the disk");
-    Some(disk)
+fn has_moved(snapshot: &Snapshot) -> bool {
+    snapshot.derived.join(FILE).exists() && Choice::of(snapshot).is_none()
 }
 
 #[cfg(test)]

@@ -10,6 +10,7 @@ use quickthaw_vm::costs::Costs;
 use quickthaw_vm::layout::{Piece, file_backed};
 use serde::{Deserialize, Serialize};
 
+use super::settings::AutoSettings;
 use super::weigh::{Backings, Estimate, Prices, weigh};
 use super::{placement, tiers};
 use crate::populate::Faults;
@@ -30,20 +31,7 @@ pub struct Inputs<'a> {
     /// The most bytes to load and to copy ahead.
     pub budget: u64,
     pub must_share: bool,
-    pub techniques: Techniques,
-}
-
-/// The settings of the same names.
-#[derive(Clone, Copy, Debug)]
-pub struct Techniques {
-    pub regions: bool,
-    pub huge_folios: bool,
-    pub huge_zeros: bool,
-    pub private_huge: bool,
-    pub populate: bool,
-    pub copy_ahead: bool,
-    pub pre_fault: bool,
-    pub second_tier: bool,
+    pub settings: AutoSettings,
 }
 
 /// Each page comes from a private huge page, from a piece of the packed copy, from its place in the
@@ -108,11 +96,11 @@ fn outside(pieces: &[Piece], chunks: &PageSet) -> Vec<Piece> {
 impl Inputs<'_> {
     /// `None` if the choice is not made by prices. They need to know which pages are written.
     pub fn prices(&self) -> Option<Prices> {
-        let Self { disk, must_share, techniques, .. } = *self;
+        let Self { disk, must_share, settings, .. } = *self;
         let mut costs = self.costs.filter(|_| !self.profile.files[MEMORY].written.is_empty())?;
-        costs.has_huge_folios &= techniques.huge_folios;
-        let may_copy = techniques.populate && techniques.copy_ahead;
-        Some(Prices { disk, costs, must_share, may_fill: techniques.private_huge, may_copy })
+        costs.has_huge_folios &= settings.huge_folios;
+        let may_copy = settings.populate && settings.copy_ahead;
+        Some(Prices { disk, costs, must_share, may_fill: settings.private_huge, may_copy })
     }
 
     pub fn backings(&self) -> Option<Backings> {
@@ -122,7 +110,7 @@ impl Inputs<'_> {
 }
 
 pub fn classify(inputs: Inputs<'_>) -> MemoryMap {
-    let Inputs { profile, memory, packed_id, disk, budget, techniques, .. } = inputs;
+    let Inputs { profile, memory, packed_id, disk, budget, settings, .. } = inputs;
     let prices = inputs.prices();
     let Backings { shared_huge, mut private_huge, small, copied, estimate, .. } =
         inputs.backings().unwrap_or_default();
@@ -137,7 +125,7 @@ pub fn classify(inputs: Inputs<'_>) -> MemoryMap {
     let pieces = outside(inputs.pieces, &whole_chunks);
     let packed: PageSet = pieces.iter().map(|piece| piece.pages).collect();
     let unpacked = PageSet::from(memory.all_pages()).difference(&packed).difference(&private_huge);
-    let in_place = match techniques.regions {
+    let in_place = match settings.regions {
         true => unpacked.intersection(&mapped_from_file(&memory.nonzero, prices.is_some())),
         false => unpacked.clone(),
     };
@@ -145,12 +133,12 @@ pub fn classify(inputs: Inputs<'_>) -> MemoryMap {
 
     // What is loaded.
     let mut shape = Shape::for_disk(&disk);
-    shape.huge_from = shape.huge_from.filter(|_| techniques.huge_folios);
+    shape.huge_from = shape.huge_from.filter(|_| settings.huge_folios);
     let mut extents = placement::relocated(profile, &in_place, &pieces, packed_id);
     if prices.is_some() {
         for extent in &mut extents {
             let is_shared = extent.file == MEMORY && shared_huge.contains(extent.pages.start);
-            if is_shared || extent.file == packed_id && techniques.huge_folios {
+            if is_shared || extent.file == packed_id && settings.huge_folios {
                 extent.pages = extent.pages.widened(PAGES_PER_HUGE);
             }
         }
@@ -174,20 +162,20 @@ pub fn classify(inputs: Inputs<'_>) -> MemoryMap {
     if misses_read_folios {
         huge = in_place.difference(&split_folios);
     }
-    if techniques.huge_folios {
+    if settings.huge_folios {
         // A guest that overtakes the loader would else break a folio up into single pages.
         huge = huge.union(&packed);
     }
-    if techniques.huge_zeros {
+    if settings.huge_zeros {
         let from = prices.map_or(tuning::HUGE_ZEROS_FROM_PAGES, |prices| prices.huge_zeros_from());
         huge = huge.union(&placement::huge_zeros(&anonymous, &touched, from));
     }
 
     // Which faults are taken ahead.
-    let faults = techniques.populate.then(|| {
+    let faults = settings.populate.then(|| {
         let wanted = written.union(&copied).difference(&private_huge);
         // Copies cannot be reclaimed, and this event may not need them, so they must fit easily.
-        let copies = techniques.copy_ahead && wanted.bytes() <= budget - plan.bytes();
+        let copies = settings.copy_ahead && wanted.bytes() <= budget - plan.bytes();
         let copied = if copies { wanted } else { PageSet::default() };
         let zeros = copied.intersection(&anonymous);
         let zeros = zeros.iter().flat_map(|pages| pages.split_at_multiples(PAGES_PER_HUGE));
@@ -200,12 +188,11 @@ pub fn classify(inputs: Inputs<'_>) -> MemoryMap {
             written: copied,
         }
     });
-    let pre_faults =
-        techniques.pre_fault && prices.is_some_and(|prices| prices.costs.can_pre_fault);
+    let pre_faults = settings.pre_fault && prices.is_some_and(|prices| prices.costs.can_pre_fault);
     let pre_faulted = if pre_faults { touched.union(&whole_chunks) } else { PageSet::default() };
 
     // What other inputs may need.
-    if techniques.second_tier {
+    if settings.second_tier {
         let copied_bytes = faults.as_ref().map_or(0, |faults| faults.written.bytes());
         let streams =
             u128::from(disk.bytes_per_second) * tuning::SECOND_TIER_TIME.as_millis() / 1000;

@@ -10,16 +10,16 @@ use quickthaw_vm::inject;
 use super::choice::{Choice, costs_of};
 use super::classify::MemoryMap;
 use super::planning::Planned;
+use super::settings::AutoSettings;
 use crate::record::Recording;
 use crate::snapshot::Snapshot;
-use crate::strategies::settings::Settings;
 
 impl Choice {
     pub fn explain(&self, snapshot: &Snapshot) -> Vec<String> {
         let planned =
             snapshot.profile(Recording::Exact).or_log("explain a plan").and_then(|profile| {
-                let settings = Settings::default();
-                Planned::anew(snapshot, &profile, &settings, memory_budget(), &mut Vec::new())
+                let settings = AutoSettings::DEFAULT;
+                Planned::anew(snapshot, &profile, settings, memory_budget(), &mut Vec::new())
                     .or_log("make a plan to explain")
             });
         let maps = planned.map(|planned| planned.maps);

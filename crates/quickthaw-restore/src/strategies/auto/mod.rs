@@ -11,7 +11,7 @@ mod explain;
 mod placement;
 mod planning;
 mod prepared;
-mod switches;
+mod settings;
 mod tiers;
 mod weigh;
 
@@ -31,7 +31,7 @@ use self::classify::mapped_from_file;
 use self::crowd::admit;
 use self::planning::{Planned, work_out};
 use self::prepared::Prepared;
-use self::switches::{FOLLOW, PACKED, REGIONS, SHARE};
+pub use self::settings::AutoSettings;
 use super::definition::Definition;
 use super::settings::{Setting, Settings};
 use crate::error::Result;
@@ -50,22 +50,21 @@ impl Definition for Auto {
         "auto"
     }
 
-    fn settings(&self) -> &'static [Setting] {
-        &switches::ALL
+    fn settings(&self) -> Vec<Setting> {
+        AutoSettings::known()
     }
 
     fn prepare(&self, snapshot: &Snapshot, settings: &Settings) -> Result<()> {
-        if settings.switch(PACKED).is_none() && Prepared::of(snapshot).is_some() {
+        let settings = AutoSettings::from(settings);
+        if settings.packed.is_none() && Prepared::of(snapshot).is_some() {
             return Ok(());
         }
         // An older release may have stored a choice without the costs of faults.
         let choice =
             Choice::of(snapshot).filter(|_| !snapshot.uses_kvm || costs_of(snapshot).is_some());
-        let packs =
-            settings.switch(PACKED).or(choice.as_ref().map(|choice| choice.packed)) == Some(true);
+        let packs = settings.packed.or(choice.as_ref().map(|choice| choice.packed)) == Some(true);
         // A forced copy is compared with the profile, which may have grown since it was made.
-        let settled =
-            !packs || settings.switch(PACKED).is_none() && Choice::has_packed_copy(snapshot);
+        let settled = !packs || settings.packed.is_none() && Choice::has_packed_copy(snapshot);
         if choice.is_some() && settled {
             return Ok(());
         }
@@ -76,6 +75,7 @@ impl Definition for Auto {
 
     fn recipe(&self, snapshot: &Snapshot, settings: &Settings) -> Result<Recipe> {
         read_small_files_ahead(snapshot);
+        let settings = AutoSettings::from(settings);
         let budget = memory_budget();
         let mut warnings = Vec::new();
         let planned = match Planned::stored(snapshot, settings, budget) {
@@ -94,6 +94,7 @@ impl Definition for Auto {
         profile: &Profile,
         settings: &Settings,
     ) -> Result<Recipe> {
+        let settings = AutoSettings::from(settings);
         let budget = memory_budget();
         let mut warnings = Vec::new();
         let planned = Planned::anew(snapshot, profile, settings, budget, &mut warnings)?;
@@ -103,13 +104,13 @@ impl Definition for Auto {
 
 fn to_recipe(
     snapshot: &Snapshot,
-    settings: &Settings,
+    settings: AutoSettings,
     Planned { maps, packed }: Planned,
     budget: u64,
     warnings: Vec<String>,
 ) -> Result<Recipe> {
     let disk = maps.disk;
-    let (map, fill) = admit(snapshot, maps, settings.switch(SHARE), budget)?;
+    let (map, fill) = admit(snapshot, maps, settings.share, budget)?;
     tracing::debug!(
         packed = packed.is_some(),
         budget,
@@ -123,7 +124,7 @@ fn to_recipe(
 
     let sources = snapshot.sources(packed.as_ref().map(|packed| &packed.file))?;
     let packed = packed.map(|packed| (packed.file, map.mapped(&packed.pieces)));
-    let follow = (settings.is_on(FOLLOW) && !map.misses_read_folios).then(|| follow::Target {
+    let follow = (settings.follow && !map.misses_read_folios).then(|| follow::Target {
         source: sources.own[MEMORY].clone(),
         followed: map.followed,
         unplanned: map.unplanned,
@@ -136,7 +137,7 @@ fn to_recipe(
     let regions = || mapped_from_file(&snapshot.memory_seal.nonzero, map.estimate.is_some());
     Ok(Recipe {
         memory: Memory::PreferLayered(Layout {
-            file_backed: settings.is_on(REGIONS).then(regions),
+            file_backed: settings.regions.then(regions),
             packed,
             no_readahead: follow.is_some() || map.misses_read_folios,
             huge: map.huge,

@@ -8,17 +8,13 @@ use quickthaw_vm::inject;
 use quickthaw_vm::layout::Piece;
 
 use super::choice::{Choice, costs_of, packed_path};
-use super::classify::{Inputs, Techniques, classify};
+use super::classify::{Inputs, classify};
 use super::placement;
 use super::prepared::Prepared;
-use super::switches::{
-    COPY_AHEAD, FOLLOW, HUGE_FOLIOS, HUGE_ZEROS, PACKED, POPULATE, PRE_FAULT, PRIVATE_HUGE,
-    REGIONS, SECOND_TIER, SHARE, WEIGH,
-};
+use super::settings::AutoSettings;
 use crate::error::Result;
 use crate::packed::Packed;
 use crate::snapshot::Snapshot;
-use crate::strategies::settings::Settings;
 
 /// The maps of memory, and the packed copy that they count on.
 pub struct Planned {
@@ -28,13 +24,14 @@ pub struct Planned {
 
 impl Planned {
     /// What [`work_out`] has stored, if that is what these settings would give on this host now.
-    pub fn stored(snapshot: &Snapshot, settings: &Settings, budget: u64) -> Option<Self> {
-        if settings.has_others_than(&[PACKED, SHARE, FOLLOW]) || !inject::is_allowed() {
+    pub fn stored(snapshot: &Snapshot, settings: AutoSettings, budget: u64) -> Option<Self> {
+        let planned_with = AutoSettings { packed: None, share: None, follow: true, ..settings };
+        if planned_with != AutoSettings::DEFAULT || !inject::is_allowed() {
             return None;
         }
         let maps = Prepared::of(snapshot)?;
         let least = maps.sharing.as_ref().unwrap_or(&maps.alone);
-        let fits = settings.switch(PACKED).is_none_or(|packs| packs == maps.is_packed)
+        let fits = settings.packed.is_none_or(|packs| packs == maps.is_packed)
             && least.needed_bytes() <= budget
             && (least.estimate.is_none() || huge_pages_are_on());
         let open = || Packed::open(snapshot, &packed_path(snapshot)).or_log("use the packed copy");
@@ -45,17 +42,17 @@ impl Planned {
     pub fn anew(
         snapshot: &Snapshot,
         profile: &Profile,
-        settings: &Settings,
+        settings: AutoSettings,
         budget: u64,
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
         let choice = Choice::of(snapshot);
         let disk = choice.as_ref().map_or(Disk::ASSUMED, |choice| choice.disk);
-        let packs = settings.switch(PACKED).unwrap_or(choice.is_some_and(|choice| choice.packed));
+        let packs = settings.packed.unwrap_or(choice.is_some_and(|choice| choice.packed));
         let packed = if packs { open_packed(snapshot, warnings) } else { None };
         let pieces = packed.as_ref().map_or(&[][..], |packed| &packed.pieces);
         let inputs = Inputs { budget, ..inputs(snapshot, profile, pieces, disk, settings) };
-        let must_share = settings.switch(SHARE);
+        let must_share = settings.share;
         let first = classify(Inputs { must_share: must_share == Some(true), ..inputs });
         let has_choice = must_share.is_none() && first.estimate.is_some();
         let sharing = has_choice.then(|| classify(Inputs { must_share: true, ..inputs }));
@@ -69,9 +66,9 @@ fn inputs<'a>(
     profile: &'a Profile,
     pieces: &'a [Piece],
     disk: Disk,
-    settings: &Settings,
+    settings: AutoSettings,
 ) -> Inputs<'a> {
-    let mut costs = costs_of(snapshot).filter(|_| settings.is_on(WEIGH));
+    let mut costs = costs_of(snapshot).filter(|_| settings.weigh);
     if let Some(costs) = costs.as_mut().filter(|_| !huge_pages_are_on()) {
         tracing::debug!(
             "huge pages are switched off, so the guest takes a fault for each small one"
@@ -89,16 +86,7 @@ fn inputs<'a>(
         costs,
         budget: u64::MAX,
         must_share: false,
-        techniques: Techniques {
-            regions: settings.is_on(REGIONS),
-            huge_folios: settings.is_on(HUGE_FOLIOS),
-            huge_zeros: settings.is_on(HUGE_ZEROS),
-            private_huge: settings.is_on(PRIVATE_HUGE) && may_inject,
-            populate: settings.is_on(POPULATE),
-            copy_ahead: settings.is_on(COPY_AHEAD),
-            pre_fault: settings.is_on(PRE_FAULT),
-            second_tier: settings.is_on(SECOND_TIER),
-        },
+        settings: AutoSettings { private_huge: settings.private_huge && may_inject, ..settings },
     }
 }
 
@@ -122,11 +110,10 @@ pub fn work_out(
     if profile.files.is_empty() {
         return Ok(());
     }
-    let mut settings = Settings::default();
-    settings.set_switch(PACKED, packs);
+    let settings = AutoSettings { packed: Some(packs), ..AutoSettings::DEFAULT };
     if packs {
         let nonzero = &snapshot.memory_seal.nonzero;
-        let alone = inputs(snapshot, profile, &[], choice.disk, &settings);
+        let alone = inputs(snapshot, profile, &[], choice.disk, settings);
         let ranges = match alone.backings().zip(Inputs { must_share: true, ..alone }.backings()) {
             Some((alone, sharing)) => {
                 placement::small_pages_to_pack(nonzero, profile, &choice.disk, [&alone, &sharing])
@@ -140,7 +127,7 @@ pub fn work_out(
     if packs != choice.packed || is_hampered {
         return Ok(());
     }
-    let planned = Planned::anew(snapshot, profile, &settings, u64::MAX, &mut Vec::new())?;
+    let planned = Planned::anew(snapshot, profile, settings, u64::MAX, &mut Vec::new())?;
     planned.maps.store(snapshot).or_log("store the plan, so each restore makes its own");
     Ok(())
 }

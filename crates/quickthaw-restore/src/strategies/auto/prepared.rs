@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::choice::packed_path;
 use super::classify::MemoryMap;
 use crate::error::Result;
+use crate::measurements::{device_id, is_same_device};
 use crate::record::Recording;
 use crate::snapshot::Snapshot;
 
@@ -27,7 +28,7 @@ pub struct Prepared {
 }
 
 /// What the maps were made from. Each of the files is replaced whole when it changes.
-#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 struct Basis {
     memory: blake3::Hash,
     device: u64,
@@ -40,9 +41,15 @@ impl Basis {
         let stamp = |path: &Path| path.metadata().map(|m| (m.len(), modified_ns(&m))).ok();
         Ok(Self {
             memory: snapshot.memory_seal.digest,
-            device: std::os::unix::fs::MetadataExt::dev(&snapshot.files.memory.metadata()?),
+            device: device_id(&snapshot.files.memory)?,
             files: [stamp(&snapshot.profile_path(Recording::Exact)), stamp(&packed_path(snapshot))],
         })
+    }
+
+    fn is_current(&self, snapshot: &Snapshot) -> std::io::Result<bool> {
+        let now = Self::of(snapshot)?;
+        Ok((self.memory, self.files) == (now.memory, now.files)
+            && is_same_device(self.device, &snapshot.files.memory)?)
     }
 }
 
@@ -64,7 +71,7 @@ impl Prepared {
     /// The stored one, unless anything that it was made from has changed.
     pub fn of(snapshot: &Snapshot) -> Option<Self> {
         let prepared = Self::load(&path(snapshot)).or_log("load the prepared plan")?;
-        if prepared.basis != Basis::of(snapshot).or_log("check the prepared plan")? {
+        if !prepared.basis.is_current(snapshot).or_log("check the prepared plan")? {
             tracing::debug!("planning anew, because the prepared plan is out of date");
             return None;
         }
