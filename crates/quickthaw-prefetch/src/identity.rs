@@ -63,6 +63,11 @@ impl Stamp {
             inode: metadata.ino(),
         })
     }
+
+    /// Whether it was read from that inode, which may have been written since.
+    pub fn is_of(&self, file: &Metadata) -> bool {
+        self.inode == file.ino()
+    }
 }
 
 /// Since 1970.
@@ -110,9 +115,14 @@ impl Seal {
         Ok(Self { stamp, digest: hasher.finalize(), nonzero })
     }
 
-    /// For a file that has not been read: any page may hold data, and no digest is equal to this.
+    /// For a file that has not been read: any page may hold data, and the digest is a placeholder.
     pub fn unread(stamp: Stamp) -> Self {
         Self { stamp, digest: [0; 32].into(), nonzero: PageRange::covering(0, stamp.size).into() }
+    }
+
+    /// False for [`Self::unread`], whose digest proves nothing.
+    pub fn is_read(&self) -> bool {
+        self.digest != [0; 32]
     }
 
     pub fn all_pages(&self) -> PageRange {

@@ -153,6 +153,15 @@ pub const VARYING_PAGES_PER_RUN: u64 = 8;
 /// The second tier is at most what the disk streams in this time. A judgement.
 pub const SECOND_TIER_TIME: Duration = Duration::from_millis(100);
 
+// Drift.
+
+/// A restore strays from its profile if it misses this much. A judgement: timers alone make two runs
+/// of one event differ by less.
+pub const STRAY_BYTES: u64 = 1 << 20;
+
+/// It must also miss one part in this many of what was loaded for it. A judgement.
+pub const STRAY_ONE_IN: u64 = 4;
+
 // Programs.
 
 /// The launcher itself asks for those of the executable's pages that are among so many first bytes of

@@ -14,6 +14,7 @@
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
+pub mod drift;
 mod error;
 mod helpers;
 mod measurements;

@@ -3,9 +3,9 @@
 //! The file is an envelope that lists the pieces, then their pages, from the next 2 MiB boundary.
 //! Unlike a profile it holds guest memory, so it is used only while it provably matches.
 
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -108,6 +108,9 @@ impl Packed {
         seal: &Seal,
         ranges: Vec<PageRange>,
     ) -> Result<(), envelope::Error> {
+        if !seal.is_read() {
+            return Err(io::Error::other("the memory file has not been hashed").into());
+        }
         let now = unix_time().as_secs();
         let header =
             Header { memory: seal.digest, modified_seconds: now.saturating_sub(2), ranges };
@@ -122,6 +125,8 @@ impl Packed {
             if quickthaw_prefetch::identity::Stamp::read(memory)? != seal.stamp {
                 return Err(io::Error::other("the memory file changed while it was being copied"));
             }
+            // Running clones map this file, and `O_TRUNC` would take even their private copies away.
+            file.set_permissions(Permissions::from_mode(0o400))?;
             file.set_modified(header.modified().unwrap_or(UNIX_EPOCH))
         })?)
     }
@@ -140,7 +145,9 @@ impl Packed {
         let header_bytes = io::Seek::stream_position(&mut file)?;
         let pieces = header.pieces(header_bytes);
         let metadata = file.metadata()?;
-        if header.memory != seal.digest || pieces.iter().any(|p| p.pages.end > seal.all_pages().end)
+        if !seal.is_read()
+            || header.memory != seal.digest
+            || pieces.iter().any(|p| p.pages.end > seal.all_pages().end)
         {
             return Err(Unusable::OtherMemory);
         }

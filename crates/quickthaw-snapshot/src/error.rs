@@ -1,12 +1,13 @@
 //! The one error type. It hides the internal crates' errors, so that those can change.
 
-use std::{fmt, io};
+use std::fmt;
 
-use quickthaw_sys::Hint;
+use quickthaw_sys::{Hint, with_real_paths};
 
 /// What went wrong. Its text names the file and the cause, and may end with a `hint:` line.
 #[derive(Debug, thiserror::Error)]
 pub struct Error {
+    step: Step,
     kind: ErrorKind,
     message: String,
     hint: Option<Hint>,
@@ -15,7 +16,7 @@ pub struct Error {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.message)?;
-        self.hint.iter().try_for_each(|hint| write!(f, "\nhint: {hint}"))
+        self.hint.as_ref().map_or(Ok(()), |hint| write!(f, "\nhint: {hint}"))
     }
 }
 
@@ -33,7 +34,38 @@ pub enum ErrorKind {
     Other,
 }
 
+/// What was being done when an [`Error`] came, in the order of a restore.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Step {
+    /// Tracing Firecracker up to its `mmap` of the memory file.
+    Attach,
+    /// Opening and checking the snapshot's files, or the folder with its data.
+    Open,
+    /// Turning the profile and the settings into a plan.
+    Plan,
+    /// Starting the threads that fill the page cache.
+    Prefetch,
+    /// Changing Firecracker's mappings of guest memory.
+    Map,
+    /// Answering a VM's faults through userfaultfd.
+    Serve,
+    /// Watching what the guest touches.
+    Record,
+    /// Writing the profile, and what goes with it.
+    Store,
+    /// Hashing the memory file, punching its holes, and writing the packed copy.
+    Build,
+    /// Listing or removing learnt data.
+    Collect,
+}
+
 impl Error {
+    /// The step that failed.
+    pub fn step(&self) -> Step {
+        self.step
+    }
+
     /// The kind of this error.
     pub fn kind(&self) -> ErrorKind {
         self.kind
@@ -44,18 +76,35 @@ impl Error {
     }
 }
 
-impl ErrorKind {
-    pub(crate) fn because(self, message: impl fmt::Display) -> Error {
-        Error { kind: self, message: message.to_string(), hint: None }
+impl Step {
+    pub(crate) fn error(self, kind: ErrorKind, message: impl fmt::Display) -> Error {
+        Error { step: self, kind, message: with_real_paths(&message.to_string()), hint: None }
+    }
+
+    pub(crate) fn failed(self, cause: impl fmt::Display) -> Error {
+        let action = match self {
+            Self::Attach => "trace Firecracker",
+            Self::Open => "open the snapshot",
+            Self::Plan => "plan the restore",
+            Self::Prefetch => "start loading",
+            Self::Map => "map guest memory",
+            Self::Serve => "serve the VM's faults",
+            Self::Record => "record the restore",
+            Self::Store => "store what was learnt",
+            Self::Build => "build the packed copy",
+            Self::Collect => "list or remove learnt data",
+        };
+        self.error(ErrorKind::Other, format_args!("cannot {action}: {cause}"))
     }
 }
 
-impl From<io::Error> for Error {
-    fn from(error: io::Error) -> Self {
-        other(error)
-    }
+/// Names the step in which an internal error came.
+pub(crate) trait During<T> {
+    fn during(self, step: Step) -> Result<T, Error>;
 }
 
-pub(crate) fn other(error: impl fmt::Display) -> Error {
-    ErrorKind::Other.because(error)
+impl<T, E: fmt::Display> During<T> for Result<T, E> {
+    fn during(self, step: Step) -> Result<T, Error> {
+        self.map_err(|cause| step.failed(cause))
+    }
 }

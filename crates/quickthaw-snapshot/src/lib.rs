@@ -40,40 +40,21 @@
 //! `tracing` event at the debug level.
 #![warn(missing_docs)]
 
-mod attach;
-mod drift;
-mod drives;
-mod ending;
 mod error;
-mod faults;
-mod inspect;
-mod learn;
-mod learned;
-mod ledger;
-mod lineage;
-mod loading;
-mod marker;
-mod observe;
-mod optimize;
-mod outcome;
-mod place;
-mod profile;
-mod record;
-mod shutdown;
+mod learnt;
+mod restore;
 mod snapshot;
 mod state;
-mod survey;
-mod watch;
 
-pub use self::attach::Attachment;
-pub use self::error::{Error, ErrorKind};
-pub use self::faults::{FaultMode, Served};
-pub use self::inspect::Report;
-pub use self::learned::{Learned, Presence};
-pub use self::loading::Loading;
-pub use self::outcome::{Action, Outcome};
-pub use self::record::Recording;
-pub use self::shutdown::finish_recordings;
+pub use self::error::{Error, ErrorKind, Step};
+pub use self::learnt::folders::{Learned, Presence};
+pub use self::learnt::inspect::Report;
+pub use self::restore::Attachment;
+pub use self::restore::by_hand::Recording;
+pub use self::restore::loading::Loading;
+pub use self::restore::outcome::{Action, Outcome};
+pub use self::restore::recorder::finish_recordings;
+pub use self::restore::uffd::{FaultMode, Served};
 pub use self::snapshot::Snapshot;
 
-type Result<T> = std::result::Result<T, Error>;
+type Result<T, E = Error> = std::result::Result<T, E>;

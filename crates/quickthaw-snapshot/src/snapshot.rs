@@ -1,6 +1,7 @@
 //! A snapshot's files, checked, and what Quickthaw has noted about them.
 
-use std::fs::{File, Metadata};
+use std::fs::Metadata;
+use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -8,20 +9,16 @@ use std::sync::Arc;
 
 use quickthaw_prefetch::identity::{Seal, Stamp};
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_restore::recipe::Recipe;
-use quickthaw_restore::{ProfileError, Recording, Strategy};
-use quickthaw_sys::{Hint, Hinted, OrLog, create_private_dir, open_regular, path_of};
+use quickthaw_restore::{AutoSettings, Measurements, ProfileError, Recording};
+use quickthaw_sys::{Hint, Hinted, OrLog, PrivateDir, open_regular, path_of};
 use quickthaw_vm::SnapshotFiles;
 use rustix::fs::{Advice, fadvise};
 
-use crate::drives::LateDrives;
-use crate::error::other;
-use crate::place::{Key, find_dir};
+use crate::error::During;
+use crate::learnt::folders::{Key, find_dir};
+use crate::restore::drives::LateDrives;
 use crate::state::{BadFile, State, check_is_full};
-use crate::{ErrorKind, Result};
-
-/// The settings of `auto` that only fill the page cache.
-pub(crate) const CACHE_ONLY: &str = "regions=off,packed=off,populate=off,private-huge=off,share=on";
+use crate::{ErrorKind, Result, Step};
 
 /// The state file and memory file of a full snapshot.
 ///
@@ -35,8 +32,10 @@ pub struct Snapshot {
     pub(crate) state: State,
     pub(crate) files: SnapshotFiles,
     pub(crate) drives: Arc<LateDrives>,
-    pub(crate) dir: PathBuf,
+    pub(crate) dir: Arc<PrivateDir>,
     pub(crate) is_dir_chosen: bool,
+    /// The operator's.
+    pub(crate) settings: AutoSettings,
 }
 
 impl Snapshot {
@@ -50,9 +49,8 @@ impl Snapshot {
         let state_path = state.as_ref();
         let memory_path = memory.as_ref();
         let refuse = |what, path: &Path, cause: BadFile| {
-            ErrorKind::BadSnapshot
-                .because(format_args!("cannot use the {what} file {}: {cause}", path.display()))
-                .hinting(cause.hint())
+            let message = format!("cannot use the {what} file {}: {cause}", path.display());
+            Step::Open.error(ErrorKind::BadSnapshot, message).hinting(cause.hint())
         };
         let bad_state = |cause| refuse("state", state_path, cause);
         let bad_memory = |cause| refuse("memory", memory_path, cause);
@@ -64,12 +62,13 @@ impl Snapshot {
         check_is_full(&memory).map_err(bad_memory)?;
         fadvise(&memory, 0, None, Advice::Normal).or_log("switch readahead back on");
         let files = SnapshotFiles { state: Arc::new(state_file), memory: Arc::new(memory) };
-        Self::new(state, files, std::path::absolute(state_path)?, memory_path.to_owned(), true)
+        let state_path = std::path::absolute(state_path).during(Step::Open)?;
+        Self::new(state, files, state_path, memory_path.to_owned(), true).during(Step::Open)
     }
 
     /// The snapshot of a Firecracker that has mapped the file `memory` links to, after it has `opened`
     /// these. The files are not checked: whatever they hold is what its guest gets.
-    pub(crate) fn of_vmm(memory: &Path, opened: &[OwnedFd]) -> Result<Option<Self>> {
+    pub(crate) fn of_vmm(memory: &Path, opened: &[OwnedFd]) -> io::Result<Option<Self>> {
         let memory = open_regular(memory)?;
         let memory_metadata = memory.metadata()?;
         let found = opened.iter().find_map(|handle| {
@@ -93,87 +92,89 @@ impl Snapshot {
         state_path: PathBuf,
         memory_path: PathBuf,
         has_host_paths: bool,
-    ) -> Result<Self> {
+    ) -> io::Result<Self> {
         state.warn_if_unknown();
         Ok(Self {
-            dir: find_dir(has_host_paths.then_some(&memory_path), Key::of(state.digest))?,
+            dir: Arc::new(find_dir(has_host_paths.then_some(&memory_path), Key::of(state.digest))?),
+            settings: AutoSettings::DEFAULT,
             is_dir_chosen: false,
             state_path,
             memory_path,
             has_host_paths,
             state,
             files,
-            drives: Arc::default(),
+            drives: Arc::new(LateDrives::at(Vec::new())),
         })
     }
 
-    /// Keeps what is learnt in `dir`, and not beside the memory file.
+    /// Keeps what is learnt in `dir`, and not beside the memory file. No other user may own `dir`, or
+    /// be allowed to write to it.
     #[must_use]
     pub fn with_folder(self, dir: impl Into<PathBuf>) -> Self {
-        Self { dir: dir.into(), is_dir_chosen: true, ..self }
+        Self { dir: Arc::new(PrivateDir::at(dir)), is_dir_chosen: true, ..self }
     }
 
-    /// Its recipes then load the drives that this process opens.
-    pub(crate) fn restored_by(&self, pid: u32) -> Self {
-        let drives = LateDrives::of_vmm(pid, self.files.memory.clone(), self.dir.clone());
-        Self { drives: Arc::new(drives), ..self.clone() }
-    }
-
-    /// `auto` with these settings.
-    pub(crate) fn recipe(&self, settings: &str) -> Result<Recipe> {
-        auto(settings)?.recipe(&self.engine()?).map_err(other)
-    }
-
-    /// As the engine, `quickthaw_restore`, sees it. Unless the survey is current, every page counts as non-zero.
-    pub(crate) fn engine(&self) -> Result<quickthaw_restore::Snapshot> {
-        let stamp = Stamp::read(&self.files.memory)?;
-        let current =
-            self.last_survey().map(|survey| survey.memory).filter(|seal| seal.stamp == stamp);
-        if current.is_none() {
-            tracing::debug!("the memory file has no current survey, so no page counts as zero");
+    /// For one restore. Its recipes load the drives that this process opens.
+    pub(crate) fn restored_by(mut self, pid: u32) -> Self {
+        if self.dir.is_removed() {
+            self.dir = Arc::new(PrivateDir::at(self.dir.name()));
         }
-        Ok(self.engine_with(current.unwrap_or_else(|| Seal::unread(stamp))))
+        let drives = LateDrives::of_vmm(pid, self.files.memory.clone(), self.dir.clone());
+        Self { drives: Arc::new(drives), ..self }
     }
 
-    pub(crate) fn engine_unsurveyed(&self) -> Result<quickthaw_restore::Snapshot> {
-        Ok(self.engine_with(Seal::unread(Stamp::read(&self.files.memory)?)))
+    pub(crate) fn key(&self) -> Key {
+        Key::of(self.state.digest)
     }
 
-    pub(crate) fn engine_with(&self, memory_seal: Seal) -> quickthaw_restore::Snapshot {
-        quickthaw_restore::Snapshot {
+    pub(crate) fn stamp(&self) -> Result<Stamp> {
+        Stamp::read(&self.files.memory).during(Step::Open)
+    }
+
+    /// As `quickthaw_restore` sees it. Without a current digest, no page counts as zero or as packed.
+    pub(crate) fn engine(&self) -> Result<quickthaw_restore::Snapshot> {
+        match self.current_digest() {
+            Some(digest) => self.engine_with(digest.memory),
+            None => self.engine_without_digest(),
+        }
+    }
+
+    pub(crate) fn engine_without_digest(&self) -> Result<quickthaw_restore::Snapshot> {
+        self.engine_with(Seal::unread(self.stamp()?))
+    }
+
+    pub(crate) fn engine_with(&self, memory_seal: Seal) -> Result<quickthaw_restore::Snapshot> {
+        let derived = match self.dir.path() {
+            // No descriptor has this name, so nothing is found there, whoever makes the folder now.
+            Err(error) if error.kind() == io::ErrorKind::NotFound => "/proc/self/fd/none".into(),
+            path => path.during(Step::Open)?,
+        };
+        Ok(quickthaw_restore::Snapshot {
             files: self.files.clone(),
             drives: Vec::new(),
             foreign_drives: Some(self.drives.clone()),
             memory_seal,
-            derived: self.dir.clone(),
-            measurements: quickthaw_restore::Measurements::locate(),
+            derived,
+            measurements: Measurements::locate(),
             uses_kvm: true,
-        }
+        })
     }
 
     pub(crate) fn profile(&self) -> Result<Profile> {
-        let hint = "record one with `quickthaw snapshot record`, or use `--learn`";
-        self.engine_unsurveyed()?.profile(Recording::Exact).map_err(
-            |ProfileError { path, reason }| {
-                ErrorKind::NoProfile
-                    .because(format_args!("cannot use the profile {}: {reason}", path.display()))
-                    .hinting(Some(Hint::new(hint)))
-            },
-        )
+        let refuse = |ProfileError { reason, .. }| {
+            let path = self.dir.name().join(Recording::Exact.file_name());
+            let message = format!("cannot use the profile {}: {reason}", path.display());
+            let hint = Hint::new("record one with `quickthaw snapshot record`, or use `--learn`");
+            Step::Plan.error(ErrorKind::NoProfile, message).hinting(Some(hint))
+        };
+        self.engine_without_digest()?.profile(Recording::Exact).map_err(refuse)
     }
 
-    /// Held while the directory's contents change.
-    pub(crate) fn lock(&self) -> Result<File> {
-        create_private_dir(&self.dir)?;
-        let lock = File::open(&self.dir)?;
-        lock.lock()?;
-        Ok(lock)
+    /// Fails for a profile that is there and cannot be used.
+    pub(crate) fn profile_if_any(&self) -> Result<Option<Profile>> {
+        let path = self.engine_without_digest()?.profile_path(Recording::Exact);
+        path.exists().then(|| self.profile()).transpose()
     }
-}
-
-/// The kernel keeps its own readahead, since the VM outlives us.
-pub(crate) fn auto(settings: &str) -> Result<Strategy> {
-    format!("auto,follow=off,{settings}").parse().map_err(other)
 }
 
 pub(crate) fn is_same_file(one: &Metadata, other: &Metadata) -> bool {

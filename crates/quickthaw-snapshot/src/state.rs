@@ -101,10 +101,8 @@ impl State {
 
     pub fn check_memory(&self, memory: &File) -> Result<(), BadFile> {
         let size = memory.metadata()?.len();
-        // The state's size leaves hot-plugged memory out. docs/toolkit.md refuses such snapshots only
-        // from Firecracker 1.16 on, whose format is 10.
-        let may_be_plugged =
-            |expected: u64| self.format < Some(10) && size - expected >= HOTPLUG_SLOT_BYTES;
+        // The size in the state file leaves virtio-mem's region out, and the memory file holds that too.
+        let may_be_plugged = |expected: u64| size - expected >= HOTPLUG_SLOT_BYTES;
         match self.memory_bytes {
             Some(expected) if size < expected => Err(BadFile::TooSmall { size, expected }),
             Some(expected) if size > expected && !may_be_plugged(expected) => {

@@ -21,6 +21,12 @@ pub fn fork(child: impl FnOnce()) -> io::Result<u32> {
     }
 }
 
+/// Has the kernel reap the children of this process, also after `execve`. `waitpid` then finds none.
+pub fn reap_children_at_once() {
+    // SAFETY: no handler is installed.
+    unsafe { libc::signal(libc::SIGCHLD, libc::SIG_IGN) };
+}
+
 /// Closes what this program was given besides its standard streams, so that whoever waits for the end
 /// of such a pipe, or for such a lock, does not wait for this process.
 pub fn forget_inherited_descriptors() -> io::Result<()> {

@@ -67,6 +67,12 @@ fn page(
 ) -> io::Result<Pager> {
     let descriptor = Userfaultfd::register(tracee.userfaultfd_over(region)?, region)?;
     tracee.detach()?;
-    let source = FaultSource { pid: process.id(), descriptor, regions: vec![region], granule: 1 };
+    let source = FaultSource {
+        pid: process.id(),
+        lifeline: None,
+        descriptor,
+        regions: vec![region],
+        granule: 1,
+    };
     Pager::start(source, paging)
 }

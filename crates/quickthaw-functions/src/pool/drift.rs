@@ -12,6 +12,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::profile::Profile;
+use quickthaw_restore::drift::strays;
 use quickthaw_restore::record::Setup;
 use quickthaw_restore::{MEMORY, Recording};
 use quickthaw_store::{Name, Version};
@@ -24,9 +25,6 @@ use crate::restorable::Restorable;
 use crate::{learn, record};
 
 const SUSPICIOUS_BYTES: u64 = 64 << 10;
-
-/// Timers alone make runs differ, so drift is at least this much, and a tenth of the profile.
-const MIN_DRIFT_BYTES: u64 = 1 << 20;
 
 /// One thread, so one refresh at a time. It ends when this is dropped.
 #[derive(Debug)]
@@ -99,7 +97,7 @@ fn refresh(version: &Version, event: Event) -> Result<Option<u64>> {
     let known = earlier.clone().unwrap_or_default();
     let new = run.pages_of(MEMORY).difference(&known.pages_of(MEMORY));
     let lacked = new.intersection(&snapshot.memory_seal.nonzero).bytes();
-    let has_drifted = lacked >= MIN_DRIFT_BYTES.max(known.bytes() / 10);
+    let has_drifted = strays(known.bytes(), lacked);
     // Without its written pages, a profile gets no copies made ahead.
     let is_repaired = !knows_written_pages(&known) && knows_written_pages(&run);
     tracing::debug!(function = %version.name(), lacked, has_drifted, is_repaired, "checked for drift");

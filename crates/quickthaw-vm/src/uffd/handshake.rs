@@ -7,8 +7,11 @@ use std::time::Duration;
 
 use quickthaw_prefetch::{PAGE_SIZE, PageRange};
 use quickthaw_sys::{Lifeline, OrLog};
-use rustix::io::retry_on_intr;
-use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg, sockopt};
+use rustix::io::{Errno, retry_on_intr};
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, UCred, recvmsg, sockopt,
+};
+use rustix::process::{Signal, kill_process};
 use serde::Deserialize;
 
 use super::pager::FaultSource;
@@ -32,12 +35,13 @@ fn malformed(reason: impl std::fmt::Display) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, format!("malformed userfaultfd handshake: {reason}"))
 }
 
-/// Reads the greeting of a VMM whose memory file has `memory_bytes` bytes.
+/// Reads the greeting of a VMM whose memory file has `memory_bytes` bytes. If that fails, a VMM is killed.
 pub fn receive_handshake(stream: &UnixStream, memory_bytes: u64) -> io::Result<FaultSource> {
     stream.set_read_timeout(Some(TIMEOUT))?;
     let mut text = vec![0; MAX_BYTES];
     let mut length = 0;
     let mut descriptor = None;
+    let mut has_lost_descriptor = false;
     loop {
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut rights = RecvAncillaryBuffer::new(&mut space);
@@ -48,6 +52,8 @@ pub fn receive_handshake(stream: &UnixStream, memory_bytes: u64) -> io::Result<F
         if let Some(RecvAncillaryMessage::ScmRights(mut fds)) = rights.drain().next() {
             descriptor = fds.next();
         }
+        // At `RLIMIT_NOFILE`, the kernel drops a passed descriptor and delivers the text.
+        has_lost_descriptor |= descriptor.is_none() && received.flags.contains(ReturnFlags::CTRUNC);
         length += received.bytes;
         let parsed = serde_json::from_slice::<serde::de::IgnoredAny>(&text[..length]);
         if received.bytes == 0 || length == MAX_BYTES || !parsed.is_err_and(|error| error.is_eof())
@@ -59,13 +65,39 @@ pub fn receive_handshake(stream: &UnixStream, memory_bytes: u64) -> io::Result<F
     let descriptor = descriptor
         .ok_or_else(|| io::Error::other("no descriptor came with it"))
         .and_then(Userfaultfd::adopt);
-    let (regions, granule) = parse_regions(&text[..length], memory_bytes).inspect_err(|_| {
-        // A real VMM would wait for ever for its first page.
-        if descriptor.is_ok() {
-            drop(Lifeline::to(pid).or_log("end a VMM that cannot be served"));
+    let is_vmm = descriptor.is_ok() || has_lost_descriptor;
+    let accept = || {
+        if has_lost_descriptor {
+            return Err(Errno::MFILE.into());
         }
-    })?;
-    Ok(FaultSource { pid, descriptor: descriptor.map_err(malformed)?, regions, granule })
+        let (regions, granule) = parse_regions(&text[..length], memory_bytes)?;
+        let descriptor = descriptor.map_err(malformed)?;
+        Ok(FaultSource { pid, lifeline: Some(Lifeline::to(pid)?), descriptor, regions, granule })
+    };
+    accept().inspect_err(|_| {
+        if is_vmm {
+            kill_peer(stream);
+        }
+    })
+}
+
+/// Kills a VMM that cannot be served. It takes no thread and no descriptor, since those may be short.
+pub fn refuse_handshake(stream: &UnixStream) {
+    stream.set_read_timeout(Some(Duration::from_secs(1))).or_log("limit the wait for a greeting");
+    // With no room for ancillary data, `MSG_CTRUNC` tells that a descriptor was sent.
+    let mut no_room = RecvAncillaryBuffer::default();
+    let mut byte = [0];
+    let buffers = &mut [IoSliceMut::new(&mut byte)];
+    let received = retry_on_intr(|| recvmsg(stream, buffers, &mut no_room, RecvFlags::empty()));
+    if received.is_ok_and(|received| received.flags.contains(ReturnFlags::CTRUNC)) {
+        kill_peer(stream);
+    }
+}
+
+/// Firecracker keeps its own descriptor of the userfaultfd, so it would wait for ever for its first page.
+fn kill_peer(stream: &UnixStream) {
+    let kill = |peer: UCred| kill_process(peer.pid, Signal::KILL);
+    sockopt::socket_peercred(stream).and_then(kill).or_log("end a VMM that cannot be served");
 }
 
 /// The regions in a greeting, and the 4 KiB pages in each of their pages.

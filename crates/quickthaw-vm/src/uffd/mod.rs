@@ -10,7 +10,7 @@ use std::fs::File;
 use std::io;
 
 pub use self::feed::Feed;
-pub use self::handshake::{parse_regions, receive_handshake};
+pub use self::handshake::{parse_regions, receive_handshake, refuse_handshake};
 pub use self::install::Installer;
 pub use self::pager::{FaultSource, Pager, Paging, Report};
 pub(crate) use self::sys::{IOCTL_NEW, LINK_TARGET, Userfaultfd};

@@ -41,6 +41,8 @@ pub struct Paging {
 #[derive(Debug)]
 pub struct FaultSource {
     pub pid: u32,
+    /// Set by a handshake, so that a VMM is killed, and not left frozen, if no pager can be started.
+    pub(crate) lifeline: Option<Lifeline>,
     pub(crate) descriptor: Userfaultfd,
     pub regions: Vec<Region>,
     /// 4 KiB pages in each page of the guest's: 1, or 512 on hugetlbfs.
@@ -77,12 +79,12 @@ impl Pager {
     }
 
     pub fn start_with(
-        source: FaultSource,
+        mut source: FaultSource,
         paging: Paging,
         installer: Option<Installer>,
     ) -> io::Result<Self> {
         let exited = pidfd(source.pid)?;
-        let lifeline = Lifeline::to(source.pid)?;
+        let lifeline = source.lifeline.take().map_or_else(|| Lifeline::to(source.pid), Ok)?;
         let (stop, stopped) = UnixStream::pair()?;
         let (done, installing) = mpsc::channel();
         let (alive, running) = mpsc::channel();
@@ -122,6 +124,11 @@ impl Pager {
     pub fn recording_after(&mut self, time: Duration) -> Vec<Extent> {
         _ = self.running.recv_timeout(time);
         std::mem::replace(&mut self.touches, mpsc::channel().1).try_iter().collect()
+    }
+
+    /// The faults since the last call, while the recording goes on.
+    pub fn take_faults(&mut self) -> Vec<Extent> {
+        self.touches.try_iter().collect()
     }
 
     /// Blocks until the VMM exits.

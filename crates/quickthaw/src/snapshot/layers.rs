@@ -9,12 +9,11 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
+use quickthaw_restore::AutoSettings;
 use quickthaw_snapshot::{Attachment, Outcome, Snapshot, finish_recordings};
 use quickthaw_sys::capabilities::{drop_file_capabilities, restore_environment};
-use quickthaw_sys::{OrLog, forget_inherited_descriptors, fork, pidfd};
-use rustix::event::{PollFd, PollFlags, poll};
-use rustix::io::retry_on_intr;
+use quickthaw_sys::{OrLog, forget_inherited_descriptors, fork, reap_children_at_once};
 use rustix::process::{self, PTracer, Pid};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -58,25 +57,29 @@ struct Job {
     /// How long the VM is watched for --learn and --report
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..))]
     seconds: u32,
+    /// `auto` with settings, such as auto,packed=off
+    #[arg(long, default_value = "auto")]
+    strategy: AutoSettings,
 }
 
 impl Job {
     /// `announce` is called when the load call may be sent, and `reported` after the last message.
-    fn run(self, pid: u32, announce: impl FnOnce(), reported: impl FnOnce()) -> anyhow::Result<()> {
-        let report = |outcome: &Outcome| {
-            outcome.warnings.iter().for_each(warn);
-            let appended = self.report.as_ref().map(|path| append(path, outcome));
-            appended.and_then(Result::err).iter().for_each(warn);
-        };
+    fn run(
+        &self,
+        pid: u32,
+        announce: impl FnOnce(),
+        reported: impl FnOnce(),
+    ) -> anyhow::Result<()> {
+        // In a memory cgroup that it shares with the VM, the OOM killer must take this process first.
+        std::fs::write("/proc/self/oom_score_adj", "1000").or_log("yield to the VM");
+        let report = |outcome: &Outcome| self.report(outcome);
         let attach = || Ok((self.expected.open()?, Attachment::new(pid)?));
-        let (snapshot, attachment) =
-            attach().inspect_err(|error: &quickthaw_snapshot::Error| {
-                let mut outcome = Outcome::default();
-                outcome.pid = pid;
-                outcome.reason = Some(error.to_string());
-                report(&outcome);
-            })?;
-        let attachment = self.expected.data.iter().fold(attachment, Attachment::with_folder);
+        let (snapshot, attachment) = attach()
+            .inspect_err(|error: &quickthaw_snapshot::Error| self.report_none(pid, error))?;
+        let mut attachment = attachment.with_settings(self.strategy);
+        if let Some(dir) = &self.expected.data {
+            attachment = attachment.with_folder(dir);
+        }
         debug!(pid, "attached; waiting for the memory file to be mapped");
         announce();
         let is_watched = self.learn || self.report.is_some();
@@ -92,6 +95,19 @@ impl Job {
             }
         };
         Ok(attachment.learn(snapshot.as_ref(), time, report)?)
+    }
+
+    fn report(&self, outcome: &Outcome) {
+        outcome.warnings.iter().for_each(warn);
+        if let Some(Err(error)) = self.report.as_ref().map(|path| append(path, outcome)) {
+            warn(error);
+        }
+    }
+
+    fn report_none(&self, pid: u32, reason: impl ToString) {
+        let mut outcome = Outcome::default();
+        (outcome.pid, outcome.reason) = (pid, Some(reason.to_string()));
+        self.report(&outcome);
     }
 }
 
@@ -153,27 +169,43 @@ impl Exec {
     pub fn run(self) -> anyhow::Result<()> {
         // Firecracker would lose them anyway, and nobody may trace this process until it has.
         drop_file_capabilities();
-        if let Err(error) = start_tracer(self.job) {
+        if let Err(error) = self.check_command().and_then(|()| start_tracer(&self.job)) {
             warn(format_args!("cannot start the tracer: {error}"));
+            self.job.report_none(std::process::id(), error);
+        } else if self.runs("firecracker") || self.runs("jailer") {
+            // Neither waits for children, so the tracer would stay a zombie. A shell reaps its own.
+            reap_children_at_once();
         }
         let error = restore_environment(&mut Command::new(&self.command[0]))
             .args(&self.command[1..])
             .exec();
         Err(error).with_context(|| format!("cannot run {}", self.command[0].display()))
     }
+
+    fn runs(&self, program: &str) -> bool {
+        let name = Path::new(&self.command[0]).file_name().unwrap_or_default();
+        name.as_encoded_bytes().starts_with(program.as_bytes())
+    }
+
+    fn check_command(&self) -> anyhow::Result<()> {
+        let mut options = self.command.iter().take_while(|word| *word != "--");
+        ensure!(
+            !self.runs("jailer") || !options.any(|it| it == "--new-pid-ns" || it == "--daemonize"),
+            "this jailer starts Firecracker as another process; use `quickthaw snapshot attach`"
+        );
+        Ok(())
+    }
 }
 
-/// Returns once a child has attached to this process, or has given up.
-fn start_tracer(job: Job) -> anyhow::Result<()> {
+/// Returns once a child has attached to this process, or has given up. The child may be root, outside
+/// any jail, so it ends as soon as its work is done.
+fn start_tracer(job: &Job) -> anyhow::Result<()> {
     let pid = std::process::id();
-    let parent = pidfd(pid)?;
     let (mut ours, theirs) = UnixStream::pair()?;
     let tracer = fork(move || {
         if let Err(error) = trace(pid, job, theirs) {
             warn(error);
         }
-        // Firecracker reaps no children, so ending first would leave it a zombie.
-        _ = retry_on_intr(|| poll(&mut [PollFd::new(&parent, PollFlags::IN)], None));
     })?;
     let tracer = Pid::from_raw(tracer.cast_signed()).context("no id")?;
     // Yama lets a child trace its parent only when told to. Without Yama, this call fails.
@@ -184,7 +216,7 @@ fn start_tracer(job: Job) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn trace(parent: u32, job: Job, mut socket: UnixStream) -> anyhow::Result<()> {
+fn trace(parent: u32, job: &Job, mut socket: UnixStream) -> anyhow::Result<()> {
     // The console and the terminal's signals are Firecracker's alone.
     process::setpgid(None, None)?;
     let null = File::options().read(true).write(true).open("/dev/null")?;

@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::Context;
 use quickthaw_snapshot::{FaultMode, Snapshot, finish_recordings};
 use quickthaw_sys::{OrLog, raise_descriptor_limit};
+use quickthaw_vm::uffd::refuse_handshake;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
@@ -52,28 +53,41 @@ impl ServeUffd {
         let listener = listen(&self.socket)
             .with_context(|| format!("cannot listen on {}", self.socket.display()))?;
         output::note(format_args!("Listening on {}", self.socket.display()));
-        std::thread::spawn(move || {
-            for connection in listener.incoming() {
-                let snapshot = snapshot.clone();
-                // Each VM's thread holds one reference, and this loop holds two.
-                let accepted =
-                    connection.and_then(|connection| match Arc::strong_count(&snapshot) - 2 {
-                        MAX_VMS.. => Err(std::io::Error::other(format!(
-                            "{MAX_VMS} VMs are being served already"
-                        ))),
-                        _ => std::thread::Builder::new()
-                            .spawn(move || serve(&snapshot, &connection, mode)),
-                    });
-                if let Err(error) = accepted {
-                    output::warning(format_args!("cannot serve a VM: {error}"));
-                    std::thread::sleep(Duration::from_millis(100));
-                }
-            }
-        });
+        std::thread::Builder::new().spawn(move || accept(&listener, &snapshot, mode))?;
         signals.forever().next();
         let removed = fs_err::remove_file(&self.socket);
         finish_recordings();
         Ok(removed?)
+    }
+}
+
+/// Each VM that connects is served or killed. Left waiting, its guest would be frozen for ever.
+fn accept(listener: &UnixListener, snapshot: &Arc<Snapshot>, mode: FaultMode) {
+    // Closing this at `RLIMIT_NOFILE` lets one more connection in, so that its VM can be refused.
+    let mut spare = listener.try_clone().ok();
+    for connection in listener.incoming() {
+        let connection = match connection {
+            Ok(connection) => Arc::new(connection),
+            Err(error) => {
+                if spare.take().is_none() {
+                    output::warning(format_args!("cannot accept a VM: {error}"));
+                    std::thread::sleep(Duration::from_millis(100));
+                }
+                continue;
+            }
+        };
+        spare = spare.or_else(|| listener.try_clone().ok());
+        // Each VM's thread holds one reference, and this loop holds one.
+        let started = if Arc::strong_count(snapshot) > MAX_VMS {
+            Err(std::io::Error::other(format!("{MAX_VMS} VMs are being served already")))
+        } else {
+            let (snapshot, connection) = (snapshot.clone(), connection.clone());
+            std::thread::Builder::new().spawn(move || serve(&snapshot, &connection, mode))
+        };
+        if let Err(error) = started {
+            output::warning(format_args!("cannot serve a VM, so it is killed: {error}"));
+            refuse_handshake(&connection);
+        }
     }
 }
 

@@ -17,13 +17,9 @@ except OSError: time.sleep(60)"
     let command = ["--", "/usr/bin/python3", "-Suc", &script, &memory];
     let mut vmm =
         spawn(&mut home.command(&[&["snapshot", "exec"], options, &command].concat()), b"");
+    // Python does not reap it, so it stays to be seen.
     let tracer = eventually("the tracer starts", || children(vmm.id()).pop());
-    // Having said all that it will, the tracer waits for its parent's end.
-    eventually("the tracer is done", || {
-        let call = std::fs::read_to_string(format!("/proc/{tracer}/syscall")).ok()?;
-        let is_polling = call.starts_with("7 ") || call.starts_with("271 ");
-        is_polling.then_some(())
-    });
+    eventually("the tracer is done", || has_ended(tracer).then_some(()));
     vmm.kill().unwrap();
     let output = vmm.wait_with_output().unwrap();
     assert_eq!(output.stdout, b"signalled\n");

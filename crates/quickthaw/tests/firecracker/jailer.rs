@@ -1,6 +1,6 @@
 //! Firecracker under its jailer and its seccomp filter.
 
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use serde_json::json;
@@ -58,6 +58,7 @@ fn root_firecracker_functions_run_jailed() {
 #[ignore = "needs Firecracker, its jailer, KVM and root"]
 fn root_firecracker_in_another_orchestrators_jail_gets_layers() {
     let plain = Plain::new();
+    forbid_writes(&plain);
     plain.record(&plain.naming_wrapper());
     plain.toolkit("optimize", &[]).ok();
     let (_jail, mut vm) = restore_in_jail(&plain, &plain.naming_wrapper());
@@ -70,6 +71,7 @@ fn root_firecracker_in_another_orchestrators_jail_gets_layers() {
 #[ignore = "needs Firecracker, its jailer, KVM and root"]
 fn root_firecracker_in_a_jail_is_learnt_without_being_told_its_files() {
     let (plain, learner) = (Plain::new(), Learner::new());
+    forbid_writes(&plain);
     let (_jail, mut vm) = restore_in_jail(&plain, &learner.wrapper());
     vm.ask(SAMPLE);
     assert_eq!(learner.end(vm)["warnings"], json!([]));
@@ -77,6 +79,11 @@ fn root_firecracker_in_a_jail_is_learnt_without_being_told_its_files() {
     let (_jail, mut vm) = restore_in_jail(&plain, &learner.wrapper());
     assert!(vm.maps().contains("auto.set"));
     assert_eq!(vm.ask(EVERYTHING), plain.sum);
+}
+
+/// Each jail's hard link changes the ctime, which would otherwise void the packed copy.
+fn forbid_writes(plain: &Plain) {
+    std::fs::set_permissions(&plain.memory, std::fs::Permissions::from_mode(0o444)).unwrap();
 }
 
 fn restore_in_jail(plain: &Plain, wrapper: &[&str]) -> (tempfile::TempDir, Vm) {

@@ -36,9 +36,10 @@ impl Learner {
     /// Ends `vm`, waits for its learner to end too, and returns the report on it.
     pub fn end(&self, vm: Vm) -> Value {
         let pid = vm.child.id();
-        let [tracer] = children(pid)[..] else { panic!("the learner has ended early") };
+        // It may have done its work already.
+        let tracer = children(pid).pop();
         drop(vm);
-        eventually("the learner has ended", || has_ended(tracer).then_some(()));
+        eventually("the learner has ended", || tracer.is_none_or(has_ended).then_some(()));
         let report = std::fs::read_to_string(&self.report).unwrap();
         let mut lines = report.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
         let line = lines.rfind(|line| line["pid"] == pid).unwrap();

@@ -7,16 +7,16 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use quickthaw_prefetch::{PAGE_SIZE, to_usize};
+use quickthaw_restore::drift::Drift;
 use quickthaw_restore::written::GuestMemory;
-use quickthaw_sys::create_private_dir;
-use rustix::fs::{Advice, fadvise};
+use quickthaw_sys::{create_private_dir, open_in, open_private_dir};
+use rustix::fs::{Advice, OFlags, fadvise};
 
-use crate::drift::Drift;
-use crate::place::Key;
+use super::folders::Key;
 use crate::state::read_page;
 
 /// The name carries the format's version.
@@ -27,7 +27,7 @@ const SLOT_BYTES: usize = 32;
 /// Where Firecracker keeps the ID.
 const GENERATION_ID: u64 = 0xd_fff0;
 
-/// What an entry is filed under: a restore's generation ID, or the key of a restored snapshot.
+/// What an entry is filed under: a restore's generation ID, a restored snapshot's key, or a memory file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Id(pub [u8; 16]);
 
@@ -43,7 +43,7 @@ impl Id {
     }
 
     /// The slot's offset, and what tells this ID from the others that share it.
-    fn place(self) -> (u64, [u8; 8]) {
+    fn slot(self) -> (u64, [u8; 8]) {
         let hash = blake3::hash(&self.0);
         let words = hash.as_bytes().as_chunks().0;
         (u64::from_le_bytes(words[0]) % SLOTS * SLOT_BYTES as u64, words[1])
@@ -63,15 +63,13 @@ pub struct Lineage(File);
 impl Lineage {
     pub fn open(dir: &Path) -> io::Result<Self> {
         create_private_dir(dir)?;
-        let mut options = File::options();
-        options.read(true).write(true).create(true).mode(0o600).custom_flags(libc::O_NONBLOCK);
-        let file = options.open(dir.join(FILE))?;
+        let file = open_in(&open_private_dir(dir)?, FILE, OFlags::RDWR | OFlags::CREATE)?;
         fadvise(&file, 0, None, Advice::Random)?;
         Ok(Self(file))
     }
 
     pub fn get(&self, id: Id) -> Option<Inheritance> {
-        let (offset, tag) = id.place();
+        let (offset, tag) = id.slot();
         let mut slot = [0; SLOT_BYTES];
         self.0.read_exact_at(&mut slot, offset).ok()?;
         let (ancestor, &[low, high, backoff, ..]) = slot.strip_prefix(&tag)?.split_first_chunk()?
@@ -83,7 +81,7 @@ impl Lineage {
     }
 
     pub fn set(&self, id: Id, Inheritance { ancestor, drift }: Inheritance) -> io::Result<()> {
-        let (offset, tag) = id.place();
+        let (offset, tag) = id.slot();
         let mut slot =
             [&tag[..], &ancestor.0, &drift.strays.to_le_bytes(), &[drift.backoff]].concat();
         slot.resize(SLOT_BYTES, 0);
@@ -112,7 +110,7 @@ mod tests {
         assert_eq!(lineage.get(id), Some(INHERITANCE));
 
         let other = Id([8; 16]);
-        lineage.0.write_all_at(stored, other.place().0).unwrap();
+        lineage.0.write_all_at(stored, other.slot().0).unwrap();
         assert_eq!(lineage.get(other), None);
         lineage.set(other, INHERITANCE).unwrap();
         assert_eq!(lineage.get(other), Some(INHERITANCE));

@@ -6,18 +6,18 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use quickthaw_prefetch::identity::Stamp;
+use quickthaw_restore::drift::Drift;
 use quickthaw_sys::envelope::{self, Format};
-use quickthaw_sys::{OrLog, open_regular};
+use quickthaw_sys::{OrLog, PrivateDir, open_regular};
 use serde::{Deserialize, Serialize};
 
-use crate::drift::Drift;
-use crate::error::other;
-use crate::{Result, Snapshot};
+use crate::error::During;
+use crate::{Result, Snapshot, Step};
 
-const FILE: &str = "ledger";
+pub const FILE: &str = "ledger";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ledger {
+pub struct History {
     pub state: blake3::Hash,
     pub state_path: StoredPath,
     pub memory_path: StoredPath,
@@ -25,7 +25,7 @@ pub struct Ledger {
     pub has_host_paths: bool,
     /// The memory file at that path.
     pub stamp: Stamp,
-    /// Whether the loading set and the plan were made from it, and from the newest profile.
+    /// Whether the packed copy and the plan were made from it, and from the newest profile.
     pub is_built: bool,
     /// A profile from a userfaultfd alone does not tell which pages are written.
     pub lacks_writes: bool,
@@ -35,7 +35,7 @@ pub struct Ledger {
     pub failure: Option<Failure>,
 }
 
-/// Of the last attempt to build the loading set.
+/// Of the last attempt to build the packed copy.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Failure {
     pub unix_seconds: u64,
@@ -56,15 +56,15 @@ impl StoredPath {
     }
 }
 
-impl Format for Ledger {
+impl Format for History {
     const NAME: &'static str = "ledger";
     const MAGIC: [u8; 8] = *b"QTLEDGER";
     const VERSION: u32 = 1;
 }
 
-impl Ledger {
-    pub fn in_dir(dir: &Path) -> std::result::Result<Self, envelope::Error> {
-        Self::load(&dir.join(FILE))
+impl History {
+    pub fn in_dir(dir: &PrivateDir) -> Result<Self, envelope::Error> {
+        Self::load(&dir.path()?.join(FILE))
     }
 
     /// Whether the file that it was last about is still there, unchanged.
@@ -78,42 +78,44 @@ impl Ledger {
 }
 
 impl Snapshot {
-    pub(crate) fn ledger(&self) -> Option<Ledger> {
-        let ledger = Ledger::in_dir(&self.dir).or_log("load the ledger");
-        ledger.filter(|ledger| ledger.state == self.state.digest)
+    pub(crate) fn history(&self) -> Option<History> {
+        let history = History::in_dir(&self.dir).or_log("load the history");
+        history.filter(|history| history.state == self.state.digest)
     }
 
-    /// Makes the ledger one of these files, changes it, and stores it if it then differs.
+    /// Makes the history one of these files, changes it, and stores it if it then differs.
     ///
-    /// While the file that the loading set was built from is still there, a copy does not replace it.
-    pub(crate) fn update_ledger(&self, change: impl FnOnce(&mut Ledger)) -> Result<Ledger> {
-        let _lock = self.lock()?;
-        let stored = self.ledger();
-        let here = Ledger {
+    /// While the file that the packed copy was built from is still there, a copy does not replace it.
+    pub(crate) fn update_history(&self, change: impl FnOnce(&mut History)) -> Result<()> {
+        let _lock = self.dir.lock().during(Step::Store)?;
+        let stored = self.history();
+        let here = History {
             state: self.state.digest,
             state_path: StoredPath::new(&self.state_path),
-            memory_path: StoredPath::new(&std::path::absolute(&self.memory_path)?),
+            memory_path: StoredPath::new(
+                &std::path::absolute(&self.memory_path).during(Step::Store)?,
+            ),
             has_host_paths: self.has_host_paths,
-            stamp: Stamp::read(&self.files.memory)?,
+            stamp: self.stamp()?,
             is_built: false,
             lacks_writes: false,
             drives: Vec::new(),
             drift: Drift::default(),
             failure: None,
         };
-        let mut ledger = match stored.clone() {
+        let mut history = match stored.clone() {
             None => here,
             Some(old) if (old.is_built || old.stamp == here.stamp) && old.has_its_file() => old,
-            Some(Ledger { stamp, is_built, lacks_writes, drives, drift, failure, .. }) => {
+            Some(History { stamp, is_built, lacks_writes, drives, drift, failure, .. }) => {
                 let is_built = is_built && stamp == here.stamp;
-                Ledger { is_built, lacks_writes, drives, drift, failure, ..here }
+                History { is_built, lacks_writes, drives, drift, failure, ..here }
             }
         };
-        change(&mut ledger);
-        if stored.as_ref() != Some(&ledger) {
-            ledger.save(&self.dir.join(FILE)).map_err(other)?;
+        change(&mut history);
+        if stored.as_ref() != Some(&history) {
+            history.save(&self.dir.path().during(Step::Store)?.join(FILE)).during(Step::Store)?;
         }
-        Ok(ledger)
+        Ok(())
     }
 }
 
@@ -125,6 +127,6 @@ mod tests {
 
     #[test]
     fn version_1_opens() {
-        assert_whole("v1/ledger", Ledger::load(&path("v1/ledger")));
+        assert_whole("v1/ledger", History::load(&path("v1/ledger")));
     }
 }

@@ -3,12 +3,12 @@
 use std::os::unix::fs::MetadataExt;
 
 use quickthaw_html::Page;
-use quickthaw_prefetch::identity::Seal;
+use quickthaw_restore::Choice;
 use quickthaw_restore::sets::Sets;
-use quickthaw_restore::{Choice, Recording};
 use serde::Serialize;
 
-use crate::{Result, Snapshot};
+use crate::error::During;
+use crate::{Result, Snapshot, Step};
 
 /// A snapshot's pages by kind. The four sets add up to `memory_bytes`.
 #[derive(Clone, Debug, Serialize)]
@@ -51,14 +51,13 @@ impl Snapshot {
     pub fn inspect(&self) -> Result<Report> {
         let mut engine = self.engine()?;
         let optimized = Choice::has_packed_copy(&engine);
-        if engine.memory_seal == Seal::unread(engine.memory_seal.stamp) {
+        if !engine.memory_seal.is_read() {
             engine.memory_seal = self.read_seal()?;
         }
-        let profile =
-            engine.profile_path(Recording::Exact).exists().then(|| self.profile()).transpose()?;
+        let profile = self.profile_if_any()?;
         let sets = Sets::new(profile.as_ref(), &engine.memory_seal);
         let sizes = sets.sizes();
-        let metadata = self.files.memory.metadata()?;
+        let metadata = self.files.memory.metadata().during(Step::Open)?;
         Ok(Report {
             memory_bytes: metadata.len(),
             stored_bytes: metadata.blocks() * 512,

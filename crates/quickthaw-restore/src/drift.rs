@@ -1,13 +1,19 @@
 //! When restores have strayed from their profile for long enough to record one again. It is pure.
+//!
+//! Functions and the toolkit both ask [`strays`]. A function can run an event again in a clone that
+//! nobody waits for, so it checks at once. The toolkit can only record a real restore, which slows
+//! that VM, so it counts in a [`Drift`] first.
 
+use quickthaw_prefetch::tuning::{STRAY_BYTES, STRAY_ONE_IN};
 use serde::{Deserialize, Serialize};
-
-/// A restore strays if it misses this much, and a quarter of what was loaded for it. Less than that
-/// costs less than the recorded restore would.
-const STRAY_BYTES: u64 = 8 << 20;
 
 /// A guest that never does the same thing twice is recorded once in `2 << MAX_BACKOFF` restores.
 const MAX_BACKOFF: u8 = 7;
+
+/// Whether a restore has missed enough, beside what was loaded for it, to doubt the profile.
+pub fn strays(loaded_bytes: u64, missed_bytes: u64) -> bool {
+    missed_bytes >= STRAY_BYTES.max(loaded_bytes / STRAY_ONE_IN)
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Drift {
@@ -23,7 +29,7 @@ impl Drift {
     }
 
     pub fn note_restore(&mut self, loaded_bytes: u64, missed_bytes: u64) {
-        if missed_bytes >= STRAY_BYTES.max(loaded_bytes / 4) {
+        if strays(loaded_bytes, missed_bytes) {
             self.strays = self.strays.saturating_add(1);
         } else if self.strays > 0 {
             self.strays -= 1;

@@ -8,11 +8,11 @@ use quickthaw_restore::recipe::Recipe;
 use quickthaw_restore::{Helpers, MEMORY};
 use quickthaw_vm::layout::Layout;
 
-use crate::drives::{FIRST_DRIVE, LateDrives};
-use crate::error::other;
-use crate::ledger::StoredPath;
-use crate::snapshot::CACHE_ONLY;
-use crate::{Result, Snapshot};
+use super::drives::{FIRST_DRIVE, LateDrives};
+use crate::error::During;
+use crate::learnt::history::StoredPath;
+use crate::learnt::{Use, strategy_for};
+use crate::{Result, Snapshot, Step};
 
 /// Pages on their way into the page cache. Dropping it stops the loading.
 #[derive(Debug)]
@@ -38,10 +38,11 @@ impl Snapshot {
             tracing::debug!("loading nothing, because the snapshot is being recorded");
             return Loading::start(&mut Recipe::default());
         }
-        let ledger = self.ledger();
-        let paths = ledger.iter().flat_map(|ledger| &ledger.drives).map(StoredPath::get).collect();
+        let drives = self.history().map(|history| history.drives).unwrap_or_default();
+        let paths = drives.iter().map(StoredPath::get).collect();
         let snapshot = Self { drives: Arc::new(LateDrives::at(paths)), ..self.clone() };
-        Loading::start(&mut snapshot.recipe(CACHE_ONLY)?)
+        let recipe = strategy_for(Use::CacheOnly, self.settings).recipe(&snapshot.engine()?);
+        Loading::start(&mut recipe.during(Step::Plan)?)
     }
 }
 
@@ -49,7 +50,7 @@ impl Loading {
     pub(crate) fn start(recipe: &mut Recipe) -> Result<Self> {
         recipe.warnings.iter().for_each(|warning| tracing::debug!("{warning}"));
         let bytes = recipe.load.as_ref().map_or(0, |load| load.plan.bytes());
-        Ok(Self { helpers: Helpers::start(recipe).map_err(other)?, bytes })
+        Ok(Self { helpers: Helpers::start(recipe).during(Step::Prefetch)?, bytes })
     }
 
     /// How many bytes will be in the page cache at the end, counting those that already were.
@@ -60,7 +61,9 @@ impl Loading {
     /// Blocks until everything is loaded.
     pub fn wait(mut self) {
         self.helpers.wait();
-        self.helpers.loader.iter().for_each(|loader| loader.progress().log());
+        if let Some(loader) = &self.helpers.loader {
+            loader.progress().log();
+        }
     }
 
     /// What has arrived so far, for a VMM with this layout. A packed file has the ID `packed_id`.

@@ -36,6 +36,10 @@ pub struct Outcome {
     pub missed_bytes: u64,
     /// Loaded and not touched. Unless this restore was recorded, that is judged by the profile.
     pub wasted_bytes: u64,
+    /// What the VM really got as private huge pages, which may be less than the plan has.
+    pub private_huge_bytes: u64,
+    /// What the VM really maps from the packed copy.
+    pub packed_bytes: u64,
     /// What the user should know, such as why a recording is not exact.
     pub warnings: Vec<String>,
 }

@@ -1,0 +1,268 @@
+//! Where what is learnt lives, and how long it stays.
+//!
+//! `record` and `optimize` keep it beside the memory file. A learner may not write there, and in a jail
+//! it does not even know where that is. So it uses a folder in Quickthaw's home, which is named after
+//! the state file's contents, and so is found again after the files are moved, linked or copied.
+
+use std::fs;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use quickthaw_restore::MEMORY;
+use quickthaw_sys::{
+    OrLog, PrivateDir, envelope, locate_home, open_in, open_private_dir, open_regular,
+};
+use rustix::fs::OFlags;
+use serde::Serialize;
+
+use super::history::{self, History};
+use super::{LEARNING, digest};
+use crate::error::During;
+use crate::state::{BadFile, State};
+use crate::{Result, Snapshot, Step};
+
+/// The bound of all folders in the home together, in MB, and its default.
+const BOUND_VARIABLE: &str = "QUICKTHAW_LEARNT_MB";
+const DEFAULT_BOUND_MB: u64 = 10_000;
+/// Each collection looks at every folder.
+const MAX_FOLDERS: usize = 4096;
+
+/// Unless data has been added, at most one restore in this time pays for a collection.
+const COLLECT_EVERY: Duration = Duration::from_secs(10);
+/// A packed copy whose snapshot cannot be looked for, as in a jail, stays this long after its last restore.
+const KEEP_UNSEEN_COPY: Duration = Duration::from_secs(24 * 3600);
+/// The profile of a snapshot that is not present stays this long after a descendant has used it.
+const KEEP_ORPHAN_PROFILE: Duration = Duration::from_secs(30 * 24 * 3600);
+
+/// The start of the state file's hash.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Key(pub [u8; 16]);
+
+impl Key {
+    pub fn of(state: blake3::Hash) -> Self {
+        Self(std::array::from_fn(|index| state.as_bytes()[index]))
+    }
+
+    /// It may not exist, or be a link to a folder elsewhere.
+    pub fn dir(self) -> io::Result<PrivateDir> {
+        Ok(PrivateDir::at(root()?.join(format!("{:032x}", u128::from_be_bytes(self.0)))))
+    }
+}
+
+pub(crate) fn root() -> io::Result<PathBuf> {
+    Ok(locate_home().map_err(io::Error::other)?.join("snapshots"))
+}
+
+pub(crate) fn dir_beside(memory: &Path) -> PathBuf {
+    let mut name = memory.as_os_str().to_owned();
+    name.push(".quickthaw");
+    name.into()
+}
+
+/// The trusted folder that has data, or else the one in which `record` would put it.
+pub(crate) fn find_dir(memory: Option<&Path>, key: Key) -> io::Result<PrivateDir> {
+    let Some(beside) = memory.map(dir_beside).map(PrivateDir::at) else { return key.dir() };
+    if beside.handle().or_log("use the folder beside the memory file").is_some() {
+        return Ok(beside);
+    }
+    Ok(key.dir().ok().filter(|dir| dir.handle().is_ok()).unwrap_or(beside))
+}
+
+fn bound() -> u64 {
+    let given = std::env::var(BOUND_VARIABLE).ok();
+    let given = given.and_then(|text| text.parse().or_log("read the bound of learnt data"));
+    given.unwrap_or(DEFAULT_BOUND_MB).saturating_mul(1_000_000)
+}
+
+/// Refuses a packed copy that would break the bound by itself, and so be collected at once.
+pub(crate) fn check_bound(snapshot: &Snapshot) -> Result<()> {
+    let nonzero = snapshot.engine()?.memory_seal.nonzero;
+    let loading_set = snapshot.profile()?.pages_of(MEMORY).intersection(&nonzero);
+    match loading_set.bytes() > bound() {
+        true => Err(Step::Build.failed(format_args!("it is larger than {BOUND_VARIABLE}"))),
+        false => Ok(()),
+    }
+}
+
+/// Removes copies of guest memory that have outlived their snapshot, and then the least recently used
+/// folders that are over the bound. `restored` is the snapshot whose learner calls this.
+pub(crate) fn collect(restored: &Snapshot, has_grown: bool) -> Result<()> {
+    let stamp =
+        || open_in(&open_private_dir(&root()?)?, "collected", OFlags::RDWR | OFlags::CREATE);
+    let stamp = stamp().during(Step::Collect)?;
+    if !has_grown && age(stamp.metadata()) < COLLECT_EVERY {
+        return Ok(());
+    }
+    stamp.set_modified(SystemTime::now()).during(Step::Collect)?;
+    let is_unlinked = restored.files.memory.metadata().is_ok_and(|memory| memory.nlink() == 0);
+    let (mut room, mut folders) = (bound(), 0);
+    for mut learned in Learned::list()? {
+        let unrestored = age(learned.folder.join(history::FILE).metadata());
+        let keeps_copy = match learned.snapshot {
+            Presence::Present => true,
+            // Its open file tells more than its path, which may be a jail's or a former one.
+            _ if learned.folder == restored.dir.name() => !is_unlinked,
+            Presence::Unknown => unrestored < KEEP_UNSEEN_COPY,
+            Presence::Gone => false,
+        };
+        if !keeps_copy || learned.stored_bytes > room {
+            learned.remove_packed_copy().or_log("remove a packed copy");
+        }
+        let is_forgotten = learned.snapshot != Presence::Present
+            && learned.unused_seconds > KEEP_ORPHAN_PROFILE.as_secs();
+        if is_forgotten || learned.stored_bytes > room || folders == MAX_FOLDERS {
+            learned.remove().or_log("remove learnt data");
+        } else {
+            room -= learned.stored_bytes;
+            folders += 1;
+        }
+    }
+    Ok(())
+}
+
+fn age(metadata: io::Result<fs::Metadata>) -> Duration {
+    let modified = metadata.and_then(|metadata| metadata.modified());
+    modified.map_or(Duration::MAX, |at| at.elapsed().unwrap_or_default())
+}
+
+/// Whether a snapshot is still where it was last restored from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Presence {
+    /// It is.
+    Present,
+    /// It was deleted, moved or overwritten.
+    Gone,
+    /// It was only seen in a jail, or cannot be looked at, or is being recorded for the first time.
+    Unknown,
+}
+
+/// What was learnt about one snapshot.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Learned {
+    /// Where it is kept.
+    #[serde(serialize_with = "as_text")]
+    pub folder: PathBuf,
+    /// The snapshot's memory file.
+    pub memory: Option<String>,
+    /// Whether the snapshot is still there.
+    pub snapshot: Presence,
+    /// The disk space that [`remove`](Self::remove) frees.
+    pub stored_bytes: u64,
+    /// Seconds since the last restore that used it, which may be of a descendant.
+    pub unused_seconds: u64,
+    /// Why its loading set could not be built.
+    pub failure: Option<String>,
+}
+
+impl Learned {
+    /// All that is in Quickthaw's home, most recently used first.
+    ///
+    /// # Errors
+    /// If that directory cannot be read.
+    pub fn list() -> Result<Vec<Self>> {
+        let root = root().during(Step::Collect)?;
+        let entries = match open_private_dir(&root).and_then(|_| root.read_dir()) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+            entries => entries.during(Step::Collect)?,
+        };
+        let is_key = |entry: &fs::DirEntry| {
+            let name = entry.file_name();
+            name.len() == 32 && name.as_encoded_bytes().iter().all(u8::is_ascii_hexdigit)
+        };
+        let mut folders: Vec<_> = entries.flatten().filter(is_key).map(|e| e.path()).collect();
+        folders.sort_by_cached_key(|folder| {
+            std::cmp::Reverse(folder.metadata().and_then(|folder| folder.modified()).ok())
+        });
+        Ok(folders.into_iter().map(Self::of).collect())
+    }
+
+    fn of(folder: PathBuf) -> Self {
+        let history = History::in_dir(&PrivateDir::at(&folder));
+        let snapshot = match &history {
+            Ok(history) => presence(history),
+            Err(envelope::Error::Version { .. }) => Presence::Unknown,
+            Err(_) if is_in_use(&folder) => Presence::Unknown,
+            Err(_) => Presence::Gone,
+        };
+        let history = history.ok();
+        Self {
+            memory: history.as_ref().map(|it| it.memory_path.get().display().to_string()),
+            snapshot,
+            stored_bytes: stored_bytes(&folder),
+            unused_seconds: age(folder.metadata()).as_secs(),
+            failure: history.and_then(|history| history.failure).map(|failure| failure.reason),
+            folder,
+        }
+    }
+
+    /// Returns false, and removes nothing, while a learner is at work on it. Running VMs are not harmed.
+    ///
+    /// Of a directory that `record` made beside a snapshot, only the link to it is removed.
+    ///
+    /// # Errors
+    /// If it cannot be removed.
+    pub fn remove(&self) -> Result<bool> {
+        if is_in_use(&self.folder) {
+            return Ok(false);
+        }
+        match fs::remove_dir_all(&self.folder) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                Err(Step::Collect.failed(format_args!("{}: {error}", self.folder.display())))
+            }
+            _ => Ok(true),
+        }
+    }
+
+    /// The profile stays, for descendants. Without a digest, the snapshot's next restore builds anew.
+    fn remove_packed_copy(&mut self) -> io::Result<()> {
+        if self.folder.is_symlink() || is_in_use(&self.folder) {
+            return Ok(());
+        }
+        let dir = PrivateDir::at(&self.folder);
+        let used = dir.handle()?.metadata()?.modified()?;
+        for entry in dir.path()?.read_dir()?.flatten() {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            // A killed learner may have left a draft of the copy.
+            if ["auto.set", digest::FILE, ".draft-"].iter().any(|start| name.starts_with(start)) {
+                fs::remove_file(entry.path())?;
+                dir.handle()?.set_modified(used)?;
+            }
+        }
+        self.stored_bytes = stored_bytes(&self.folder);
+        Ok(())
+    }
+}
+
+fn stored_bytes(folder: &Path) -> u64 {
+    let files = folder.read_dir().into_iter().flatten().flatten().filter(|_| !folder.is_symlink());
+    files.flat_map(|file| file.metadata()).map(|metadata| metadata.blocks() * 512).sum()
+}
+
+fn as_text<S: serde::Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(&path.display())
+}
+
+fn is_in_use(folder: &Path) -> bool {
+    let lock = PrivateDir::at(folder).open(LEARNING, OFlags::RDONLY);
+    lock.is_ok_and(|lock| lock.try_lock_shared().is_err())
+}
+
+fn presence(history: &History) -> Presence {
+    let state = || -> Result<State, BadFile> {
+        history.memory_path.get().metadata()?;
+        State::read(&open_regular(&history.state_path.get())?)
+    };
+    match history.has_host_paths.then(state) {
+        Some(Ok(state)) if state.digest == history.state => Presence::Present,
+        Some(Err(BadFile::Io(error))) if error.kind() != io::ErrorKind::NotFound => {
+            Presence::Unknown
+        }
+        Some(_) => Presence::Gone,
+        None => Presence::Unknown,
+    }
+}

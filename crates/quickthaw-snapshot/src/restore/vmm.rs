@@ -1,0 +1,171 @@
+//! Someone else's Firecracker: stopped in its load, where its mappings can be changed, and then running.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
+
+use quickthaw_prefetch::PAGE_SIZE;
+use quickthaw_prefetch::page_table::Entry;
+use quickthaw_restore::written::GuestMemory;
+use quickthaw_sys::procfs::{self, Descriptor};
+use quickthaw_sys::{OrLog, pidfd};
+use quickthaw_vm::inject::{FileMapping, Layered, Layering, SinglePages, Tracee};
+use quickthaw_vm::layout::Layout;
+use quickthaw_vm::monitor::{API_THREAD, Monitor};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
+
+use crate::error::During;
+use crate::snapshot::is_same_file;
+use crate::{Error, ErrorKind, Result, Snapshot, Step};
+
+/// Firecracker names its vCPU threads so, and starts them when it has restored all devices.
+const VCPU_THREAD: &str = "fc_vcpu";
+
+/// A Firecracker that has just mapped its memory file. If this is dropped, it goes on as it would have.
+#[derive(Debug)]
+pub struct Stopped {
+    pid: u32,
+    tracee: Option<Tracee>,
+    first: FileMapping,
+    pages: u64,
+}
+
+impl Stopped {
+    /// Lets the process run to that `mmap`, and finds the snapshot unless it is `given`. Returns `None`,
+    /// and detaches, if the process makes a VM without one.
+    pub fn at_mmap(
+        pid: u32,
+        mut tracee: Tracee,
+        given: Option<&Snapshot>,
+    ) -> Result<Option<(Self, Snapshot)>> {
+        let lost = |error| lost(Step::Attach, pid, &error);
+        let Some((first, opened)) = tracee.run_to_snapshot().map_err(lost)? else {
+            return tracee.detach().map(|_| None).map_err(lost);
+        };
+        let mut stopped = Self { pid, tracee: Some(tracee), first, pages: 0 };
+        let mapped = Descriptor::of(pid, first.descriptor).link;
+        let snapshot = match given {
+            Some(snapshot) => snapshot.clone(),
+            None => match Snapshot::of_vmm(&mapped, &opened).during(Step::Open)? {
+                Some(snapshot) => snapshot,
+                None => Snapshot::open_by_memory(&mapped.read_link().during(Step::Open)?)?,
+            },
+        };
+        let ours = snapshot.files.memory.metadata().during(Step::Open)?;
+        if !is_same_file(&mapped.metadata().during(Step::Open)?, &ours) {
+            let memory = snapshot.memory_path.display();
+            let message = format!("process {pid} maps another file than {memory}");
+            return Err(Step::Open.error(ErrorKind::Other, message));
+        }
+        stopped.pages = ours.len() / PAGE_SIZE;
+        Ok(Some((stopped, snapshot)))
+    }
+
+    /// Maps the layers over guest memory, and detaches.
+    pub fn map_layers(self, layout: &Layout) -> Result<Layered> {
+        self.change(|tracee, first, pages| {
+            let mut layering = Layering::start(tracee, layout)?;
+            layering.apply_from(first, pages)?;
+            layering.finish_at_vcpus(false)
+        })
+    }
+
+    /// Makes each fault map one page, and detaches when the vCPUs start. Also returns how many pages
+    /// Firecracker has touched by itself.
+    pub fn map_single_pages(self) -> Result<(SinglePages, u64)> {
+        let pid = self.pid;
+        self.change(|mut tracee, first, pages| {
+            let single = SinglePages::apply(&mut tracee, first, pages)?;
+            tracee.run_to_new_thread()?;
+            let memory = GuestMemory::open(pid, single.regions.clone());
+            let present = memory.and_then(|memory| memory.find(Entry::is_present));
+            let vmm_pages = present.or_log("scan the page tables").unwrap_or_default().pages();
+            tracee.detach().map(|_| (single, vmm_pages))
+        })
+    }
+
+    fn change<T>(
+        mut self,
+        work: impl FnOnce(Tracee, FileMapping, u64) -> io::Result<T>,
+    ) -> Result<T> {
+        let tracee = self.tracee.take().expect("only this and drop take the tracee");
+        work(tracee, self.first, self.pages).map_err(|error| lost(Step::Map, self.pid, &error))
+    }
+}
+
+impl Drop for Stopped {
+    fn drop(&mut self) {
+        // This fails only if the process has been killed.
+        _ = self.tracee.take().map(Tracee::detach);
+    }
+}
+
+fn lost(step: Step, pid: u32, error: &io::Error) -> Error {
+    let is_gone = error.raw_os_error() == Some(libc::ESRCH);
+    let error = if is_gone { "the process ended".into() } else { error.to_string() };
+    step.error(ErrorKind::Vmm, format!("process {pid} did not get to load its snapshot: {error}"))
+}
+
+/// A running Firecracker, which may end at any moment.
+#[derive(Debug)]
+pub struct Vmm {
+    pub pid: u32,
+    /// What the times of touches are counted from.
+    pub opened_at: Instant,
+    pidfd: OwnedFd,
+    /// An eventfd. A process that is held at `PTRACE_EVENT_EXIT` does not make its pidfd readable.
+    held: OwnedFd,
+}
+
+impl Vmm {
+    pub fn open(pid: u32) -> io::Result<Self> {
+        let held = eventfd(0, EventfdFlags::CLOEXEC)?;
+        Ok(Self { pid, opened_at: Instant::now(), pidfd: pidfd(pid)?, held })
+    }
+
+    pub fn announce_exit(&self) {
+        rustix::io::write(&self.held, &1u64.to_ne_bytes()).or_log("say that the VMM is ending");
+    }
+
+    /// Returns whether the end came within `time`.
+    pub fn wait_for_exit(&self, time: Duration) -> bool {
+        let mut polled = [&self.pidfd, &self.held].map(|fd| PollFd::new(fd, PollFlags::IN));
+        poll(&mut polled, time.try_into().ok().as_ref()).is_ok_and(|ready| ready > 0)
+    }
+
+    /// Returns false if Firecracker ends first, or once `gives_up` says so.
+    pub fn wait_for_vcpus(&self, gives_up: &dyn Fn() -> bool) -> bool {
+        while procfs::thread_named(self.pid, VCPU_THREAD).is_none() {
+            let pause = (self.opened_at.elapsed() / 32)
+                .clamp(Duration::from_micros(200), Duration::from_millis(20));
+            if gives_up() || self.wait_for_exit(pause) {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Traces the main thread, which serves the drives.
+    pub fn trace_reads(&self) -> io::Result<Monitor> {
+        if procfs::descriptors(self.pid)?.iter().any(|fd| fd.is("anon_inode:[io_uring]")) {
+            return Err(io::Error::other("the reads of the Async engine cannot be traced"));
+        }
+        refuse_own_child(self.pid)?;
+        Monitor::attach(self.pid, self.pid, true)
+            .map_err(|error| io::Error::other(format!("Firecracker cannot be traced: {error}")))
+    }
+
+    /// Traces an idle thread, so that the page tables outlast the process until the last scan.
+    pub fn hold_at_exit(&self) -> io::Result<Monitor> {
+        let thread = procfs::thread_named(self.pid, API_THREAD).ok_or(io::ErrorKind::NotFound)?;
+        Monitor::attach(self.pid, thread, false)
+    }
+}
+
+/// A parent's `waitpid` would be told of the main thread's stops, in place of the tracer.
+pub fn refuse_own_child(pid: u32) -> io::Result<()> {
+    match procfs::is_own_child(pid) {
+        true => Err(io::Error::other("Firecracker's parent cannot trace it")),
+        false => Ok(()),
+    }
+}
