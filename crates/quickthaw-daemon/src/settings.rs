@@ -107,7 +107,7 @@ impl Settings {
     }
 
     pub(crate) fn limits(&self) -> Limits {
-        let half_of_free = || quickthaw_prefetch::budget::memory_budget() >> 20;
+        let half_of_free = || quickthaw_sys::limits::memory_budget() >> 20;
         Limits {
             keep_alive: seconds(self.keep_alive_seconds),
             keep_alive_mib: self.keep_alive_mib.unwrap_or_else(half_of_free),

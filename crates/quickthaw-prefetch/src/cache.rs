@@ -6,9 +6,9 @@ use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
 use quickthaw_sys::OrLog;
+use quickthaw_sys::limits::memory_budget;
 use rustix::fs::{Advice, fadvise};
 
-use crate::budget::memory_budget;
 use crate::pages::PAGES_PER_HUGE;
 use crate::sys::{AlignedBuffer, Mapping};
 use crate::{PAGE_SIZE, PageRange, PageSet};

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use quickthaw_sys::envelope::Format;
+use quickthaw_sys::limits::{memory_budget, spare_threads};
 use serde::{Deserialize, Serialize};
 
 use crate::pages::PAGES_PER_HUGE;
@@ -37,6 +38,10 @@ impl Disk {
 
     /// Takes about 0.2 s, and leaves the page cache as it is. The file needs a few MiB of data.
     pub fn measure(path: &Path) -> io::Result<Self> {
+        let buffer_bytes = QUEUE_DEPTH as u64 * LARGE_READ_PAGES * PAGE_SIZE;
+        if spare_threads() < QUEUE_DEPTH || memory_budget() < 2 * buffer_bytes {
+            return Err(io::Error::other("the threads or the memory to measure with are lacking"));
+        }
         let file = quickthaw_sys::open_direct(path)?;
         let data = sparse::allocated(&file)?;
         let mut large: Vec<_> =
@@ -140,8 +145,8 @@ fn read_for_a_while<'a>(
     std::thread::scope(|scope| {
         let workers: Vec<_> = buffers
             .chunks_mut(to_usize(longest * PAGE_SIZE))
-            .map(|buffer| scope.spawn(|| work(buffer)))
-            .collect();
+            .map(|buffer| std::thread::Builder::new().spawn_scoped(scope, || work(buffer)))
+            .collect::<io::Result<_>>()?;
         workers.into_iter().try_for_each(quickthaw_sys::join_scoped)
     })?;
     Ok((&reads[..reads.len().min(next.into_inner())], started.elapsed()))

@@ -12,10 +12,10 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use quickthaw_sys::limits::memory_budget;
 use quickthaw_sys::procfs::{self, Usage};
 use quickthaw_sys::{OrLog, lock};
 
-use crate::budget::memory_budget;
 use crate::disk::Disk;
 use crate::loader::{Loader, Pace, Source, readahead};
 use crate::plan::{Method, Plan, Shape};

@@ -35,7 +35,6 @@ pub mod tuning;
 
 pub use file_id::FileId;
 pub use pages::{PAGE_SIZE, PageRange, PageSet};
-pub use quickthaw_replay::budget;
 
 const _: () = assert!(usize::BITS == 64, "Quickthaw needs a 64-bit target");
 

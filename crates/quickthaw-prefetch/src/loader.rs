@@ -13,6 +13,7 @@ use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
+use quickthaw_sys::limits::spare_threads;
 use quickthaw_sys::{OrLog, join};
 use rustix::fs::{Advice, fadvise};
 
@@ -192,8 +193,10 @@ pub struct Loader {
 }
 
 impl Loader {
+    /// Makes do with the threads that can be spared, and fails if there is none.
     pub fn start(sources: impl Sources, plan: Plan, pace: Pace) -> io::Result<Self> {
-        let count = pace.threads.min(plan.requests.len());
+        let has_work = !plan.requests.is_empty();
+        let count = pace.threads.min(plan.requests.len()).min(spare_threads());
         let shared = Arc::new(Shared {
             sources: Box::new(sources),
             finished: plan.requests.iter().map(|_| OnceLock::new()).collect(),
@@ -208,7 +211,11 @@ impl Loader {
         for _ in 0..count {
             let shared = shared.clone();
             let work = move || shared.work(pace.in_flight / count as u64);
-            loader.threads.push(std::thread::Builder::new().name("loader".into()).spawn(work)?);
+            let thread = std::thread::Builder::new().name("loader".into()).spawn(work);
+            loader.threads.extend(thread.or_log("start one more loading thread"));
+        }
+        if has_work && loader.threads.is_empty() {
+            return Err(io::Error::other("no thread can be spared for loading"));
         }
         Ok(loader)
     }

@@ -92,6 +92,20 @@ impl Plan {
         Self { requests: ranges.into_iter().map(|pages| Request { file, pages, method }).collect() }
     }
 
+    /// The same, with each range that is one aligned 2 MiB read as a folio.
+    pub fn in_place(file: FileId, ranges: &[PageRange]) -> Self {
+        let request = |pages: PageRange| {
+            let is_folio = pages.len() == PAGES_PER_HUGE;
+            Request {
+                file,
+                pages,
+                method: if is_folio { Method::HugeFolio } else { Method::Readahead },
+            }
+        };
+        let parts = ranges.iter().flat_map(|range| range.split_at_multiples(PAGES_PER_HUGE));
+        Self { requests: parts.map(request).collect() }
+    }
+
     /// Cuts requests to at most `pages`, keeping their order.
     pub fn chunked(self, pages: u64) -> Self {
         let cut =

@@ -135,8 +135,12 @@ pub const SHARING_PAGE_PRICE_FAULTS: u64 = 4;
 /// A clone that is alone may hold more. A judgement.
 pub const EXTRA_PRIVATE_BYTES: u64 = 64 << 20;
 
-/// Such a clone first waits this long, which is about a VMM's start, to see that it is not the first of
-/// a burst. Without that, ten clones of a language model took 1.6 times the memory.
+/// Private huge pages, huge zeros and pages that are copied ahead take at most one part in this many of
+/// the host's memory, over all VMs. A judgement.
+pub const HOST_PRIVATE_ONE_IN: u64 = 16;
+
+/// A clone that is alone first waits this long, which is about a VMM's start, to see that it is not the
+/// first of a burst. Without that, ten clones of a language model took 1.6 times the memory.
 pub const BURST_TIME: Duration = Duration::from_millis(2);
 
 /// This many of a profile's first pages may be the VMM's own, which it touches during its load.

@@ -1,8 +1,8 @@
 //! How much may be prefetched without pushing other pages, or earlier prefetched ones, out.
+//!
+//! The launcher cannot use `quickthaw_sys::limits`, which needs the standard library.
 
 use alloc::string::String;
-
-use rustix::path::DecInt;
 
 use crate::files::{field, read_text};
 
@@ -12,28 +12,15 @@ const MEMORY_ONE_IN: u64 = 2;
 
 /// A share of the memory that is free or reclaimable, on the host and in every enclosing cgroup.
 pub fn memory_budget() -> u64 {
-    budget_in(&membership("self"))
-}
-
-/// The same for another process, if that is in other cgroups than this one, as in a jail.
-pub fn own_budget_of(pid: u32) -> Option<u64> {
-    let theirs = membership(DecInt::new(pid).as_str());
-    (theirs != membership("self")).then(|| budget_in(&theirs))
+    let meminfo = read(&["/proc/meminfo"]).unwrap_or_default();
+    let host = field(&meminfo, "MemAvailable:").map_or(u64::MAX, |kib| kib * 1024);
+    let membership = read(&["/proc/self/cgroup"]).unwrap_or_default();
+    membership.lines().filter_map(|line| cgroup_room(line, host)).fold(host, u64::min)
+        / MEMORY_ONE_IN
 }
 
 fn read(path: &[&str]) -> Option<String> {
     read_text(path, &mut [0; 8192]).map(String::from)
-}
-
-fn membership(process: &str) -> String {
-    read(&["/proc/", process, "/cgroup"]).unwrap_or_default()
-}
-
-fn budget_in(membership: &str) -> u64 {
-    let meminfo = read(&["/proc/meminfo"]).unwrap_or_default();
-    let host = field(&meminfo, "MemAvailable:").map_or(u64::MAX, |kib| kib * 1024);
-    membership.lines().filter_map(|line| cgroup_room(line, host)).fold(host, u64::min)
-        / MEMORY_ONE_IN
 }
 
 struct Controller {

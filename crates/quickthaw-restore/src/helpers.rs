@@ -1,42 +1,87 @@
 //! The threads that work for one clone.
 
-use quickthaw_prefetch::follow::Follower;
-use quickthaw_prefetch::loader::Loader;
-use quickthaw_sys::OrLog;
-use quickthaw_vm::Memory;
+use std::sync::{Arc, Mutex};
 
-use crate::error::Result;
+use quickthaw_prefetch::PageRange;
+use quickthaw_prefetch::follow::Follower;
+use quickthaw_prefetch::loader::{Loader, Pace, Source};
+use quickthaw_prefetch::plan::Plan;
+use quickthaw_sys::limits::{memory_budget, spare_threads};
+use quickthaw_sys::{OrLog, lock};
+use quickthaw_vm::Memory;
+use quickthaw_vm::inject::Layered;
+use quickthaw_vm::layout::Listener;
+
 use crate::populate::Populator;
-use crate::recipe::{Load, Recipe};
+use crate::recipe::Recipe;
+use crate::snapshot::MEMORY;
 
 /// Dropping it ends them all.
 #[derive(Debug, Default)]
 pub struct Helpers {
     // Fields drop in this order: the populator may be waiting for the loader.
     pub loader: Option<Loader>,
+    /// Loads the pages for which the VMM did not get the layers that the plan counts on.
+    second_loader: Arc<Mutex<Option<Loader>>>,
     populator: Option<Populator>,
     follower: Option<Follower>,
 }
 
 impl Helpers {
     /// Starts what can start before there is a VMM, and leaves the rest of `recipe` to the caller.
-    pub fn start(recipe: &mut Recipe) -> Result<Self> {
-        let loader = recipe.load.take().map(Load::start).transpose()?;
+    ///
+    /// A helper for which no thread can be spared is left out, and the guest does its work.
+    pub fn start(recipe: &mut Recipe) -> Self {
+        let mut helpers = Self::default();
+        let mut in_place = None;
+        let mut lack = None;
+        if let Some(load) = recipe.load.take() {
+            in_place = Some((load.sources.own[MEMORY].clone(), load.pace));
+            match load.start() {
+                Ok(loader) => helpers.loader = Some(loader),
+                Err(error) => lack = Some(error.to_string()),
+            }
+        }
         let (Memory::Layered(layout) | Memory::PreferLayered(layout)) = &mut recipe.memory else {
-            return Ok(Self { loader, ..Self::default() });
+            recipe.warnings.extend(lack);
+            return helpers;
         };
-        let populator = recipe.populate.take().zip(loader.as_ref()).and_then(|(work, loader)| {
-            Populator::start(work, loader.progress(), layout)
-                .or_log("take faults ahead of the guest")
-        });
+        if lack.is_some() {
+            layout.make_frugal();
+            layout.withheld = lack;
+            return helpers;
+        }
+
+        let has_threads = spare_threads() > Populator::THREADS;
+        if let Some((work, loader)) = recipe.populate.take().zip(helpers.loader.as_ref())
+            && has_threads
+        {
+            helpers.populator =
+                Populator::start(work, loader.progress()).or_log("take faults ahead of the guest");
+        }
         // The kernel's readahead cannot be switched back on in a running VMM. So the follower that
         // replaces it starts before the layout is applied, and without one the layout leaves it on.
-        let follower = recipe.follow.take().and_then(|target| {
-            let follower = Follower::start(target).or_log("replace the kernel's readahead");
-            layout.no_readahead &= follower.is_some();
-            follower
-        });
-        Ok(Self { loader, populator, follower })
+        if let Some(target) = recipe.follow.take() {
+            if has_threads {
+                helpers.follower = Follower::start(target).or_log("replace the kernel's readahead");
+            }
+            layout.no_readahead &= helpers.follower.is_some();
+        }
+
+        let populator = helpers.populator.as_ref().map(Populator::listener);
+        let second_loader = Arc::downgrade(&helpers.second_loader);
+        layout.listener = Some(Listener(Arc::new(move |pid, layered: &Layered| {
+            if let Some((memory, pace)) = &in_place
+                && let Some(slot) = second_loader.upgrade()
+                && !layered.left_in_place.is_empty()
+            {
+                *lock(&slot) = load_in_place(memory, &layered.left_in_place, *pace);
+            }
+            if let Some(populator) = &populator {
+                populator(pid, layered);
+            }
+        })));
+        helpers
     }
 
     /// Call it once the guest may run, with its VMM if the layout was applied there.
@@ -57,6 +102,7 @@ impl Helpers {
     /// What is left of the plan is given up.
     pub(crate) fn end_request(&mut self) {
         self.loader = None;
+        *lock(&self.second_loader) = None;
         self.populator = None;
         self.follower.iter().for_each(Follower::pause);
     }
@@ -64,6 +110,12 @@ impl Helpers {
     /// Blocks until the plan is loaded, and its faults are taken.
     pub fn wait(&mut self) {
         self.loader.iter_mut().for_each(Loader::wait);
+        lock(&self.second_loader).iter_mut().for_each(Loader::wait);
         self.populator.iter_mut().for_each(Populator::wait);
     }
+}
+
+fn load_in_place(memory: &Arc<Source>, ranges: &[PageRange], pace: Pace) -> Option<Loader> {
+    let plan = Plan::in_place(MEMORY, ranges).within(memory_budget());
+    Loader::start(vec![memory.clone()], plan, pace).or_log("load pages in place")
 }

@@ -8,12 +8,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
-use quickthaw_prefetch::budget::own_budget_of;
 use quickthaw_prefetch::loader::Progress;
 use quickthaw_prefetch::plan::Request;
 use quickthaw_prefetch::{FileId, PageRange, PageSet};
 use quickthaw_sys::{OrLog, join, join_scoped};
-use quickthaw_vm::layout::{Layout, Piece, Region};
+use quickthaw_vm::inject::Layered;
+use quickthaw_vm::layout::{Piece, Region};
 use quickthaw_vm::prefault::{self, MAX_PAGES_TO_UNSHARE};
 use serde::{Deserialize, Serialize};
 
@@ -23,7 +23,7 @@ use crate::snapshot::MEMORY;
 const FAULT_AROUND_PAGES: u64 = 16;
 
 /// The faults to take, in pages of guest memory.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Faults {
     /// Mapped once they are loaded.
     pub read: PageSet,
@@ -33,6 +33,14 @@ pub struct Faults {
     pub written: PageSet,
     /// Written too, but anonymous, so there is nothing to wait for. In the order of need.
     pub allocated: Vec<PageRange>,
+}
+
+impl Faults {
+    /// The pages that were to be copied are only mapped.
+    pub fn drop_copies(&mut self) {
+        let allocated = PageSet::from(std::mem::take(&mut self.allocated));
+        self.read = self.read.union(&std::mem::take(&mut self.written).difference(&allocated));
+    }
 }
 
 /// Those faults, and how to tell from the loader's requests that their pages have arrived.
@@ -48,12 +56,20 @@ pub struct Populate {
 #[derive(Debug)]
 pub struct Populator {
     cancelled: Arc<AtomicBool>,
-    waker: mpsc::Sender<(u32, Vec<Region>)>,
+    waker: mpsc::Sender<Option<Vmm>>,
     thread: Option<JoinHandle<()>>,
 }
 
+/// The process whose faults are taken.
 #[derive(Debug)]
-struct Target {
+struct Vmm {
+    pid: u32,
+    regions: Vec<Region>,
+    gets_private_memory: bool,
+}
+
+#[derive(Debug)]
+struct Worker {
     pid: u32,
     regions: Vec<Region>,
     work: Populate,
@@ -61,29 +77,41 @@ struct Target {
 }
 
 impl Populator {
-    /// It starts to work once `layout` is applied, which is while the VMM still loads.
-    pub fn start(work: Populate, progress: Progress, layout: &mut Layout) -> io::Result<Self> {
-        let (listener, applied) = mpsc::channel();
-        let waker = listener.clone();
+    /// The most threads that it runs.
+    pub const THREADS: usize = 2;
+
+    /// It starts to work once its [`Self::listener`] is called, which is while the VMM still loads.
+    pub fn start(mut work: Populate, progress: Progress) -> io::Result<Self> {
+        let (waker, applied) = mpsc::channel();
         let cancelled = Arc::new(AtomicBool::new(false));
         let theirs = cancelled.clone();
         let run = move || {
-            let (pid, regions): (_, Vec<_>) = applied.recv().unwrap_or_default();
-            if regions.is_empty() {
+            let Ok(Some(Vmm { pid, regions, gets_private_memory })) = applied.recv() else {
                 return;
+            };
+            if !gets_private_memory {
+                work.faults.drop_copies();
             }
-            let target = Target { pid, regions, work, cancelled: theirs };
-            target.run(&progress).or_log("go on taking faults ahead of the guest");
+            let worker = Worker { pid, regions, work, cancelled: theirs };
+            worker.run(&progress).or_log("go on taking faults ahead of the guest");
         };
         let thread = std::thread::Builder::new().name("populate".into()).spawn(run)?;
-        layout.listener = Some(listener);
         Ok(Self { cancelled, waker, thread: Some(thread) })
+    }
+
+    pub fn listener(&self) -> impl Fn(u32, &Layered) + use<> {
+        let waker = self.waker.clone();
+        move |pid, &Layered { ref regions, gets_private_memory, .. }| {
+            let vmm = Vmm { pid, regions: regions.clone(), gets_private_memory };
+            // The thread may have been stopped meanwhile.
+            _ = waker.send((!regions.is_empty()).then_some(vmm));
+        }
     }
 
     /// Blocks until every fault is taken.
     pub fn wait(&mut self) {
-        // No regions end a thread that has not been given any.
-        _ = self.waker.send((0, Vec::new()));
+        // This ends a thread that has not been told of a VMM.
+        _ = self.waker.send(None);
         self.thread.take().map(join);
     }
 }
@@ -95,18 +123,15 @@ impl Drop for Populator {
     }
 }
 
-impl Target {
+impl Worker {
     fn run(&self, progress: &Progress) -> io::Result<()> {
-        let Faults { allocated, written, .. } = &self.work.faults;
-        if own_budget_of(self.pid).is_some_and(|budget| budget < written.bytes()) {
-            return Err(io::Error::other("the VMM's cgroup has no room for the copies"));
-        }
+        let allocated = &self.work.faults.allocated;
         std::thread::scope(|scope| {
             let allocate = || self.unshare(allocated.iter().rev().copied());
             let thread = std::thread::Builder::new().name("populate".into());
             let allocating = (!allocated.is_empty()).then(|| thread.spawn_scoped(scope, allocate));
             self.follow(progress)?;
-            allocating.transpose()?.map_or(Ok(()), join_scoped)
+            allocating.map_or(Ok(()), |thread| thread.map_or_else(|_| allocate(), join_scoped))
         })
     }
 

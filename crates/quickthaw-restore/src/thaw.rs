@@ -1,10 +1,12 @@
 //! Carries a recipe out beside a starting VMM.
 
+use std::sync::Mutex;
 use std::time::Instant;
 
 use quickthaw_prefetch::loader::{Loader, Progress};
+use quickthaw_sys::limits::spare_threads;
 use quickthaw_sys::procfs::{self, Usage};
-use quickthaw_sys::{OrLog, join_scoped};
+use quickthaw_sys::{OrLog, join_scoped, lock};
 use quickthaw_vm::{IdleVmm, Restored};
 
 use crate::error::Result;
@@ -49,14 +51,19 @@ pub fn thaw(
     spawn: impl FnOnce() -> quickthaw_vm::Result<Box<dyn IdleVmm>>,
 ) -> Result<Thawed> {
     let began = Instant::now();
+    // Whichever thread runs `plan` takes the closure from here.
+    let recipe = Mutex::new(Some(recipe));
+    let plan = || {
+        let mut recipe = lock(&recipe).take().expect("a recipe is made once")()?;
+        tracing::debug!(took = ?began.elapsed(), "made the recipe");
+        Result::Ok((Helpers::start(&mut recipe), recipe))
+    };
     let (started, vmm) = std::thread::scope(|scope| {
-        let planner = scope.spawn(|| {
-            let mut recipe = recipe()?;
-            tracing::debug!(took = ?began.elapsed(), "made the recipe");
-            Result::Ok((Helpers::start(&mut recipe)?, recipe))
-        });
+        let start = || std::thread::Builder::new().spawn_scoped(scope, plan);
+        let planner =
+            (spare_threads() > 0).then(start).and_then(|it| it.or_log("plan in a thread"));
         let vmm = spawn();
-        (join_scoped(planner), vmm)
+        (planner.map_or_else(plan, join_scoped), vmm)
     });
     let (mut helpers, Recipe { memory, warnings, .. }) = started?;
 
@@ -69,6 +76,7 @@ pub fn thaw(
         after = ?(resumed_at - began),
         mappings = cost.steps,
         attached = ?cost.attached,
+        withheld = restored.layered.withheld,
         "resumed the guest"
     );
     helpers.watch((!restored.layered.regions.is_empty()).then_some(pid));

@@ -8,7 +8,7 @@
 //! passed over with [`OrLog`], which leaves a debug event. Long work reports to an [`Observer`].
 //!
 //! Other processes are looked at through [`procfs`] and traced with [`ptrace`]. A [`Lifeline`] ends
-//! one together with this process.
+//! one together with this process, and [`limits`] says how much more it may take.
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
@@ -21,6 +21,7 @@ mod fork;
 mod home;
 mod lease;
 mod lifeline;
+pub mod limits;
 mod observer;
 mod private_dir;
 mod process;

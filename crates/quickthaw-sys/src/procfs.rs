@@ -170,6 +170,18 @@ pub fn file_mappings(pid: u32) -> io::Result<Vec<Mapping>> {
     Ok(maps.split(|&byte| byte == b'\n').filter_map(parse_mapping).map(with_true_path).collect())
 }
 
+/// The addresses of all mappings below the main thread's stack, in ascending order.
+pub fn mapped_addresses(pid: u32) -> io::Result<Vec<Range<u64>>> {
+    let maps = fs::read(format!("/proc/{pid}/maps"))?;
+    let addresses = |line: &str| {
+        let (start, end) = line.split_once(' ')?.0.split_once('-')?;
+        Some(u64::from_str_radix(start, 16).ok()?..u64::from_str_radix(end, 16).ok()?)
+    };
+    let maps = String::from_utf8_lossy(&maps);
+    let is_stack = |line: &&str| line.ends_with(" [stack]") && !line.contains('/');
+    Ok(maps.lines().take_while(|line| !is_stack(line)).filter_map(addresses).collect())
+}
+
 /// Reads `start-end permissions offset device inode   path`.
 fn parse_mapping(line: &[u8]) -> Option<Mapping> {
     let mut fields = line.splitn(6, |&byte| byte == b' ');

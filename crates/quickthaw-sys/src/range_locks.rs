@@ -1,4 +1,4 @@
-//! Shared locks on single bytes, which last until their open file is closed in every process.
+//! Shared locks on ranges of bytes, which last until their open file is closed in every process.
 #![allow(unsafe_code)]
 
 use std::fs::File;
@@ -6,29 +6,29 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 
-pub fn share(file: &File, byte: i64) -> io::Result<()> {
-    control(file, libc::F_OFD_SETLK, libc::F_RDLCK, byte..byte + 1).map(drop)
+pub fn share(file: &File, bytes: Range<i64>) -> io::Result<()> {
+    control(file, libc::F_OFD_SETLK, libc::F_RDLCK, bytes).map(drop)
 }
 
-pub fn release(file: &File, byte: i64) -> io::Result<()> {
-    control(file, libc::F_OFD_SETLK, libc::F_UNLCK, byte..byte + 1).map(drop)
+pub fn release(file: &File, bytes: Range<i64>) -> io::Result<()> {
+    control(file, libc::F_OFD_SETLK, libc::F_UNLCK, bytes).map(drop)
 }
 
-/// The locks within `bytes` that are held through other opens of the file, counted up to `limit`.
-pub fn count_others(file: &File, bytes: Range<i64>, limit: u64) -> io::Result<u64> {
+/// Up to `limit` of the locks within `bytes` that are held through other opens of the file.
+pub fn others(file: &File, bytes: Range<i64>, limit: usize) -> io::Result<Vec<Range<i64>>> {
     let mut unsearched = vec![bytes];
-    let mut count = 0;
-    while let Some(bytes) = unsearched.pop().filter(|_| count < limit) {
+    let mut locks = Vec::new();
+    while let Some(bytes) = unsearched.pop().filter(|_| locks.len() < limit) {
         let found = control(file, libc::F_OFD_GETLK, libc::F_WRLCK, bytes.clone())?;
         if i32::from(found.l_type) != libc::F_UNLCK {
-            count += 1;
             // A length of zero reaches to the end.
             let end = if found.l_len == 0 { bytes.end } else { found.l_start + found.l_len };
+            locks.push(found.l_start.max(bytes.start)..end.min(bytes.end));
             let sides = [bytes.start..found.l_start, end..bytes.end];
             unsearched.extend(sides.into_iter().filter(|side| !side.is_empty()));
         }
     }
-    Ok(count)
+    Ok(locks)
 }
 
 fn control(file: &File, command: i32, kind: i32, bytes: Range<i64>) -> io::Result<libc::flock> {

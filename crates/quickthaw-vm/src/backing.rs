@@ -40,9 +40,21 @@ impl Memory {
             return Ok(Backed::default());
         };
         let mapping = find().map_err(failed)?;
-        let mut layering = Layering::start(tracee, layout).map_err(failed)?;
-        layering.apply_from(mapping, mapping.region.pages.end).map_err(failed)?;
-        Ok(Backed { layered: layering.finish_now().map_err(failed)?, pager: None })
+        let mut layering = Layering::start(tracee, layout);
+        layering.apply_from(mapping, mapping.region.pages.end);
+        let layered = layering.finish_now().map_err(failed)?;
+        self.check(&layered)?;
+        Ok(Backed { layered, pager: None })
+    }
+
+    /// Fails if the layers were required, and could not be applied.
+    pub(crate) fn check(&self, layered: &Layered) -> Result<()> {
+        match &layered.withheld {
+            Some(reason) if matches!(self, Self::Layered(_)) && layered.regions.is_empty() => {
+                Err(Error::PtraceForbidden(io::Error::other(reason.clone())))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Attaches to `process` if there is a layout to apply.

@@ -3,10 +3,14 @@
 //! Pages are numbered as in the memory file.
 
 use std::fs::File;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 
+use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, tuning};
 use serde::{Deserialize, Serialize};
+
+use crate::claim::Claim;
+use crate::inject::Layered;
 
 /// The most ranges that one layer has. The kernel's default limit is 65,530 mappings a process.
 pub const MAX_RANGES_PER_LAYER: usize = 4096;
@@ -26,6 +30,11 @@ pub struct Region {
 impl Region {
     pub fn address_of(&self, page: u64) -> u64 {
         self.address + (page - self.pages.start) * PAGE_SIZE
+    }
+
+    /// Whether each aligned 2 MiB of the file is an aligned 2 MiB of addresses, as a huge page must be.
+    pub fn is_aligned(&self) -> bool {
+        self.address / PAGE_SIZE % PAGES_PER_HUGE == self.pages.start % PAGES_PER_HUGE
     }
 
     /// The pages of this region that hold the given addresses; may be empty.
@@ -63,23 +72,44 @@ impl Piece {
 /// Layers over the VMM's own mapping of the memory file. Later ones cover earlier ones.
 #[derive(Clone, Debug, Default)]
 pub struct Layout {
-    /// If set, memory is anonymous, with the memory file over these pages alone. They must include
-    /// every non-zero page that is not in `packed`.
+    /// If set, only these pages are mapped from the memory file, and the others are anonymous memory.
+    /// They must include every non-zero page.
     pub file_backed: Option<PageSet>,
     /// The loading-set file and its pieces.
     pub packed: Option<(Arc<File>, Vec<Piece>)>,
     /// A miss in the memory file reads one page, and no more.
     pub no_readahead: bool,
-    /// Here a fault takes a whole aligned 2 MiB.
+    /// Here a fault takes a whole aligned 2 MiB of a file.
     pub huge: PageSet,
+    /// If set, anonymous memory has huge pages here and nowhere else, whatever the host's default is.
+    pub huge_zeros: Option<PageSet>,
     /// Here a fault takes 2 MiB too, and the kernel reads on ahead of it.
     pub streamed: PageSet,
     /// The top layer, which is in place only once the VMM has loaded the snapshot.
     pub fill: Option<Fill>,
     /// Entered into KVM's own tables before the guest runs, as far as they are mapped by then.
     pub pre_faulted: PageSet,
-    /// Is told the process and its regions as soon as the other layers are in place.
-    pub listener: Option<mpsc::Sender<(u32, Vec<Region>)>>,
+    /// Covers `fill`, `huge_zeros`, and the pages that the listener has copied ahead.
+    pub claim: Option<Claim>,
+    /// The size of guest memory. A VMM whose limits leave no room for it gets the frugal layout.
+    /// Zero asks for the layers regardless.
+    pub guest_bytes: u64,
+    /// Why the planner has left something out already.
+    pub withheld: Option<String>,
+    pub listener: Option<Listener>,
+}
+
+/// Is told the VMM's process id and what it gets, as soon as all layers but the top one are in place.
+/// The VMM is stopped meanwhile.
+#[derive(Clone)]
+pub struct Listener(pub Arc<OnLayered>);
+
+type OnLayered = dyn Fn(u32, &Layered) + Send + Sync;
+
+impl std::fmt::Debug for Listener {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Listener")
+    }
 }
 
 /// Private huge pages.
@@ -103,25 +133,52 @@ pub(crate) enum Step {
     DisableReadahead(PageRange),
     EnableReadahead(PageRange),
     UseHugePages(PageRange),
+    UseSmallPages(PageRange),
 }
 
 impl Layout {
-    /// The steps for the region that holds `window`, bottom layer first.
+    pub const MEMORY_IS_SHORT: &str = "a memory limit leaves the guest no room to spare";
+
+    /// Leaves out all that gives the VM private memory before its guest has written to that.
+    pub fn drop_private_memory(&mut self) {
+        self.fill = None;
+        self.claim = None;
+        self.huge_zeros = self.huge_zeros.take().map(|_| PageSet::default());
+        self.pre_faulted = PageSet::default();
+    }
+
+    /// Leaves out all that takes more memory than the VMM's own mapping does. Near a memory limit, even
+    /// reclaimable pages do harm: each miss would read 2 MiB, and push out what the next one needs.
+    pub fn make_frugal(&mut self) {
+        self.drop_private_memory();
+        self.packed = None;
+        self.no_readahead = false;
+        self.huge = PageSet::default();
+        self.streamed = PageSet::default();
+    }
+
+    /// The steps for the region that holds `window`, bottom layer first. No step changes a byte, so any
+    /// of them may be left out.
     pub(crate) fn steps(&self, window: PageRange) -> Vec<Step> {
         let mut steps = Vec::new();
+        let mut zeros = Vec::new();
         if let Some(file_backed) = &self.file_backed {
-            steps.push(Step::MapZeros(window));
-            let bounded = file_backed.bounded(MAX_RANGES_PER_LAYER);
-            steps.extend(bounded.within(window).map(Step::MapMemoryFile));
+            // Mapping the file anew drops the VMM's own advice.
+            steps.push(Step::MapMemoryFile(window));
+            zeros.extend(file_backed.bounded(MAX_RANGES_PER_LAYER).gaps(window));
+            steps.extend(zeros.iter().copied().map(Step::MapZeros));
         }
         if self.no_readahead {
-            steps.push(Step::DisableReadahead(window));
+            steps.extend([Step::DisableReadahead(window), Step::UseSmallPages(window)]);
+        } else if self.huge_zeros.is_some() {
+            steps.extend(zeros.into_iter().map(Step::UseSmallPages));
         }
         let pieces = self.packed.iter().flat_map(|(_, pieces)| pieces);
         let pieces =
             pieces.map(|piece| piece.clipped(window)).filter(|piece| !piece.pages.is_empty());
         steps.extend(pieces.map(Step::MapPackedFile));
-        steps.extend(self.huge.within(window).take(MAX_RANGES_PER_LAYER).map(Step::UseHugePages));
+        let huge = self.huge.union(self.huge_zeros.as_ref().unwrap_or(&PageSet::default()));
+        steps.extend(huge.within(window).take(MAX_RANGES_PER_LAYER).map(Step::UseHugePages));
         for pages in self.streamed.within(window).take(MAX_RANGES_PER_LAYER) {
             steps.extend([Step::EnableReadahead(pages), Step::UseHugePages(pages)]);
         }

@@ -20,6 +20,7 @@
 
 mod backing;
 pub mod choice;
+pub mod claim;
 pub mod costs;
 mod cpu;
 mod error;

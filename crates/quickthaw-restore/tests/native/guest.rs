@@ -72,11 +72,11 @@ impl IdleVmm for Guest {
             let mapping = FileMapping { region, descriptor: RawFd::MAX };
             return Ok(memory.back(&self.process, || Ok(mapping))?.running(self));
         };
-        let mut layering = Layering::start(Tracee::attach(self.process.id())?, layout)?;
+        let mut layering = Layering::start(Tracee::attach(self.process.id())?, layout);
         let restored: Vec<_> = self.restored.iter().map(u64::to_string).collect();
         writeln!(self.stream, "{} {}", self.split, restored.join(" "))?;
-        layering.apply_when_mapped(self.pages.end)?;
-        let layered = layering.finish_at_vcpus(false)?;
+        layering.apply_when_mapped(self.pages.end);
+        let layered = layering.finish_at_vcpus()?;
         read_word(&self.stream)?;
         Ok(Restored { vm: self, layered, pager: None })
     }

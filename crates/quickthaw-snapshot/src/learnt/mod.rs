@@ -18,7 +18,6 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant, SystemTime};
 
 use quickthaw_prefetch::PageSet;
-use quickthaw_prefetch::budget::memory_budget;
 use quickthaw_prefetch::cache::Residency;
 use quickthaw_prefetch::identity::Stamp;
 use quickthaw_prefetch::profile::Profile;
@@ -27,6 +26,7 @@ use quickthaw_restore::recipe::Recipe;
 use quickthaw_restore::written::GuestMemory;
 use quickthaw_restore::{AutoSettings, MEMORY, Recording, Strategy, record};
 use quickthaw_sys::envelope::Format;
+use quickthaw_sys::limits::memory_budget;
 use quickthaw_sys::{OrLog, PrivateDir, join, with_real_paths};
 use quickthaw_vm::Memory;
 use quickthaw_vm::layout::Layout;

@@ -50,7 +50,7 @@ impl Loading {
     pub(crate) fn start(recipe: &mut Recipe) -> Result<Self> {
         recipe.warnings.iter().for_each(|warning| tracing::debug!("{warning}"));
         let bytes = recipe.load.as_ref().map_or(0, |load| load.plan.bytes());
-        Ok(Self { helpers: Helpers::start(recipe).during(Step::Prefetch)?, bytes })
+        Ok(Self { helpers: Helpers::start(recipe), bytes })
     }
 
     /// How many bytes will be in the page cache at the end, counting those that already were.

@@ -5,7 +5,6 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quickthaw_prefetch::budget::memory_budget;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::plan::dense_chunks;
@@ -15,6 +14,7 @@ use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet};
 use quickthaw_restore::sets::in_touch_order;
 use quickthaw_restore::written::GuestMemory;
 use quickthaw_restore::{Choice, MEMORY};
+use quickthaw_sys::limits::memory_budget;
 use quickthaw_sys::{OrLog, path_of};
 use quickthaw_vm::uffd::{Installer, Pager, Paging, receive_handshake};
 use rustix::fs::{Advice, fadvise};

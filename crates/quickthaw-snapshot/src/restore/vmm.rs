@@ -64,9 +64,9 @@ impl Stopped {
     /// Maps the layers over guest memory, and detaches.
     pub fn map_layers(self, layout: &Layout) -> Result<Layered> {
         self.change(|tracee, first, pages| {
-            let mut layering = Layering::start(tracee, layout)?;
-            layering.apply_from(first, pages)?;
-            layering.finish_at_vcpus(false)
+            let mut layering = Layering::start(tracee, layout);
+            layering.apply_from(first, pages);
+            layering.finish_at_vcpus()
         })
     }
 

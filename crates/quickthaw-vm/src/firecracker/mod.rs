@@ -170,10 +170,10 @@ impl FirecrackerVm {
     }
 
     fn layer(&self, tracee: Tracee, layout: &Layout) -> io::Result<Layered> {
-        let _watchdog = self.process.watchdog(COMMAND_TIMEOUT)?;
-        let mut layering = Layering::start(tracee, layout)?;
-        layering.apply_when_mapped(self.memory_bytes / PAGE_SIZE)?;
-        layering.finish_at_vcpus(self.wants_statistics)
+        let _watchdog = self.process.watchdog(COMMAND_TIMEOUT).or_log("time the load");
+        let mut layering = Layering::start(tracee, layout);
+        layering.apply_when_mapped(self.memory_bytes / PAGE_SIZE);
+        layering.finish_own_load(self.wants_statistics)
     }
 
     /// Attaches to a process that gets no layout, if that is needed for its statistics.
@@ -236,6 +236,7 @@ impl IdleVmm for FirecrackerVm {
             this.api()?.receive()?;
             Ok(layered)
         })?;
+        memory.check(&layered)?;
         Ok(Restored { vm: self, layered, pager: None })
     }
 }

@@ -8,16 +8,16 @@
 use std::io;
 use std::os::fd::RawFd;
 
-use quickthaw_prefetch::budget::own_budget_of;
 use quickthaw_prefetch::page_table::{Entry, PageTable};
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
+use quickthaw_sys::OrLog;
 
-use super::remote::{Remote, Table};
+use super::remote::{ENTRY_BYTES, Remote, Table};
 use super::tracee::{Call, word};
 use crate::layout::{Fill, Region};
 
-const HUGE_BYTES: u64 = PAGES_PER_HUGE * PAGE_SIZE;
+pub const HUGE_BYTES: u64 = PAGES_PER_HUGE * PAGE_SIZE;
 
 /// A thread whose id is cleared when it has ended. These are the flags of `pthread_create`, and QEMU's
 /// seccomp filter kills for any others.
@@ -60,24 +60,18 @@ struct Chunk {
 
 impl Filling {
     /// `file` is the tracee's descriptor of `fill.file`. Guest memory need not be mapped yet.
-    pub fn start(remote: &mut Remote<'_>, fill: &Fill, file: RawFd) -> io::Result<Option<Self>> {
+    pub fn start(
+        remote: &mut Remote<'_>,
+        fill: &Fill,
+        file: RawFd,
+        spare_threads: usize,
+    ) -> io::Result<Option<Self>> {
         let wanted = &fill.chunks;
         if wanted.is_empty() {
             return Ok(None);
         }
-        let bytes = fill.chunks.len() as u64 * HUGE_BYTES;
-        if own_budget_of(remote.pid()).is_some_and(|budget| budget < bytes) {
-            tracing::debug!(bytes, "no private huge pages: the VMM's cgroup has no room for them");
-            return Ok(None);
-        }
         let length = (wanted.len() as u64 + 1) * HUGE_BYTES;
-        let access = (libc::PROT_READ | libc::PROT_WRITE) as u64;
-        let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE) as u64;
-        let map = Call::new(libc::SYS_mmap, [0, length, access, flags, word(-1)]);
-        let Ok(address) = remote.attempt(&[map])?[0] else {
-            tracing::debug!(length, "no private huge pages: the VMM cannot map that much more");
-            return Ok(None);
-        };
+        let address = remote.run(&[Call::map_anonymous(length)])?[0];
 
         // In address order, so that neighbours stay one mapping when they are moved.
         let mut by_address = wanted.clone();
@@ -89,7 +83,7 @@ impl Filling {
                 spare_address: address.next_multiple_of(HUGE_BYTES) + index * HUGE_BYTES,
             }
         };
-        let threads = fill.threads.clamp(1, wanted.len());
+        let threads = fill.threads.min(spare_threads).clamp(1, wanted.len());
         let mut readers = Vec::new();
         for index in 0..threads {
             let chunks = wanted.iter().skip(index).step_by(threads).map(place).collect();
@@ -102,12 +96,27 @@ impl Filling {
             |new, old| Call::new(libc::SYS_rt_sigprocmask, [word(libc::SIG_SETMASK), new, old, 8]);
         let advise = Call::new(libc::SYS_madvise, [address, length, word(libc::MADV_HUGEPAGE)]);
         let mut calls = vec![advise, set_mask(masks, masks + 8)];
-        calls.extend(readers.iter().map(Reader::start));
+        let started = threads.min(spare_threads);
+        calls.extend(readers[..started].iter().map(Reader::start));
         calls.push(set_mask(masks + 8, 0));
-        for (reader, outcome) in readers.iter_mut().zip(&remote.attempt(&calls)?[2..]) {
+        remote.tracee.has_readers = true;
+        for (reader, outcome) in readers[..started].iter_mut().zip(&remote.attempt(&calls)?[2..]) {
             reader.is_started = outcome.is_ok();
         }
         Ok(Some(Self { file, spare: [address, length], readers }))
+    }
+
+    /// Ends the readers after their current call, and frees what they have read.
+    pub fn cancel(self, remote: &mut Remote<'_>) -> io::Result<()> {
+        for Reader { table, .. } in &self.readers {
+            // A call's number is the first word of its entry, and these numbers differ in one byte.
+            for entry in (table.address..).step_by(to_usize(ENTRY_BYTES)).take(table.calls) {
+                remote.write(entry, &libc::SYS_exit.to_le_bytes()[..1])?;
+            }
+        }
+        self.readers.iter().try_for_each(|reader| reader.wait(remote))?;
+        remote.tracee.has_readers = false;
+        remote.run(&[Call::new(libc::SYS_munmap, self.spare)]).map(drop)
     }
 
     /// Waits for the reads, and moves the huge pages into place. Returns how many those were.
@@ -121,41 +130,59 @@ impl Filling {
                     remote.attempt(&read_calls(self.file, &reader.reads))?
                 }
             };
-            let mut failed = Vec::new();
+            let mut failed = PageSet::default();
             for ((chunk, part), outcome) in reader.reads.iter().zip(outcomes) {
                 if outcome != Ok(part.bytes()) {
                     tracing::debug!(?chunk.pages, ?outcome, "a huge page could not be read");
-                    failed.push(chunk.pages);
+                    failed.insert(chunk.pages);
                 }
             }
-            filled.extend(reader.chunks.iter().filter(|chunk| !failed.contains(&chunk.pages)));
+            filled.extend(reader.chunks.iter().filter(|chunk| !failed.contains(chunk.pages.start)));
         }
+        remote.tracee.has_readers = false;
         filled.sort_unstable_by_key(|chunk| chunk.pages);
-
-        let mut calls = Vec::new();
-        let mut count = 0;
-        for region in regions {
-            let is_inside = |chunk: &Chunk| chunk.pages.overlap(region.pages) == chunk.pages;
-            let inside: Vec<_> = filled.iter().copied().filter(is_inside).collect();
-            for run in inside.chunk_by(|a, b| a.pages.end == b.pages.start) {
-                calls.push(prepare_move(remote, run, region.address_of(run[0].pages.start))?);
-            }
-            count += inside.len();
-        }
-        calls.push(Call::new(libc::SYS_munmap, self.spare));
-        remote.run(&calls)?;
-        Ok(count)
+        let moved = move_into_place(remote, &filled, regions);
+        remote.attempt(&[Call::new(libc::SYS_munmap, self.spare)])?;
+        moved
     }
 }
 
+/// Returns how many chunks were moved. The others stay mapped from the file.
+fn move_into_place(
+    remote: &mut Remote<'_>,
+    filled: &[Chunk],
+    regions: &[Region],
+) -> io::Result<usize> {
+    let table = PageTable::of(remote.pid())?;
+    let mut calls = Vec::new();
+    let mut targets = Vec::new();
+    for &region in regions {
+        let is_inside = |chunk: &Chunk| chunk.pages.overlap(region.pages) == chunk.pages;
+        let inside: Vec<_> = filled.iter().copied().filter(is_inside).collect();
+        for run in inside.chunk_by(|a, b| a.pages.end == b.pages.start) {
+            calls.push(prepare_move(remote, &table, run, region.address_of(run[0].pages.start))?);
+            targets.push((region, run.len()));
+        }
+    }
+    let mut moved = 0;
+    for (outcome, (region, count)) in remote.attempt(&calls)?.into_iter().zip(targets) {
+        match outcome.or_log("move huge pages into place") {
+            Some(_) => moved += count,
+            None => remote.kill_unless_mapped(region),
+        }
+    }
+    Ok(moved)
+}
+
 /// Copies what the VMM has written there, while it restored its devices, into a run of chunks.
-fn prepare_move(remote: &Remote<'_>, run: &[Chunk], to: u64) -> io::Result<Call> {
+fn prepare_move(
+    remote: &Remote<'_>,
+    table: &PageTable,
+    run: &[Chunk],
+    to: u64,
+) -> io::Result<Call> {
     let from = run[0].spare_address;
     let length = run.len() as u64 * HUGE_BYTES;
-    if !to.is_multiple_of(HUGE_BYTES) {
-        tracing::debug!("huge pages become small ones, because the VMM's memory is not aligned");
-    }
-    let table = PageTable::of(remote.pid())?;
     for pages in table.find(PageRange::covering(to, length), Entry::may_be_written)?.iter() {
         let mut bytes = vec![0; to_usize(pages.bytes())];
         remote.read(to + pages.offset(), &mut bytes)?;

@@ -8,25 +8,23 @@ use quickthaw_prefetch::page_table::{Entry, PageTable};
 use quickthaw_prefetch::{PageRange, PageSet};
 use quickthaw_sys::{OrLog, procfs};
 
+use super::load::Slot;
 use super::remote::Remote;
 use super::tracee::{Call, word};
-use crate::layout::{MAX_RANGES_PER_LAYER, Region};
+use crate::layout::MAX_RANGES_PER_LAYER;
 use crate::statistics::Statistics;
 
 const KVM_GET_STATS_FD: u64 = 0xaece;
 const KVM_PRE_FAULT_MEMORY: u64 = 0xc040_aed5;
 
-/// Where Firecracker puts its first two regions in the guest's address space.
-const GUEST_ADDRESSES: [u64; 2] = [0, 1 << 32];
-
 /// Enters those of `pages` that the VMM has mapped into KVM's own tables. Returns how many.
 ///
 /// The others would have to be waited for, while the guest could be running.
-pub fn pre_fault(remote: &mut Remote<'_>, regions: &[Region], pages: &PageSet) -> io::Result<u64> {
+pub fn pre_fault(remote: &mut Remote<'_>, slots: &[Slot], pages: &PageSet) -> io::Result<u64> {
     let Some(vcpu) = first_vcpu(remote.pid()).or_log("fill KVM's tables") else { return Ok(0) };
     let table = PageTable::of(remote.pid())?;
     let mut requests = Vec::new();
-    for (region, guest_address) in regions.iter().zip(GUEST_ADDRESSES) {
+    for &Slot { region, guest_address, .. } in slots {
         for span in pages.bridged(512).within(region.pages) {
             let addresses = PageRange::covering(region.address_of(span.start), span.bytes());
             for found in table.find(addresses, Entry::is_present)?.iter() {

@@ -1,19 +1,36 @@
-//! Applies one [`Layout`], in two stops: when memory is mapped, and before the guest may run.
+//! Applies one [`Layout`], as far as the VMM's limits and this host allow.
+//!
+//! 1. [`Layering::start`] reads the VMM's limits, passes it the files, and starts to fill huge pages.
+//! 2. Where the VMM has mapped guest memory, the layers are mapped over that.
+//! 3. Where it registers that memory with KVM, the slot's flags show whether it tracks dirty pages.
+//!    Only then is it settled whether the VM gets private memory ahead of its own writes.
+//! 4. Where it starts its first vCPU thread, the huge pages are moved into place, and we detach.
+//!
+//! Each mapping gives its pages the bytes that they had. So after a failure the rest is skipped, and the
+//! VM runs with less help. The VMM is killed only if the kernel has unmapped guest memory and then failed.
 
+use std::borrow::Cow;
 use std::io;
 use std::os::fd::{AsFd, RawFd};
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::{PAGE_SIZE, PageRange};
+use quickthaw_sys::OrLog;
+use quickthaw_sys::limits::Limits;
 
 use super::fill::Filling;
 use super::kvm;
-use super::load::FileMapping;
-use super::remote::{Remote, Scratch};
+use super::load::{FileMapping, Slot};
+use super::remote::Remote;
 use super::tracee::{Call, Tracee, word};
 use crate::layout::{Layout, Region, Step};
 use crate::statistics::Statistics;
+
+/// The VMM keeps two descriptors of ours. It gets them only if it could open this many more.
+const SPARE_DESCRIPTORS: u64 = 512;
+
+/// Beside guest memory and our copy of it, the VMM needs address space for stacks and `malloc` arenas.
+const SPARE_ADDRESS_BYTES: u64 = 256 << 20;
 
 /// What applying a layout took.
 #[derive(Clone, Copy, Debug, Default)]
@@ -25,144 +42,274 @@ pub struct Cost {
     pub attached: Duration,
 }
 
-/// A layout that is in place.
+/// What a VM really got of a layout.
 #[derive(Debug, Default)]
 pub struct Layered {
-    /// Where guest memory lies in the process.
+    /// The parts of guest memory that have their layers, and where they lie in the process.
     pub regions: Vec<Region>,
     /// How many 2 MiB were filled and moved into place. [`quickthaw_sys::procfs::MemoryUsage`] says
     /// what the kernel has made of them, and of all that the guest has touched since.
     pub private_huge_pages: usize,
-    /// Why the VM got less than the layout asked for.
+    /// Whether the VM may be given private memory before its guest has written to that.
+    pub gets_private_memory: bool,
+    /// Pages that were to come from a private huge page or the packed copy, and come from the memory
+    /// file instead. They are in the order of need.
+    pub left_in_place: Vec<PageRange>,
+    /// Why the VM got less than `auto` gives where there is room.
     pub withheld: Option<String>,
     pub cost: Cost,
     /// If they were asked for.
     pub statistics: Option<Statistics>,
 }
 
-/// Dropping it before it is finished kills the process.
+/// If it is dropped before it is finished, the VMM goes on with the layers that it has.
 #[derive(Debug)]
 pub struct Layering<'a> {
     tracee: Tracee,
-    layout: &'a Layout,
-    scratch: Option<Scratch>,
-    /// The tracee's descriptor of the packed file.
+    /// What is left of the layout that was asked for.
+    layout: Cow<'a, Layout>,
+    /// The tracee's descriptor of the packed file, until all of guest memory is mapped.
     packed: Option<RawFd>,
+    /// The tracee's descriptors of the memory file and the claim. They stay open if private memory is
+    /// granted, because the locks on them count the running clones.
+    locked: Vec<RawFd>,
     filling: Option<Filling>,
+    has_failed: bool,
     layered: Layered,
 }
 
 impl<'a> Layering<'a> {
     /// Does what needs no guest memory, and so can come before the VMM maps it.
-    pub fn start(mut tracee: Tracee, layout: &'a Layout) -> io::Result<Self> {
-        let packed = layout.packed.as_ref().map(|(file, _)| file.as_fd());
-        let memory = layout.fill.as_ref().map(|fill| fill.file.as_fd());
-        let mut remote = Remote::enter(&mut tracee, None)?;
-        let mut given = remote.give(&Vec::from_iter(packed.into_iter().chain(memory)))?.into_iter();
-        let packed = packed.and_then(|_| given.next());
-        // This one is never closed, because a lock on it stands for the clone.
-        let filling = match layout.fill.as_ref().zip(given.next()) {
-            Some((fill, file)) => Filling::start(&mut remote, fill, file)?,
-            None => None,
+    pub fn start(tracee: Tracee, layout: &'a Layout) -> Self {
+        let layered = Layered {
+            gets_private_memory: layout.claim.is_some(),
+            withheld: layout.withheld.clone(),
+            ..Layered::default()
         };
-        let scratch = Some(remote.pause()?);
-        Ok(Self { tracee, layout, scratch, packed, filling, layered: Layered::default() })
+        let mut this = Self {
+            tracee,
+            layout: Cow::Borrowed(layout),
+            packed: None,
+            locked: Vec::new(),
+            filling: None,
+            has_failed: false,
+            layered,
+        };
+        this.attempt(|this| {
+            let limits = Limits::of(this.tracee.pid().cast_unsigned());
+            this.keep_within(&limits)?;
+            this.pass_files(limits.spare_tasks())
+        });
+        this
     }
 
-    /// Follows a load to each mapping of a memory file of `pages`, before anything is written to it.
-    pub fn apply_when_mapped(&mut self, pages: u64) -> io::Result<()> {
-        let first = self.tracee.run_to_memory_mapping()?;
-        self.apply_from(
-            first.ok_or_else(|| io::Error::other("it did not map the memory file"))?,
-            pages,
-        )
-    }
-
-    /// Applies the layout to `first`, and to each further mapping of a memory file of `pages`.
-    pub fn apply_from(&mut self, first: FileMapping, pages: u64) -> io::Result<()> {
-        let mut next = Some(first);
-        while let Some(mapping) = next {
-            self.apply(mapping)?;
-            next = self.tracee.run_to_next_mapping(mapping, pages)?;
+    /// A jailer may have given the VMM other limits than those that the layout was planned for.
+    fn keep_within(&mut self, limits: &Limits) -> io::Result<()> {
+        let guest_bytes = self.layout.guest_bytes;
+        if limits.address_space() < 2 * guest_bytes + SPARE_ADDRESS_BYTES {
+            return Err(io::Error::other("the VMM has little address space to spare"));
+        }
+        if guest_bytes > 0 && !limits.memory().holds_guest(guest_bytes) {
+            self.withhold_all(Layout::MEMORY_IS_SHORT);
+        } else if limits.descriptors() < SPARE_DESCRIPTORS {
+            self.withhold_private_memory("the VMM has few descriptors to spare");
         }
         Ok(())
     }
 
+    fn pass_files(&mut self, spare_threads: usize) -> io::Result<()> {
+        let Layout { packed, fill, claim, .. } = &*self.layout;
+        let files = [
+            packed.as_ref().map(|(file, _)| file.as_fd()),
+            fill.as_ref().map(|fill| fill.file.as_fd()),
+            claim.as_ref().map(|claim| claim.file.as_fd()),
+        ];
+        let mut remote = Remote::enter(&mut self.tracee)?;
+        self.locked = remote.give(&Vec::from_iter(files.into_iter().flatten()))?;
+        self.packed = packed.is_some().then(|| self.locked.remove(0));
+        if let Some(fill) = fill {
+            self.filling = Filling::start(&mut remote, fill, self.locked[0], spare_threads)?;
+        }
+        Ok(())
+    }
+
+    /// Follows a load to each mapping of a memory file of `pages`, before anything is written to it.
+    pub fn apply_when_mapped(&mut self, pages: u64) {
+        self.attempt(|this| {
+            let first = this.tracee.run_to_memory_mapping()?;
+            let first = first.ok_or_else(|| io::Error::other("it did not map the memory file"))?;
+            this.apply_from(first, pages);
+            Ok(())
+        });
+    }
+
+    /// Applies the layout to `first`, and to each further mapping of a memory file of `pages`.
+    pub fn apply_from(&mut self, first: FileMapping, pages: u64) {
+        self.attempt(|this| {
+            let mut next = Some(first);
+            while let Some(mapping) = next {
+                this.apply(mapping)?;
+                next = this.tracee.run_to_next_mapping(mapping, pages)?;
+            }
+            let close = this.packed.take().map(Call::close);
+            Remote::enter(&mut this.tracee)?.attempt(close.as_slice()).map(drop)
+        });
+    }
+
     fn apply(&mut self, mapping: FileMapping) -> io::Result<()> {
-        let packed = self.packed;
-        tracing::debug!(?mapping.region, "the VMM has mapped its memory");
-        let mut remote = Remote::enter(&mut self.tracee, self.scratch.take())?;
-        let steps = self.layout.steps(mapping.region.pages);
-        // A kernel without huge pages refuses advice about them.
-        let has_huge_pages = Path::new("/sys/kernel/mm/transparent_hugepage").exists();
-        let calls: Vec<_> =
-            steps.iter().flat_map(|&step| calls(step, mapping, packed, has_huge_pages)).collect();
+        let FileMapping { region, descriptor } = mapping;
+        tracing::debug!(?region, "the VMM has mapped its memory");
+        let steps = self.layout.steps(region.pages);
+        let calls: Vec<_> = steps.iter().map(|&step| call(step, mapping, self.packed)).collect();
         let started = Instant::now();
-        remote.run(&calls)?;
+        let mut remote = Remote::enter(&mut self.tracee)?;
+        // Advice is only a hint, which a kernel without huge pages refuses.
+        let outcomes = remote.attempt(&calls)?.into_iter().zip(&calls);
+        let mut mappings = outcomes.filter(|(_, call)| call.number == libc::SYS_mmap);
+        if let Some(errno) = mappings.find_map(|(outcome, _)| outcome.err()) {
+            let original = map(region, region.pages, Some((descriptor, region.pages.start)));
+            if remote.run(&[original]).is_err() {
+                remote.kill_unless_mapped(region);
+            }
+            return Err(io::Error::other(format!("mmap failed in the VMM: {errno}")));
+        }
         let took = started.elapsed();
-        tracing::debug!(
-            steps = steps.len(),
-            packed = packed.is_some(),
-            ?took,
-            "applied the layers"
-        );
+        let packed = self.packed.is_some();
+        tracing::debug!(steps = steps.len(), packed, ?took, "applied the layers");
         self.layered.cost.mapping += took;
         self.layered.cost.steps += steps.len();
-        self.layered.regions.push(mapping.region);
-        self.scratch = Some(remote.pause()?);
+        self.layered.regions.push(region);
         Ok(())
     }
 
     /// For a process that is idle, and touches no guest memory until it is told to.
-    pub(crate) fn finish_now(self) -> io::Result<Layered> {
-        self.announce();
-        self.finish(|_, _| Ok(()))
+    ///
+    /// This and the other ways to finish fail only if the process has ended.
+    pub(crate) fn finish_now(mut self) -> io::Result<Layered> {
+        self.settle(&[]);
+        self.finish(&[], false)
     }
 
-    /// For a Firecracker in its load. If anything is left to do, it runs on until it starts its first
-    /// vCPU thread. By then it has restored all state, and has no seccomp filter yet.
-    pub fn finish_at_vcpus(mut self, wants_statistics: bool) -> io::Result<Layered> {
-        let pre_faulted = &self.layout.pre_faulted;
-        if self.filling.is_none() && pre_faulted.is_empty() && !wants_statistics {
-            return self.finish_now();
+    /// For a Firecracker that someone else has asked to load, perhaps with dirty tracking.
+    pub fn finish_at_vcpus(mut self) -> io::Result<Layered> {
+        let mut slots = Vec::new();
+        if self.filling.is_some()
+            || self.layered.gets_private_memory
+            || !self.layout.pre_faulted.is_empty()
+        {
+            self.attempt(|this| {
+                slots = this.tracee.run_to_memory_slots(&this.layered.regions)?;
+                Ok(())
+            });
         }
-        self.announce();
-        self.tracee.run_to_new_thread()?;
-        tracing::debug!("the VMM starts its vCPUs");
-        self.finish(|remote, layered| {
-            if !pre_faulted.is_empty() {
-                let started = Instant::now();
-                let pages = kvm::pre_fault(remote, &layered.regions, pre_faulted)?;
-                tracing::debug!(pages, took = ?started.elapsed(), "filled KVM's tables");
-            }
-            layered.statistics = wants_statistics.then(|| kvm::statistics(remote)).transpose()?;
-            Ok(())
-        })
+        self.finish_load(&slots, false)
     }
 
-    fn announce(&self) {
+    /// For a Firecracker that this process has asked to load. Its slots are known, so it runs freely.
+    pub(crate) fn finish_own_load(self, wants_statistics: bool) -> io::Result<Layered> {
+        let slots = Slot::usual(&self.layered.regions);
+        self.finish_load(&slots, wants_statistics)
+    }
+
+    /// If anything is left to do, the VMM runs on until it starts its first vCPU thread. By then it has
+    /// restored all state, and has no seccomp filter yet.
+    fn finish_load(mut self, slots: &[Slot], wants_statistics: bool) -> io::Result<Layered> {
+        self.settle(slots);
+        if self.filling.is_some() || !self.layout.pre_faulted.is_empty() || wants_statistics {
+            self.attempt(|this| this.tracee.run_to_new_thread());
+            tracing::debug!("the VMM starts its vCPUs");
+        }
+        self.finish(slots, wants_statistics)
+    }
+
+    /// Decides whether private memory is of any use, and tells the listener what the VM gets.
+    fn settle(&mut self, slots: &[Slot]) {
+        if slots.iter().any(|slot| slot.logs_dirty_pages) {
+            // KVM then maps only small pages, and logs each one that it maps writable, even for a read.
+            self.withhold_private_memory("the VMM tracks dirty pages");
+            self.attempt(Self::restore_default_advice);
+        } else if self.layered.gets_private_memory
+            && !self.layered.regions.iter().all(Region::is_aligned)
+        {
+            self.withhold_private_memory("guest memory is not aligned for huge pages");
+            self.attempt(Self::restore_default_advice);
+        }
+        if !self.layered.gets_private_memory && self.layout.fill.is_none() {
+            self.release_private_memory().or_log("take back what the VMM was given");
+        }
         if let Some(listener) = &self.layout.listener {
-            // Nobody has to be listening.
-            _ = listener.send((self.tracee.pid().cast_unsigned(), self.layered.regions.clone()));
+            (listener.0)(self.tracee.pid().cast_unsigned(), &self.layered);
         }
     }
 
-    fn finish(
-        mut self,
-        last: impl FnOnce(&mut Remote<'_>, &mut Layered) -> io::Result<()>,
-    ) -> io::Result<Layered> {
-        let mut remote = Remote::enter(&mut self.tracee, self.scratch)?;
-        if let Some(filling) = self.filling {
-            let started = Instant::now();
-            let count = filling.finish(&mut remote, &self.layered.regions)?;
-            tracing::debug!(count, waited = ?started.elapsed(), "filled private huge pages");
-            self.layered.private_huge_pages = count;
+    /// Small pages and the kernel's readahead, as without us.
+    fn restore_default_advice(&mut self) -> io::Result<()> {
+        let calls = self.layered.regions.iter().flat_map(|&region| {
+            [libc::MADV_NOHUGEPAGE, libc::MADV_NORMAL].map(|it| advise(region, region.pages, it))
+        });
+        Remote::enter(&mut self.tracee)?.attempt(&Vec::from_iter(calls)).map(drop)
+    }
+
+    fn release_private_memory(&mut self) -> io::Result<()> {
+        let descriptors = self.locked.drain(..).chain(self.packed.take());
+        let closes: Vec<_> = descriptors.map(Call::close).collect();
+        if closes.is_empty() {
+            return Ok(());
         }
-        remote.run(self.packed.map(Call::close).as_slice())?;
-        last(&mut remote, &mut self.layered)?;
-        remote.leave()?;
+        let mut remote = Remote::enter(&mut self.tracee)?;
+        if let Some(filling) = self.filling.take() {
+            filling.cancel(&mut remote)?;
+        }
+        remote.attempt(&closes).map(drop)
+    }
+
+    fn finish(mut self, slots: &[Slot], wants_statistics: bool) -> io::Result<Layered> {
+        self.attempt(|this| {
+            let Self { tracee, layout, layered, filling, .. } = this;
+            if let Some(filling) = filling.take() {
+                let started = Instant::now();
+                let count = filling.finish(&mut Remote::enter(tracee)?, &layered.regions)?;
+                tracing::debug!(count, waited = ?started.elapsed(), "filled private huge pages");
+                layered.private_huge_pages = count;
+            }
+            if !layout.pre_faulted.is_empty() && !slots.is_empty() {
+                let started = Instant::now();
+                let pages = kvm::pre_fault(&mut Remote::enter(tracee)?, slots, &layout.pre_faulted);
+                tracing::debug!(?pages, took = ?started.elapsed(), "filled KVM's tables");
+            }
+            if wants_statistics {
+                layered.statistics = Some(kvm::statistics(&mut Remote::enter(tracee)?)?);
+            }
+            Ok(())
+        });
         self.layered.cost.attached = self.tracee.detach()?;
         Ok(self.layered)
+    }
+
+    /// Runs one step, unless an earlier one has failed.
+    fn attempt(&mut self, step: impl FnOnce(&mut Self) -> io::Result<()>) {
+        if !self.has_failed
+            && let Err(error) = step(self)
+        {
+            self.has_failed = true;
+            self.withhold_all(&format!("the VMM's memory cannot be layered: {error}"));
+        }
+    }
+
+    fn withhold_private_memory(&mut self, reason: &str) {
+        tracing::debug!(reason, "the VM gets no memory ahead of its writes");
+        let fill = self.layout.fill.iter();
+        self.layered.left_in_place.extend(fill.flat_map(|fill| &fill.chunks));
+        self.layered.gets_private_memory = false;
+        self.layered.withheld = Some(reason.into());
+        self.layout.to_mut().drop_private_memory();
+    }
+
+    fn withhold_all(&mut self, reason: &str) {
+        self.withhold_private_memory(reason);
+        let pieces = self.layout.packed.iter().flat_map(|(_, pieces)| pieces);
+        self.layered.left_in_place.extend(pieces.map(|piece| piece.pages));
+        self.layout.to_mut().make_frugal();
     }
 }
 
@@ -178,28 +325,21 @@ pub(super) fn map(region: Region, pages: PageRange, source: Option<(RawFd, u64)>
     Call::new(libc::SYS_mmap, [address, pages.bytes(), access, flags, word(fd), page * PAGE_SIZE])
 }
 
-fn calls(
-    step: Step,
-    mapping: FileMapping,
-    packed: Option<RawFd>,
-    has_huge_pages: bool,
-) -> Vec<Call> {
+pub(super) fn advise(region: Region, pages: PageRange, advice: i32) -> Call {
+    Call::new(libc::SYS_madvise, [region.address_of(pages.start), pages.bytes(), word(advice)])
+}
+
+fn call(step: Step, mapping: FileMapping, packed: Option<RawFd>) -> Call {
     let FileMapping { region, descriptor } = mapping;
-    let advise = |pages: PageRange, advice: i32| {
-        Call::new(libc::SYS_madvise, [region.address_of(pages.start), pages.bytes(), word(advice)])
-    };
     match step {
-        Step::MapZeros(pages) => vec![map(region, pages, None)],
-        Step::MapMemoryFile(pages) => vec![map(region, pages, Some((descriptor, pages.start)))],
+        Step::MapZeros(pages) => map(region, pages, None),
+        Step::MapMemoryFile(pages) => map(region, pages, Some((descriptor, pages.start))),
         Step::MapPackedFile(piece) => {
-            vec![map(region, piece.pages, Some((packed.unwrap_or(-1), piece.at_page)))]
+            map(region, piece.pages, Some((packed.unwrap_or(-1), piece.at_page)))
         }
-        Step::DisableReadahead(pages) if has_huge_pages => {
-            vec![advise(pages, libc::MADV_RANDOM), advise(pages, libc::MADV_NOHUGEPAGE)]
-        }
-        Step::DisableReadahead(pages) => vec![advise(pages, libc::MADV_RANDOM)],
-        Step::EnableReadahead(pages) => vec![advise(pages, libc::MADV_NORMAL)],
-        Step::UseHugePages(pages) if has_huge_pages => vec![advise(pages, libc::MADV_HUGEPAGE)],
-        Step::UseHugePages(_) => Vec::new(),
+        Step::DisableReadahead(pages) => advise(region, pages, libc::MADV_RANDOM),
+        Step::EnableReadahead(pages) => advise(region, pages, libc::MADV_NORMAL),
+        Step::UseHugePages(pages) => advise(region, pages, libc::MADV_HUGEPAGE),
+        Step::UseSmallPages(pages) => advise(region, pages, libc::MADV_NOHUGEPAGE),
     }
 }

@@ -35,17 +35,16 @@ impl Tracee {
     /// Lets a Firecracker load as it would have, and detaches when it starts its vCPUs.
     pub(crate) fn take_statistics(mut self) -> io::Result<Statistics> {
         self.run_to_new_thread()?;
-        let mut remote = Remote::enter(&mut self, None)?;
-        let statistics = kvm::statistics(&mut remote)?;
-        remote.leave()?;
+        let statistics = kvm::statistics(&mut Remote::enter(&mut self)?)?;
         self.detach().map(|_| statistics)
     }
 
-    /// Makes `region` anonymous, and returns a new userfaultfd of the tracee.
+    /// Makes `region` anonymous, and returns a new userfaultfd of the tracee. After an error the
+    /// region may read as zeros, so the caller must end the process.
     pub(crate) fn userfaultfd_over(&mut self, region: Region) -> io::Result<OwnedFd> {
         let flags = (libc::O_CLOEXEC | libc::O_NONBLOCK) as u64;
         let device = crate::uffd::open_device();
-        let mut remote = Remote::enter(self, None)?;
+        let mut remote = Remote::enter(self)?;
         let device = device.or_log("open /dev/userfaultfd, so the system call is used");
         let device = remote.give(device.as_ref().map(AsFd::as_fd).as_slice())?.pop();
         let create = match device {
@@ -56,7 +55,6 @@ impl Tracee {
         let created = created.try_into().map_err(io::Error::other)?;
         let ours = remote.take(created)?;
         remote.run(&device.into_iter().chain([created]).map(Call::close).collect::<Vec<_>>())?;
-        remote.leave()?;
         Ok(ours)
     }
 }
@@ -72,14 +70,19 @@ pub fn is_allowed() -> bool {
         "2" => geteuid().is_root(),
         _ => true,
     };
-    // No process has id 0, so only a filter makes this fail in another way.
+    // No process has id 0, so only a filter makes these calls fail in another way.
     let may_trace =
         || ptrace::interrupt(0).is_err_and(|error| error.raw_os_error() == Some(libc::ESRCH));
     let may_take = || {
         let own = pidfd_open(getpid(), PidfdFlags::empty());
         own.is_ok_and(|own| pidfd_getfd(&own, own.as_raw_fd(), PidfdGetfdFlags::empty()).is_ok())
     };
-    let allowed = yama_allows && may_trace() && may_take();
+    let may_copy = || {
+        let is_missing = |error: io::Error| error.raw_os_error() == Some(libc::ESRCH);
+        ptrace::read_memory(0, 0, &mut [0]).is_err_and(is_missing)
+            && ptrace::write_memory(0, 0, &[0]).is_err_and(is_missing)
+    };
+    let allowed = yama_allows && may_trace() && may_copy() && may_take();
     if !allowed {
         tracing::debug!(yama_allows, "Yama or a seccomp filter forbids changing a VMM's mappings");
     }

@@ -5,16 +5,19 @@
 
 use std::io;
 use std::mem::offset_of;
+use std::ops::Range;
 use std::os::fd::{BorrowedFd, OwnedFd, RawFd};
 
-use quickthaw_prefetch::to_usize;
-use quickthaw_sys::{pidfd, ptrace};
+use quickthaw_prefetch::{PageRange, PageSet, to_usize};
+use quickthaw_sys::{OrLog, pidfd, procfs, ptrace};
 use rustix::io::Errno;
 use rustix::process::{PidfdGetfdFlags, pidfd_getfd};
 
-use super::tracee::{Borrowed, Call, Tracee, word};
+use super::tracee::{Call, Tracee, word};
+use crate::layout::Region;
+use crate::socket::send_with_descriptor;
 
-const ENTRY_BYTES: u64 = 7 * 8;
+pub const ENTRY_BYTES: u64 = 7 * 8;
 
 /// Only the pages that are used take memory.
 const SCRATCH_BYTES: u64 = 16 << 20;
@@ -32,40 +35,42 @@ pub struct Scratch {
 #[derive(Clone, Copy, Debug)]
 pub struct Table {
     pub address: u64,
-    calls: usize,
+    pub calls: usize,
 }
 
+impl Scratch {
+    pub fn unmap(self) -> Call {
+        Call::new(libc::SYS_munmap, [self.address, SCRATCH_BYTES])
+    }
+}
+
+/// A tracee that is at rest and has a scratch mapping. It keeps that until it is detached.
 pub struct Remote<'a> {
-    tracee: &'a mut Tracee,
-    thread: Borrowed,
-    scratch: Scratch,
+    pub tracee: &'a mut Tracee,
 }
 
 impl<'a> Remote<'a> {
-    /// `scratch` is what an earlier [`Self::pause`] has left in the tracee.
-    pub fn enter(tracee: &'a mut Tracee, scratch: Option<Scratch>) -> io::Result<Self> {
-        let thread = tracee.borrow()?;
-        if let Some(scratch) = scratch {
-            return Ok(Self { tracee, thread, scratch });
+    pub fn enter(tracee: &'a mut Tracee) -> io::Result<Self> {
+        tracee.borrow()?;
+        if tracee.scratch.is_none() {
+            let address = tracee.call(Call::map_anonymous(SCRATCH_BYTES))?;
+            tracee.scratch = Some(Scratch { address, used: 0 });
         }
-        let access = (libc::PROT_READ | libc::PROT_WRITE) as u64;
-        let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE) as u64;
-        let map = Call::new(libc::SYS_mmap, [0, SCRATCH_BYTES, access, flags, word(-1)]);
-        let address = tracee.call(&thread, map)?;
-        Ok(Self { tracee, thread, scratch: Scratch { address, used: 0 } })
+        Ok(Self { tracee })
     }
 
-    /// Restores the thread's registers, and leaves the scratch mapping for later.
-    pub fn pause(self) -> io::Result<Scratch> {
-        self.tracee.give_back(&self.thread)?;
-        Ok(self.scratch)
-    }
-
-    /// Removes the scratch mapping too. No other thread may still be running our code.
-    pub fn leave(self) -> io::Result<()> {
-        let unmap = Call::new(libc::SYS_munmap, [self.scratch.address, SCRATCH_BYTES]);
-        self.tracee.call(&self.thread, unmap)?;
-        self.pause().map(drop)
+    /// `mmap` with `MAP_FIXED` and `mremap` unmap their target first, and may fail after that. The VMM's
+    /// next mapping could land in such a hole, so it must not go on with one.
+    pub fn kill_unless_mapped(&self, region: Region) {
+        let pages = |it: &Range<u64>| PageRange::covering(it.start, it.end - it.start);
+        let is_whole = procfs::mapped_addresses(self.pid()).is_ok_and(|mapped| {
+            let wanted = PageRange::covering(region.address, region.pages.bytes());
+            mapped.iter().map(pages).collect::<PageSet>().gaps(wanted).next().is_none()
+        });
+        if !is_whole {
+            tracing::debug!(pid = self.pid(), "killing a VMM whose guest memory has a hole");
+            ptrace::signal(self.tracee.pid(), libc::SIGKILL).or_log("kill it");
+        }
     }
 
     pub fn pid(&self) -> u32 {
@@ -74,9 +79,10 @@ impl<'a> Remote<'a> {
 
     /// Copies `bytes` into the tracee, and returns their address.
     pub fn place(&mut self, bytes: &[u8]) -> io::Result<u64> {
-        let address = self.scratch.address + self.scratch.used;
-        self.scratch.used += (bytes.len() as u64).next_multiple_of(8);
-        if self.scratch.used > SCRATCH_BYTES {
+        let scratch = self.tracee.scratch.as_mut().expect("entering has made it");
+        let address = scratch.address + scratch.used;
+        scratch.used += (bytes.len() as u64).next_multiple_of(8);
+        if scratch.used > SCRATCH_BYTES {
             return Err(io::Error::other("the layout needs too many system calls"));
         }
         self.write(address, bytes).map(|()| address)
@@ -103,7 +109,7 @@ impl<'a> Remote<'a> {
         }
         let table = self.place_table(calls)?;
         let end = table.address + calls.len() as u64 * ENTRY_BYTES;
-        self.tracee.walk(&self.thread, [table.address, end])?;
+        self.tracee.walk([table.address, end])?;
         self.outcomes(table)
     }
 
@@ -123,9 +129,9 @@ impl<'a> Remote<'a> {
         Ok(pidfd_getfd(pidfd(self.pid())?, fd, PidfdGetfdFlags::empty())?)
     }
 
-    /// Passes `files` over a socket, which works whatever root and user the tracee has.
+    /// Passes `files` over a socket, which works whatever root and user the tracee has. After a failure
+    /// the tracee has no more descriptors than before.
     pub fn give(&mut self, files: &[BorrowedFd<'_>]) -> io::Result<Vec<RawFd>> {
-        const HEADER: usize = size_of::<libc::cmsghdr>();
         if files.is_empty() {
             return Ok(Vec::new());
         }
@@ -133,26 +139,40 @@ impl<'a> Remote<'a> {
         let kind = (libc::SOCK_DGRAM | libc::SOCK_CLOEXEC) as u64;
         self.run(&[Call::new(libc::SYS_socketpair, [libc::AF_UNIX as u64, kind, 0, ends])])?;
         let [sender, receiver] = [self.read_int(ends)?, self.read_int(ends + 4)?];
-        let socket = self.take(sender)?;
-
+        let sent = self.take(sender).and_then(|socket| {
+            files.iter().try_for_each(|&file| send_with_descriptor(&socket, &[], file).map(drop))
+        });
         let mut calls = Vec::new();
         let mut places = Vec::new();
-        for &file in files {
-            crate::socket::send_with_descriptor(&socket, &[], file)?;
-            // An invalid descriptor stays here if none arrives, so that nothing else gets mapped.
-            let control = self.place(&[0xff; HEADER + 8])?;
-            let mut message = [0; size_of::<libc::msghdr>()];
-            let mut set =
-                |at: usize, value: u64| message[at..at + 8].copy_from_slice(&value.to_ne_bytes());
-            set(offset_of!(libc::msghdr, msg_control), control);
-            set(offset_of!(libc::msghdr, msg_controllen), HEADER as u64 + 8);
-            let receive = [word(receiver), self.place(&message)?, libc::MSG_CMSG_CLOEXEC as u64];
-            calls.push(Call::new(libc::SYS_recvmsg, receive));
-            places.push(control + HEADER as u64);
+        for _ in 0..if sent.is_ok() { files.len() } else { 0 } {
+            let (call, place) = self.prepare_receipt(receiver)?;
+            calls.push(call);
+            places.push(place);
         }
         calls.extend([Call::close(sender), Call::close(receiver)]);
-        self.run(&calls)?;
-        places.into_iter().map(|place| self.read_int(place)).collect()
+        self.attempt(&calls)?;
+        sent?;
+        let mut given: Vec<_> =
+            places.into_iter().map(|place| self.read_int(place)).collect::<io::Result<_>>()?;
+        given.retain(|&fd| fd >= 0);
+        if given.len() < files.len() {
+            self.attempt(&Vec::from_iter(given.into_iter().map(Call::close)))?;
+            return Err(io::Error::other("the VMM could not receive a descriptor"));
+        }
+        Ok(given)
+    }
+
+    /// A `recvmsg` for one descriptor, and where its number will be. That stays -1 if none arrives.
+    fn prepare_receipt(&mut self, socket: RawFd) -> io::Result<(Call, u64)> {
+        const HEADER: usize = size_of::<libc::cmsghdr>();
+        let control = self.place(&[0xff; HEADER + 8])?;
+        let mut message = [0; size_of::<libc::msghdr>()];
+        let mut set =
+            |at: usize, value: u64| message[at..at + 8].copy_from_slice(&value.to_ne_bytes());
+        set(offset_of!(libc::msghdr, msg_control), control);
+        set(offset_of!(libc::msghdr, msg_controllen), HEADER as u64 + 8);
+        let arguments = [word(socket), self.place(&message)?, libc::MSG_CMSG_CLOEXEC as u64];
+        Ok((Call::new(libc::SYS_recvmsg, arguments), control + HEADER as u64))
     }
 
     pub fn read_int(&self, address: u64) -> io::Result<i32> {

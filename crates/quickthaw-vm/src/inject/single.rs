@@ -8,6 +8,7 @@ use std::io;
 
 use quickthaw_sys::OrLog;
 
+use super::layering::advise;
 use super::load::FileMapping;
 use super::remote::Remote;
 use super::tracee::{Call, Tracee, word};
@@ -32,11 +33,11 @@ impl SinglePages {
         let mut this = Self::default();
         let mut next = Some(first);
         while let Some(mapping @ FileMapping { region, .. }) = next {
-            let mut remote = Remote::enter(tracee, None)?;
-            let advice = [region.address, region.pages.bytes(), word(libc::MADV_NOHUGEPAGE)];
-            remote.attempt(&[Call::new(libc::SYS_madvise, advice)])?[0].or_log("forbid huge pages");
+            let mut remote = Remote::enter(tracee)?;
+            let advice = advise(region, region.pages, libc::MADV_NOHUGEPAGE);
+            remote.attempt(&[advice])?[0].or_log("forbid huge pages");
             this.refusal = this.register(&mut remote, region)?.err().or(this.refusal);
-            remote.leave()?;
+            tracee.remove_scratch()?;
             this.regions.push(region);
             next = tracee.run_to_next_mapping(mapping, pages)?;
         }

@@ -7,6 +7,7 @@ use quickthaw_sys::OrLog;
 use quickthaw_sys::ptrace::{self, Registers, Stop, Tid, Until};
 use rustix::io::Errno;
 
+use super::remote::Scratch;
 use super::stub::{STOP_SIGNAL, Stub};
 
 const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
@@ -36,6 +37,13 @@ impl Call {
         Self::new(libc::SYS_close, [word(fd)])
     }
 
+    /// Private memory at any address, which takes pages only where it is touched.
+    pub fn map_anonymous(bytes: u64) -> Self {
+        let access = word(libc::PROT_READ | libc::PROT_WRITE);
+        let flags = word(libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE);
+        Self::new(libc::SYS_mmap, [0, bytes, access, flags, word(-1)])
+    }
+
     /// Splits a raw return value into a result and an error number.
     pub fn outcome(raw: u64) -> Result<u64, Errno> {
         match i32::try_from(raw.wrapping_neg()) {
@@ -52,20 +60,30 @@ pub enum CallStop {
     Leaving(Call, Result<u64, Errno>),
     /// It has become another program.
     Executed,
+    /// It has made a thread.
+    Cloned,
 }
 
-/// Dropping it without [`Self::detach`] kills the process, whose memory may be half changed by a call
-/// that failed. If this process dies, that one goes on: each batch of calls leaves its memory right.
+/// Dropping it detaches, and the process goes on. So it does if this process dies: no batch of calls
+/// changes a byte of its memory.
 #[derive(Debug)]
 pub struct Tracee {
     pid: Tid,
+    /// `None` once it is let go.
     attached_at: Option<Instant>,
     /// The call that the thread has entered and not yet left.
     inside: Option<Call>,
     /// Whether it stands in the middle of a call, where its registers cannot be changed.
     is_at_event: bool,
     is_running: bool,
+    /// Set from the first call that it makes for us, until it runs its own code again.
+    borrowed: Option<Borrowed>,
     stub: Option<Stub>,
+    pub(super) scratch: Option<Scratch>,
+    /// Whether threads of ours may still be using the stub and the scratch mapping.
+    pub(super) has_readers: bool,
+    /// Whether it has made a thread that [`Self::run_to_new_thread`] has yet to report.
+    pub(super) has_new_thread: bool,
     /// Signals that arrived while the thread ran our code.
     withheld: Vec<i32>,
 }
@@ -75,27 +93,43 @@ impl Tracee {
     pub fn attach(pid: u32) -> io::Result<Self> {
         let pid = pid.cast_signed();
         let attached_at = Some(Instant::now());
+        // A tracer that a seccomp filter keeps from waiting could stop the thread and never let it go.
+        if let Err(error) = ptrace::wait(Tid::MAX)
+            && error.raw_os_error() != Some(libc::ECHILD)
+        {
+            return Err(error);
+        }
         ptrace::seize(pid, EVENTS)?;
         let mut tracee = Self {
             pid,
             attached_at,
             inside: None,
             is_at_event: false,
-            is_running: false,
+            is_running: true,
+            borrowed: None,
             stub: None,
+            scratch: None,
+            has_readers: false,
+            has_new_thread: false,
             withheld: Vec::new(),
         };
-        ptrace::interrupt(pid)?;
+        tracee.interrupt()?;
+        Ok(tracee)
+    }
+
+    fn interrupt(&mut self) -> io::Result<()> {
+        ptrace::interrupt(self.pid)?;
         loop {
-            match tracee.wait()? {
+            match self.wait()? {
                 // Any stop answers the interruption, so it has to be asked for again.
                 Stop::Signal(signal) => {
-                    ptrace::interrupt(pid)?;
-                    ptrace::run(pid, Until::Signal, Some(signal))?;
+                    ptrace::interrupt(self.pid)?;
+                    ptrace::run(self.pid, Until::Signal, Some(signal))?;
                 }
                 stop => {
-                    tracee.is_at_event = matches!(stop, Stop::Cloned | Stop::Executed);
-                    return Ok(tracee);
+                    self.is_at_event = matches!(stop, Stop::Cloned | Stop::Executed);
+                    self.is_running = false;
+                    return Ok(());
                 }
             }
         }
@@ -105,19 +139,56 @@ impl Tracee {
         self.pid
     }
 
-    /// Lets the process go on by itself. Returns how long we were attached.
+    /// Lets the process go on by itself. Returns how long we were attached, or that it has ended.
     pub fn detach(mut self) -> io::Result<Duration> {
-        self.stub.take().map_or(Ok(()), |stub| stub.remove(self.pid))?;
-        ptrace::detach(self.pid)?;
-        let attached_at = self.attached_at.take();
-        self.withheld.iter().try_for_each(|&signal| ptrace::signal(self.pid, signal))?;
-        let attached = attached_at.map(|at| at.elapsed()).unwrap_or_default();
+        self.let_go()
+    }
+
+    fn let_go(&mut self) -> io::Result<Duration> {
+        let Some(attached_at) = self.attached_at.take() else { return Ok(Duration::ZERO) };
+        if self.is_running {
+            self.interrupt().or_log("stop the VMM to detach from it");
+        }
+        self.remove_scratch().or_log("remove the scratch mapping");
+        self.give_back().or_log("restore the thread's registers, so the stub does that");
+        if !self.has_readers
+            && self.borrowed.is_none()
+            && let Some(stub) = self.stub.take()
+        {
+            stub.remove(self.pid).or_log("remove the stub");
+        }
+        if ptrace::detach(self.pid).is_err() {
+            self.release_other_threads();
+            return Err(ended());
+        }
+        for &signal in &self.withheld {
+            ptrace::signal(self.pid, signal).or_log("pass a signal on");
+        }
+        let attached = attached_at.elapsed();
         tracing::debug!(pid = self.pid, ?attached, "detached from the VMM");
         Ok(attached)
     }
 
+    pub(super) fn remove_scratch(&mut self) -> io::Result<()> {
+        match self.scratch.take_if(|_| !self.has_readers) {
+            Some(scratch) => self.call(scratch.unmap()).map(drop),
+            None => Ok(()),
+        }
+    }
+
+    /// The end of a process is reported only after that of each thread which is still traced.
+    fn release_other_threads(&self) {
+        let entries = std::fs::read_dir(format!("/proc/{}/task", self.pid)).into_iter().flatten();
+        for thread in entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()) {
+            if thread != self.pid {
+                _ = release(thread);
+            }
+        }
+    }
+
     /// Runs the thread's own code until it enters or leaves a system call.
     pub(super) fn next_stop(&mut self) -> io::Result<CallStop> {
+        self.give_back()?;
         let mut deliver = None;
         let stop = loop {
             ptrace::run(self.pid, Until::SystemCall, deliver.take())?;
@@ -131,16 +202,18 @@ impl Tracee {
                     }
                 }
                 Stop::Executed => break CallStop::Executed,
+                Stop::Cloned => break CallStop::Cloned,
                 Stop::Signal(signal) => deliver = Some(signal),
                 _ => {}
             }
         };
-        self.is_at_event = matches!(stop, CallStop::Executed);
+        self.is_at_event = matches!(stop, CallStop::Executed | CallStop::Cloned);
         Ok(stop)
     }
 
     /// The first half of [`Self::run_freely`], for a caller that has work to do meanwhile.
     pub(crate) fn run_on(&mut self) -> io::Result<()> {
+        self.give_back()?;
         self.inside = None;
         self.is_at_event = true;
         match std::mem::replace(&mut self.is_running, true) {
@@ -165,7 +238,11 @@ impl Tracee {
 
     /// Brings the thread to rest, so that it can run our calls.
     pub(super) fn borrow(&mut self) -> io::Result<Borrowed> {
+        if let Some(borrowed) = self.borrowed {
+            return Ok(borrowed);
+        }
         if std::mem::take(&mut self.is_at_event) {
+            self.inside = None;
             ptrace::run(self.pid, Until::SystemCall, None)?;
             self.wait()?;
         }
@@ -184,51 +261,75 @@ impl Tracee {
         let stub = self.stub.take().map_or_else(|| Stub::install(self.pid), Ok)?;
         let stub = self.stub.insert(stub);
         stub.save(self.pid, &resume)?;
+        let (call, walk, end) = (stub.call(), stub.walk(), stub.stopped());
+        let blocked = ptrace::signal_mask(self.pid)?;
+        let borrowed = *self.borrowed.insert(Borrowed { resume, blocked, call, walk, end });
         // The threads that our calls make need not wait for us.
         ptrace::set_options(self.pid, 0)?;
         // Every signal is blocked while a thread is being made.
-        let blocked = ptrace::signal_mask(self.pid)?;
         ptrace::set_signal_mask(self.pid, blocked & !(1 << (STOP_SIGNAL - 1)))?;
-        Ok(Borrowed { resume, blocked, call: stub.call(), walk: stub.walk(), end: stub.stopped() })
+        Ok(borrowed)
     }
 
-    pub(super) fn call(&mut self, thread: &Borrowed, call: Call) -> io::Result<u64> {
+    /// Makes one call, which needs no scratch mapping.
+    pub(super) fn call(&mut self, call: Call) -> io::Result<u64> {
+        let thread = self.borrow()?;
         let [rdi, rsi, rdx, r10, r8, r9] = call.arguments;
         let (rip, rax) = (thread.call, call.number.cast_unsigned());
         let start = Registers { rip, rax, rdi, rsi, rdx, r10, r8, r9, ..thread.resume };
-        Ok(Call::outcome(self.run_stub(thread, start)?.rbx)?)
+        // The first call shows whether a seccomp filter lets the stub stop itself.
+        let until = if call.number == libc::SYS_mmap { Until::SystemCall } else { Until::Signal };
+        Ok(Call::outcome(self.run_stub(thread, start, until)?.rbx)?)
     }
 
     /// Makes the calls in the table between two addresses.
-    pub(super) fn walk(&mut self, thread: &Borrowed, [rbx, rbp]: [u64; 2]) -> io::Result<()> {
-        self.run_stub(thread, Registers { rip: thread.walk, rbx, rbp, ..thread.resume }).map(drop)
+    pub(super) fn walk(&mut self, [rbx, rbp]: [u64; 2]) -> io::Result<()> {
+        let thread = self.borrow()?;
+        let start = Registers { rip: thread.walk, rbx, rbp, ..thread.resume };
+        self.run_stub(thread, start, Until::Signal).map(drop)
     }
 
-    pub(super) fn give_back(&mut self, thread: &Borrowed) -> io::Result<()> {
+    fn give_back(&mut self) -> io::Result<()> {
+        let Some(thread) = self.borrowed else { return Ok(()) };
         ptrace::set_registers(self.pid, thread.resume)?;
-        ptrace::set_options(self.pid, EVENTS)?;
-        ptrace::set_signal_mask(self.pid, thread.blocked)
+        self.borrowed = None;
+        ptrace::set_signal_mask(self.pid, thread.blocked)?;
+        ptrace::set_options(self.pid, EVENTS)
     }
 
-    fn run_stub(&mut self, thread: &Borrowed, start: Registers) -> io::Result<Registers> {
+    fn run_stub(
+        &mut self,
+        thread: Borrowed,
+        start: Registers,
+        until: Until,
+    ) -> io::Result<Registers> {
         ptrace::set_registers(self.pid, start)?;
+        let mut entered = None;
         loop {
-            ptrace::run(self.pid, Until::Signal, None)?;
-            let Stop::Signal(signal) = self.wait()? else { continue };
-            let now = ptrace::registers(self.pid)?;
-            match signal {
-                STOP_SIGNAL if now.rip == thread.end => return Ok(now),
-                libc::SIGSEGV | libc::SIGILL | libc::SIGSYS => {
+            ptrace::run(self.pid, until, None)?;
+            match self.wait()? {
+                Stop::Entering { number, .. } => entered = Some(number),
+                Stop::Returning { result: ..0 } if entered == Some(libc::SYS_tkill) => {
+                    return Err(io::Error::other("the VMM may not call tkill"));
+                }
+                Stop::Signal(signal @ (libc::SIGSEGV | libc::SIGILL | libc::SIGSYS)) => {
                     let reason = format!("an injected call raised signal {signal}");
                     return Err(io::Error::other(reason));
                 }
-                _ => self.withheld.push(signal),
+                Stop::Signal(signal) => {
+                    let now = ptrace::registers(self.pid)?;
+                    if signal == STOP_SIGNAL && now.rip == thread.end {
+                        return Ok(now);
+                    }
+                    self.withheld.push(signal);
+                }
+                _ => {}
             }
         }
     }
 
     /// Each new thread is traced too, and is let go at once.
-    fn wait(&self) -> io::Result<Stop> {
+    fn wait(&mut self) -> io::Result<Stop> {
         // If the process is killed just then, its end is reported only after that thread's.
         while let thread = ptrace::peek()?
             && thread != self.pid
@@ -242,7 +343,11 @@ impl Tracee {
                 _ = release(ptrace::new_thread(self.pid)?);
                 Ok(Stop::Cloned)
             }
-            Stop::Ended => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the process ended")),
+            Stop::Ended => {
+                // Its id may pass to another process now, whose memory must not be written.
+                self.borrowed = None;
+                Err(ended())
+            }
             stop => Ok(stop),
         }
     }
@@ -259,25 +364,18 @@ fn release(thread: Tid) -> io::Result<()> {
     Ok(())
 }
 
+fn ended() -> io::Error {
+    io::Error::new(io::ErrorKind::UnexpectedEof, "the process ended")
+}
+
 impl Drop for Tracee {
     fn drop(&mut self) {
-        // While it is still our tracee, its id cannot have passed to another process.
-        if self.attached_at.is_some() && ptrace::interrupt(self.pid).is_ok() {
-            tracing::debug!(pid = self.pid, "killing a VMM whose memory may be half changed");
-            ptrace::signal(self.pid, libc::SIGKILL).or_log("kill it");
-            let threads = std::fs::read_dir(format!("/proc/{}/task", self.pid));
-            let ids = threads.into_iter().flatten().flatten();
-            for thread in ids.filter_map(|entry| entry.file_name().to_str()?.parse().ok()) {
-                if thread != self.pid {
-                    _ = release(thread);
-                }
-            }
-        }
+        self.let_go().or_log("detach from the VMM");
     }
 }
 
-/// Proof that the thread is at rest, and what it needs to go on afterwards.
-#[derive(Debug)]
+/// What a thread that runs our calls needs to go on afterwards.
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Borrowed {
     resume: Registers,
     blocked: u64,

@@ -62,7 +62,7 @@ fn firecracker_1_16_guests_take_fewer_faults_with_each_technique() {
         assert_eq!(play(&*thawed.restored.vm), expected);
         let layered = &thawed.restored.layered;
         let faults = layered.statistics.as_ref().unwrap().get("pf_taken").unwrap();
-        eprintln!("{strategy}: {faults} faults, {:?}", layered.cost);
+        eprintln!("{strategy}: {faults} faults, {layered:?}");
         faults
     };
     let [unweighed, weighed] = ["auto,weigh=off", "auto,pre-fault=off"].map(faults);

@@ -9,6 +9,7 @@ mod faults;
 mod jailer;
 mod learner;
 mod learning;
+mod limits;
 mod mishaps;
 mod orchestrator;
 mod releases;

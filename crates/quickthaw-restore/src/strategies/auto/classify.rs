@@ -36,7 +36,7 @@ pub struct Inputs<'a> {
 
 /// Each page comes from a private huge page, from a piece of the packed copy, from its place in the
 /// memory file, or is zero. All of this is hints: whatever it says, a page has the right bytes.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct MemoryMap {
     /// What to load, of every file.
     pub plan: Plan,

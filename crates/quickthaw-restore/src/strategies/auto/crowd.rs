@@ -13,7 +13,7 @@ use quickthaw_prefetch::cache::Residency;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::Pace;
 use quickthaw_prefetch::tuning::{BURST_TIME, EXTRA_PRIVATE_BYTES};
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
 use quickthaw_sys::{OrLog, open_direct, path_of, range_locks};
 use quickthaw_vm::layout::Fill;
 
@@ -24,15 +24,16 @@ use crate::snapshot::Snapshot;
 const RUNNING: Range<i64> = 1 << 60..2 << 60;
 const FASTEST: Range<i64> = 2 << 60..3 << 60;
 
-/// The clone's map, and how its private huge pages are filled. `must_share` overrides the choice.
+/// The maps that the clone may have, the best first, and a [`Fill`] that still lacks its chunks.
+/// `must_share` overrides the choice.
 pub fn admit(
     snapshot: &Snapshot,
     Prepared { alone, sharing, disk, .. }: Prepared,
     must_share: Option<bool>,
     budget: u64,
-) -> io::Result<(MemoryMap, Option<Fill>)> {
+) -> io::Result<(MemoryMap, Option<MemoryMap>, Option<Fill>)> {
     if alone.estimate.is_none() {
-        return Ok((alone, None));
+        return Ok((alone, None, None));
     }
     // Direct reads cost no copy and no second page. But what is cached need not be read at all.
     let path = path_of(&snapshot.files.memory);
@@ -50,13 +51,14 @@ pub fn admit(
         }
         has_room
     };
-    let sharing = sharing.filter(|sharing| must_share.unwrap_or_else(|| !has_room(sharing)));
-    let map = sharing.unwrap_or(alone);
+    let (first, second) = match sharing {
+        Some(sharing) if must_share.unwrap_or_else(|| !has_room(&sharing)) => (sharing, None),
+        sharing => (alone, sharing),
+    };
 
-    let chunks = map.private_huge.clone();
     let threads = Pace::for_disk(&disk).threads;
     let skipped = zeros_to_skip(snapshot, &disk)?;
-    Ok((map, Some(Fill { file: Arc::new(file), chunks, skipped, threads })))
+    Ok((first, second, Some(Fill { file: Arc::new(file), chunks: Vec::new(), skipped, threads })))
 }
 
 /// Holes cost no reading. In a file without them, a run of zeros is worth one more request if the disk
@@ -84,17 +86,18 @@ fn are_cached(snapshot: &Snapshot, chunks: &[PageRange]) -> bool {
 /// Whether there is room for a clone with `extra_bytes`. Either way, `memory` now holds its place.
 fn join(memory: &File, extra_bytes: u64) -> io::Result<bool> {
     let number = i64::from_ne_bytes(quickthaw_sys::random()) & (FASTEST.end - FASTEST.start - 1);
+    let own_byte = |kind: Range<i64>| kind.start + number..kind.start + number + 1;
     // Locking comes first, so that two clones that start at once cannot both miss the other.
-    range_locks::share(memory, RUNNING.start + number)?;
-    let room = EXTRA_PRIVATE_BYTES / extra_bytes.max(1);
+    range_locks::share(memory, own_byte(RUNNING))?;
+    let room = to_usize(EXTRA_PRIVATE_BYTES / extra_bytes.max(1));
     if room == 0 {
         std::thread::sleep(BURST_TIME);
-        return Ok(range_locks::count_others(memory, RUNNING, 1)? == 0);
+        return Ok(range_locks::others(memory, RUNNING, 1)?.is_empty());
     }
-    range_locks::share(memory, FASTEST.start + number)?;
-    let has_room = range_locks::count_others(memory, FASTEST, room)? < room;
+    range_locks::share(memory, own_byte(FASTEST))?;
+    let has_room = range_locks::others(memory, FASTEST, room)?.len() < room;
     if !has_room {
-        range_locks::release(memory, FASTEST.start + number)?;
+        range_locks::release(memory, own_byte(FASTEST))?;
     }
     Ok(has_room)
 }

@@ -1,10 +1,10 @@
 //! What a restore with `auto` would do now, each decision with its reason.
 
-use quickthaw_prefetch::budget::memory_budget;
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::plan::Method;
 use quickthaw_prefetch::tuning::EXTRA_PRIVATE_BYTES;
 use quickthaw_sys::OrLog;
+use quickthaw_sys::limits::memory_budget;
 use quickthaw_vm::inject;
 
 use super::choice::{Choice, costs_of};

@@ -2,7 +2,8 @@
 //!
 //! Under KVM, [`weigh`] chooses between huge and small pages, shared and private, by their prices.
 //! Elsewhere faults are cheap, and only long runs of the working set are read as huge folios. Either
-//! way [`classify`] turns that into a map of memory, which is stored, and made a recipe here.
+//! way [`classify`] turns that into a map of memory, which is stored. Each restore then asks
+//! [`crowd`] and [`spending`] how much of that map this clone may have, and makes a recipe of it here.
 
 mod choice;
 mod classify;
@@ -12,18 +13,20 @@ mod placement;
 mod planning;
 mod prepared;
 mod settings;
+mod spending;
 mod tiers;
 mod weigh;
 
 use std::fs::File;
 
-use quickthaw_prefetch::budget::memory_budget;
 use quickthaw_prefetch::loader::{Pace, readahead};
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::{PageRange, follow};
+use quickthaw_prefetch::{PageRange, PageSet, follow};
+use quickthaw_sys::limits::Limits;
 use quickthaw_sys::open_regular;
-use quickthaw_vm::Memory;
-use quickthaw_vm::layout::Layout;
+use quickthaw_vm::claim::Allowance;
+use quickthaw_vm::layout::{Fill, Layout};
+use quickthaw_vm::{Memory, inject};
 
 pub use self::choice::Choice;
 use self::choice::{costs_of, packed_path};
@@ -32,6 +35,7 @@ use self::crowd::admit;
 use self::planning::{Planned, work_out};
 use self::prepared::Prepared;
 pub use self::settings::AutoSettings;
+use self::spending::{Granted, grant};
 use super::definition::Definition;
 use super::settings::{Setting, Settings};
 use crate::error::Result;
@@ -75,17 +79,7 @@ impl Definition for Auto {
 
     fn recipe(&self, snapshot: &Snapshot, settings: &Settings) -> Result<Recipe> {
         read_small_files_ahead(snapshot);
-        let settings = AutoSettings::from(settings);
-        let budget = memory_budget();
-        let mut warnings = Vec::new();
-        let planned = match Planned::stored(snapshot, settings, budget) {
-            Some(planned) => planned,
-            None => match snapshot.profile(Recording::Exact) {
-                Ok(profile) => Planned::anew(snapshot, &profile, settings, budget, &mut warnings)?,
-                Err(error) => return Ok(Recipe::fallback(&error)),
-            },
-        };
-        to_recipe(snapshot, settings, planned, budget, warnings)
+        Ok(recipe(snapshot, None, settings.into()))
     }
 
     fn recipe_from(
@@ -94,11 +88,34 @@ impl Definition for Auto {
         profile: &Profile,
         settings: &Settings,
     ) -> Result<Recipe> {
-        let settings = AutoSettings::from(settings);
-        let budget = memory_budget();
-        let mut warnings = Vec::new();
-        let planned = Planned::anew(snapshot, profile, settings, budget, &mut warnings)?;
-        to_recipe(snapshot, settings, planned, budget, warnings)
+        Ok(recipe(snapshot, Some(profile), settings.into()))
+    }
+}
+
+/// Plans for this process's limits. The VMM's own are checked when the layout is applied. Whatever
+/// fails here, the restore goes on as a stock one.
+fn recipe(snapshot: &Snapshot, profile: Option<&Profile>, settings: AutoSettings) -> Recipe {
+    let room = Limits::own().memory();
+    let budget = room.prefetch_budget();
+    let is_short = !room.holds_guest(snapshot.memory_seal.stamp.size);
+    let settings = if is_short { settings.frugal() } else { settings };
+
+    let mut warnings = Vec::new();
+    let mut anew =
+        |profile: &Profile| Planned::anew(snapshot, profile, settings, budget, &mut warnings);
+    let planned = if let Some(profile) = profile {
+        anew(profile)
+    } else if let Some(stored) = Planned::stored(snapshot, settings, budget) {
+        Ok(stored)
+    } else {
+        match snapshot.profile(Recording::Exact) {
+            Ok(profile) => anew(&profile),
+            Err(error) => return Recipe::fallback(&error),
+        }
+    };
+    match planned.and_then(|planned| to_recipe(snapshot, settings, planned, budget, is_short)) {
+        Ok(recipe) => Recipe { warnings, ..recipe },
+        Err(error) => Recipe::fallback(&error),
     }
 }
 
@@ -107,23 +124,42 @@ fn to_recipe(
     settings: AutoSettings,
     Planned { maps, packed }: Planned,
     budget: u64,
-    warnings: Vec<String>,
+    is_short: bool,
 ) -> Result<Recipe> {
+    let memory = &snapshot.memory_seal;
     let disk = maps.disk;
-    let (map, fill) = admit(snapshot, maps, settings.share, budget)?;
+    let (first, second, fill) = admit(snapshot, maps, settings.share, budget)?;
+    let file_backed =
+        settings.regions.then(|| mapped_from_file(&memory.nonzero, first.estimate.is_some()));
+    let stored_pieces = packed.as_ref().map_or(&[][..], |packed| &packed.pieces);
+    let zeros =
+        file_backed.iter().flat_map(|set| set.gaps(memory.all_pages())).collect::<PageSet>();
+    let zeros = zeros.difference(&stored_pieces.iter().map(|piece| piece.pages).collect());
+
+    // The VMM holds the claim, so there is none where it cannot be given a descriptor.
+    let allowance = inject::is_allowed().then(Allowance::of_host);
+    let Granted { map, huge_zeros, claim, is_refused } =
+        grant(first, second, &zeros, allowance.as_ref());
+    let withheld = match allowance {
+        _ if is_short => Some(Layout::MEMORY_IS_SHORT),
+        None => Some("this host forbids ptrace, or passing descriptors to the VMM"),
+        Some(_) if is_refused => Some("the host's VMs hold all the private memory that they may"),
+        Some(_) => None,
+    };
     tracing::debug!(
         packed = packed.is_some(),
         budget,
         cut_bytes = map.cut_bytes,
         private_huge_pages = map.private_huge.len(),
         private_bytes = map.private_bytes(),
+        withheld,
         estimate = ?map.estimate,
         %disk,
         "planned the restore"
     );
 
     let sources = snapshot.sources(packed.as_ref().map(|packed| &packed.file))?;
-    let packed = packed.map(|packed| (packed.file, map.mapped(&packed.pieces)));
+    let pieces = map.mapped(stored_pieces);
     let follow = (settings.follow && !map.misses_read_folios).then(|| follow::Target {
         source: sources.own[MEMORY].clone(),
         followed: map.followed,
@@ -131,25 +167,33 @@ fn to_recipe(
         disk,
         budget: budget.saturating_sub(map.plan.bytes()),
     });
-    let pieces = packed.as_ref().map_or(Vec::new(), |(_, pieces)| pieces.clone());
+    let mut layout = Layout {
+        file_backed,
+        packed: packed.map(|packed| (packed.file, pieces.clone())),
+        no_readahead: follow.is_some() || map.misses_read_folios,
+        huge: map.huge,
+        huge_zeros: Some(huge_zeros),
+        streamed: map.streamed,
+        fill: fill.map(|fill| Fill { chunks: map.private_huge, ..fill }),
+        pre_faulted: map.pre_faulted,
+        claim,
+        guest_bytes: memory.stamp.size,
+        withheld: withheld.map(String::from),
+        listener: None,
+    };
+    if is_short {
+        layout.make_frugal();
+    } else if allowance.is_none() {
+        layout.drop_private_memory();
+    }
     let packed_id = snapshot.packed_id();
     let pace = Pace::for_plan(&disk, &map.plan);
-    let regions = || mapped_from_file(&snapshot.memory_seal.nonzero, map.estimate.is_some());
     Ok(Recipe {
-        memory: Memory::PreferLayered(Layout {
-            file_backed: settings.regions.then(regions),
-            packed,
-            no_readahead: follow.is_some() || map.misses_read_folios,
-            huge: map.huge,
-            streamed: map.streamed,
-            fill,
-            pre_faulted: map.pre_faulted,
-            listener: None,
-        }),
+        memory: Memory::PreferLayered(layout),
         load: Some(Load { sources, plan: map.plan, pace }),
         follow,
         populate: map.faults.map(|faults| Populate { faults, packed_id, pieces }),
-        warnings,
+        warnings: Vec::new(),
     })
 }
 

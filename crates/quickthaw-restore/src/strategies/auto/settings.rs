@@ -64,6 +64,23 @@ impl AutoSettings {
         follow: true,
     };
 
+    /// The same without all that takes more memory than a stock VMM does. The profile's own pages are
+    /// still loaded, in place, and mapped ahead.
+    #[must_use]
+    pub fn frugal(self) -> Self {
+        Self {
+            packed: Some(false),
+            weigh: false,
+            huge_folios: false,
+            huge_zeros: false,
+            private_huge: false,
+            copy_ahead: false,
+            second_tier: false,
+            follow: false,
+            ..self
+        }
+    }
+
     pub(super) fn known() -> Vec<Setting> {
         FIELDS.iter().map(|&(name, ..)| Setting::Switch(name)).collect()
     }
