@@ -4,10 +4,11 @@ use std::path::Path;
 use std::time::Instant;
 
 use quickthaw_prefetch::seals::Seals;
-use quickthaw_sys::Observer;
+use quickthaw_sys::{Observer, OrLog};
 
 use crate::base::{self, Base};
 use crate::builder::{Builder, Guests};
+use crate::cache::InUse;
 use crate::container::Container;
 use crate::detect::{Detected, detect};
 use crate::error::if_present;
@@ -34,10 +35,14 @@ pub fn build(
     }
     let unpacked = seals.path("unpacked");
     let dir = as_dir(spec.source, &unpacked)?;
-    let built = match Container::find(dir)? {
-        Some(container) => build_container(&container, spec, cache, seals, observer)?,
-        None => build_function(dir, spec, cache, seals, guests, observer)?,
+    let container = Container::find(dir)?;
+    let in_use = InUse::begin(cache)?;
+    let built = match container {
+        Some(container) => build_container(&container, spec, cache, seals, observer),
+        None => build_function(dir, spec, cache, seals, guests, observer),
     };
+    in_use.end().or_log("collect the image cache");
+    let built = built?;
     if_present(fs_err::remove_dir_all(unpacked))?;
     Ok(built)
 }

@@ -1,14 +1,91 @@
 //! Things that are built once and shared by all functions.
 
+use std::fs::File;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::time::Instant;
+use std::time::{Duration, Instant, SystemTime};
 
 use quickthaw_prefetch::seals::{Depth, Seals};
 use quickthaw_sys::{OrLog, create_private_dir};
 use walkdir::WalkDir;
 
 use crate::error::{Result, if_present};
+
+/// The bound of the whole cache, in MB, and its default.
+const BOUND_VARIABLE: &str = "QUICKTHAW_CACHE_MB";
+const DEFAULT_BOUND_MB: u64 = 10_000;
+
+/// A collection looks at every file of the cache, so it is made at most this often.
+const COLLECT_EVERY: Duration = Duration::from_secs(600);
+
+/// Its mtime is that of the last collection.
+const COLLECTED: &str = "collected.lock";
+
+/// One build's use of the cache. Nothing is removed while any build holds one.
+#[derive(Debug)]
+pub struct InUse<'a> {
+    cache: &'a Path,
+    lock: File,
+}
+
+impl<'a> InUse<'a> {
+    pub fn begin(cache: &'a Path) -> io::Result<Self> {
+        create_private_dir(cache)?;
+        let lock = File::open(cache)?;
+        lock.lock_shared().map(|()| Self { cache, lock })
+    }
+
+    /// The last build to end keeps the cache within its bound.
+    pub fn end(self) -> io::Result<()> {
+        let given = std::env::var(BOUND_VARIABLE).ok();
+        let given = given.and_then(|text| text.parse().or_log("read the bound of the cache"));
+        self.end_within(given.unwrap_or(DEFAULT_BOUND_MB).saturating_mul(1_000_000))
+    }
+
+    fn end_within(self, bound: u64) -> io::Result<()> {
+        let stamp = self.cache.join(COLLECTED);
+        let age = stamp.metadata().and_then(|it| it.modified()).map(|at| at.elapsed());
+        self.lock.unlock()?;
+        if matches!(age, Ok(Ok(age)) if age < COLLECT_EVERY) || self.lock.try_lock().is_err() {
+            return Ok(());
+        }
+        File::create(stamp)?;
+        remove_least_used(self.cache, bound)
+    }
+}
+
+/// Functions keep what they have linked from an entry. The folders of pip and npm count as one each.
+fn remove_least_used(cache: &Path, bound: u64) -> io::Result<()> {
+    let mut entries = Vec::new();
+    for entry in fs_err::read_dir(cache)? {
+        let entry = entry?;
+        if !entry.file_type()?.is_dir() {
+            continue;
+        }
+        let lock = cache.join(format!("{}.lock", entry.file_name().display()));
+        let (mut used, mut bytes) = (SystemTime::UNIX_EPOCH, 0);
+        let files = WalkDir::new(entry.path()).into_iter().flatten().flat_map(|it| it.metadata());
+        // Each use of an entry truncates its lock file, which sets the mtime.
+        for metadata in files.chain(lock.metadata()) {
+            used = used.max(metadata.modified()?);
+            bytes += metadata.blocks() * 512;
+        }
+        entries.push((used, bytes, entry.path(), lock));
+    }
+    entries.sort_unstable();
+    let mut total: u64 = entries.iter().map(|(_, bytes, ..)| bytes).sum();
+    for (_, bytes, dir, lock) in entries {
+        if total <= bound {
+            break;
+        }
+        // An entry that is left half removed fails its seals, and is built again.
+        fs_err::remove_dir_all(dir)?;
+        if_present(fs_err::remove_file(lock))?;
+        total -= bytes;
+    }
+    Ok(())
+}
 
 /// The entry `name`, built by `build` if it is missing, unfinished or damaged.
 ///
@@ -114,6 +191,23 @@ mod tests {
         assert_eq!(contents("second"), "second");
         fs::remove_file(&program).unwrap();
         assert_eq!(contents("third"), "third");
+    }
+
+    #[test]
+    fn the_last_build_removes_the_least_recently_used_entries_over_the_bound() {
+        let cache = tempfile::tempdir().unwrap();
+        let [first, last] = [(); 2].map(|()| InUse::begin(cache.path()).unwrap());
+        for name in ["a-3.1", "b-3.1", "c-3.1", "a-3.1"] {
+            let build = |seals: &mut Seals| Ok(fs::write(seals.path("file"), [1; 1 << 20])?);
+            entry(cache.path(), name, build).unwrap();
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        let kept = || ["a-3.1", "b-3.1", "c-3.1"].map(|name| cache.path().join(name).exists());
+        first.end_within(0).unwrap();
+        assert_eq!(kept(), [true; 3]);
+        last.end_within(5 << 19).unwrap();
+        assert_eq!(kept(), [true, false, true]);
+        assert!(!cache.path().join("b-3.1.lock").exists());
     }
 
     #[test]
