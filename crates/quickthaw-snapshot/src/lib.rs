@@ -52,7 +52,7 @@ pub use self::learnt::inspect::Report;
 pub use self::restore::Attachment;
 pub use self::restore::by_hand::Recording;
 pub use self::restore::loading::Loading;
-pub use self::restore::outcome::{Action, Outcome};
+pub use self::restore::outcome::{Action, Got, Outcome};
 pub use self::restore::recorder::finish_recordings;
 pub use self::restore::uffd::{FaultMode, Served};
 pub use self::snapshot::Snapshot;

@@ -27,6 +27,8 @@ Environment:
   QUICKTHAW_REMOTE  A daemon to use in place of the local store
   QUICKTHAW_STORE   s3://BUCKET[/PREFIX], where a fleet shares its functions
   QUICKTHAW_JAIL    UID:GID, to run Firecracker under its jailer
+  QUICKTHAW_CACHE_MB, QUICKTHAW_LEARNT_MB
+                    The bounds of the builds' cache and of the toolkit's data [default: 10000]
   FIRECRACKER, JAILER, QEMU
                     The binaries to use in place of those on PATH
 

@@ -110,10 +110,9 @@ impl Learner {
         snapshot.decide(false)?;
         snapshot.decide(true)?;
         if self.backend == Backend::File {
-            folders::check_bound(snapshot)?;
             snapshot.write_packed_copy()?;
         }
-        Ok(())
+        folders::check_bound(snapshot)
     }
 }
 

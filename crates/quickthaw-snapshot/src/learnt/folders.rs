@@ -10,7 +10,6 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use quickthaw_restore::MEMORY;
 use quickthaw_sys::{
     OrLog, PrivateDir, envelope, locate_home, open_in, open_private_dir, open_regular,
 };
@@ -76,11 +75,9 @@ fn bound() -> u64 {
     given.unwrap_or(DEFAULT_BOUND_MB).saturating_mul(1_000_000)
 }
 
-/// Refuses a packed copy that would break the bound by itself, and so be collected at once.
+/// Fails for a folder that breaks the bound by itself, so that its copy is not built at each restore.
 pub(crate) fn check_bound(snapshot: &Snapshot) -> Result<()> {
-    let nonzero = snapshot.engine()?.memory_seal.nonzero;
-    let loading_set = snapshot.profile()?.pages_of(MEMORY).intersection(&nonzero);
-    match loading_set.bytes() > bound() {
+    match snapshot.key().dir().is_ok_and(|dir| stored_bytes(dir.name()) > bound()) {
         true => Err(Step::Build.failed(format_args!("it is larger than {BOUND_VARIABLE}"))),
         false => Ok(()),
     }

@@ -128,5 +128,6 @@ mod tests {
     #[test]
     fn version_1_opens() {
         assert_whole("v1/ledger", History::load(&path("v1/ledger")));
+        assert_whole("v1/last-restore", crate::Got::load(&path("v1/last-restore")));
     }
 }

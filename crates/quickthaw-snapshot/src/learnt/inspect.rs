@@ -5,10 +5,13 @@ use std::os::unix::fs::MetadataExt;
 use quickthaw_html::Page;
 use quickthaw_restore::Choice;
 use quickthaw_restore::sets::Sets;
+use quickthaw_sys::envelope::{self, Format};
 use serde::Serialize;
 
 use crate::error::During;
-use crate::{Result, Snapshot, Step};
+use crate::{Got, Result, Snapshot, Step};
+
+const LAST_RESTORE: &str = "last-restore";
 
 /// A snapshot's pages by kind. The four sets add up to `memory_bytes`.
 #[derive(Clone, Debug, Serialize)]
@@ -34,6 +37,8 @@ pub struct Report {
     pub optimized: bool,
     /// How a restore through an [`Attachment`](crate::Attachment) would go, with the reasons.
     pub plan: Vec<String>,
+    /// What the last VM that a learner loaded it for really got of that plan.
+    pub last_restore: Option<Got>,
     /// What the user should know, though nothing failed.
     pub warnings: Vec<String>,
     #[serde(skip)]
@@ -69,10 +74,22 @@ impl Snapshot {
             recorder: profile.map(|profile| profile.recorder),
             optimized,
             plan: Choice::of(&engine).map(|choice| choice.explain(&engine)).unwrap_or_default(),
+            last_restore: self.last_restore(),
             warnings: Vec::new(),
             title: self.memory_path.display().to_string(),
             sets,
         })
+    }
+
+    fn last_restore(&self) -> Option<Got> {
+        Got::load(&self.dir.path().ok()?.join(LAST_RESTORE)).ok()
+    }
+
+    pub(crate) fn note_last_restore(&self, got: &Got) -> Result<(), envelope::Error> {
+        match self.last_restore().as_ref() == Some(got) {
+            true => Ok(()),
+            false => self.dir.lock().map(|_lock| got.save(&self.dir.path()?.join(LAST_RESTORE)))?,
+        }
     }
 }
 

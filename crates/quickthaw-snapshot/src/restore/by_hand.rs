@@ -150,11 +150,16 @@ impl Recording {
         drop(marker);
         let mut run = run.finish().unwrap_or_default();
         if run.touches.is_empty() {
-            // A VM with the `Uffd` back end, or in another PID namespace, shows only in the page cache.
-            let cached = Residency::of(&snapshot.files.memory).and_then(|file| file.all());
-            let touch = |pages| Extent::touch(MEMORY, pages, Duration::ZERO);
-            run.touches = cached.during(Step::Record)?.iter().map(touch).collect();
             run.recorder = "mincore";
+        }
+        // Further VMs, and one with the `Uffd` back end, show only in the page cache. So does what a
+        // full snapshot has read, which is all of the file.
+        let cached = Residency::of(&snapshot.files.memory).and_then(|file| file.all());
+        let cached = cached.during(Step::Record)?;
+        if !run.saw_snapshot && cached.bytes() < snapshot.stamp()?.size {
+            let at_micros = run.touches.iter().map(|touch| touch.at_micros).max().unwrap_or(0);
+            let last = |pages| Extent { at_micros, ..Extent::touch(MEMORY, pages, Duration::ZERO) };
+            run.touches.extend(cached.iter().map(last));
         }
         let (_, failure) = interceptor.finish();
         if failure.is_some() || !has_joined {

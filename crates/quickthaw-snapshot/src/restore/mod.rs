@@ -128,7 +128,11 @@ impl Attachment {
             Err(error) => outcome.skip(error),
         }
         report(&outcome);
-        restored?.map_or(Ok(()), |(learner, _)| learner.build_and_collect())
+        let Some((learner, _)) = restored? else { return Ok(()) };
+        if mode == Mode::Learn && outcome.action == Action::Loaded {
+            learner.snapshot.note_last_restore(&outcome.got).or_log("note what the VM got");
+        }
+        learner.build_and_collect()
     }
 
     /// Returns the learner, which may have a build to do, and the loading if the VM still needs it.
@@ -173,9 +177,11 @@ impl Attachment {
             }
             let layered = stopped.map_layers(&layout)?;
             loading.helpers.watch(Some(pid));
-            outcome.private_huge_bytes = layered.private_huge_pages as u64 * 512 * PAGE_SIZE;
+            outcome.got.private_huge_bytes = layered.private_huge_pages as u64 * 512 * PAGE_SIZE;
             let pieces = layout.packed.iter().flat_map(|(_, pieces)| pieces);
-            outcome.packed_bytes = pieces.map(|piece| piece.pages.bytes()).sum();
+            let packed: PageSet = pieces.map(|piece| piece.pages).collect();
+            outcome.got.packed_bytes = packed.bytes();
+            outcome.got.withheld = layered.withheld;
             (layered.regions, 0, None)
         };
         if single.is_none() && (time.is_zero() || !learner.has_room()) {

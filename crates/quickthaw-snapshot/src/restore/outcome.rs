@@ -1,6 +1,7 @@
 //! What an operator is told about one restore.
 
-use serde::Serialize;
+use quickthaw_sys::envelope::Format;
+use serde::{Deserialize, Serialize};
 
 /// What Quickthaw did for a restore.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -16,6 +17,24 @@ pub enum Action {
     Loaded,
     /// The profile of a snapshot that it descends from was loaded.
     Inherited,
+}
+
+/// What a VM really got, which may be less than the plan has.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Got {
+    /// Filled before the guest ran, as private huge pages.
+    pub private_huge_bytes: u64,
+    /// Mapped from the packed copy.
+    pub packed_bytes: u64,
+    /// Why it got less than a VM with room to spare.
+    pub withheld: Option<String>,
+}
+
+impl Format for Got {
+    const NAME: &'static str = "last restore";
+    const MAGIC: [u8; 8] = *b"QTLASTVM";
+    const VERSION: u32 = 1;
 }
 
 /// How one restore went.
@@ -36,10 +55,9 @@ pub struct Outcome {
     pub missed_bytes: u64,
     /// Loaded and not touched. Unless this restore was recorded, that is judged by the profile.
     pub wasted_bytes: u64,
-    /// What the VM really got as private huge pages, which may be less than the plan has.
-    pub private_huge_bytes: u64,
-    /// What the VM really maps from the packed copy.
-    pub packed_bytes: u64,
+    /// What the VM really got of the plan.
+    #[serde(flatten)]
+    pub got: Got,
     /// What the user should know, such as why a recording is not exact.
     pub warnings: Vec<String>,
 }

@@ -82,6 +82,8 @@ pub struct Run {
     pub drives: Vec<PathBuf>,
     /// What the VMM had fetched from storage by the last scan that counted.
     pub read_bytes: u64,
+    /// Whether it ended because Firecracker took a snapshot.
+    pub saw_snapshot: bool,
     /// Why it is not exact.
     pub caveats: Vec<String>,
 }
@@ -219,7 +221,7 @@ fn scan(
         let new: PageSet = touches.iter().map(|touch| touch.pages).collect();
         if snapshots.may_have_read(new.bytes()) {
             tracing::debug!("leaving out the pages that Firecracker read to take a snapshot");
-            is_last = true;
+            (is_last, run.saw_snapshot) = (true, true);
             // A snapshot only reads, so the private copies are still the guest's doing.
             touches = match &source {
                 Source::PageTables(memory) => since(find(memory, Entry::is_private)),

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use self::files::Files;
-use self::summary::{rows, summarize, wait_for};
+use self::summary::{last_restore, rows, summarize, wait_for};
 use crate::output;
 
 /// Speed up Firecracker snapshots that another orchestrator makes and restores
@@ -66,10 +66,9 @@ impl Toolkit {
                     output::json(&report)?;
                 } else {
                     output::table(&rows(&report), 1..2)?;
-                    report
-                        .plan
-                        .iter()
-                        .try_for_each(|line| output::line(format_args!("- {line}")))?;
+                    for line in report.plan.iter().chain(&last_restore(&report)) {
+                        output::line(format_args!("- {line}"))?;
+                    }
                 }
             }
         }

@@ -38,6 +38,16 @@ pub fn rows(report: &Report) -> Vec<Vec<String>> {
     rows.map(|(label, value)| vec![label.into(), value]).collect()
 }
 
+pub fn last_restore(report: &Report) -> Option<String> {
+    let got = report.last_restore.as_ref()?;
+    let (huge, packed) = (megabytes(got.private_huge_bytes), megabytes(got.packed_bytes));
+    let reason =
+        got.withheld.as_ref().map_or(String::new(), |reason| format!(", because {reason}"));
+    Some(format!(
+        "the last VM got {huge} as private huge pages and {packed} from the packed copy{reason}"
+    ))
+}
+
 pub fn wait_for(loading: Loading) {
     let bytes = loading.bytes();
     let started = Instant::now();

@@ -1,6 +1,7 @@
 //! The guest's drives are recorded and loaded with its memory.
 
 use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 use std::process::Command;
 
 use quickthaw_prefetch::cache;
@@ -78,6 +79,32 @@ fn firecracker_drives_are_recorded_warm_and_loaded_cold() {
     evict();
     plain.toolkit("prefetch", &[]).ok();
     check("recorded and prefetched by hand", plain.restore(&[]));
+}
+
+#[test]
+#[ignore = "needs Firecracker and KVM"]
+fn firecracker_1_16_pmem_drives_are_recorded_from_the_page_tables() {
+    let learner = Learner::new();
+    let drive = make_drive(&learner.home);
+    let mut vm = Vm::start(&[]);
+    vm.call("PUT /pmem/data", json!({"id": "data", "path_on_host": drive}));
+    let plain = Plain::boot_bare(vm, "None");
+    let mut vm = learner.start(&plain);
+    let pid = vm.child.id();
+    eventually("it is watched", || procfs::tracer_of(procfs::thread_named(pid, "fc_api")?));
+    vm.ask(SAMPLE);
+    // The guest with no kernel cannot address the device, so the fault is taken for it.
+    let mappings = procfs::file_mappings(pid).unwrap();
+    let start = mappings.iter().find(|it| it.path.ends_with("drive")).unwrap().addresses.start;
+    let memory = File::open(format!("/proc/{pid}/mem")).unwrap();
+    memory.read_exact_at(&mut [0], start + (12 << 20)).unwrap();
+    assert_eq!(learner.end(vm)["warnings"], json!([]));
+
+    let file = File::open(&drive).unwrap();
+    cache::evict(&file).unwrap();
+    let _vm = learner.start(&plain);
+    let cached = cache::Residency::of(&file).unwrap();
+    eventually("the page is loaded", || cached.all().unwrap().contains(12 << 8).then_some(()));
 }
 
 #[test]

@@ -86,7 +86,7 @@ fn forbid_writes(plain: &Plain) {
     std::fs::set_permissions(&plain.memory, std::fs::Permissions::from_mode(0o444)).unwrap();
 }
 
-fn restore_in_jail(plain: &Plain, wrapper: &[&str]) -> (tempfile::TempDir, Vm) {
+pub fn restore_in_jail(plain: &Plain, wrapper: &[&str]) -> (tempfile::TempDir, Vm) {
     let base = tempfile::tempdir_in(scratch()).unwrap();
     let binary = quickthaw_sys::find_program(&firecracker()).unwrap();
     let root = base.path().join(binary.file_name().unwrap()).join("a/root");

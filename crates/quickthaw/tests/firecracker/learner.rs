@@ -29,6 +29,12 @@ impl Learner {
         self.words.iter().map(String::as_str).collect()
     }
 
+    /// The wrapper with more variables in its environment, and more options.
+    pub fn wrapper_with<'a>(&'a self, variables: &[&'a str], options: &[&'a str]) -> Vec<&'a str> {
+        let words = self.wrapper();
+        [&words[..1], variables, &words[1..words.len() - 1], options, &["--"]].concat()
+    }
+
     pub fn start(&self, plain: &Plain) -> Vm {
         plain.restore(&self.wrapper())
     }

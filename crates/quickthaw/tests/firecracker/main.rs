@@ -3,9 +3,11 @@
 //! `scripts/test firecracker` provides KVM and the guest, and runs these one at a time.
 #![allow(clippy::unwrap_used)]
 
+mod data;
 mod drives;
 mod exec;
 mod faults;
+mod habits;
 mod jailer;
 mod learner;
 mod learning;

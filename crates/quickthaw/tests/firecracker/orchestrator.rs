@@ -69,7 +69,7 @@ impl Vm {
         Self { console: BufReader::new(child.stdout.take().unwrap()), child, api: None, samples: 0 }
     }
 
-    fn try_call(&mut self, request: &str, body: Value) -> String {
+    pub fn try_call(&mut self, request: &str, body: Value) -> String {
         let body = body.to_string();
         let api = self.api.as_mut().unwrap();
         write!(api, "{request} HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}", body.len()).unwrap();

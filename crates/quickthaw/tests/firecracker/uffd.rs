@@ -2,11 +2,12 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
-use std::process::Child;
+use std::process::{Child, Command};
 
 use serde_json::Value;
 
 use crate::orchestrator::*;
+use crate::sizes::Cgroup;
 use crate::support::*;
 
 struct Handler {
@@ -82,6 +83,36 @@ fn root_firecracker_vms_share_one_handler_and_end_with_it() {
 
     handler.child.kill().unwrap();
     eventually("the VM has ended", || other.child.try_wait().unwrap());
+}
+
+#[test]
+#[ignore = "needs Firecracker, KVM and root"]
+fn root_firecracker_vms_are_served_or_killed_when_their_handler_is_short() {
+    let plain = Plain::new();
+    for is_short_of_threads in [false, true] {
+        let handler = Handler::start(&plain, &[]);
+        let pid = handler.child.id().to_string();
+        let group = Cgroup::with("pids", ["pids.max"; 2], 10);
+        if is_short_of_threads {
+            std::fs::write(group.0.join("cgroup.procs"), &pid).unwrap();
+        } else {
+            run(Command::new("prlimit").args(["--nofile=64:64", "--pid", &pid])).ok();
+        }
+        // The load call of a VM that is neither served nor killed never returns.
+        let load = |_| {
+            let mut vm = Vm::start(&[]);
+            let request = Vm::load_request(&plain.state, "Uffd", &handler.socket);
+            let is_served = vm.try_call("PUT /snapshot/load", request).contains(" 204");
+            if !is_served {
+                eventually("the VM is killed", || vm.child.try_wait().unwrap());
+            }
+            is_served.then_some(vm)
+        };
+        let mut served: Vec<_> = (0..14).filter_map(load).collect();
+        assert!((2..14).contains(&served.len()), "{}", served.len());
+        assert_eq!(served[0].ask(EVERYTHING), plain.sum);
+        drop(handler);
+    }
 }
 
 #[test]
