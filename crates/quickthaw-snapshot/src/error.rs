@@ -44,7 +44,7 @@ pub enum Step {
     Open,
     /// Turning the profile and the settings into a plan.
     Plan,
-    /// Starting the threads that fill the page cache.
+    /// Starting to install pages ahead of need.
     Prefetch,
     /// Changing Firecracker's mappings of guest memory.
     Map,

@@ -49,7 +49,23 @@ pub fn list(pid: u32, memory: &File, data: &PrivateDir) -> io::Result<Vec<Descri
             .is_ok_and(|m| can_be_drive(&m) && !ours.contains(&(m.dev(), m.ino())))
             && descriptor.flags().is_some_and(is_plain)
     };
-    Ok(procfs::descriptors(pid)?.into_iter().filter(is_drive).take(MAX_FOREIGN_DRIVES).collect())
+    let opened = procfs::descriptors(pid)?.into_iter().filter(is_drive);
+    Ok(opened.chain(pmem_drives(pid)?).take(MAX_FOREIGN_DRIVES).collect())
+}
+
+/// Firecracker maps a virtio-pmem drive `MAP_SHARED`, and closes it. So its number is that of no descriptor.
+fn pmem_drives(pid: u32) -> io::Result<Vec<Descriptor>> {
+    let mappings = procfs::file_mappings(pid)?;
+    let is_program =
+        |path: &PathBuf| mappings.iter().any(|it| it.is_executable && it.path == *path);
+    let shared = mappings.iter().filter(|it| !it.is_copy_on_write && !is_program(&it.path));
+    let in_its_root = |mapping: &procfs::Mapping| {
+        let link =
+            Path::new(&format!("/proc/{pid}/root")).join(mapping.path.strip_prefix("/").ok()?);
+        let is_it = link.metadata().is_ok_and(|it| it.is_file() && mapping.has_inode(it.ino()));
+        is_it.then_some(Descriptor { number: -1, link })
+    };
+    Ok(shared.filter_map(in_its_root).collect())
 }
 
 fn can_be_drive(metadata: &std::fs::Metadata) -> bool {

@@ -36,21 +36,21 @@ impl Snapshot {
         // Loading would make a recording believe that the guest needs all of the old profile.
         if self.is_being_recorded() {
             tracing::debug!("loading nothing, because the snapshot is being recorded");
-            return Loading::start(&mut Recipe::default());
+            return Ok(Loading::start(&mut Recipe::default()));
         }
         let drives = self.history().map(|history| history.drives).unwrap_or_default();
         let paths = drives.iter().map(StoredPath::get).collect();
         let snapshot = Self { drives: Arc::new(LateDrives::at(paths)), ..self.clone() };
         let recipe = strategy_for(Use::CacheOnly, self.settings).recipe(&snapshot.engine()?);
-        Loading::start(&mut recipe.during(Step::Plan)?)
+        Ok(Loading::start(&mut recipe.during(Step::Plan)?))
     }
 }
 
 impl Loading {
-    pub(crate) fn start(recipe: &mut Recipe) -> Result<Self> {
+    pub(crate) fn start(recipe: &mut Recipe) -> Self {
         recipe.warnings.iter().for_each(|warning| tracing::debug!("{warning}"));
         let bytes = recipe.load.as_ref().map_or(0, |load| load.plan.bytes());
-        Ok(Self { helpers: Helpers::start(recipe), bytes })
+        Self { helpers: Helpers::start(recipe), bytes }
     }
 
     /// How many bytes will be in the page cache at the end, counting those that already were.

@@ -14,7 +14,7 @@ mod vmm;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use quickthaw_prefetch::{PAGE_SIZE, PageSet};
+use quickthaw_prefetch::PageSet;
 use quickthaw_restore::written::GuestMemory;
 use quickthaw_restore::{AutoSettings, MEMORY};
 use quickthaw_sys::OrLog;
@@ -26,7 +26,10 @@ use self::recorder::{Purpose, Run, Source};
 use self::vmm::{Stopped, Vmm};
 use crate::error::During;
 use crate::learnt::{Backend, Learner, Mode};
-use crate::{Action, ErrorKind, Loading, Outcome, Result, Snapshot, Step};
+use crate::{Action, ErrorKind, Got, Loading, Outcome, Result, Snapshot, Step};
+
+const INEXACT: &str = "the recording also holds up to 15 cached neighbours of each page, because it \
+                       needs Linux 6.7 and userfaultfd to be exact";
 
 /// A Firecracker process that is traced while it loads a snapshot.
 ///
@@ -34,6 +37,7 @@ use crate::{Action, ErrorKind, Loading, Outcome, Result, Snapshot, Step};
 /// the size that costs least, and loading starts. The process may be static, jailed and under its seccomp filter.
 ///
 /// Use it on the thread that made it, and let another thread or process send `/snapshot/load`.
+/// Dropping it without [`finish`](Self::finish) lets the process go on unaided.
 #[derive(Debug)]
 #[must_use = "the process is stopped until `finish` is called"]
 pub struct Attachment {
@@ -75,7 +79,7 @@ impl Attachment {
     /// Returns `None` if the process boots a guest or uses the `Uffd` back end.
     ///
     /// # Errors
-    /// [`ErrorKind::Vmm`] if the process ended, or was killed because a mapping failed halfway.
+    /// [`ErrorKind::Vmm`] if the process ended during its load.
     /// After any other error it goes on with its own mappings.
     pub fn finish(self, snapshot: Option<&Snapshot>) -> Result<Option<Loading>> {
         let restored = self.restore(snapshot, Mode::Load, Duration::ZERO, &mut Outcome::default());
@@ -161,15 +165,13 @@ impl Attachment {
         let _unsaved = learner.is_recording.then(recorder::hold_shutdown);
 
         // 3. The loader starts to fill the page cache.
-        let mut loading = Loading::start(&mut recipe)?;
+        let mut loading = Loading::start(&mut recipe);
 
         // 4. Guest memory is mapped for a recording or for speed, and Firecracker goes on untraced.
         let mut layout = Layout::default();
         let (regions, vmm_pages, single) = if learner.is_recording {
             let (single, vmm_pages) = stopped.map_single_pages()?;
-            if let Some(refusal) = &single.refusal {
-                learner.warnings.push(format!("the recording also holds up to 15 cached neighbours of each page, because it needs Linux 6.7 and userfaultfd to be exact: {refusal}"));
-            }
+            learner.warnings.extend(single.refusal.as_ref().map(|it| format!("{INEXACT}: {it}")));
             (single.regions.clone(), vmm_pages, Some(single))
         } else {
             if let Memory::Layered(planned) | Memory::PreferLayered(planned) = recipe.memory {
@@ -177,11 +179,7 @@ impl Attachment {
             }
             let layered = stopped.map_layers(&layout)?;
             loading.helpers.watch(Some(pid));
-            outcome.got.private_huge_bytes = layered.private_huge_pages as u64 * 512 * PAGE_SIZE;
-            let pieces = layout.packed.iter().flat_map(|(_, pieces)| pieces);
-            let packed: PageSet = pieces.map(|piece| piece.pages).collect();
-            outcome.got.packed_bytes = packed.bytes();
-            outcome.got.withheld = layered.withheld;
+            outcome.got = Got::of(&layout, &layered);
             (layered.regions, 0, None)
         };
         if single.is_none() && (time.is_zero() || !learner.has_room()) {
@@ -208,8 +206,7 @@ impl Attachment {
             count(&run, &loading, &layout, &learner, outcome)?;
             learner.keep(&run, outcome.loaded_bytes, outcome.missed_bytes)
         };
-        let kept = watch_and_keep();
-        match kept {
+        match watch_and_keep() {
             Err(error) if learner.is_recording => return Err(error),
             kept => kept.or_log("count the guest's misses"),
         };

@@ -1,6 +1,10 @@
 //! What an operator is told about one restore.
 
+use quickthaw_prefetch::pages::PAGES_PER_HUGE;
+use quickthaw_prefetch::{PAGE_SIZE, PageSet};
 use quickthaw_sys::envelope::Format;
+use quickthaw_vm::inject::Layered;
+use quickthaw_vm::layout::Layout;
 use serde::{Deserialize, Serialize};
 
 /// What Quickthaw did for a restore.
@@ -29,6 +33,19 @@ pub struct Got {
     pub packed_bytes: u64,
     /// Why it got less than a VM with room to spare.
     pub withheld: Option<String>,
+}
+
+impl Got {
+    pub(crate) fn of(layout: &Layout, layered: &Layered) -> Self {
+        let pieces = layout.packed.iter().flat_map(|(_, pieces)| pieces);
+        let planned: PageSet = pieces.map(|piece| piece.pages).collect();
+        let mapped = planned.intersection(&layered.regions.iter().map(|it| it.pages).collect());
+        Self {
+            private_huge_bytes: layered.private_huge_pages as u64 * PAGES_PER_HUGE * PAGE_SIZE,
+            packed_bytes: mapped.difference(&layered.left_in_place.clone().into()).bytes(),
+            withheld: layered.withheld.clone(),
+        }
+    }
 }
 
 impl Format for Got {

@@ -152,7 +152,7 @@ fn work_ahead(learner: &Learner, profile: &Profile, granule: u64, memory: &File)
     let from = if granule > 1 { 1 } else { disk.small_pages_per_folio() };
     let strategy = strategy_for(Use::Faults, learner.snapshot.settings);
     let mut recipe = strategy.recipe_from(&engine, &in_folios(profile, from)).during(Step::Plan)?;
-    let loading = Some(Loading::start(&mut recipe)?);
+    let loading = Some(Loading::start(&mut recipe));
     // A recording must see every fault.
     if learner.is_recording {
         return Ok(Ahead { loading, ..Ahead::default() });

@@ -101,9 +101,11 @@ impl Drop for Stopped {
 }
 
 fn lost(step: Step, pid: u32, error: &io::Error) -> Error {
-    let is_gone = error.raw_os_error() == Some(libc::ESRCH);
-    let error = if is_gone { "the process ended".into() } else { error.to_string() };
-    step.error(ErrorKind::Vmm, format!("process {pid} did not get to load its snapshot: {error}"))
+    if error.raw_os_error() != Some(libc::ESRCH) && error.kind() != io::ErrorKind::UnexpectedEof {
+        return step.failed(error);
+    }
+    let message = format!("process {pid} did not get to load its snapshot: the process ended");
+    step.error(ErrorKind::Vmm, message)
 }
 
 /// A running Firecracker, which may end at any moment.

@@ -13,6 +13,7 @@ use anyhow::{Context, ensure};
 use quickthaw_restore::AutoSettings;
 use quickthaw_snapshot::{Attachment, Outcome, Snapshot, finish_recordings};
 use quickthaw_sys::capabilities::{drop_file_capabilities, restore_environment};
+use quickthaw_sys::limits::Limits;
 use quickthaw_sys::{OrLog, forget_inherited_descriptors, fork, reap_children_at_once};
 use rustix::process::{self, PTracer, Pid};
 use signal_hook::consts::{SIGINT, SIGTERM};
@@ -21,6 +22,10 @@ use tracing::debug;
 
 use super::files::Files;
 use crate::output;
+
+/// The child and its threads for signals and scans count against Firecracker's `pids.max`. The loader
+/// looks for room by itself.
+const TRACER_TASKS: usize = 4;
 
 /// The snapshot that will be loaded. It need not be named, unless its data is not found otherwise.
 #[derive(Debug, clap::Args)]
@@ -169,7 +174,7 @@ impl Exec {
     pub fn run(self) -> anyhow::Result<()> {
         // Firecracker would lose them anyway, and nobody may trace this process until it has.
         drop_file_capabilities();
-        if let Err(error) = self.check_command().and_then(|()| start_tracer(&self.job)) {
+        if let Err(error) = self.check_is_possible().and_then(|()| start_tracer(&self.job)) {
             warn(format_args!("cannot start the tracer: {error}"));
             self.job.report_none(std::process::id(), error);
         } else if self.runs("firecracker") || self.runs("jailer") {
@@ -187,12 +192,13 @@ impl Exec {
         name.as_encoded_bytes().starts_with(program.as_bytes())
     }
 
-    fn check_command(&self) -> anyhow::Result<()> {
+    fn check_is_possible(&self) -> anyhow::Result<()> {
         let mut options = self.command.iter().take_while(|word| *word != "--");
         ensure!(
             !self.runs("jailer") || !options.any(|it| it == "--new-pid-ns" || it == "--daemonize"),
             "this jailer starts Firecracker as another process; use `quickthaw snapshot attach`"
         );
+        ensure!(Limits::own().spare_tasks() >= TRACER_TASKS, "threads are short");
         Ok(())
     }
 }

@@ -102,6 +102,8 @@ fn firecracker_1_16_pmem_drives_are_recorded_from_the_page_tables() {
 
     let file = File::open(&drive).unwrap();
     cache::evict(&file).unwrap();
+    let profile = Profile::load(&learner.data().join("profile")).unwrap();
+    assert!(profile.pages_by_file()[2].contains(12 << 8));
     let _vm = learner.start(&plain);
     let cached = cache::Residency::of(&file).unwrap();
     eventually("the page is loaded", || cached.all().unwrap().contains(12 << 8).then_some(()));

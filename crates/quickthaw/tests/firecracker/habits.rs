@@ -7,8 +7,8 @@ use quickthaw_sys::procfs::field;
 use serde_json::json;
 
 use crate::learner::*;
+use crate::limits::Cgroup;
 use crate::orchestrator::*;
-use crate::sizes::Cgroup;
 use crate::support::*;
 
 #[test]

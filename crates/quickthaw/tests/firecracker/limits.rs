@@ -11,10 +11,10 @@ use crate::orchestrator::*;
 use crate::sizes::{WRAPPER, load_paused, optimized};
 use crate::support::*;
 
-struct Cgroup(PathBuf);
+pub struct Cgroup(pub PathBuf);
 
 impl Cgroup {
-    fn with(controller: &str, [file_v1, file_v2]: [&str; 2], limit: u64) -> Self {
+    pub fn with(controller: &str, [file_v1, file_v2]: [&str; 2], limit: u64) -> Self {
         let root = Path::new("/sys/fs/cgroup");
         let is_v2 = root.join("cgroup.controllers").exists();
         if is_v2 {
@@ -28,7 +28,7 @@ impl Cgroup {
     }
 
     /// A shell command that moves itself into the group, and becomes its arguments.
-    fn enter(&self) -> String {
+    pub fn enter(&self) -> String {
         format!("echo $$ >'{}/cgroup.procs' && exec \"$@\"", self.0.display())
     }
 }

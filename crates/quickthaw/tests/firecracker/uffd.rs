@@ -6,8 +6,8 @@ use std::process::{Child, Command};
 
 use serde_json::Value;
 
+use crate::limits::Cgroup;
 use crate::orchestrator::*;
-use crate::sizes::Cgroup;
 use crate::support::*;
 
 struct Handler {
