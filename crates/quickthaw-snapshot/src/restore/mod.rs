@@ -127,7 +127,16 @@ impl Attachment {
         let mut outcome = Outcome { pid: self.pid, ..Outcome::default() };
         let mut restored = self.restore(snapshot, mode, time, &mut outcome);
         match &mut restored {
-            Ok(Some((_, loading))) => loading.take().map_or((), Loading::wait),
+            Ok(Some((learner, loading))) => {
+                if let Some(loading) = loading.take() {
+                    loading.wait();
+                }
+                let is_unpacked = outcome.action == Action::Loaded && outcome.got.packed_bytes == 0;
+                if is_unpacked && learner.snapshot.current_digest().is_none() {
+                    let reason = "the memory file has not been hashed since its ctime changed";
+                    outcome.got.withheld.get_or_insert(reason.into());
+                }
+            }
             Ok(None) => explain_no_mapping(&mut outcome),
             Err(error) => outcome.skip(error),
         }

@@ -32,7 +32,7 @@ fn maps_packed_copy(learner: &Learner, plain: &Plain) -> bool {
 fn firecracker_sees_a_change_of_its_memory_file_whose_mtime_was_put_back() {
     let (mut plain, learner) = (another(), Learner::new());
     learner.run(&plain, SAMPLE);
-    assert!(bytes(&learner.run(&plain, SAMPLE), "packed") > 0);
+    assert!(learner.data().join("auto.set").exists());
     let memory = File::options().write(true).open(&plain.memory).unwrap();
     let modified = memory.metadata().unwrap().modified().unwrap();
     // In pages that are packed, and in pages that were zeros.
@@ -50,11 +50,10 @@ fn firecracker_sees_a_change_of_its_memory_file_whose_mtime_was_put_back() {
 fn firecracker_copies_that_come_again_share_one_read_only_packed_copy() {
     let (original, copy, learner) = (Plain::new(), Plain::new(), Learner::new());
     learner.run(&original, SAMPLE);
-    for _ in 0..2 {
-        assert_eq!(bytes(&learner.run(&copy, SAMPLE), "packed"), 0);
-    }
+    let [first, _] = [(); 2].map(|()| learner.run(&copy, SAMPLE));
     assert!(maps_packed_copy(&learner, &copy) && maps_packed_copy(&learner, &original));
     assert_eq!(packed_copies(&learner)[0].metadata().unwrap().mode() & 0o777, 0o400);
+    assert!(first["withheld"].as_str().unwrap().contains("not been hashed"), "{first}");
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Stored files that are damaged, or no longer fit.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::Path;
 
 use quickthaw_prefetch::profile::Profile;
@@ -78,10 +78,9 @@ fn a_damaged_snapshot_is_named_and_never_run() {
 fn a_damaged_loading_set_is_made_again() {
     let (home, event) = (Home::with_probe(), json!({"do": "checksum"}));
     home.invoke("probe", &event, &["--strategy", "auto,packed=on"]).ok();
-    let set = File::options()
-        .write(true)
-        .open(home.version_folder("probe", 1).join("derived/auto.set"))
-        .unwrap();
+    let path = home.version_folder("probe", 1).join("derived/auto.set");
+    fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).unwrap();
+    let set = File::options().write(true).open(path).unwrap();
     set.write_all_at(&vec![0xcc; 1 << 20], 2 << 20).unwrap();
     assert_eq!(
         home.invoke("probe", &event, &["--strategy", "auto,packed=on"]).json()["intact"],
