@@ -13,6 +13,7 @@ import os
 import socket
 import struct
 import sys
+import threading
 import zlib
 
 PAGE = mmap.PAGESIZE
@@ -60,6 +61,8 @@ def main(path, handler=None):
         memory = served(os.path.getsize(path), handler)
     else:
         memory = mmap.mmap(os.open(path, os.O_RDONLY), 0, flags=mmap.MAP_PRIVATE | MAP_NORESERVE)
+    # Firecracker's load ends when it starts its first vCPU thread.
+    threading.Thread().start()
     print(json.dumps({"checksum": checksum(memory), "files": mapped_files(memory)}))
 
 
