@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::{FileId, PageSet};
+use quickthaw_prefetch::{FileId, PageRange, PageSet};
 use quickthaw_restore::recipe::Recipe;
 use quickthaw_restore::{Helpers, MEMORY};
 use quickthaw_vm::layout::Layout;
@@ -69,21 +69,20 @@ impl Loading {
     /// What has arrived so far, for a VMM with this layout. A packed file has the ID `packed_id`.
     pub(crate) fn loaded(&self, layout: &Layout, packed_id: FileId) -> Loaded {
         let requests = self.helpers.loader.iter().flat_map(|loader| loader.loaded());
-        let mut files = vec![PageSet::default(); packed_id.index() + 1];
+        // Requests are in the order of need. Inserting each into a sorted set would take quadratic time.
+        let mut ranges = vec![Vec::<PageRange>::new(); packed_id.index() + 1];
         for (request, _) in requests {
-            if let Some(set) = files.get_mut(request.file.index()) {
-                set.insert(request.pages);
+            if let Some(ranges) = ranges.get_mut(request.file.index()) {
+                ranges.push(request.pages);
             }
         }
-        for &chunk in layout.fill.iter().flat_map(|fill| &fill.chunks) {
-            files[MEMORY].insert(chunk);
-        }
+        ranges[MEMORY].extend(layout.fill.iter().flat_map(|fill| &fill.chunks));
+        let mut files: Vec<_> = ranges.into_iter().map(PageSet::from).collect();
         let bytes = files.iter().map(PageSet::bytes).sum();
         let packed = files.pop().unwrap_or_default();
         let pieces = layout.packed.iter().flat_map(|(_, pieces)| pieces);
-        for piece in pieces.filter(|piece| packed.contains(piece.at_page)) {
-            files[MEMORY].insert(piece.pages);
-        }
+        let arrived = pieces.filter(|piece| packed.contains(piece.at_page));
+        files[MEMORY] = files[MEMORY].union(&arrived.map(|piece| piece.pages).collect());
         Loaded { bytes, files }
     }
 }
