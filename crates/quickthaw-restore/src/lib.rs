@@ -14,8 +14,10 @@
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
+pub mod drift;
 mod error;
 mod helpers;
+mod measurements;
 mod packed;
 mod populate;
 pub mod recipe;
@@ -29,7 +31,8 @@ pub mod written;
 
 pub use self::error::{Error, Result};
 pub use self::helpers::Helpers;
+pub use self::measurements::Measurements;
 pub use self::record::{ProfileError, Recording};
 pub use self::snapshot::{MAX_FOREIGN_DRIVES, MEMORY, PlannedFiles, STATE, Snapshot};
-pub use self::strategies::{Choice, ParseStrategyError, Strategy};
+pub use self::strategies::{AutoSettings, Choice, ParseStrategyError, Strategy};
 pub use self::thaw::{Thawed, thaw};

@@ -4,13 +4,16 @@
 #![allow(clippy::unwrap_used)]
 
 mod cgroup;
+mod data;
 mod differential;
 mod drives;
 mod exec;
 mod faults;
+mod habits;
 mod jailer;
 mod learner;
 mod learning;
+mod limits;
 mod mishaps;
 mod orchestrator;
 mod releases;

@@ -3,12 +3,15 @@
 use std::os::unix::fs::MetadataExt;
 
 use quickthaw_html::Page;
-use quickthaw_prefetch::identity::Seal;
+use quickthaw_restore::Choice;
 use quickthaw_restore::sets::Sets;
-use quickthaw_restore::{Choice, Recording};
+use quickthaw_sys::envelope::{self, Format};
 use serde::Serialize;
 
-use crate::{Result, Snapshot};
+use crate::error::During;
+use crate::{Got, Result, Snapshot, Step};
+
+const LAST_RESTORE: &str = "last-restore";
 
 /// A snapshot's pages by kind. The four sets add up to `memory_bytes`.
 #[derive(Clone, Debug, Serialize)]
@@ -34,6 +37,8 @@ pub struct Report {
     pub optimized: bool,
     /// How a restore through an [`Attachment`](crate::Attachment) would go, with the reasons.
     pub plan: Vec<String>,
+    /// What the last VM that a learner loaded it for really got of that plan.
+    pub last_restore: Option<Got>,
     /// What the user should know, though nothing failed.
     pub warnings: Vec<String>,
     #[serde(skip)]
@@ -51,14 +56,13 @@ impl Snapshot {
     pub fn inspect(&self) -> Result<Report> {
         let mut engine = self.engine()?;
         let optimized = Choice::has_packed_copy(&engine);
-        if engine.memory_seal == Seal::unread(engine.memory_seal.stamp) {
+        if !engine.memory_seal.is_read() {
             engine.memory_seal = self.read_seal()?;
         }
-        let profile =
-            engine.profile_path(Recording::Exact).exists().then(|| self.profile()).transpose()?;
+        let profile = self.profile_if_any()?;
         let sets = Sets::new(profile.as_ref(), &engine.memory_seal);
         let sizes = sets.sizes();
-        let metadata = self.files.memory.metadata()?;
+        let metadata = self.files.memory.metadata().during(Step::Open)?;
         Ok(Report {
             memory_bytes: metadata.len(),
             stored_bytes: metadata.blocks() * 512,
@@ -70,10 +74,22 @@ impl Snapshot {
             recorder: profile.map(|profile| profile.recorder),
             optimized,
             plan: Choice::of(&engine).map(|choice| choice.explain(&engine)).unwrap_or_default(),
+            last_restore: self.last_restore(),
             warnings: Vec::new(),
             title: self.memory_path.display().to_string(),
             sets,
         })
+    }
+
+    fn last_restore(&self) -> Option<Got> {
+        Got::load(&self.dir.path().ok()?.join(LAST_RESTORE)).ok()
+    }
+
+    pub(crate) fn note_last_restore(&self, got: &Got) -> Result<(), envelope::Error> {
+        match self.last_restore().as_ref() == Some(got) {
+            true => Ok(()),
+            false => self.dir.lock().map(|_lock| got.save(&self.dir.path()?.join(LAST_RESTORE)))?,
+        }
     }
 }
 

@@ -3,16 +3,16 @@
 use std::sync::Arc;
 
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::{FileId, PageSet};
+use quickthaw_prefetch::{FileId, PageRange, PageSet};
 use quickthaw_restore::recipe::Recipe;
 use quickthaw_restore::{Helpers, MEMORY};
 use quickthaw_vm::layout::Layout;
 
-use crate::drives::{FIRST_DRIVE, LateDrives};
-use crate::error::other;
-use crate::ledger::StoredPath;
-use crate::snapshot::CACHE_ONLY;
-use crate::{Result, Snapshot};
+use super::drives::{FIRST_DRIVE, LateDrives};
+use crate::error::During;
+use crate::learnt::history::StoredPath;
+use crate::learnt::{Use, strategy_for};
+use crate::{Result, Snapshot, Step};
 
 /// Pages on their way into the page cache. Dropping it stops the loading.
 #[derive(Debug)]
@@ -36,20 +36,21 @@ impl Snapshot {
         // Loading would make a recording believe that the guest needs all of the old profile.
         if self.is_being_recorded() {
             tracing::debug!("loading nothing, because the snapshot is being recorded");
-            return Loading::start(&mut Recipe::default());
+            return Ok(Loading::start(&mut Recipe::default()));
         }
-        let ledger = self.ledger();
-        let paths = ledger.iter().flat_map(|ledger| &ledger.drives).map(StoredPath::get).collect();
+        let drives = self.history().map(|history| history.drives).unwrap_or_default();
+        let paths = drives.iter().map(StoredPath::get).collect();
         let snapshot = Self { drives: Arc::new(LateDrives::at(paths)), ..self.clone() };
-        Loading::start(&mut snapshot.recipe(CACHE_ONLY)?)
+        let recipe = strategy_for(Use::CacheOnly, self.settings).recipe(&snapshot.engine()?);
+        Ok(Loading::start(&mut recipe.during(Step::Plan)?))
     }
 }
 
 impl Loading {
-    pub(crate) fn start(recipe: &mut Recipe) -> Result<Self> {
+    pub(crate) fn start(recipe: &mut Recipe) -> Self {
         recipe.warnings.iter().for_each(|warning| tracing::debug!("{warning}"));
         let bytes = recipe.load.as_ref().map_or(0, |load| load.plan.bytes());
-        Ok(Self { helpers: Helpers::start(recipe).map_err(other)?, bytes })
+        Self { helpers: Helpers::start(recipe), bytes }
     }
 
     /// How many bytes will be in the page cache at the end, counting those that already were.
@@ -60,27 +61,28 @@ impl Loading {
     /// Blocks until everything is loaded.
     pub fn wait(mut self) {
         self.helpers.wait();
-        self.helpers.loader.iter().for_each(|loader| loader.progress().log());
+        if let Some(loader) = &self.helpers.loader {
+            loader.progress().log();
+        }
     }
 
     /// What has arrived so far, for a VMM with this layout. A packed file has the ID `packed_id`.
     pub(crate) fn loaded(&self, layout: &Layout, packed_id: FileId) -> Loaded {
         let requests = self.helpers.loader.iter().flat_map(|loader| loader.loaded());
-        let mut files = vec![PageSet::default(); packed_id.index() + 1];
+        // Requests are in the order of need. Inserting each into a sorted set would take quadratic time.
+        let mut ranges = vec![Vec::<PageRange>::new(); packed_id.index() + 1];
         for (request, _) in requests {
-            if let Some(set) = files.get_mut(request.file.index()) {
-                set.insert(request.pages);
+            if let Some(ranges) = ranges.get_mut(request.file.index()) {
+                ranges.push(request.pages);
             }
         }
-        for &chunk in layout.fill.iter().flat_map(|fill| &fill.chunks) {
-            files[MEMORY].insert(chunk);
-        }
+        ranges[MEMORY].extend(layout.fill.iter().flat_map(|fill| &fill.chunks));
+        let mut files: Vec<_> = ranges.into_iter().map(PageSet::from).collect();
         let bytes = files.iter().map(PageSet::bytes).sum();
         let packed = files.pop().unwrap_or_default();
         let pieces = layout.packed.iter().flat_map(|(_, pieces)| pieces);
-        for piece in pieces.filter(|piece| packed.contains(piece.at_page)) {
-            files[MEMORY].insert(piece.pages);
-        }
+        let arrived = pieces.filter(|piece| packed.contains(piece.at_page));
+        files[MEMORY] = files[MEMORY].union(&arrived.map(|piece| piece.pages).collect());
         Loaded { bytes, files }
     }
 }
