@@ -15,17 +15,20 @@ use std::time::Instant;
 
 use quickthaw_sys::limits::spare_threads;
 use quickthaw_sys::{OrLog, join};
-use rustix::fs::{Advice, fadvise};
+use rustix::fs::{Advice, fadvise, fstatfs};
 
 use crate::cache::Residency;
 use crate::disk::Disk;
 use crate::folios::FolioReader;
 use crate::in_kernel::Handover;
 use crate::plan::{Method, Plan, Request};
+use crate::sys::Mapping;
 use crate::{FileId, PAGE_SIZE, PageRange, sparse, to_usize, tuning};
 
 /// The kernel cuts one readahead call to the device's limit, which is never below this.
 const SAFE_READAHEAD_PAGES: u64 = 32;
+
+const ZFS_MAGIC: i64 = 0x2fc1_2fc1;
 
 /// How hard the loader drives the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,6 +72,8 @@ pub struct Source {
     folios: FolioReader,
     residency: Option<Residency>,
     pages: PageRange,
+    /// On OpenZFS, readahead fills only its own cache. A page enters the kernel's when it is mapped.
+    caches_only_mapped_pages: bool,
 }
 
 impl Source {
@@ -82,7 +87,9 @@ impl Source {
     pub fn unchecked(file: File, size: u64) -> Self {
         let file = Arc::new(file);
         let folios = FolioReader::new(file.clone());
-        Self { file, folios, residency: None, pages: PageRange::covering(0, size) }
+        let caches_only_mapped_pages = fstatfs(&*file).is_ok_and(|it| it.f_type == ZFS_MAGIC);
+        let pages = PageRange::covering(0, size);
+        Self { file, folios, residency: None, pages, caches_only_mapped_pages }
     }
 
     pub(crate) fn file(&self) -> &File {
@@ -100,6 +107,10 @@ impl Source {
 
     /// Blocks until the last of `pages` has arrived.
     fn wait_for(&self, pages: PageRange) {
+        if self.caches_only_mapped_pages {
+            let mapped = Mapping::new(&self.file, pages).and_then(|it| it.populate(pages));
+            mapped.or_log("map prefetched pages");
+        }
         self.file
             .read_at(&mut [0], (pages.end - 1) * PAGE_SIZE)
             .or_log("wait for a prefetched page");
@@ -328,5 +339,23 @@ impl Shared {
 
     fn loaded(&self) -> impl Iterator<Item = (Request, Instant)> {
         self.requests.iter().zip(&self.finished).filter_map(|(r, at)| Some((*r, *at.get()?)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cache;
+
+    #[test]
+    fn pages_that_readahead_has_not_cached_are_mapped_on_zfs() {
+        let beside_the_tests = std::env::current_exe().unwrap().with_file_name("");
+        let file = tempfile::tempfile_in(beside_the_tests).unwrap();
+        file.write_all_at(&vec![7; 1 << 20], 0).unwrap();
+        cache::evict(&file).unwrap();
+        let source = Source { caches_only_mapped_pages: true, ..Source::new(file).unwrap() };
+        let pages = PageRange::new(10, 200);
+        source.wait_for(pages);
+        assert!(source.is_resident(pages));
     }
 }

@@ -189,7 +189,8 @@ impl From<Vec<PageRange>> for PageSet {
             range.end = range.end.min(MAX_PAGE);
             !range.is_empty()
         });
-        ranges.sort_unstable();
+        // This sort merges runs that are in order, so a union takes linear time.
+        ranges.sort();
         Self::join(ranges, 0)
     }
 }

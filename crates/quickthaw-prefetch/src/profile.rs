@@ -1,5 +1,6 @@
 //! What a start-up touched, and how several recordings become one.
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
@@ -75,12 +76,11 @@ impl Profile {
     /// The profile of one run. Only the first touch of each page counts.
     pub fn from_run(recorder: &str, files: Vec<FileRecord>, mut touches: Vec<Extent>) -> Self {
         touches.sort_by_key(|touch| touch.at_micros);
-        let mut known = vec![PageSet::default(); files.len()];
+        let mut known = vec![Touched::default(); files.len()];
         let mut extents = Vec::new();
         for touch in touches {
-            let new = known[touch.file].gaps(touch.pages);
-            extents.extend(new.map(|pages| Extent { pages, ..touch }));
-            known[touch.file].insert(touch.pages);
+            let new = known[touch.file].insert(touch.pages);
+            extents.extend(new.into_iter().map(|pages| Extent { pages, ..touch }));
         }
         let extents = joined(extents);
         Self { recorder: recorder.to_owned(), runs: 1, files, extents, lookups: Vec::new() }
@@ -201,6 +201,28 @@ impl Format for Profile {
             return Err("two extents overlap".into());
         }
         Ok(())
+    }
+}
+
+/// The end of each touched range, by its start. Touches come in any order, and inserting them into a
+/// [`PageSet`] would take quadratic time.
+#[derive(Clone, Default)]
+struct Touched(BTreeMap<u64, u64>);
+
+impl Touched {
+    /// Returns the parts of `pages` that are new.
+    fn insert(&mut self, pages: PageRange) -> Vec<PageRange> {
+        let mut met = Vec::new();
+        while let Some((&start, &end)) = self.0.range(..=pages.end).next_back()
+            && end >= pages.start
+        {
+            self.0.remove(&start);
+            met.push(PageRange::new(start, end));
+        }
+        let start = met.last().map_or(pages.start, |lowest| lowest.start.min(pages.start));
+        let end = met.first().map_or(pages.end, |highest| highest.end.max(pages.end));
+        self.0.insert(start, end);
+        PageSet::from(met).gaps(pages).collect()
     }
 }
 

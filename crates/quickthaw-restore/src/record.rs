@@ -175,12 +175,27 @@ impl Setup {
         Ok(Self { snapshot: private, recording, watched, _copies: copies })
     }
 
-    /// The watched files, out of the page cache.
-    fn cold_files(&self) -> Result<Vec<File>> {
-        let mut files = self.snapshot.reopen_files()?;
+    /// The snapshot to restore, with its watched files out of the page cache. Where the memory file
+    /// cannot be evicted, as on OpenZFS, a fresh copy takes its place for as long as the path is kept.
+    fn cold(&self) -> Result<(Snapshot, Option<TempPath>)> {
+        let mut snapshot = self.snapshot.clone();
+        if self.recording == Recording::Faults {
+            return Ok((snapshot, None));
+        }
+        self.watched_files(&snapshot)?.iter().try_for_each(cache::release)?;
+        if cache::evict(&snapshot.files.memory).or_log("evict the memory file").is_some() {
+            return Ok((snapshot, None));
+        }
+        let (copy, path) =
+            copy_into(&snapshot.derived, &snapshot.files.memory).map_err(Error::CannotRecord)?;
+        cache::evict(&copy).map_err(Error::CannotRecord)?;
+        snapshot.files.memory = Arc::new(copy);
+        Ok((snapshot, Some(path)))
+    }
+
+    fn watched_files(&self, snapshot: &Snapshot) -> io::Result<Vec<File>> {
+        let mut files = snapshot.reopen_files()?;
         files.truncate(self.watched);
-        files.iter().try_for_each(cache::release)?;
-        cache::evict(&files[MEMORY]).map_err(Error::CannotRecord)?;
         Ok(files)
     }
 }
@@ -224,6 +239,7 @@ pub struct Session {
     recorder: Option<Box<dyn Recorder>>,
     watched: usize,
     warnings: Vec<String>,
+    _copy: Option<TempPath>,
 }
 
 impl Session {
@@ -232,11 +248,12 @@ impl Session {
         setup: &Setup,
         spawn: impl FnOnce(&Snapshot) -> quickthaw_vm::Result<Box<dyn IdleVmm>>,
     ) -> Result<Self> {
-        let snapshot = &setup.snapshot;
+        let (snapshot, copy) = setup.cold()?;
+        let snapshot = &snapshot;
         let mut warnings = Vec::new();
         let (recorder, restored): (Option<Box<dyn Recorder>>, _) = match setup.recording {
             Recording::Exact => {
-                let recorder = start_best(&setup.cold_files()?)?;
+                let recorder = start_best(&setup.watched_files(snapshot)?)?;
                 let layout = Layout { no_readahead: true, ..Layout::default() };
                 let restored = spawn(snapshot)?.restore(Memory::PreferLayered(layout))?;
                 if restored.layered.regions.is_empty() {
@@ -247,7 +264,7 @@ impl Session {
                 (Some(recorder), restored)
             }
             Recording::HostPages { group } => {
-                let files = setup.cold_files()?;
+                let files = setup.watched_files(snapshot)?;
                 let layout = snapshot.fresh_mapping();
                 let mut vmm = spawn(snapshot)?;
                 vmm.wait_until_idle()?;
@@ -261,7 +278,7 @@ impl Session {
             }
         };
         let memory = snapshot.files.memory.clone();
-        Ok(Self { restored, memory, recorder, watched: setup.watched, warnings })
+        Ok(Self { restored, memory, recorder, watched: setup.watched, warnings, _copy: copy })
     }
 
     pub fn vm(&mut self) -> &mut dyn Vm {

@@ -83,6 +83,19 @@ impl HostSettings {
         Err(Problem::new(slow).advise(fix))
     }
 
+    /// Whether a huge page stays whole when the guest runs code from it.
+    ///
+    /// No profile says which pages hold code, so a plan prices each huge page at one fault regardless.
+    pub fn check_executable_huge_pages(&self) -> Result<String, Problem> {
+        if self.nx_huge_pages != "Y" {
+            return Ok("KVM keeps huge pages whole when a guest runs code from them".into());
+        }
+        let lack = "KVM splits each huge page that a guest runs code from (nx_huge_pages)";
+        // Without the mitigation a guest can crash the host, so switching it off is not advised.
+        Err(Problem::new(lack)
+            .advise("use a CPU without the iTLB multihit flaw: AMD, or Intel from Ice Lake on"))
+    }
+
     /// Whether the host is free of cgroup v1, under which Firecracker's snapshots load slowly.
     pub fn check_cgroups(&self) -> Result<String, Problem> {
         // A named hierarchy, such as systemd's, has no controller.
@@ -158,6 +171,13 @@ mod tests {
         assert!(fix(&debian_12(&[V2])).ends_with("remount,favordynmods /sys/fs/cgroup"));
         assert!(fix(&debian_12(&[V1, BESIDE_V1])).ends_with("/sys/fs/cgroup/unified"));
         assert!(fix(&debian_12(&[V1])).starts_with(USE_CGROUP_V2));
+    }
+
+    #[test]
+    fn split_huge_pages_are_named_only_while_the_mitigation_is_on() {
+        let with = |value: &str| HostSettings { nx_huge_pages: value.into(), ..debian_12(&[V2]) };
+        let is_whole = |value| with(value).check_executable_huge_pages().is_ok();
+        assert_eq!(["Y", "N", "never", ""].map(is_whole), [false, true, true, true]);
     }
 
     #[test]

@@ -119,6 +119,18 @@ fn the_copies_of_a_dead_recording_are_removed_and_those_of_a_live_one_are_not() 
 }
 
 #[test]
+fn a_memory_file_that_cannot_be_evicted_is_recorded_from_a_copy() {
+    despite_reclaim(|| {
+        let fixture = fixture();
+        let _mapped = quickthaw_prefetch::cache::Held::of(&fixture.snapshot.files.memory).unwrap();
+        let setup = Setup::unused(&fixture.snapshot, Recording::Exact).unwrap();
+        assert_exact(&run(&setup));
+        assert_exact(&run(&setup));
+        assert_eq!(copies(&fixture), 0);
+    });
+}
+
+#[test]
 fn a_run_whose_vm_died_is_an_error() {
     let fixture = fixture();
     let setup = Setup::unused(&fixture.snapshot, Recording::Exact).unwrap();

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use quickthaw_prefetch::cache::{self, Residency};
 use quickthaw_prefetch::profile::{Extent, Profile};
-use quickthaw_prefetch::{PageRange, PageSet};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
 use quickthaw_restore::recipe::Recipe;
 use quickthaw_restore::record::{self, file_records};
 use quickthaw_restore::written::GuestMemory;
@@ -62,6 +62,32 @@ fn private_huge_pages_spare_the_guest_its_faults_and_the_page_cache_its_copy() {
     assert!(off.0 == 0 && off.1 >= touched().pages(), "{off:?}");
     assert!(on.0 == 4 && on.1 < touched().pages() / 8, "{on:?}");
     assert!(fixture.cached_memory().pages() < 64);
+}
+
+#[test]
+fn what_the_vmm_writes_during_its_load_is_carried_into_the_huge_pages() {
+    let mut fixture = partly_written();
+    let restored = [3, 700, 701];
+    for page in restored {
+        fixture.image[to_usize(page * PAGE_SIZE)] = guest::RESTORED;
+    }
+    let recipe = fixture.prepare(AUTO).recipe(&fixture.snapshot);
+    let spawn = || guest::spawn_split(&fixture.snapshot, PAGES, &restored);
+    let mut thawed = thaw(|| recipe, spawn).unwrap();
+    assert_eq!(filled(&thawed), 4);
+    assert_intact(&fixture, &mut thawed);
+}
+
+#[test]
+fn a_mapping_that_fails_halfway_leaves_the_guest_its_own_bytes() {
+    let data = pages(0, 2048);
+    let fixture = Fixture::new(PAGES, &data).with_profile(touched().iter(), &pages(0, 1));
+    // A folder cannot be mapped, which shows only after the zeros have been.
+    let folder = Arc::new(File::open(&fixture.snapshot.derived).unwrap());
+    let mut thawed = restore_with(&fixture, |layout| layout.packed.as_mut().unwrap().0 = folder);
+    assert!(thawed.restored.layered.withheld.as_ref().unwrap().contains("mmap failed"));
+    thawed.helpers.wait();
+    assert_intact(&fixture, &mut thawed);
 }
 
 #[test]

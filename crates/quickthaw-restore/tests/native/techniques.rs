@@ -92,6 +92,7 @@ fn huge_mapped_kib(thawed: &Thawed, kind: &str) -> u64 {
 }
 
 #[test]
+#[ignore = "needs a file system with huge folios"]
 fn huge_folios_take_fewer_faults() {
     let all = pages(0, PAGES);
     let fixture = Fixture::new(PAGES, &all).with_profile(all.iter(), &PageSet::default());
@@ -102,18 +103,12 @@ fn huge_folios_take_fewer_faults() {
         let faults = guest::touch(&mut *thawed.restored.vm, Touch::Read, &all);
         (faults.minor, huge_mapped_kib(&thawed, "FilePmdMapped:"))
     });
-    if huge_kib < all.bytes() / 1024 {
-        return eprintln!("faults were not compared: this file system gave no huge folios");
-    }
+    assert!(huge_kib > 0);
     assert!(on < off / 4, "{off} {on}");
 }
 
 #[test]
 fn huge_zeros_take_fewer_faults() {
-    let setting = std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled");
-    if !setting.is_ok_and(|setting| setting.contains("[madvise]")) {
-        return eprintln!("skipped: huge pages do not depend on advice on this host");
-    }
     let zeros = pages(1024, PAGES);
     let fixture = Fixture::new(PAGES, &pages(0, 8)).with_profile(zeros.iter(), &zeros);
     let [off, on] = off_and_on(&format!("{AUTO},regions=on"), "huge-zeros", |strategy| {

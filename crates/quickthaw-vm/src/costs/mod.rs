@@ -10,12 +10,18 @@ use std::time::{Duration, Instant};
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::{PAGE_SIZE, cache, to_usize};
 use quickthaw_sys::envelope::Format;
+use quickthaw_sys::limits::{memory_budget, spare_threads};
 use serde::{Deserialize, Serialize};
 
 use self::probe::{Backing, Probe};
 
 /// The result is kept, so each figure is the best of several: a busy moment must not spoil it.
 const TRIES: usize = 5;
+
+/// What the probe takes, with its file and KVM's own structures.
+const PROBE_BYTES: u64 = 16 << 20;
+
+pub const HUGE_PAGE_SETTING: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
 
 /// No KVM maps more pages than this in one fault, short of a huge page.
 const MAX_NEIGHBOURS: u64 = 8;
@@ -46,6 +52,10 @@ pub struct Costs {
 impl Costs {
     /// Takes about 0.2 s, and makes a temporary file of 2 MiB in `dir`.
     pub fn measure(dir: &Path) -> io::Result<Self> {
+        // KVM starts a worker thread for each VM.
+        if spare_threads() == 0 || memory_budget() < PROBE_BYTES {
+            return Err(io::Error::other("the thread or the memory to measure with is lacking"));
+        }
         let mut file = tempfile::tempfile_in(dir)?;
         file.write_all(&vec![1; to_usize(PAGES_PER_HUGE * PAGE_SIZE)])?;
         let mut tries = Vec::new();
@@ -117,7 +127,7 @@ fn each(time: Duration, count: u64) -> u64 {
 
 /// False where huge pages are switched off, for the host or for this process and its children.
 pub fn huge_pages_are_on() -> bool {
-    let setting = std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled");
+    let setting = std::fs::read_to_string(HUGE_PAGE_SETTING);
     setting.is_ok_and(|setting| !setting.contains("[never]"))
         && rustix::thread::transparent_huge_pages_are_disabled() != Ok(true)
 }

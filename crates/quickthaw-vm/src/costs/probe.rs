@@ -1,4 +1,4 @@
-//! A VM that only touches pages, in one 2 MiB whose backing can be changed.
+//! A VM that only touches pages, each time in a 2 MiB that has a new backing.
 //!
 //! It starts in ring 3, which even a KVM without hardware support runs at full speed.
 #![allow(unsafe_code)]
@@ -16,8 +16,13 @@ use quickthaw_prefetch::{PAGE_SIZE, to_usize};
 use quickthaw_sys::OrLog;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
-/// The guest has its code and tables in its first 2 MiB, and touches the second.
+/// The guest has its code and tables in its first 2 MiB, and touches those that follow.
 const HUGE: u64 = 2 << 20;
+
+/// Each backing has a 2 MiB of its own. Where a table of small pages is left from another one, KVM may
+/// refuse a huge entry: it does so up to Linux 6.1, on CPUs that need `nx_huge_pages`.
+const BACKINGS: u64 = 4;
+const GUEST_BYTES: u64 = (1 + BACKINGS) * HUGE;
 
 #[rustfmt::skip]
 const CODE: [u8; 11] = [
@@ -41,19 +46,23 @@ pub struct Probe {
     // The VM goes before its memory does.
     vcpu: VcpuFd,
     vm: VmFd,
-    touched: *mut c_void,
+    guest: *mut c_void,
+    /// The guest address of the 2 MiB that was backed last.
+    current: u64,
     _memory: AlignedBuffer,
 }
 
 impl Probe {
     pub fn new() -> io::Result<Self> {
-        let mut memory = AlignedBuffer::new(3 * HUGE / PAGE_SIZE);
+        let mut memory = AlignedBuffer::new((GUEST_BYTES + HUGE) / PAGE_SIZE);
         let skipped = memory.as_ptr().align_offset(to_usize(HUGE));
-        let guest = &mut memory[skipped..][..to_usize(2 * HUGE)];
+        let guest = &mut memory[skipped..][..to_usize(GUEST_BYTES)];
         guest[..CODE.len()].copy_from_slice(&CODE);
         // Three levels of tables, for ring 3, and marked as used so that the CPU need not.
-        let entries = [(0x1000, 0x2067), (0x2000, 0x3067), (0x3000, 0xe7), (0x3008, HUGE | 0xe7)];
-        for (at, entry) in entries {
+        let entries = [(0x1000, 0x2067), (0x2000, 0x3067)];
+        let leaves =
+            (0..=BACKINGS).map(|index| (0x3000 + 8 * to_usize(index), (index * HUGE) | 0xe7));
+        for (at, entry) in entries.into_iter().chain(leaves) {
             guest[at..at + 8].copy_from_slice(&entry.to_le_bytes());
         }
 
@@ -68,7 +77,7 @@ impl Probe {
         vm.create_irq_chip()?;
         let vcpu = vm.create_vcpu(0)?;
         let region = kvm_userspace_memory_region {
-            memory_size: 2 * HUGE,
+            memory_size: GUEST_BYTES,
             userspace_addr: guest.as_mut_ptr().expose_provenance() as u64,
             ..Default::default()
         };
@@ -87,8 +96,8 @@ impl Probe {
         special.cr4 = 0x20;
         special.efer = 0x500;
         vcpu.set_sregs(&special)?;
-        let touched = guest[to_usize(HUGE)..].as_mut_ptr().cast();
-        let mut probe = Self { vcpu, vm, touched, _memory: memory };
+        let guest = guest.as_mut_ptr().cast();
+        let mut probe = Self { vcpu, vm, guest, current: 0, _memory: memory };
         probe.run(0, 1, 0)?;
         Ok(probe)
     }
@@ -109,9 +118,10 @@ impl Probe {
             }
             Backing::HugePage => (None, Advice::LinuxHugepage, Some(Advice::LinuxPopulateWrite)),
         };
+        self.current += HUGE;
         self.map(0, HUGE, file)?;
         // SAFETY: the range is the guest's, and no advice changes a byte of it.
-        let advise = |advice| unsafe { mm::madvise(self.touched, to_usize(HUGE), advice) };
+        let advise = |advice| unsafe { mm::madvise(self.address(0), to_usize(HUGE), advice) };
         advise(size).or_log("choose the size of the probe's pages");
         let started = Instant::now();
         population.map(advise).transpose()?;
@@ -128,7 +138,8 @@ impl Probe {
 
     /// The time in which the guest reads `count` pages that are `stride` pages apart, from `first` on.
     pub fn touch(&mut self, first: u64, count: u64, stride: u64) -> io::Result<Duration> {
-        let mut pass = || self.run(HUGE + first * PAGE_SIZE, count, stride * PAGE_SIZE);
+        let start = self.current + first * PAGE_SIZE;
+        let mut pass = || self.run(start, count, stride * PAGE_SIZE);
         let with_faults = pass()?;
         // A second pass takes only the time to enter and leave the guest.
         Ok(with_faults.saturating_sub(pass()?))
@@ -151,9 +162,13 @@ impl Probe {
         }
     }
 
+    fn address(&self, offset: u64) -> *mut c_void {
+        self.guest.wrapping_byte_add(to_usize(self.current + offset))
+    }
+
     fn map(&self, offset: u64, length: u64, file: Option<&File>) -> io::Result<()> {
-        assert!(offset + length <= HUGE);
-        let address = self.touched.wrapping_byte_add(to_usize(offset));
+        assert!((HUGE..GUEST_BYTES).contains(&self.current) && offset + length <= HUGE);
+        let address = self.address(offset);
         let length = to_usize(length);
         let access = ProtFlags::READ | ProtFlags::WRITE;
         let flags = MapFlags::PRIVATE | MapFlags::FIXED;

@@ -28,6 +28,11 @@ pub struct SinglePages {
 }
 
 impl SinglePages {
+    /// Fails where a VMM's faults would still map their neighbours.
+    pub fn check() -> io::Result<()> {
+        Userfaultfd::for_write_protection(Userfaultfd::create_with(USER_MODE_ONLY)?).map(drop)
+    }
+
     /// Applies to `first`, and to each further mapping of a memory file of `pages`.
     pub fn apply(tracee: &mut Tracee, first: FileMapping, pages: u64) -> io::Result<Self> {
         let mut this = Self::default();

@@ -36,9 +36,14 @@ pub struct Userfaultfd(OwnedFd);
 impl Userfaultfd {
     /// A userfaultfd of this process, on which nothing is registered.
     pub fn create() -> io::Result<OwnedFd> {
+        Self::create_with(0)
+    }
+
+    pub(crate) fn create_with(flags: i32) -> io::Result<OwnedFd> {
+        let flags = UserfaultfdFlags::from_bits_retain(flags.cast_unsigned());
         // SAFETY: creating the descriptor has no effect on memory.
         Ok(unsafe {
-            rustix::mm::userfaultfd(UserfaultfdFlags::CLOEXEC | UserfaultfdFlags::NONBLOCK)
+            rustix::mm::userfaultfd(flags | UserfaultfdFlags::CLOEXEC | UserfaultfdFlags::NONBLOCK)
         }?)
     }
 

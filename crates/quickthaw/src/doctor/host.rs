@@ -11,7 +11,7 @@ use quickthaw_vm::host::HostSettings;
 use quickthaw_vm::{Kind, inject, platform, uffd};
 
 use super::check::{Check, Finding};
-use super::kernel;
+use super::{kernel, techniques};
 
 fn found<T>(result: Result<T, impl Hinted>, describe: impl FnOnce(T) -> String) -> Finding {
     result.map(describe).map_err(|error| Problem::of(&error))
@@ -51,6 +51,8 @@ pub fn examine(home: &Home) -> Vec<Check> {
     let settings = HostSettings::read();
     checks.push(Check::optional("vm-creation", settings.check_vm_creation()));
     checks.push(Check::optional("cgroups", settings.check_cgroups()));
+    let techniques = techniques::findings(nearest_existing(home.path()), &settings);
+    checks.extend(techniques.map(|(name, finding)| Check::optional(name, finding)));
     checks.extend(kernel::findings().map(|(name, finding)| Check::optional(name, finding)));
     checks.extend(fleet(home.path()));
     checks
@@ -75,13 +77,17 @@ fn keyring() -> Finding {
     Path::new(path).exists().then(|| path.into()).ok_or(lack)
 }
 
+fn nearest_existing(path: &Path) -> &Path {
+    path.ancestors().find(|dir| dir.exists()).unwrap_or(path)
+}
+
 fn store(home: &Path) -> Finding {
     const TMPFS: i64 = 0x0102_1994;
     let lack = |what: &str| {
         Err(Problem::new(format!("{} {what}", home.display()))
             .advise("export QUICKTHAW_HOME=/a/folder/on/a/disk"))
     };
-    let existing = home.ancestors().find(|dir| dir.exists()).unwrap_or(home);
+    let existing = nearest_existing(home);
     match rustix::fs::statfs(existing) {
         _ if rustix::fs::access(existing, rustix::fs::Access::WRITE_OK).is_err() => {
             lack("cannot be written")
@@ -98,10 +104,19 @@ fn store(home: &Path) -> Finding {
 }
 
 fn ptrace() -> Finding {
+    let scope = std::fs::read_to_string("/proc/sys/kernel/yama/ptrace_scope").unwrap_or_default();
+    let fix = match scope.trim() {
+        // The kernel refuses to lower this value.
+        "3" => "set kernel.yama.ptrace_scope=1 in /etc/sysctl.d, and reboot",
+        "2" if !rustix::process::geteuid().is_root() => "sudo sysctl kernel.yama.ptrace_scope=1",
+        _ => {
+            "let the seccomp filter allow ptrace, pidfd_getfd and process_vm_*; in Docker, --cap-add SYS_PTRACE"
+        }
+    };
     let lack = Problem::new(
         "the VMM's mappings cannot be changed: faasnap cannot run, and auto does less",
     )
-    .advise("sudo sysctl kernel.yama.ptrace_scope=1; in a container, add CAP_SYS_PTRACE");
+    .advise(fix);
     inject::is_allowed().then(|| "the VMM's mappings can be layered".into()).ok_or(lack)
 }
 

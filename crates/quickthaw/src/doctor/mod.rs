@@ -3,6 +3,7 @@
 mod check;
 mod host;
 mod kernel;
+mod techniques;
 
 use std::process::ExitCode;
 

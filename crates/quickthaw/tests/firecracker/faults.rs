@@ -21,7 +21,21 @@ fn play(vm: &dyn Vm) -> u32 {
 
 #[test]
 #[ignore = "needs Firecracker and KVM"]
-fn firecracker_1_16_guests_take_fewer_faults_with_each_technique() {
+fn firecracker_1_16_guests_take_fewer_faults_in_huge_pages() {
+    let [unweighed, weighed] = faults_under(["auto,weigh=off", "auto,pre-fault=off"]);
+    assert!(weighed * 2 < unweighed, "{unweighed} {weighed}");
+}
+
+#[test]
+#[ignore = "needs Firecracker, and KVM with KVM_PRE_FAULT_MEMORY"]
+fn firecracker_1_16_guests_take_fewer_faults_with_pre_fault() {
+    let small = "auto,private-huge=off,huge-folios=off";
+    let [off, on, _] = faults_under([&format!("{small},pre-fault=off"), small, "auto"]);
+    assert!(on < off, "{off} {on}");
+}
+
+/// Records a guest, restores it cold under each strategy, and checks its answers.
+fn faults_under<const N: usize>(strategies: [&str; N]) -> [u64; N] {
     let plain = Plain::boot_bare(orchestrator::Vm::start(&[]), "None");
     let open = |path| Arc::new(File::open(path).unwrap());
     let files = SnapshotFiles { state: open(&plain.state), memory: open(&plain.memory) };
@@ -65,14 +79,5 @@ fn firecracker_1_16_guests_take_fewer_faults_with_each_technique() {
         eprintln!("{strategy}: {faults} faults, {layered:?}");
         faults
     };
-    let [unweighed, weighed] = ["auto,weigh=off", "auto,pre-fault=off"].map(faults);
-    assert!(weighed * 2 < unweighed);
-
-    if !costs.can_pre_fault {
-        return eprintln!("pre-faulting was not tried: this KVM does not offer it");
-    }
-    let small = "auto,private-huge=off,huge-folios=off";
-    let [off, on] = ["off", "on"].map(|value| faults(&format!("{small},pre-fault={value}")));
-    faults("auto");
-    assert!(on < off, "{off} {on}");
+    strategies.map(faults)
 }

@@ -66,6 +66,21 @@ fn doctor_names_the_fix_for_each_lack() {
 }
 
 #[test]
+fn doctor_tries_the_techniques_on_the_stores_own_file_system() {
+    let home = Home::new();
+    let is_ok = |store: &std::path::Path, name: &str| {
+        let said = run(home.command(&["doctor", "--json"]).env("QUICKTHAW_HOME", store)).stdout;
+        let report: serde_json::Value = serde_json::from_str(&said).unwrap();
+        report["checks"].as_array().unwrap().iter().find(|it| it["name"] == name).unwrap()["ok"]
+            == true
+    };
+    assert!(is_ok(&home.path, "eviction"));
+    let in_memory = tempfile::tempdir_in("/dev/shm").unwrap();
+    assert!(!is_ok(in_memory.path(), "eviction"));
+    assert_eq!(in_memory.path().read_dir().unwrap().count(), 0);
+}
+
+#[test]
 fn an_unsupported_version_is_refused_by_name() {
     let home = Home::new();
     let binary = home.file("firecracker", "#!/bin/sh\necho Firecracker v1.7.0\n");
