@@ -65,6 +65,7 @@ impl Stopped {
     pub fn map_layers(self, layout: &Layout) -> Result<Layered> {
         self.change(|tracee, first, pages| {
             let mut layering = Layering::start(tracee, layout);
+            layering.keep_diffs_small();
             layering.apply_from(first, pages);
             layering.finish_at_vcpus()
         })

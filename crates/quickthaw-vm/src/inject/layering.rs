@@ -50,6 +50,8 @@ pub struct Layered {
     /// How many 2 MiB were filled and moved into place. [`quickthaw_sys::procfs::MemoryUsage`] says
     /// what the kernel has made of them, and of all that the guest has touched since.
     pub private_huge_pages: usize,
+    /// How much is mapped from the packed copy.
+    pub packed_bytes: u64,
     /// Whether the VM may be given private memory before its guest has written to that.
     pub gets_private_memory: bool,
     /// Pages that were to come from a private huge page or the packed copy, and come from the memory
@@ -117,6 +119,15 @@ impl<'a> Layering<'a> {
         Ok(())
     }
 
+    /// For a VMM that may take diff snapshots. Without dirty tracking, those hold each page that `mincore`
+    /// calls resident. Near a memory limit the kernel evicts the file's pages that the guest has only
+    /// read, but never those of an anonymous zero region, so there are then no such regions.
+    pub fn keep_diffs_small(&mut self) {
+        if self.layered.withheld.as_deref() == Some(Layout::MEMORY_IS_SHORT) {
+            self.layout.to_mut().file_backed = None;
+        }
+    }
+
     fn pass_files(&mut self, spare_threads: usize) -> io::Result<()> {
         let Layout { packed, fill, claim, .. } = &*self.layout;
         let files = [
@@ -178,6 +189,11 @@ impl<'a> Layering<'a> {
         tracing::debug!(steps = steps.len(), packed, ?took, "applied the layers");
         self.layered.cost.mapping += took;
         self.layered.cost.steps += steps.len();
+        for step in steps {
+            if let Step::MapPackedFile(piece) = step {
+                self.layered.packed_bytes += piece.pages.bytes();
+            }
+        }
         self.layered.regions.push(region);
         Ok(())
     }

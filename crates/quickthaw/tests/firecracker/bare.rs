@@ -12,6 +12,9 @@ use super::{CHANGE, DRIVE_FILES, DRIVE_SAMPLE, ELSEWHERE, EVERYTHING, MEMORY_MIB
 /// Stands in for what the balloon's driver does in Linux.
 pub const INFLATE: &str = "inflate the balloon";
 
+/// Writes every other page of 8 MiB that the sample does not touch.
+pub const SCATTER: &str = "scatter writes";
+
 const IMAGE_PAGES: u64 = MEMORY_MIB * 256 - IMAGE_PAGE;
 const DATA_PAGES: u64 = 80 * 256;
 
@@ -21,7 +24,7 @@ pub fn is_chosen() -> bool {
 }
 
 /// The sample reads 8 MiB, reads and partly writes 8 more, and then touches scattered pages.
-static TRACES: LazyLock<[Trace; 3]> = LazyLock::new(|| {
+static TRACES: LazyLock<[Trace; 4]> = LazyLock::new(|| {
     let scattered = (0..256).map(|n| PageRange::single(4096 + 29 * n));
     let written: PageSet = (0..32)
         .map(|n| 2048 + 64 * n)
@@ -31,7 +34,9 @@ static TRACES: LazyLock<[Trace; 3]> = LazyLock::new(|| {
     let sample = Trace::writing([PageRange::new(0, 4096)].into_iter().chain(scattered), &written);
     let changed = PageRange::new(0, 6000);
     let elsewhere = Trace::writing([PageRange::new(12 << 10, DATA_PAGES)], &PageSet::default());
-    [sample, Trace::writing([changed], &changed.into()), elsewhere]
+    let alternate: PageSet = (0..1024).map(|n| PageRange::single((16 << 10) + 2 * n)).collect();
+    let scatter = Trace::writing(alternate.iter(), &alternate);
+    [sample, Trace::writing([changed], &changed.into()), elsewhere, scatter]
 });
 
 pub fn kernel() -> Vec<u8> {
@@ -67,6 +72,7 @@ pub fn obey(command: &str, samples: &mut u32, mut send: impl FnMut(&[u8]) -> u32
         DRIVE_SAMPLE => return read_drive(send).to_string(),
         INFLATE => return inflate_balloon(send).to_string(),
         ELSEWHERE => return send(&[quickthaw_bare::play(2)]).to_string(),
+        SCATTER => return send(&[quickthaw_bare::play(3)]).to_string(),
         SAMPLE => {
             *samples += 1;
             return send(&[quickthaw_bare::play(0)]).to_string();

@@ -24,22 +24,24 @@ pub struct Confinement {
 }
 
 impl Confinement {
-    pub fn new(limit: Limit) -> Self {
+    /// Its processes are killed after `seconds`.
+    pub fn new(limit: Limit, seconds: u32) -> Self {
         let cgroup = match limit {
             Limit::MemoryMib(mib) => Cgroup::with_memory(mib << 20),
             Limit::Threads(count) => Cgroup::with_threads(count),
             _ => Cgroup::with_threads(1000),
         };
-        let script =
-            concat!(env!("CARGO_MANIFEST_DIR"), "/tests/firecracker/differential/confine.py");
-        let mut words = ["/usr/bin/python3", "-IS", script].map(String::from).to_vec();
-        words.push(format!("cgroup={}", cgroup.path().display()));
-        match limit {
-            Limit::Descriptors(count) => words.push(format!("descriptors={count}")),
-            Limit::Refused(number) => words.push(format!("refused={number}")),
-            _ => {}
+        let script = |name| format!("{}/tests/firecracker/{name}", env!("CARGO_MANIFEST_DIR"));
+        let python = |name| ["/usr/bin/python3".into(), "-IS".into(), script(name)];
+        let mut words = python("differential/confine.py").to_vec();
+        words.extend([format!("seconds={seconds}"), format!("cgroup={}", cgroup.path().display())]);
+        if let Limit::Descriptors(count) = limit {
+            words.push(format!("descriptors={count}"));
         }
         words.push("--".into());
+        if let Limit::Refused(number) = limit {
+            words.extend(python("refuse.py").into_iter().chain([number.to_string()]));
+        }
         Self { words, _cgroup: cgroup }
     }
 

@@ -65,7 +65,7 @@ impl Template {
         let mut vm = self.load(prefix, tracks_dirty_pages);
         let mut life = Life { answers: Vec::new(), memories: Vec::new(), diff_bytes: Vec::new() };
         let mut merged = self.contents.clone();
-        for requests in [&[SAMPLE][..], &[bare::INFLATE, SAMPLE, CHANGE]] {
+        for requests in [&[SAMPLE, bare::SCATTER][..], &[bare::INFLATE, SAMPLE, CHANGE]] {
             life.answers.extend(requests.iter().map(|request| vm.ask(request)));
             let diff = self.snapshot(&mut vm, "Diff");
             let written = sparse::allocated(&diff).unwrap();

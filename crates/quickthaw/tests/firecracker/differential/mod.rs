@@ -23,6 +23,10 @@ use crate::support::*;
 
 const QUICKTHAW: &str = env!("CARGO_BIN_EXE_quickthaw");
 
+/// How long a life may take. Stock often hangs below its least limits, and is not waited for as long.
+const STOCK_SECONDS: u32 = 8;
+const OUR_SECONDS: u32 = 40;
+
 /// Compares lives, and keeps the differences until the end, so that one run shows them all.
 struct Comparison {
     template: Template,
@@ -51,7 +55,7 @@ impl Comparison {
         let variable = format!("QUICKTHAW_HOME={}", home.display());
         let report = self.template.folder.join("report");
         let options = ["--learn", "--report", report.to_str().unwrap(), "--"];
-        let confinement = Confinement::new(limit);
+        let confinement = Confinement::new(limit, OUR_SECONDS);
         let wrapper = [QUICKTHAW, "snapshot", "exec"];
         work(&[&["env", &variable], &confinement.prefix()[..], &wrapper, &options].concat())
     }
@@ -67,7 +71,7 @@ impl Comparison {
     }
 
     fn stock(&self, limit: Limit, is_tracked: bool) -> Option<Life> {
-        self.live(&Confinement::new(limit).prefix(), is_tracked)
+        self.live(&Confinement::new(limit, STOCK_SECONDS).prefix(), is_tracked)
     }
 
     /// The least value, up to `most`, within which stock Firecracker lives with and without tracking.
@@ -175,7 +179,7 @@ fn compare_with_calls_refused(is_wanted: impl Fn(&str) -> bool) {
     for (name, number) in comparison.system_calls().into_iter().filter(|it| is_wanted(&it.0)) {
         let limit = Limit::Refused(number);
         // Without some calls, the dynamic loader fails before any code of ours runs.
-        let confinement = Confinement::new(limit);
+        let confinement = Confinement::new(limit, STOCK_SECONDS);
         let words = confinement.prefix();
         let loads = run(Command::new(words[0]).args(&words[1..]).arg("true")).code == Some(0);
         drop(confinement);
