@@ -135,11 +135,21 @@ impl PageSet {
     }
 
     pub fn intersection(&self, other: &Self) -> Self {
-        Self(self.iter().flat_map(|range| other.within(range)).collect())
+        let mut rest = other.ranges();
+        let mut shared = Vec::new();
+        for range in self.iter() {
+            rest = from_page(rest, range.start);
+            let met = rest.iter().take_while(|held| held.start < range.end);
+            shared.extend(met.map(|held| held.overlap(range)));
+        }
+        Self(shared)
     }
 
     pub fn difference(&self, other: &Self) -> Self {
-        Self(self.iter().flat_map(|range| other.gaps(range)).collect())
+        let (Some(first), Some(last)) = (self.0.first(), self.0.last()) else {
+            return Self::default();
+        };
+        self.intersection(&Self(other.gaps(PageRange::new(first.start, last.end)).collect()))
     }
 
     /// Fills every gap of at most `gap` pages.
@@ -181,6 +191,16 @@ impl PageSet {
         });
         Self(sorted)
     }
+}
+
+/// Skips the sorted `ranges` that end before `page`. The time grows with how many those are, and not
+/// with how many are left.
+fn from_page(ranges: &[PageRange], page: u64) -> &[PageRange] {
+    let mut reach = 1;
+    while reach < ranges.len() && ranges[reach].end <= page {
+        reach *= 2;
+    }
+    &ranges[ranges[..reach.min(ranges.len())].partition_point(|range| range.end <= page)..]
 }
 
 impl From<Vec<PageRange>> for PageSet {

@@ -163,9 +163,15 @@ fn pages_by_file(extents: &[Extent]) -> impl Iterator<Item = (FileId, PageSet)> 
 
 /// The aligned 2 MiB chunks in which `wanted` has at least `threshold` pages.
 pub fn dense_chunks(wanted: &PageSet, threshold: u64) -> PageSet {
-    let mut counts = BTreeMap::<PageRange, u64>::new();
-    for piece in wanted.iter().flat_map(|range| range.split_at_multiples(PAGES_PER_HUGE)) {
-        *counts.entry(piece.widened(PAGES_PER_HUGE)).or_default() += piece.len();
+    let mut pieces =
+        wanted.iter().flat_map(|range| range.split_at_multiples(PAGES_PER_HUGE)).peekable();
+    let mut dense = PageSet::default();
+    while let Some(first) = pieces.next() {
+        let chunk = first.widened(PAGES_PER_HUGE);
+        let rest = std::iter::from_fn(|| pieces.next_if(|piece| piece.start < chunk.end));
+        if first.len() + rest.map(PageRange::len).sum::<u64>() >= threshold {
+            dense.insert(chunk);
+        }
     }
-    counts.into_iter().filter(|&(_, count)| count >= threshold).map(|(chunk, _)| chunk).collect()
+    dense
 }

@@ -50,8 +50,6 @@ pub struct Layered {
     /// How many 2 MiB were filled and moved into place. [`quickthaw_sys::procfs::MemoryUsage`] says
     /// what the kernel has made of them, and of all that the guest has touched since.
     pub private_huge_pages: usize,
-    /// How much is mapped from the packed copy.
-    pub packed_bytes: u64,
     /// Whether the VM may be given private memory before its guest has written to that.
     pub gets_private_memory: bool,
     /// Pages that were to come from a private huge page or the packed copy, and come from the memory
@@ -180,11 +178,6 @@ impl<'a> Layering<'a> {
         tracing::debug!(steps = steps.len(), packed, ?took, "applied the layers");
         self.layered.cost.mapping += took;
         self.layered.cost.steps += steps.len();
-        for step in steps {
-            if let Step::MapPackedFile(piece) = step {
-                self.layered.packed_bytes += piece.pages.bytes();
-            }
-        }
         self.layered.regions.push(region);
         Ok(())
     }

@@ -4,8 +4,9 @@ use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::plan::Method;
 use quickthaw_prefetch::tuning::EXTRA_PRIVATE_BYTES;
 use quickthaw_sys::OrLog;
-use quickthaw_sys::limits::memory_budget;
+use quickthaw_sys::limits::{Limits, memory_budget};
 use quickthaw_vm::inject;
+use quickthaw_vm::layout::Layout;
 
 use super::choice::{Choice, costs_of};
 use super::classify::MemoryMap;
@@ -44,6 +45,10 @@ impl Choice {
                     backings(sharing)
                 ));
             }
+        }
+        if !Limits::own().memory().holds_guest(snapshot.memory_seal.stamp.size) {
+            let reason = Layout::MEMORY_IS_SHORT;
+            lines.push(format!("here it gets no huge pages or packed copy, because {reason}"));
         }
         let mapping = if inject::is_allowed() {
             "zero regions are anonymous memory, and page tables are filled ahead of the guest"
