@@ -9,8 +9,7 @@ use quickthaw_prefetch::plan::Plan;
 use quickthaw_sys::limits::{memory_budget, spare_threads};
 use quickthaw_sys::{OrLog, lock};
 use quickthaw_vm::Memory;
-use quickthaw_vm::inject::Layered;
-use quickthaw_vm::layout::Listener;
+use quickthaw_vm::layout::{Layered, Listener};
 
 use crate::populate::Populator;
 use crate::recipe::Recipe;

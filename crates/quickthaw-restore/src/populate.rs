@@ -12,8 +12,7 @@ use quickthaw_prefetch::loader::Progress;
 use quickthaw_prefetch::plan::Request;
 use quickthaw_prefetch::{FileId, PageRange, PageSet};
 use quickthaw_sys::{OrLog, join, join_scoped};
-use quickthaw_vm::inject::Layered;
-use quickthaw_vm::layout::{Piece, Region};
+use quickthaw_vm::layout::{Layered, Piece, Region};
 use quickthaw_vm::prefault::{self, MAX_PAGES_TO_UNSHARE};
 use serde::{Deserialize, Serialize};
 

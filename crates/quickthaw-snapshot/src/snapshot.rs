@@ -15,7 +15,7 @@ use quickthaw_vm::SnapshotFiles;
 use rustix::fs::{Advice, fadvise};
 
 use crate::error::During;
-use crate::learnt::folders::{Key, find_dir};
+use crate::learnt::location::{Key, find_dir};
 use crate::restore::drives::LateDrives;
 use crate::state::{BadFile, State, check_is_full};
 use crate::{ErrorKind, Result, Step};

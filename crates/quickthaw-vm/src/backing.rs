@@ -2,8 +2,8 @@
 
 use std::io;
 
-use crate::inject::{FileMapping, Layered, Layering, Tracee};
-use crate::layout::{Layout, Region};
+use crate::inject::{FileMapping, Layering, Tracee};
+use crate::layout::{Layered, Layout, Region};
 use crate::process::Process;
 use crate::uffd::{FaultSource, Pager, Paging, Userfaultfd};
 use crate::{Error, Memory, Restored, Result, Vm};

@@ -4,13 +4,14 @@
 
 use std::fs::File;
 use std::sync::Arc;
+use std::time::Duration;
 
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, tuning};
 use serde::{Deserialize, Serialize};
 
 use crate::claim::Claim;
-use crate::inject::Layered;
+use crate::statistics::Statistics;
 
 /// The most ranges that one layer has. The kernel's default limit is 65,530 mappings a process.
 pub const MAX_RANGES_PER_LAYER: usize = 4096;
@@ -134,6 +135,36 @@ pub(crate) enum Step {
     EnableReadahead(PageRange),
     UseHugePages(PageRange),
     UseSmallPages(PageRange),
+}
+
+/// What applying a layout took.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cost {
+    pub steps: usize,
+    /// The batches that made the mappings.
+    pub mapping: Duration,
+    /// From attaching to detaching.
+    pub attached: Duration,
+}
+
+/// What a VM really got of a layout.
+#[derive(Debug, Default)]
+pub struct Layered {
+    /// The parts of guest memory that have their layers, and where they lie in the process.
+    pub regions: Vec<Region>,
+    /// How many 2 MiB were filled and moved into place. [`quickthaw_sys::procfs::MemoryUsage`] says
+    /// what the kernel has made of them, and of all that the guest has touched since.
+    pub private_huge_pages: usize,
+    /// Whether the VM may be given private memory before its guest has written to that.
+    pub gets_private_memory: bool,
+    /// Pages that were to come from a private huge page or the packed copy, and come from the memory
+    /// file instead. They are in the order of need.
+    pub left_in_place: Vec<PageRange>,
+    /// Why the VM got less than `auto` gives where there is room.
+    pub withheld: Option<String>,
+    pub cost: Cost,
+    /// If they were asked for.
+    pub statistics: Option<Statistics>,
 }
 
 impl Layout {

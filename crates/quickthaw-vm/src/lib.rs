@@ -25,6 +25,7 @@ pub mod costs;
 mod cpu;
 mod error;
 pub mod firecracker;
+pub mod foreign;
 pub mod host;
 pub mod inject;
 mod kind;

@@ -6,11 +6,11 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::layout::Layout;
+use crate::layout::{Layered, Layout};
 use crate::platform::Platform;
 use crate::process::Process;
 use crate::uffd::{Pager, Paging};
-use crate::{Result, inject, network};
+use crate::{Result, network};
 
 /// The virtual hardware. A restore needs the same as the boot had.
 #[derive(Clone, Debug, Default)]
@@ -85,7 +85,7 @@ pub trait IdleVmm: Debug + Send {
 pub struct Restored {
     pub vm: Box<dyn Vm>,
     /// It has no regions unless a layout was applied.
-    pub layered: inject::Layered,
+    pub layered: Layered,
     pub pager: Option<Pager>,
 }
 

@@ -121,9 +121,9 @@ def _stop_and_seed(generators: List[Any]) -> None:
     """No other thread can draw in between, since no bytecode runs, and so the GIL stays here."""
     # Unlike `urandom`, `getrandom` does not release it.
     draws = map(getattr(os, "getrandom", os.urandom), repeat(32))
-    seeds = map(int.from_bytes, draws, repeat("big"))
+    seeds = map(int.from_bytes, draws, repeat("big"))  # type: ignore[arg-type]
     stop = map(os.kill, [os.getpid()], [signal.SIGSTOP])
-    list(chain(stop, map(_random.Random.seed, generators, seeds)))  # type: ignore[arg-type]
+    list(chain(stop, map(_random.Random.seed, generators, seeds)))
 
 
 def _refresh_gunicorn_heartbeats() -> None:

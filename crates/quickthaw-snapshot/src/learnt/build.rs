@@ -17,6 +17,7 @@ use rustix::fs::{FallocateFlags, fallocate};
 use super::digest::changed_at;
 use super::history::Failure;
 use super::lineage::{Id, Inheritance};
+use super::location::Key;
 use super::{Backend, Learner, Mode, Origin, Use, folders, lineage, strategy_for};
 use crate::error::During;
 use crate::{ErrorKind, Report, Result, Snapshot, Step};
@@ -90,7 +91,7 @@ impl Learner {
 
     /// Tells a copy that is restored again from one that is made for each VM.
     fn was_restored_before(&self) -> Option<bool> {
-        let id = Id(folders::Key::of(blake3::hash(format!("{:?}", self.stamp).as_bytes())).0);
+        let id = Id(Key::of(blake3::hash(format!("{:?}", self.stamp).as_bytes())).0);
         let (lineage, ancestor) = (lineage()?, self.snapshot.key());
         let was_restored = lineage.get(id).is_some();
         lineage.set(id, Inheritance { ancestor, drift: Drift::default() }).or_log("note a copy")?;

@@ -17,8 +17,8 @@ use quickthaw_sys::{OrLog, PrivateDir, open_direct, path_of, replace_file};
 use rustix::fs::OFlags;
 use serde::{Deserialize, Serialize};
 
-use super::folders::dir_beside;
 use super::history::StoredPath;
+use super::location::dir_beside;
 use crate::error::During;
 use crate::{ErrorKind, Result, Snapshot, Step};
 

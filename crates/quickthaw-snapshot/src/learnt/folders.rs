@@ -1,8 +1,4 @@
-//! Where what is learnt lives, and how long it stays.
-//!
-//! `record` and `optimize` keep it beside the memory file. A learner may not write there, and in a jail
-//! it does not even know where that is. So it uses a folder in Quickthaw's home, which is named after
-//! the state file's contents, and so is found again after the files are moved, linked or copied.
+//! Lists the folders of learnt data, and keeps them within their bound.
 
 use std::fs;
 use std::io;
@@ -10,14 +6,13 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use quickthaw_sys::{
-    OrLog, PrivateDir, envelope, locate_home, open_in, open_private_dir, open_regular,
-};
+use quickthaw_sys::{OrLog, PrivateDir, envelope, open_in, open_private_dir, open_regular};
 use rustix::fs::OFlags;
 use serde::Serialize;
 
+use super::digest;
 use super::history::{self, History};
-use super::{LEARNING, digest};
+use super::location::{LEARNING, root};
 use crate::error::During;
 use crate::state::{BadFile, State};
 use crate::{Result, Snapshot, Step};
@@ -34,40 +29,6 @@ const COLLECT_EVERY: Duration = Duration::from_secs(10);
 const KEEP_UNSEEN_COPY: Duration = Duration::from_secs(24 * 3600);
 /// The profile of a snapshot that is not present stays this long after a descendant has used it.
 const KEEP_ORPHAN_PROFILE: Duration = Duration::from_secs(30 * 24 * 3600);
-
-/// The start of the state file's hash.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Key(pub [u8; 16]);
-
-impl Key {
-    pub fn of(state: blake3::Hash) -> Self {
-        Self(std::array::from_fn(|index| state.as_bytes()[index]))
-    }
-
-    /// It may not exist, or be a link to a folder elsewhere.
-    pub fn dir(self) -> io::Result<PrivateDir> {
-        Ok(PrivateDir::at(root()?.join(format!("{:032x}", u128::from_be_bytes(self.0)))))
-    }
-}
-
-pub(crate) fn root() -> io::Result<PathBuf> {
-    Ok(locate_home().map_err(io::Error::other)?.join("snapshots"))
-}
-
-pub(crate) fn dir_beside(memory: &Path) -> PathBuf {
-    let mut name = memory.as_os_str().to_owned();
-    name.push(".quickthaw");
-    name.into()
-}
-
-/// The trusted folder that has data, or else the one in which `record` would put it.
-pub(crate) fn find_dir(memory: Option<&Path>, key: Key) -> io::Result<PrivateDir> {
-    let Some(beside) = memory.map(dir_beside).map(PrivateDir::at) else { return key.dir() };
-    if beside.handle().or_log("use the folder beside the memory file").is_some() {
-        return Ok(beside);
-    }
-    Ok(key.dir().ok().filter(|dir| dir.handle().is_ok()).unwrap_or(beside))
-}
 
 fn bound() -> u64 {
     let given = std::env::var(BOUND_VARIABLE).ok();

@@ -16,7 +16,7 @@ use quickthaw_restore::written::GuestMemory;
 use quickthaw_sys::{create_private_dir, open_in, open_private_dir};
 use rustix::fs::{Advice, OFlags, fadvise};
 
-use super::folders::Key;
+use super::location::Key;
 use crate::state::read_page;
 
 /// The name carries the format's version.

@@ -10,6 +10,7 @@ pub mod folders;
 pub mod history;
 pub mod inspect;
 mod lineage;
+pub mod location;
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -32,15 +33,12 @@ use quickthaw_vm::Memory;
 use quickthaw_vm::layout::Layout;
 use rustix::fs::OFlags;
 
-use self::folders::Key;
 use self::history::{History, StoredPath};
 use self::lineage::{Id, Inheritance, Lineage};
+use self::location::{Key, LEARNING};
 use crate::error::During;
 use crate::restore::recorder::{Run, is_shutting_down};
 use crate::{Action, ErrorKind, Outcome, Result, Snapshot, Step};
-
-/// Locked by the one process that records or builds.
-const LEARNING: &str = "learning";
 
 /// A recorded guest that has not run for this long was loaded paused, and leaves the lock to others.
 const PAUSED_AFTER: Duration = Duration::from_millis(20);
@@ -434,5 +432,5 @@ impl Snapshot {
 }
 
 fn lineage() -> Option<Lineage> {
-    folders::root().and_then(|dir| Lineage::open(&dir)).or_log("open the table of lineages")
+    location::root().and_then(|dir| Lineage::open(&dir)).or_log("open the table of lineages")
 }

@@ -16,12 +16,12 @@ use quickthaw_prefetch::profile::Extent;
 use quickthaw_restore::MEMORY;
 use quickthaw_restore::written::GuestMemory;
 use quickthaw_sys::{Lease, OrLog, Ticker, procfs};
+use quickthaw_vm::foreign::{ForeignVmm, refuse_own_child};
 use quickthaw_vm::monitor::API_THREAD;
 use rustix::fs::OFlags;
 
 use super::drives::regions_of;
 use super::recorder::{self, Purpose, Run, Source};
-use super::vmm::{Vmm, refuse_own_child};
 use crate::error::During;
 use crate::{Attachment, ErrorKind, Report, Result, Snapshot, Step};
 
@@ -92,7 +92,7 @@ impl Snapshot {
         let pids: Vec<u32> = names.filter_map(|name| name.to_str()?.parse().ok()).collect();
         // It has most likely just been started.
         let found = pids.into_iter().rfind(|&pid| !regions_of(pid, inode, true).is_empty());
-        let vmm = found.and_then(|pid| Vmm::open(pid).ok());
+        let vmm = found.and_then(|pid| ForeignVmm::open(pid).ok());
         let Some(vmm) = vmm.filter(|vmm| vmm.wait_for_vcpus(&|| !goes_on())) else {
             return Ok(None);
         };

@@ -18,10 +18,9 @@ use quickthaw_restore::written::GuestMemory;
 use quickthaw_restore::{MAX_FOREIGN_DRIVES, STATE};
 use quickthaw_sys::procfs::{self, Descriptor};
 use quickthaw_sys::{OrLog, PrivateDir, path_of};
+use quickthaw_vm::foreign::ForeignVmm;
 use quickthaw_vm::layout::Region;
 use rustix::fs::{Mode, OFlags};
-
-use super::vmm::Vmm;
 
 /// A loader waits this long for Firecracker to open its drives.
 const LOAD_TIMEOUT: Duration = Duration::from_secs(2);
@@ -140,7 +139,7 @@ impl LateDrives {
             Origin::Paths(paths) => Ok(paths.clone()),
             Origin::Vmm { pid, memory, data } => {
                 let deadline = Instant::now() + LOAD_TIMEOUT;
-                Vmm::open(*pid)?.wait_for_vcpus(&|| Instant::now() > deadline);
+                ForeignVmm::open(*pid)?.wait_for_vcpus(&|| Instant::now() > deadline);
                 Ok(list(*pid, memory, data)?.into_iter().map(|drive| drive.link).collect())
             }
         }

@@ -19,11 +19,12 @@ use quickthaw_restore::written::GuestMemory;
 use quickthaw_restore::{AutoSettings, MEMORY};
 use quickthaw_sys::OrLog;
 use quickthaw_vm::Memory;
+use quickthaw_vm::foreign::ForeignVmm;
 use quickthaw_vm::inject::{MemorySource, Tracee};
 use quickthaw_vm::layout::Layout;
 
 use self::recorder::{Purpose, Run, Source};
-use self::vmm::{Stopped, Vmm};
+use self::vmm::Stopped;
 use crate::error::During;
 use crate::learnt::{Backend, Learner, Mode};
 use crate::{Action, ErrorKind, Got, Loading, Outcome, Result, Snapshot, Step};
@@ -198,7 +199,7 @@ impl Attachment {
         // 5. The recorder watches the guest. The VM has its mappings, whatever fails from here on.
         let mut has_ended = false;
         let mut watch_and_keep = || {
-            let vmm = Vmm::open(pid).during(Step::Record)?;
+            let vmm = ForeignVmm::open(pid).during(Step::Record)?;
             let memory = GuestMemory::open(pid, regions.clone()).during(Step::Record)?;
             if !vmm.wait_for_vcpus(&|| !learner.may_wait()) && !learner.is_recording {
                 return Ok(());
@@ -225,7 +226,12 @@ impl Attachment {
 }
 
 /// Runs the recorder for as long as the learner wants. The VMM itself has touched `vmm_pages`.
-fn watch(vmm: &Vmm, source: Source<'_>, vmm_pages: u64, learner: &mut Learner) -> Result<Run> {
+fn watch(
+    vmm: &ForeignVmm,
+    source: Source<'_>,
+    vmm_pages: u64,
+    learner: &mut Learner,
+) -> Result<Run> {
     let (snapshot, cached) = (learner.snapshot.clone(), learner.cached_pages());
     let reads_around = matches!(source, Source::PageTables(_));
     let purpose = match learner.is_recording {

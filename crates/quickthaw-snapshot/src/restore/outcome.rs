@@ -3,8 +3,7 @@
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::{PAGE_SIZE, PageSet};
 use quickthaw_sys::envelope::Format;
-use quickthaw_vm::inject::Layered;
-use quickthaw_vm::layout::Layout;
+use quickthaw_vm::layout::{Layered, Layout};
 use serde::{Deserialize, Serialize};
 
 /// What Quickthaw did for a restore.

@@ -20,11 +20,11 @@ use quickthaw_restore::record::file_records;
 use quickthaw_restore::written::GuestMemory;
 use quickthaw_restore::{MEMORY, STATE};
 use quickthaw_sys::{OrLog, join_scoped};
+use quickthaw_vm::foreign::ForeignVmm;
 use quickthaw_vm::monitor::{Monitor, SnapshotWatch};
 use quickthaw_vm::uffd::Pager;
 
 use super::drives::{self, FIRST_DRIVE};
-use super::vmm::Vmm;
 use crate::Snapshot;
 
 /// However long the pause between two scans is, this often it is asked whether to stop.
@@ -110,7 +110,7 @@ impl Run {
 /// Watches a Firecracker that has started its vCPUs, until it ends or takes a snapshot, or until
 /// `goes_on` returns false for the number of pages that were touched so far.
 pub fn observe(
-    vmm: &Vmm,
+    vmm: &ForeignVmm,
     snapshot: &Snapshot,
     source: Source<'_>,
     purpose: Purpose<'_>,
@@ -183,7 +183,7 @@ pub fn observe(
 }
 
 fn scan(
-    vmm: &Vmm,
+    vmm: &ForeignVmm,
     file: &File,
     mut source: Source<'_>,
     purpose: Purpose<'_>,
@@ -278,7 +278,8 @@ mod tests {
         let goes_on = |_| cached().pages() < AROUND_PAGES && started.elapsed().as_secs() < 30;
         let source = Source::PageTables(memory);
         let purpose = Purpose::Record { reads_around: true, cached: &PageSet::default() };
-        let touches = scan(&Vmm::open(pid).unwrap(), &file, source, purpose, goes_on).touches;
+        let touches =
+            scan(&ForeignVmm::open(pid).unwrap(), &file, source, purpose, goes_on).touches;
         assert_eq!(
             Vec::from_iter(touches.iter().map(|touch| touch.pages)),
             [PageRange::single(70)]

@@ -16,12 +16,12 @@ use quickthaw_restore::written::GuestMemory;
 use quickthaw_restore::{Choice, MEMORY};
 use quickthaw_sys::limits::memory_budget;
 use quickthaw_sys::{OrLog, path_of};
+use quickthaw_vm::foreign::ForeignVmm;
 use quickthaw_vm::uffd::{Installer, Pager, Paging, receive_handshake};
 use rustix::fs::{Advice, fadvise};
 use serde::Serialize;
 
 use super::recorder::{self, Source};
-use super::vmm::Vmm;
 use crate::error::During;
 use crate::learnt::{Backend, Learner, Mode, Use, strategy_for};
 use crate::{Action, ErrorKind, Loading, Outcome, Result, Snapshot, Step};
@@ -100,7 +100,7 @@ impl Snapshot {
 
         let mut learn = || {
             let _unsaved = learner.is_recording.then(recorder::hold_shutdown);
-            let vmm = Vmm::open(pid).during(Step::Record)?;
+            let vmm = ForeignVmm::open(pid).during(Step::Record)?;
             if vmm.wait_for_vcpus(&|| !learner.may_wait()) {
                 let guest = GuestMemory::open(pid, regions.clone());
                 learner.note_generation(guest.or_log("look at the guest").as_ref());

@@ -1,25 +1,18 @@
-//! Someone else's Firecracker: stopped in its load, where its mappings can be changed, and then running.
+//! Someone else's Firecracker, stopped in its load, where its mappings can be changed.
 
 use std::io;
-use std::os::fd::OwnedFd;
-use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::PAGE_SIZE;
 use quickthaw_prefetch::page_table::Entry;
 use quickthaw_restore::written::GuestMemory;
-use quickthaw_sys::procfs::{self, Descriptor};
-use quickthaw_sys::{OrLog, pidfd};
-use quickthaw_vm::inject::{FileMapping, Layered, Layering, SinglePages, Tracee};
-use quickthaw_vm::layout::Layout;
-use quickthaw_vm::monitor::{API_THREAD, Monitor};
-use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
+use quickthaw_sys::OrLog;
+use quickthaw_sys::procfs::Descriptor;
+use quickthaw_vm::inject::{FileMapping, Layering, SinglePages, Tracee};
+use quickthaw_vm::layout::{Layered, Layout};
 
 use crate::error::During;
 use crate::snapshot::is_same_file;
 use crate::{Error, ErrorKind, Result, Snapshot, Step};
-
-/// Firecracker names its vCPU threads so, and starts them when it has restored all devices.
-const VCPU_THREAD: &str = "fc_vcpu";
 
 /// A Firecracker that has just mapped its memory file. If this is dropped, it goes on as it would have.
 #[derive(Debug)]
@@ -107,68 +100,4 @@ fn lost(step: Step, pid: u32, error: &io::Error) -> Error {
     }
     let message = format!("process {pid} did not get to load its snapshot: the process ended");
     step.error(ErrorKind::Vmm, message)
-}
-
-/// A running Firecracker, which may end at any moment.
-#[derive(Debug)]
-pub struct Vmm {
-    pub pid: u32,
-    /// What the times of touches are counted from.
-    pub opened_at: Instant,
-    pidfd: OwnedFd,
-    /// An eventfd. A process that is held at `PTRACE_EVENT_EXIT` does not make its pidfd readable.
-    held: OwnedFd,
-}
-
-impl Vmm {
-    pub fn open(pid: u32) -> io::Result<Self> {
-        let held = eventfd(0, EventfdFlags::CLOEXEC)?;
-        Ok(Self { pid, opened_at: Instant::now(), pidfd: pidfd(pid)?, held })
-    }
-
-    pub fn announce_exit(&self) {
-        rustix::io::write(&self.held, &1u64.to_ne_bytes()).or_log("say that the VMM is ending");
-    }
-
-    /// Returns whether the end came within `time`.
-    pub fn wait_for_exit(&self, time: Duration) -> bool {
-        let mut polled = [&self.pidfd, &self.held].map(|fd| PollFd::new(fd, PollFlags::IN));
-        poll(&mut polled, time.try_into().ok().as_ref()).is_ok_and(|ready| ready > 0)
-    }
-
-    /// Returns false if Firecracker ends first, or once `gives_up` says so.
-    pub fn wait_for_vcpus(&self, gives_up: &dyn Fn() -> bool) -> bool {
-        while procfs::thread_named(self.pid, VCPU_THREAD).is_none() {
-            let pause = (self.opened_at.elapsed() / 32)
-                .clamp(Duration::from_micros(200), Duration::from_millis(20));
-            if gives_up() || self.wait_for_exit(pause) {
-                return false;
-            }
-        }
-        true
-    }
-
-    /// Traces the main thread, which serves the drives.
-    pub fn trace_reads(&self) -> io::Result<Monitor> {
-        if procfs::descriptors(self.pid)?.iter().any(|fd| fd.is("anon_inode:[io_uring]")) {
-            return Err(io::Error::other("the reads of the Async engine cannot be traced"));
-        }
-        refuse_own_child(self.pid)?;
-        Monitor::attach(self.pid, self.pid, true)
-            .map_err(|error| io::Error::other(format!("Firecracker cannot be traced: {error}")))
-    }
-
-    /// Traces an idle thread, so that the page tables outlast the process until the last scan.
-    pub fn hold_at_exit(&self) -> io::Result<Monitor> {
-        let thread = procfs::thread_named(self.pid, API_THREAD).ok_or(io::ErrorKind::NotFound)?;
-        Monitor::attach(self.pid, thread, false)
-    }
-}
-
-/// A parent's `waitpid` would be told of the main thread's stops, in place of the tracer.
-pub fn refuse_own_child(pid: u32) -> io::Result<()> {
-    match procfs::is_own_child(pid) {
-        true => Err(io::Error::other("Firecracker's parent cannot trace it")),
-        false => Ok(()),
-    }
 }

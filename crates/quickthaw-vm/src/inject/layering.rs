@@ -12,7 +12,7 @@
 use std::borrow::Cow;
 use std::io;
 use std::os::fd::{AsFd, RawFd};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use quickthaw_prefetch::{PAGE_SIZE, PageRange};
 use quickthaw_sys::OrLog;
@@ -23,44 +23,13 @@ use super::kvm;
 use super::load::{FileMapping, Slot};
 use super::remote::Remote;
 use super::tracee::{Call, Tracee, word};
-use crate::layout::{Layout, Region, Step};
-use crate::statistics::Statistics;
+use crate::layout::{Layered, Layout, Region, Step};
 
 /// The VMM keeps two descriptors of ours. It gets them only if it could open this many more.
 const SPARE_DESCRIPTORS: u64 = 512;
 
 /// Beside guest memory and our copy of it, the VMM needs address space for stacks and `malloc` arenas.
 const SPARE_ADDRESS_BYTES: u64 = 256 << 20;
-
-/// What applying a layout took.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Cost {
-    pub steps: usize,
-    /// The batches that made the mappings.
-    pub mapping: Duration,
-    /// From attaching to detaching.
-    pub attached: Duration,
-}
-
-/// What a VM really got of a layout.
-#[derive(Debug, Default)]
-pub struct Layered {
-    /// The parts of guest memory that have their layers, and where they lie in the process.
-    pub regions: Vec<Region>,
-    /// How many 2 MiB were filled and moved into place. [`quickthaw_sys::procfs::MemoryUsage`] says
-    /// what the kernel has made of them, and of all that the guest has touched since.
-    pub private_huge_pages: usize,
-    /// Whether the VM may be given private memory before its guest has written to that.
-    pub gets_private_memory: bool,
-    /// Pages that were to come from a private huge page or the packed copy, and come from the memory
-    /// file instead. They are in the order of need.
-    pub left_in_place: Vec<PageRange>,
-    /// Why the VM got less than `auto` gives where there is room.
-    pub withheld: Option<String>,
-    pub cost: Cost,
-    /// If they were asked for.
-    pub statistics: Option<Statistics>,
-}
 
 /// If it is dropped before it is finished, the VMM goes on with the layers that it has.
 #[derive(Debug)]

@@ -21,8 +21,8 @@ use quickthaw_sys::OrLog;
 use quickthaw_sys::procfs::{Mapping, descriptors, file_mappings};
 use quickthaw_sys::ptrace;
 
+pub use self::layering::Layering;
 use self::layering::map;
-pub use self::layering::{Cost, Layered, Layering};
 pub use self::load::FileMapping;
 use self::remote::Remote;
 pub use self::single::SinglePages;

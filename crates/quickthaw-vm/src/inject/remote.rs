@@ -13,7 +13,7 @@ use quickthaw_sys::{OrLog, pidfd, procfs, ptrace};
 use rustix::io::Errno;
 use rustix::process::{PidfdGetfdFlags, pidfd_getfd};
 
-use super::tracee::{Call, Tracee, word};
+use super::tracee::{Call, Scratch, Tracee, word};
 use crate::layout::Region;
 use crate::socket::send_with_descriptor;
 
@@ -24,24 +24,11 @@ const SCRATCH_BYTES: u64 = 16 << 20;
 
 pub type Outcome = Result<u64, Errno>;
 
-/// Our mapping in the tracee. No part of it is reused.
-#[derive(Debug)]
-pub struct Scratch {
-    address: u64,
-    used: u64,
-}
-
 /// Calls that lie in the tracee's memory.
 #[derive(Clone, Copy, Debug)]
 pub struct Table {
     pub address: u64,
     pub calls: usize,
-}
-
-impl Scratch {
-    pub fn unmap(self) -> Call {
-        Call::new(libc::SYS_munmap, [self.address, SCRATCH_BYTES])
-    }
 }
 
 /// A tracee that is at rest and has a scratch mapping. It keeps that until it is detached.
@@ -54,7 +41,7 @@ impl<'a> Remote<'a> {
         tracee.borrow()?;
         if tracee.scratch.is_none() {
             let address = tracee.call(Call::map_anonymous(SCRATCH_BYTES))?;
-            tracee.scratch = Some(Scratch { address, used: 0 });
+            tracee.scratch = Some(Scratch { address, bytes: SCRATCH_BYTES, used: 0 });
         }
         Ok(Self { tracee })
     }

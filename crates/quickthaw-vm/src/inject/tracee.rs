@@ -7,7 +7,6 @@ use quickthaw_sys::OrLog;
 use quickthaw_sys::ptrace::{self, Registers, Stop, Tid, Until};
 use rustix::io::Errno;
 
-use super::remote::Scratch;
 use super::stub::{STOP_SIGNAL, Stub};
 
 const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
@@ -62,6 +61,20 @@ pub enum CallStop {
     Executed,
     /// It has made a thread.
     Cloned,
+}
+
+/// Our mapping in the tracee. No part of it is reused.
+#[derive(Debug)]
+pub struct Scratch {
+    pub address: u64,
+    pub bytes: u64,
+    pub used: u64,
+}
+
+impl Scratch {
+    fn unmap(self) -> Call {
+        Call::new(libc::SYS_munmap, [self.address, self.bytes])
+    }
 }
 
 /// Dropping it detaches, and the process goes on. So it does if this process dies: no batch of calls

@@ -17,7 +17,7 @@ impl Cgroup {
         Self::with("pids", ["pids.max"; 2], count)
     }
 
-    fn with(controller: &str, [file_v1, file_v2]: [&str; 2], limit: u64) -> Self {
+    pub fn with(controller: &str, [file_v1, file_v2]: [&str; 2], limit: u64) -> Self {
         let root = Path::new("/sys/fs/cgroup");
         let is_v2 = root.join("cgroup.controllers").exists();
         if is_v2 {
@@ -28,6 +28,11 @@ impl Cgroup {
         fs::create_dir(&group.0).unwrap();
         fs::write(group.0.join(if is_v2 { file_v2 } else { file_v1 }), limit.to_string()).unwrap();
         group
+    }
+
+    /// A shell command that moves itself into the group, and becomes its arguments.
+    pub fn enter(&self) -> String {
+        format!("echo $$ >'{}/cgroup.procs' && exec \"$@\"", self.0.display())
     }
 
     pub fn path(&self) -> &Path {

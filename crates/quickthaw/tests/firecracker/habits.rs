@@ -6,8 +6,8 @@ use std::time::Duration;
 use quickthaw_sys::procfs::field;
 use serde_json::json;
 
+use crate::cgroup::Cgroup;
 use crate::learner::*;
-use crate::limits::Cgroup;
 use crate::orchestrator::*;
 use crate::support::*;
 

@@ -2,42 +2,15 @@
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
 use quickthaw_sys::procfs::{self, MemoryUsage};
 
+use crate::cgroup::Cgroup;
 use crate::orchestrator::*;
 use crate::sizes::{WRAPPER, load_paused, optimized};
 use crate::support::*;
-
-pub struct Cgroup(pub PathBuf);
-
-impl Cgroup {
-    pub fn with(controller: &str, [file_v1, file_v2]: [&str; 2], limit: u64) -> Self {
-        let root = Path::new("/sys/fs/cgroup");
-        let is_v2 = root.join("cgroup.controllers").exists();
-        if is_v2 {
-            fs::write(root.join("cgroup.subtree_control"), format!("+{controller}")).unwrap();
-        }
-        let tree = if is_v2 { root.into() } else { root.join(controller) };
-        let group = Self(tree.join(format!("quickthaw-test-{}", std::process::id())));
-        fs::create_dir(&group.0).unwrap();
-        fs::write(group.0.join(if is_v2 { file_v2 } else { file_v1 }), limit.to_string()).unwrap();
-        group
-    }
-
-    /// A shell command that moves itself into the group, and becomes its arguments.
-    pub fn enter(&self) -> String {
-        format!("echo $$ >'{}/cgroup.procs' && exec \"$@\"", self.0.display())
-    }
-}
-
-impl Drop for Cgroup {
-    fn drop(&mut self) {
-        eventually("the cgroup is empty", || fs::remove_dir(&self.0).ok());
-    }
-}
 
 /// The wrapper, with `prefix` before both it and Firecracker, and then before Firecracker alone, as a
 /// jailer would be.
@@ -99,8 +72,7 @@ fn firecracker_keeps_all_of_its_descriptors_and_address_space() {
 fn root_firecracker_gets_private_memory_only_where_its_guest_could_write_everything() {
     let plain = optimized();
     for (mebibytes, has_room) in [(MEMORY_MIB, false), (MEMORY_MIB + 64, true)] {
-        let group =
-            Cgroup::with("memory", ["memory.limit_in_bytes", "memory.max"], mebibytes << 20);
+        let group = Cgroup::with_memory(mebibytes << 20);
         let enter = group.enter();
         for wrapper in outside_and_inside(&["sh", "-c", &enter, "sh"]) {
             let (vm, huge_pages) = load_paused(&plain, &wrapper);
@@ -119,11 +91,11 @@ fn root_firecracker_keeps_the_tasks_that_its_vcpus_need() {
     let tasks = fs::read_dir(format!("/proc/{}/task", stock.child.id())).unwrap().count() as u64;
     // The wrapper's child is a task too.
     for (limit, side) in [(tasks + 1, 0), (tasks, 1)] {
-        let group = Cgroup::with("pids", ["pids.max"; 2], limit);
+        let group = Cgroup::with_threads(limit);
         let enter = group.enter();
         let wrapper = &outside_and_inside(&["sh", "-c", &enter, "sh"])[side];
         assert_intact(plain.restore(wrapper), &plain, wrapper);
-        assert_eq!(fs::read_to_string(group.0.join("pids.events")).unwrap().trim(), "max 0");
+        assert_eq!(fs::read_to_string(group.path().join("pids.events")).unwrap().trim(), "max 0");
     }
 }
 

@@ -6,7 +6,7 @@ use std::process::{Child, Command};
 
 use serde_json::Value;
 
-use crate::limits::Cgroup;
+use crate::cgroup::Cgroup;
 use crate::orchestrator::*;
 use crate::support::*;
 
@@ -92,9 +92,9 @@ fn root_firecracker_vms_are_served_or_killed_when_their_handler_is_short() {
     for is_short_of_threads in [false, true] {
         let handler = Handler::start(&plain, &[]);
         let pid = handler.child.id().to_string();
-        let group = Cgroup::with("pids", ["pids.max"; 2], 10);
+        let group = Cgroup::with_threads(10);
         if is_short_of_threads {
-            std::fs::write(group.0.join("cgroup.procs"), &pid).unwrap();
+            std::fs::write(group.path().join("cgroup.procs"), &pid).unwrap();
         } else {
             run(Command::new("prlimit").args(["--nofile=64:64", "--pid", &pid])).ok();
         }

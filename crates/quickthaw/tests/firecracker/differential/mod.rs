@@ -213,9 +213,9 @@ fn root_firecracker_lives_with_what_containers_refuse() {
 #[ignore = "needs Firecracker, KVM and root"]
 fn root_firecracker_whole_lives_near_stocks_least_limits() {
     compare_near_least_limits([
-        &[2, 4, 8, 16, 32, 64, 128, 256],
-        &[0, 1, 2, 3, 6],
-        &[0, 1, 2, 4, 8],
+        &[2, 8, 32, 128, 192, 256],
+        &[0, 1, 2, 6, 34, 36, 40],
+        &[0, 1, 2, 8, 500],
     ]);
 }
 
