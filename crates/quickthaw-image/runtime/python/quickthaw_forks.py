@@ -1,8 +1,8 @@
 """Makes a restore look like a fork to the Python packages that draw random values.
 
 A child of `fork` shares its parent's generators as a clone does. So a careful package either
-registers a handler with `os.register_at_fork`, or compares `os.getpid()` with its last result. After
-a restore, those handlers run, and each such comparison sees another id once.
+registers a handler with `os.register_at_fork`, or compares `os.getpid()` with its last result.
+After a restore, those handlers run, and each such comparison sees another id once.
 
 All other code must see nothing, since its threads, children and id are still there after a restore.
 So this applies only outside the standard library, and only to modules that name a source of
