@@ -102,7 +102,7 @@ def test_a_bootstrap_in_a_layer_gets_bash_and_a_warning(shared, tmp_path):
     bootstrap = (FUNCTIONS / "shell/bootstrap").read_text().replace("count=0", "source ./lib.sh")
     written(tmp_path, {"layer.zip": zipped({"bootstrap": bootstrap}), "f/lib.sh": "let count=40"})
     deploy = shared.local("deploy", "f", tmp_path / "f", "--layer", tmp_path / "layer.zip", *FLAGS)
-    assert "random generators within bash will give the same values" in deploy.stderr
+    assert "starts after each restore" in deploy.stderr and "generators of bash" in deploy.stderr
     assert invoke(shared, "f", "7") == {"count": 41, "cpus": 1, "event": 7}
 
 

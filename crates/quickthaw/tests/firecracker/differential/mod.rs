@@ -228,5 +228,6 @@ fn root_firecracker_whole_lives_on_every_file_system() {
 #[test]
 #[ignore = "needs Firecracker, KVM and root"]
 fn root_firecracker_whole_lives_with_each_of_our_system_calls_refused() {
-    compare_with_calls_refused(|_| true);
+    // No filter refuses these, since no thread could then end, or return from a signal handler.
+    compare_with_calls_refused(|name| !["exit", "exit_group", "rt_sigreturn"].contains(&name));
 }
