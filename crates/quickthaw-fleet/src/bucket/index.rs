@@ -7,8 +7,9 @@
 use std::fmt;
 use std::ops::Range;
 
+use quickthaw_pages::{Codec, Decoder};
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, to_usize};
+use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange};
 use quickthaw_store::Manifest;
 use quickthaw_sys::envelope::Format;
 use serde::{Deserialize, Serialize};
@@ -92,11 +93,6 @@ pub struct Frame {
     pub digest: [u8; 16],
 }
 
-pub fn digest(pages: &[u8]) -> [u8; 16] {
-    let hash = blake3::hash(pages);
-    std::array::from_fn(|index| hash.as_bytes()[index])
-}
-
 impl Frame {
     pub fn page_count(&self) -> u64 {
         self.pages.iter().map(|range| range.len()).sum()
@@ -104,9 +100,12 @@ impl Frame {
 
     /// The pages, if `stored` is what was written for this frame.
     pub fn unpack(&self, stored: &[u8]) -> Option<Vec<u8>> {
-        let mut pages = vec![0; to_usize(self.page_count() * PAGE_SIZE)];
-        lz4_flex::block::decompress_into(stored, &mut pages).ok()?;
-        (digest(&pages) == self.digest).then_some(pages)
+        let Self { stored_bytes, digest, .. } = *self;
+        let page_count = self.page_count().try_into().ok()?;
+        let frame = quickthaw_pages::Frame { codec: Codec::Lz4, stored_bytes, page_count, digest };
+        let mut pages = vec![0; frame.page_bytes()];
+        Decoder::default().unpack(&frame, stored, &mut pages).ok()?;
+        Some(pages)
     }
 }
 
@@ -255,6 +254,7 @@ mod tests {
 
     use quickthaw_formats::{assert_whole, bytes, path};
     use quickthaw_prefetch::identity::Seal;
+    use quickthaw_prefetch::to_usize;
 
     use super::*;
 

@@ -4,13 +4,14 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 
+use quickthaw_pages::{Codec, Encoder};
 use quickthaw_prefetch::identity::Stamp;
 use quickthaw_prefetch::pages::grouped;
 use quickthaw_prefetch::{FileId, PageRange, PageSet, to_usize};
 use quickthaw_store::transfer::SealedFile;
 
 use super::index::{
-    Blob, BlobId, FileEntry, Frame, Index, MAX_BLOB_PAGES, MAX_FRAME_PAGES, Metadata, digest,
+    Blob, BlobId, FileEntry, Frame, Index, MAX_BLOB_PAGES, MAX_FRAME_PAGES, Metadata,
 };
 
 /// Chunks and their frames cover aligned windows, so that equal parts of two files give equal blobs.
@@ -95,6 +96,7 @@ impl Packed {
         mut spool: File,
     ) -> io::Result<Self> {
         let mut offsets = vec![0];
+        let mut encoder = Encoder::default();
         let mut write = |plan: BlobPlan| {
             let mut stored = Vec::new();
             let mut frames = Vec::new();
@@ -102,10 +104,10 @@ impl Packed {
                 let (file, _) = spans[0];
                 let pages = Vec::from_iter(spans.iter().map(|&(_, range)| range));
                 let bytes = read_pages(&files[file].file, files[file].seal.stamp.size, &pages)?;
-                let compressed = lz4_flex::block::compress(&bytes);
-                let stored_bytes = compressed.len().try_into().map_err(io::Error::other)?;
-                frames.push(Frame { file, pages, stored_bytes, digest: digest(&bytes) });
-                stored.extend_from_slice(&compressed);
+                let (quickthaw_pages::Frame { stored_bytes, digest, .. }, compressed) =
+                    encoder.pack(Codec::Lz4, &bytes).map_err(io::Error::other)?;
+                frames.push(Frame { file, pages, stored_bytes, digest });
+                stored.extend_from_slice(compressed);
             }
             spool.write_all(&stored)?;
             offsets.push(offsets[offsets.len() - 1] + stored.len() as u64);

@@ -11,13 +11,14 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
+use quickthaw_pages::frame::digest;
 use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, PageSet, sparse, to_usize};
 use quickthaw_sys::{create_private_dir, lock};
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 
 use super::cache::{Cache, Slot, write_whole};
 use crate::bucket::Bucket;
-use crate::bucket::index::{Blob, Frame, Index, digest};
+use crate::bucket::index::{Blob, Frame, Index};
 use crate::bucket::pack::read_pages;
 use crate::error::{Error, Result};
 use crate::threads::{Flights, in_parallel};
