@@ -175,7 +175,7 @@ def main() -> None:
     parser.add_argument("--place", type=Path, required=True, help="the loop disk, or the root")
     parser.add_argument("--binaries", type=Path, required=True)
     parser.add_argument("--results", type=argparse.FileType("a"), required=True)
-    parser.add_argument("--disk", required=True, choices=["local", "readahead", "slow", "fuse"])
+    parser.add_argument("--disk", required=True, help="readahead, fuse, or a loop disk's kind")
     parser.add_argument("--seconds", type=float, required=True, help="no round starts later")
     parser.add_argument("program", choices=PROGRAMS)
     options = parser.parse_args()

@@ -11,6 +11,11 @@ from statistics import median
 DISKS = {
     "local": "Local disk",
     "readahead": "Local disk, 8 MiB of readahead",
+    "gp3": "gp3",
+    "gp3-burst": "gp3 with bursts",
+    "sata": "sata",
+    "nvme": "nvme",
+    # Only in published results, which predate the models.
     "slow": "Slow disk",
     "fuse": "FUSE",
 }
@@ -131,9 +136,10 @@ def by_program(disks: dict[str, dict[str, Samples]]) -> str:
 
 
 def blocks(disks: dict[str, dict[str, Samples]]) -> dict[str, str]:
-    """What the manual shows. It needs every disk."""
+    """What the manual shows. It needs both local disks, a slow one and FUSE."""
+    shown = ["local", "readahead", "gp3" if "gp3" in disks else "slow", "fuse"]
     local, large, slow, fuse = (
-        overall(programs, "user", float("inf")).split()[0] for programs in disks.values()
+        overall(disks[disk], "user", float("inf")).split()[0] for disk in shown
     )
     return {
         "launch-headline": "For ten programs, timed natively and without root, the launcher "

@@ -9,7 +9,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirEntryExt, FileExt, MetadataExt};
 use std::path::PathBuf;
-use std::sync::{Mutex, mpsc};
+use std::sync::Mutex;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use fuser::{
@@ -17,16 +17,15 @@ use fuser::{
     KernelConfig, LockOwner, MountOption, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory,
     ReplyEntry, ReplyOpen, ReplyStatfs, Request, SessionACL,
 };
+use quickthaw_disks::Timer;
 
 const DELAY: Duration = Duration::from_millis(1);
 const VALID: Duration = Duration::from_secs(3600);
 
-type Answer = (Instant, Box<dyn FnOnce() + Send>);
-
 struct SlowFs {
     /// By the folder's own inode numbers.
     paths: Mutex<HashMap<INodeNo, PathBuf>>,
-    answers: mpsc::Sender<Answer>,
+    timer: Timer,
 }
 
 impl SlowFs {
@@ -35,7 +34,7 @@ impl SlowFs {
     }
 
     fn later(&self, answer: impl FnOnce() + Send + 'static) {
-        self.answers.send((Instant::now() + DELAY, Box::new(answer))).expect("answers are sent");
+        self.timer.at(Instant::now() + DELAY, answer);
     }
 }
 
@@ -149,17 +148,9 @@ fn main() -> io::Result<()> {
     let [_, folder, point] = &std::env::args_os().collect::<Vec<_>>()[..] else {
         return Err(io::Error::other("usage: slow-fs FOLDER MOUNT_POINT"));
     };
-    rustix::thread::set_current_timer_slack(Some(std::num::NonZeroU64::MIN))?;
-    let (answers, due) = mpsc::channel::<Answer>();
-    std::thread::spawn(|| {
-        for (time, answer) in due {
-            std::thread::sleep(time.saturating_duration_since(Instant::now()));
-            answer();
-        }
-    });
     let mut config = fuser::Config::default();
     config.mount_options = vec![MountOption::RO, MountOption::DefaultPermissions];
     config.acl = SessionACL::All;
     let paths = Mutex::new(HashMap::from([(INodeNo::ROOT, folder.into())]));
-    fuser::mount(SlowFs { paths, answers }, point, &config)
+    fuser::mount(SlowFs { paths, timer: Timer::start()? }, point, &config)
 }
