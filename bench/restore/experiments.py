@@ -1,23 +1,25 @@
 """What is measured. Each experiment yields its measurements by key, to be run or skipped."""
 
-import os
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
+from typing import Any
 
 import firecracker
-from catalog import HELLO_NODE, UNEXPECTED, WORKLOADS, scaled
+from catalog import HELLO_NODE, UNEXPECTED, Workload, named, scaled
 from commands import Json
-from rig import Rig, Subject
-from sizes import Size
+from disks import LOCAL, MODELS, Disk
+from rig import Rig
+from sizes import ALLOCATORS, Size
+from variants import BASELINES, NO_FOLIOS, PAPERS, PEERS, START, UNWEIGHED, WARM
 
-Measurements = Iterator[tuple[str, Callable[[], Json]]]
+# Each takes the disk that its experiment names.
+Measurements = Iterator[tuple[str, Callable[[Disk], Json]]]
 
-BASELINES = ["lazy", "reap", "faasnap", "snapbpf"]
-STRATEGIES = [*BASELINES, "auto", "cached"]
-UNWEIGHED = "auto,weigh=off"
+# A Linux guest's snapshot cannot be moved to hugetlbfs, so REAP has only small pages there.
+COLD_STRATEGIES = ["lazy", *PAPERS, "auto"]
+STRATEGIES = [*COLD_STRATEGIES, "cached"]
 VM: list[object] = ["quickthaw", "bench", "--json"]
-REPLAY: list[object] = ["quickthaw-instrument", "replay"]
 
 # FaaSnap's Figure 9, with its groups as a step of their own.
 FAASNAP_STEPS = {
@@ -30,165 +32,170 @@ FAASNAP_STEPS = {
 }
 
 
-def subjects(names: list[str]) -> Iterator[tuple[str, Subject]]:
-    return ((name, Subject(WORKLOADS[name])) for name in names)
+def on_firecracker(
+    rig: Rig, names: list[str], variants: list[str], rounds: int, **options: Any
+) -> Measurements:
+    for name in names:
+        measure = partial(firecracker.measure, rig, workload=named(name), **options)
+        yield name, partial(measure, names=variants, rounds=rounds)
+
+
+def loaders(size: Size) -> list[str]:
+    return [name for name in size.workloads if name not in ALLOCATORS]
+
+
+def fc_model(rig: Rig, size: Size, extra: list[str]) -> Measurements:
+    variants = [*BASELINES, "auto", *extra, START, WARM]
+    return on_firecracker(rig, loaders(size), variants, size.rounds)
 
 
 def fc_local(rig: Rig, size: Size) -> Measurements:
-    variants = [*STRATEGIES, "warm"]
-    for name, subject in subjects(size.workloads):
-        yield name, partial(firecracker.measure, rig, subject, variants, size.fc_rounds)
+    variants = [*BASELINES, "auto", "auto+before", "auto+again", "auto+before+again"]
+    variants += ["cached", WARM]
+    return on_firecracker(rig, size.workloads, variants, size.fc_rounds, counts_kvm=True)
 
 
-def fc_slow(rig: Rig, size: Size) -> Measurements:
-    variants = [*STRATEGIES, "warm"]
-    for name, subject in subjects(size.workloads):
-        yield name, partial(firecracker.measure, rig, subject, variants, size.rounds)
+def fc_unprimed(rig: Rig, size: Size) -> Measurements:
+    return on_firecracker(rig, loaders(size), [*PEERS, "auto"], size.few_rounds, common="unprimed")
 
 
-def fc_toolkit(rig: Rig, size: Size) -> Measurements:
-    for name, subject in subjects(size.toolkit_workloads):
-        yield name, partial(firecracker.measure_toolkit, rig, subject, size.fc_rounds)
-
-
-def fc_handlers(rig: Rig, size: Size) -> Measurements:
-    for name, subject in subjects(size.workloads):
-        yield name, partial(firecracker.measure_handlers, rig, subject, size.few_rounds)
-
-
-def fc_clones(rig: Rig, size: Size) -> Measurements:
-    variants, rounds = ["reap", UNWEIGHED, "auto"], size.few_rounds
-    for name, subject in subjects(size.clone_workloads):
-        yield name, partial(firecracker.measure, rig, subject, variants, rounds, "--clones=10")
+def fc_clones(rig: Rig, size: Size, others: list[str]) -> Measurements:
+    variants = [*others, "auto", "auto+before"]
+    return on_firecracker(rig, size.clone_workloads, variants, size.few_rounds, common="ten")
 
 
 def fc_strays(rig: Rig, size: Size) -> Measurements:
     """A wrong profile, and requests that reach a warm guest after the recorded one."""
-    measure, variants = partial(firecracker.measure, rig), ["lazy", "auto", "cached"]
-    yield "wrong", partial(measure, Subject(UNEXPECTED), variants, size.fc_rounds)
-    for name, subject in [("unexpected", Subject(UNEXPECTED)), *subjects(size.later_workloads)]:
-        yield f"later {name}", partial(measure, subject, variants, size.fc_rounds, "--later")
+    measure = partial(on_firecracker, rig, variants=["lazy", "auto"], rounds=size.rounds)
+    for _, wrong in measure([UNEXPECTED.name]):
+        yield "wrong", wrong
+    for name, later in measure([UNEXPECTED.name, *size.later_workloads], common="later"):
+        yield f"later {name}", later
+
+
+def fc_ablation(rig: Rig, size: Size) -> Measurements:
+    return on_firecracker(rig, [size.ablated], list(FAASNAP_STEPS), size.rounds)
+
+
+def fc_toolkit(rig: Rig, size: Size) -> Measurements:
+    for name in size.toolkit_workloads:
+        measure = partial(firecracker.measure_toolkit, rig, workload=named(name))
+        yield name, partial(measure, rounds=size.rounds)
+
+
+def fc_handlers(rig: Rig, size: Size) -> Measurements:
+    for name in size.toolkit_workloads:
+        measure = partial(firecracker.measure_handlers, rig, workload=named(name))
+        yield name, partial(measure, rounds=size.few_rounds)
+
+
+def in_linux(
+    rig: Rig, workload: Workload, variants: list[str], rounds: int, ratio: float | None = None
+) -> Callable[[Disk], Json]:
+    return lambda _: rig.measure(VM, workload, variants, rounds, ratio)
 
 
 def footprint(rig: Rig, size: Size) -> Measurements:
-    def measure(subject: Subject) -> Json:
-        rig.deploy(subject)
-        return rig.inspect(subject)
+    def measure(workload: Workload, _: Disk) -> Json:
+        rig.deploy(workload)
+        return rig.inspect(workload)
 
-    for name, subject in subjects(size.workloads):
-        yield name, partial(measure, subject)
+    for name in size.workloads:
+        yield name, partial(measure, named(name))
 
 
 def local(rig: Rig, size: Size) -> Measurements:
-    for name, subject in subjects(size.workloads):
-        yield name, partial(rig.measure, VM, subject, [*STRATEGIES, "warm"], size.rounds)
+    for name in size.workloads:
+        yield name, in_linux(rig, named(name), [*STRATEGIES, "warm"], size.rounds)
+
+
+def gp3(rig: Rig, size: Size) -> Measurements:
+    """The function's drives are on that disk too, and are evicted with its snapshot."""
+
+    def measure(workload: Workload, disk: Disk) -> Json:
+        disk.check(disk.kind)
+        with rig.copies(workload, 1, disk) as [home]:
+            found = rig.measure(VM, workload, COLD_STRATEGIES, size.rounds, home=home)
+        return found | {"checks": disk.checks}
+
+    for name in size.linux_gp3_workloads:
+        yield name, partial(measure, named(name))
 
 
 def boot(rig: Rig, size: Size) -> Measurements:
-    for name, subject in subjects(size.workloads):
-        yield name, partial(rig.measure, VM, subject, ["boot"], 1)
+    for name in size.workloads:
+        yield name, in_linux(rig, named(name), ["boot"], 1)
 
 
 def runtimes(rig: Rig, size: Size) -> Measurements:
-    for workload in [WORKLOADS["hello-world"], HELLO_NODE]:
+    for workload in [named("hello-world"), HELLO_NODE]:
         variants = ["boot", "lazy", "auto", "cached"]
-        yield workload.name, partial(rig.measure, VM, Subject(workload), variants, size.fc_rounds)
-
-
-def reverse(rig: Rig, size: Size) -> Measurements:
-    for name in size.reversed_workloads:
-        subject = Subject(WORKLOADS[name], "b")
-        yield name, partial(rig.measure, VM, subject, STRATEGIES, size.few_rounds)
-
-
-def replay(rig: Rig, size: Size) -> Measurements:
-    for name, subject in subjects(size.workloads):
-        yield name, partial(rig.measure, REPLAY, subject, STRATEGIES, size.replay_rounds)
-
-
-def slow(rig: Rig, size: Size) -> Measurements:
-    def measure(subject: Subject) -> Json:
-        with rig.copies(subject, 1, Path(os.environ["LOOP_DISK"])) as [home]:
-            return rig.measure(VM, subject, STRATEGIES, size.few_rounds, home=home)
-
-    for name, subject in subjects(size.workloads):
-        yield name, partial(measure, subject)
+        yield workload.name, in_linux(rig, workload, variants, size.fc_rounds)
 
 
 def ratios(rig: Rig, size: Size) -> Measurements:
-    for name, subject in subjects(size.ratio_workloads):
+    for name in size.ratio_workloads:
         for ratio in size.ratios:
-            measure = partial(rig.measure, VM, subject, STRATEGIES, size.few_rounds, ratio)
-            yield f"{name} {ratio:g}", measure
+            yield (
+                f"{name} {ratio:g}",
+                in_linux(rig, named(name), STRATEGIES, size.few_rounds, ratio),
+            )
 
 
-def burst(rig: Rig, subject: Subject, clones: int, snapshots: int, rounds: int) -> Json:
-    with rig.copies(subject, snapshots, rig.work) as homes:
+def burst(
+    rig: Rig, workload: Workload, clones: int, snapshots: int, rounds: int, disk: Disk
+) -> Json:
+    with rig.copies(workload, snapshots, disk) as homes:
         tool = ["quickthaw-instrument", "burst", "--clones", clones]
         tool += [f"--home={home}" for home in homes]
-        return rig.measure(tool, subject, [*BASELINES, "auto"], rounds)
+        return rig.measure(tool, workload, COLD_STRATEGIES, rounds)
 
 
 def bursts(rig: Rig, size: Size) -> Measurements:
-    for name, subject in subjects(size.burst_workloads):
+    for name in size.burst_workloads:
         for kind in ["same", "different"]:
             for clones in size.bursts:
                 snapshots = 1 if kind == "same" else clones
                 # A large burst is many samples by itself.
                 rounds = max(1, min(size.rounds, size.few_rounds * 16 // clones))
-                measure = partial(burst, rig, subject, clones, snapshots, rounds)
+                measure = partial(burst, rig, named(name), clones, snapshots, rounds)
                 yield f"{name} {kind} {clones}", measure
-
-
-def clones(rig: Rig, size: Size) -> Measurements:
-    for name, subject in subjects(size.clone_workloads):
-        yield name, partial(burst, rig, subject, 10, 1, 1)
-
-
-def ablation(rig: Rig, size: Size) -> Measurements:
-    subject, steps = Subject(WORKLOADS[size.ablated]), list(FAASNAP_STEPS)
-    yield f"{size.ablated} vm", partial(rig.measure, VM, subject, steps, size.rounds)
-    yield f"{size.ablated} replay", partial(rig.measure, REPLAY, subject, steps, size.replay_rounds)
 
 
 def growth(rig: Rig, size: Size) -> Measurements:
     for times in size.scales:
-        subject = Subject(scaled(times))
-        yield f"{times} vm", partial(rig.measure, VM, subject, STRATEGIES, size.few_rounds)
-        yield f"{times} replay", partial(rig.measure, REPLAY, subject, STRATEGIES, size.rounds)
+        yield f"{times} vm", in_linux(rig, scaled(times), STRATEGIES, size.few_rounds)
 
 
 def wrong(rig: Rig, size: Size) -> Measurements:
-    subject, variants = Subject(UNEXPECTED), ["lazy", "auto", "cached"]
-    yield "vm", partial(rig.measure, VM, subject, variants, size.rounds)
-    yield "replay", partial(rig.measure, REPLAY, subject, variants, size.replay_rounds)
+    yield "vm", in_linux(rig, UNEXPECTED, ["lazy", "auto", "cached"], size.rounds)
 
 
-EXPERIMENTS: dict[str, Callable[[Rig, Size], Measurements]] = {
-    experiment.__name__: experiment
-    for experiment in [
-        fc_local,
-        fc_slow,
-        fc_toolkit,
-        fc_handlers,
-        fc_clones,
-        fc_strays,
-        footprint,
-        replay,
-        local,
-        slow,
-        wrong,
-        ablation,
-        clones,
-        growth,
-        bursts,
-        ratios,
-        reverse,
-        boot,
-        runtimes,
-    ]
+@dataclass(frozen=True)
+class Plan:
+    measurements: Callable[[Rig, Size], Measurements]
+    # From scripts/loop-disk. Without one, the work folder's own disk is used.
+    disk: str | None = None
+
+
+# Those that begin with `fc_` run on Firecracker, and the others run Linux guests.
+EXPERIMENTS = {
+    "fc_gp3": Plan(partial(fc_model, extra=["auto+burst"]), "gp3"),
+    "fc_sata": Plan(partial(fc_model, extra=[]), "sata"),
+    "fc_nvme": Plan(partial(fc_model, extra=[NO_FOLIOS]), "nvme"),
+    "fc_local": Plan(fc_local, LOCAL),
+    "fc_clones_gp3": Plan(partial(fc_clones, others=["auto+alone"]), "gp3"),
+    "fc_clones": Plan(partial(fc_clones, others=["reap", UNWEIGHED]), LOCAL),
+    **{f"fc_strays_{model}": Plan(fc_strays, model) for model in MODELS},
+    "fc_strays": Plan(fc_strays, LOCAL),
+    "fc_unprimed": Plan(fc_unprimed, "nvme"),
+    "fc_toolkit_gp3": Plan(fc_toolkit, "gp3"),
+    "fc_toolkit": Plan(fc_toolkit, LOCAL),
+    "fc_handlers": Plan(fc_handlers, LOCAL),
+    "fc_ablation": Plan(fc_ablation, "nvme"),
+    "gp3": Plan(gp3, "gp3"),
+    **{
+        experiment.__name__: Plan(experiment)
+        for experiment in [footprint, local, wrong, growth, bursts, ratios, boot, runtimes]
+    },
 }
-
-# The experiments that get a disk of their own from scripts/loop-disk.
-DISKS = {name: "local" for name in EXPERIMENTS if name.startswith("fc_")}
-DISKS |= {"slow": "slow", "fc_slow": "slow"}

@@ -2,69 +2,97 @@
 
 from collections.abc import Callable
 
+import targets
 from commands import Json
-from experiments import BASELINES, UNWEIGHED
-from figures import best_of, times, typical
+from disks import LOCAL, MODELS
+from experiments import FAASNAP_STEPS
+from figures import best_of, field, limit_ms, over, speed_ups, times, typical
 from handlers import EXAMPLES, OURS
 from intervals import estimate, paired
+from sizes import ALLOCATORS
 from tables import Experiment, disk_of, megabytes, spread, table, variants_of
-
-PAPERS = ["reap", "faasnap", "snapbpf"]
-# Most of what these touch is new memory.
-ALLOCATORS = ["mmap", "matmul", "pagerank"]
+from variants import NO_FOLIOS, PEERS, START, WARM
 
 
-def field(measurement: Json, variant: str, name: str) -> list[float]:
-    return [run[name] for run in measurement["runs"][variant]]
-
-
-def over(measurement: Json, variant: str) -> list[float]:
-    return paired(times(measurement, "auto"), times(measurement, variant))
-
-
-def over_limit(measurement: Json) -> list[float]:
-    reading_ms = measurement["needed_bytes"] / measurement["disk"]["bytes_per_second"] * 1e3
-    work_ms = max(typical(measurement, "warm"), reading_ms)
-    limit_ms = typical(measurement, "cached", "setup_ms") + work_ms
-    return [time / limit_ms for time in times(measurement, "auto")]
-
-
-def speed_up(measurement: Json) -> list[float]:
-    return [1 / ratio for ratio in over(measurement, best_of(measurement, PAPERS))]
+def mean_speed_up(experiment: Experiment, variant: str = "auto") -> str:
+    return str(estimate(*(speed_ups(m, variant) for m in targets.loaders(experiment).values())))
 
 
 def summary(experiment: Experiment) -> str:
-    everything = list(experiment.values())
-    others = [m for key, m in experiment.items() if key not in ALLOCATORS]
-    rows = [
-        ["time over `cached`", str(estimate(*(over(m, "cached") for m in everything)))],
-        ["speed-up over the best of the papers", str(estimate(*map(speed_up, everything)))],
-        [f"the same without {', '.join(ALLOCATORS)}", str(estimate(*map(speed_up, others)))],
-    ]
-    lags = {key: estimate(over(m, best_of(m, BASELINES))) for key, m in experiment.items()}
-    behind = [
-        f"{key}, at {lag} times `{best_of(experiment[key], BASELINES)}`"
-        for key, lag in lags.items()
-        if lag.low > 1
-    ]
-    verdict = f"Beyond its interval, `auto` is behind in: {'; '.join(behind) or 'none'}.\n"
+    count = len(targets.loaders(experiment))
+    rows = [[f"speed-up over the best peer, in {count} workloads", mean_speed_up(experiment)]]
+    if count < len(experiment):
+        everything = estimate(*map(speed_ups, experiment.values()))
+        rows.append([f"the same with {', '.join(ALLOCATORS)}", str(everything)])
+    behind = "; ".join(targets.lags(experiment)) or "none"
+    verdict = f"Beyond its interval, `auto` is behind in: {behind}.\n"
     return table(["`auto`, geometric mean", "ratio (95% interval)"], rows) + "\n" + verdict
 
 
 def comparison(experiment: Experiment) -> str:
-    variants = variants_of(experiment)
-    head = ["ms", "MB touched", *variants, "auto / cached", "auto / limit"]
+    variants = [variant for variant in variants_of(experiment) if variant != START]
+    has_limit = WARM in variants
     rows = (
         [
             key,
-            megabytes(m["touched_bytes"]),
+            megabytes(m["needed_bytes"]),
             *(spread(m, variant) for variant in variants),
-            str(estimate(over(m, "cached"))),
-            str(estimate(over_limit(m))),
+            str(estimate(speed_ups(m))),
+            *([f"{limit_ms(m):.0f}"] if has_limit else []),
         ]
         for key, m in experiment.items()
     )
+    head = ["ms", "MB needed", *variants, "speed-up", *["limit"] * has_limit]
     return disk_of(experiment) + summary(experiment) + "\n" + table(head, rows)
+
+
+def costs(experiment: Experiment) -> str:
+    """`auto` beside the best peer of each workload, in all three costs of a start."""
+
+    def cells(m: Json, variant: str) -> list[str]:
+        sizes = (megabytes(typical(m, variant, f"{it}_bytes")) for it in ["read", "private"])
+        return [spread(m, variant).replace(" ", ""), *sizes]
+
+    rows = (
+        [
+            key,
+            megabytes(m["needed_bytes"]),
+            f"{limit_ms(m):.0f}",
+            f"{typical(m, 'lazy'):.0f}",
+            best_of(m, PEERS),
+            *cells(m, best_of(m, PEERS)),
+            *cells(m, "auto"),
+            f"{estimate(speed_ups(m)).value:.1f}",
+        ]
+        for key, m in experiment.items()
+    )
+    sizes = ["MB read", "MB private"]
+    head = ["", "MB needed", "limit, ms", "stock, ms", "best peer", "ms", *sizes, "`auto`, ms"]
+    return table([*head, *sizes, "speed-up"], rows)
+
+
+def harder(found: dict[str, Experiment]) -> str:
+    rows = []
+    if nvme := found["fc_nvme"]:
+        rows.append(["as above", mean_speed_up(nvme)])
+        rows.append(["`auto` without huge folios", mean_speed_up(nvme, NO_FOLIOS)])
+    if unprimed := found["fc_unprimed"]:
+        rows.append(["free memory is not touched first", mean_speed_up(unprimed)])
+    return table(["on nvme", "speed-up over the best peer"], rows)
+
+
+def ablation(experiment: Experiment) -> str:
+    rows = (
+        [
+            f"{key}: {step}",
+            spread(m, variant),
+            *(f"{typical(m, variant, f'{kind}_faults'):.0f}" for kind in ["major", "minor"]),
+            megabytes(typical(m, variant, "read_bytes")),
+        ]
+        for key, m in experiment.items()
+        for variant, step in FAASNAP_STEPS.items()
+    )
+    return table(["", "ms", "major faults", "minor faults", "MB read"], rows)
 
 
 def counts(experiment: Experiment) -> str:
@@ -126,22 +154,14 @@ def handlers(experiment: Experiment) -> str:
 
 
 def clones(experiment: Experiment) -> str:
-    def memory(m: Json, variant: str) -> list[float]:
-        return field(m, variant, "proportional_bytes")
-
     def cell(m: Json, variant: str) -> str:
-        return f"{megabytes(typical(m, variant, 'proportional_bytes'))}, {typical(m, variant):.0f}"
+        names = ["proportional_bytes", "private_bytes", "read_bytes"]
+        sizes = (megabytes(typical(m, variant, name)) for name in names)
+        return ", ".join([*sizes, f"{typical(m, variant):.0f}"])
 
     variants = variants_of(experiment)
-    rows = (
-        [
-            key,
-            *(cell(m, variant) for variant in variants),
-            str(estimate(paired(memory(m, "auto"), memory(m, UNWEIGHED)))),
-        ]
-        for key, m in experiment.items()
-    )
-    return table(["ten clones: MB of PSS, mean ms", *variants, "memory, auto / unweighed"], rows)
+    rows = ([key, *(cell(m, variant) for variant in variants)] for key, m in experiment.items())
+    return table(["ten clones: MB of PSS, private, read; mean ms", *variants], rows)
 
 
 def strays(experiment: Experiment) -> str:
@@ -159,14 +179,23 @@ def strays(experiment: Experiment) -> str:
 
 
 def sections(found: dict[str, Experiment]) -> dict[str, str]:
-    parts: list[tuple[str, str, Callable[[Experiment], str]]] = [
-        ("fc_local", "Firecracker, local disk", comparison),
-        ("fc_local", "Firecracker, local disk: counts", counts),
-        ("fc_slow", "Firecracker, slow disk", comparison),
-        ("fc_slow", "Firecracker, slow disk: counts", counts),
-        ("fc_toolkit", "Firecracker through the toolkit", toolkit),
-        ("fc_handlers", "Firecracker with fault handlers", handlers),
-        ("fc_clones", "Firecracker, ten clones", clones),
-        ("fc_strays", "Firecracker, a wrong profile and later requests", strays),
+    parts: list[tuple[str, str, Callable[[Experiment], str]]] = []
+    for disk in [*MODELS, LOCAL]:
+        suffix = "" if disk == LOCAL else f"_{disk}"
+        parts += [
+            (f"fc_{disk}", f"{disk}: times", comparison),
+            (f"fc_{disk}", f"{disk}: bytes read and private memory", costs),
+            (f"fc_toolkit{suffix}", f"{disk}: through the toolkit", toolkit),
+            (f"fc_clones{suffix}", f"{disk}: ten clones", clones),
+            (f"fc_strays{suffix}", f"{disk}: a wrong profile and later requests", strays),
+        ]
+    parts += [
+        ("fc_local", f"{LOCAL}: counts", counts),
+        ("fc_handlers", f"{LOCAL}: with fault handlers", handlers),
+        ("fc_unprimed", "nvme: without touching free memory first", comparison),
+        ("fc_ablation", "nvme: FaaSnap, step by step", ablation),
     ]
-    return {title: draw(found[name]) for name, title, draw in parts if found[name]}
+    drawn = {
+        f"Firecracker, {title}": draw(it) for name, title, draw in parts if (it := found.get(name))
+    }
+    return {"Targets": targets.markdown(found), "Made harder": harder(found)} | drawn

@@ -1,6 +1,7 @@
 """`quickthaw snapshot serve-uffd` beside the fault handlers in Firecracker's examples."""
 
 import os
+import random
 import shutil
 import subprocess
 import time
@@ -8,13 +9,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import hugetlb
 from commands import Failure, Json, run
 from orchestrator import MEASURED, RECORDED, Vm, page_cache
+from variants import DENSE_MEMORY, HUGE_STATE
 
 EXAMPLES = {"on demand": "uffd_on_demand_handler", "fault all": "uffd_fault_all_handler"}
 OURS = "serve-uffd"
-SOCKET, MEMORY = "uffd.sock", "dense"
-HUGE_POOL = Path("/proc/sys/vm/nr_hugepages")
+SOCKET, MEMORY = "uffd.sock", DENSE_MEMORY
 
 
 def unavailable() -> str | None:
@@ -43,28 +45,6 @@ def handler(folder: Path, name: str, state: str) -> Iterator[subprocess.Popen[by
             process.kill()
 
 
-@contextmanager
-def huge_pages(memory_bytes: int) -> Iterator[None]:
-    before = int(HUGE_POOL.read_text())
-    HUGE_POOL.write_text(str(before + (memory_bytes >> 21)))
-    try:
-        yield
-    finally:
-        HUGE_POOL.write_text(str(before))
-
-
-def boot_with_huge_pages(folder: Path, state: str, memory_bytes: int) -> None:
-    """The guest waits at the same place as the stage's, so its state fits that memory file."""
-    with Vm(folder) as vm:
-        machine = {"vcpu_count": 1, "mem_size_mib": memory_bytes >> 20, "huge_pages": "2M"}
-        vm.call("PUT /machine-config", **machine)
-        vm.call("PUT /boot-source", kernel_image_path="kernel")
-        vm.call("PUT /actions", action_type="InstanceStart")
-        vm.ask(b"")
-        vm.snapshot(state, "unused")
-    (folder / "unused").unlink()
-
-
 def series(folder: Path, state: str, checksum: int, rounds: int) -> dict[str, list[Json]]:
     with handler(folder, OURS, state) as process:
         with Vm(folder) as vm:
@@ -75,7 +55,7 @@ def series(folder: Path, state: str, checksum: int, rounds: int) -> dict[str, li
     run("cp", "-a", folder / "snapshots", folder / "learnt", home=folder)
     runs: dict[str, list[Json]] = {}
     for _ in range(rounds):
-        for name in [*EXAMPLES, OURS]:
+        for name in random.sample([*EXAMPLES, OURS], len(EXAMPLES) + 1):
             for cache in ["cold", "cached"]:
                 # B must stay new to our handler.
                 shutil.rmtree(folder / "snapshots")
@@ -93,11 +73,9 @@ def series(folder: Path, state: str, checksum: int, rounds: int) -> dict[str, li
 
 def compare(folder: Path, rounds: int) -> Json:
     run("cp", "--sparse=never", folder / "memory", folder / MEMORY, home=folder)
-    memory_bytes = (folder / MEMORY).stat().st_size
     with Vm(folder) as vm:
         checksum = vm.restore("state", MEMORY, MEASURED)["checksum"]
     found = {"4 KiB": {"runs": series(folder, "state", checksum, rounds)}}
-    with huge_pages(memory_bytes):
-        boot_with_huge_pages(folder, "huge.state", memory_bytes)
-        found["2 MiB"] = {"runs": series(folder, "huge.state", checksum, rounds)}
+    with hugetlb.reserved(folder):
+        found["2 MiB"] = {"runs": series(folder, HUGE_STATE, checksum, rounds)}
     return found

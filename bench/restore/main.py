@@ -1,22 +1,25 @@
-"""Measures restores under every strategy, and writes tables and plots."""
+"""Measures restores under every strategy, and writes tables and plots.
+
+`scripts/bench compare --help` describes a shorter run, for tuning.
+"""
 
 import argparse
 import os
-import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import firecracker
 import plots
 import report
-from commands import Failure
-from experiments import DISKS, EXPERIMENTS
+from commands import run_main
+from disks import LOCAL, MODELS, Disk, mounted
+from experiments import EXPERIMENTS
 from results import Results, export
 from rig import Rig
 from sizes import FULL, QUICK, TINY, Size
-
-LOOP_DISK_SCRIPT = Path(__file__).resolve().parents[2] / "scripts/loop-disk"
+from variants import PEERS
 
 
 def parse_options() -> argparse.Namespace:
@@ -30,6 +33,8 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("--json", type=Path, metavar="FILE", help="add every run to this file")
     parser.add_argument("--only", nargs="*", choices=EXPERIMENTS, help="run just these")
     parser.add_argument("--again", action="store_true", help="forget their earlier results")
+    parser.add_argument("--earlier", type=Path, metavar="FOLDER", help="an earlier build")
+    parser.add_argument("--rounds", type=int, help="at most this many in any experiment")
     parser.add_argument("--work", type=Path, required=True, help="for snapshots and results")
     return parser.parse_args()
 
@@ -39,44 +44,42 @@ def say(text: str) -> None:
 
 
 def run_experiment(name: str, rig: Rig, size: Size, results: Results) -> None:
-    measurements = list(EXPERIMENTS[name](rig, size))
+    plan = EXPERIMENTS[name]
+    measurements = list(plan.measurements(rig, size))
     if all(results.load(name, key) for key, _ in measurements):
         return
     if name.startswith("fc_") and (reason := firecracker.unavailable(name)):
         return say(f"SKIPPED: {name}, because {reason}")
-    disk = DISKS.get(name)
-    if disk == "slow" and os.geteuid():
+    if plan.disk in MODELS and os.geteuid():
         return say(f"SKIPPED: {name}, whose disk needs root")
-    if disk and os.geteuid():
+    if plan.disk and os.geteuid():
         say(f"{name} runs with this disk's own readahead, because a loop device needs root")
-    elif disk and "LOOP_DISK" not in os.environ:
-        options = [f"--work={rig.work}", f"--only={name}"] + [f"--{size.name}"] * (size != FULL)
-        if subprocess.call([LOOP_DISK_SCRIPT, disk, "--", sys.executable, __file__, *options]):
-            raise Failure(f"the measurements on the {disk} disk failed")
-        return
-    for number, (key, measure) in enumerate(measurements, 1):
-        if not results.load(name, key):
-            say(f"{time.strftime('%X')} {name} {number}/{len(measurements)}: {key}")
-            results.save(name, key, measure())
+    own = nullcontext(Disk(LOCAL, rig.work, size.is_strict))
+    with mounted(plan.disk, rig.work, size.is_strict) if plan.disk else own as disk:
+        for number, (key, measure) in enumerate(measurements, 1):
+            if not results.load(name, key):
+                say(f"{time.strftime('%X')} {name} {number}/{len(measurements)}: {key}")
+                results.save(name, key, measure(disk))
 
 
 def main() -> None:
     options = parse_options()
-    rig, size = Rig(options.work.resolve()), options.size
+    rig, size = Rig(options.work.resolve(), options.earlier), options.size
+    if options.rounds:
+        size = size.with_at_most(options.rounds)
     results = Results(rig.work / size.name)
     chosen = (size.experiments or list(EXPERIMENTS)) if options.only is None else options.only
-    for strategy, need in rig.forbidden.items():
-        say(f"SKIPPED: {strategy}, which needs {need}")
+    for variant in PEERS + ["auto+before"] * (options.size != TINY):
+        if need := rig.need_of(variant):
+            say(f"SKIPPED: {variant}, which needs {need}")
     for name in chosen if options.again else []:
         results.forget(name)
     for name in chosen:
         run_experiment(name, rig, size, results)
-    if "LOOP_DISK" in os.environ:
-        return
 
     found = {
-        name: {key: m for key, _ in experiment(rig, size) if (m := results.load(name, key))}
-        for name, experiment in EXPERIMENTS.items()
+        name: {key: m for key, _ in plan.measurements(rig, size) if (m := results.load(name, key))}
+        for name, plan in EXPERIMENTS.items()
     }
     tables = report.markdown(found)
     print(tables)
@@ -89,9 +92,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except Failure as failure:
-        sys.exit(f"error: {failure}")
-    except KeyboardInterrupt:
-        sys.exit("Interrupted. The same command goes on from here.")
+    run_main(main, "Interrupted. The same command goes on from here.")

@@ -8,7 +8,7 @@ import socket
 import subprocess
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
@@ -42,14 +42,26 @@ class Vm:
         return self
 
     def __exit__(self, *_: object) -> None:
-        pid = self.process.pid
-        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-        helpers = [os.pidfd_open(int(child)) for child in children]
+        helpers = [os.pidfd_open(child) for child in self.children()]
         with self.process, self.api:
             self.process.kill()
         for helper in helpers:
             select.select([helper], [], [])
             os.close(helper)
+
+    def children(self) -> list[int]:
+        pid = self.process.pid
+        return list(map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split()))
+
+    def private_bytes(self) -> int:
+        """What the VMM and its wrapper's helpers hold that cannot be reclaimed."""
+        kibibytes = 0
+        for pid in [self.process.pid, *self.children()]:
+            # A helper may have ended.
+            with suppress(ProcessLookupError, FileNotFoundError):
+                lines = map(str.split, Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines())
+                kibibytes += sum(int(it[1]) for it in lines if it[0] in ["Pss_Anon:", "Pss_Shmem:"])
+        return kibibytes << 10
 
     def call(self, request: str, **fields: object) -> None:
         body = json.dumps(fields)

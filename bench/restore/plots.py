@@ -3,11 +3,11 @@
 import math
 from collections import defaultdict
 from pathlib import Path
+from statistics import median
 
 import matplotlib
 from commands import Json
-from experiments import BASELINES
-from figures import ratio, times, typical
+from figures import over, typical
 from matplotlib.figure import Figure
 from tables import Experiment, variants_of
 
@@ -15,17 +15,14 @@ from tables import Experiment, variants_of
 STYLES = {
     "lazy": ("#999999", "x"),
     "reap": ("#E69F00", "^"),
+    "reap+huge": ("#D55E00", "v"),
     "faasnap": ("#009E73", "s"),
     "snapbpf": ("#CC79A7", "D"),
     "auto": ("#0072B2", "o"),
 }
 TITLES = {
-    "firecracker": {"fc_local": "Firecracker, local disk", "fc_slow": "Firecracker, slow disk"},
-    "workloads": {
-        "local": "In a VM, local disk",
-        "slow": "In a VM, slow disk",
-        "replay": "Replay, local disk",
-    },
+    "firecracker": {"fc_gp3": "gp3", "fc_sata": "sata", "fc_nvme": "nvme", "fc_local": "local"},
+    "workloads": {"gp3": "Linux guests, gp3", "local": "Linux guests, local disk"},
 }
 
 
@@ -36,23 +33,23 @@ def save(figure: Figure, path: Path) -> None:
 
 
 def shown(experiment: Experiment) -> list[str]:
-    return [variant for variant in variants_of(experiment) if variant in [*BASELINES, "auto"]]
+    return [variant for variant in variants_of(experiment) if variant in STYLES]
 
 
 def workloads(panels: dict[str, Experiment], path: Path) -> None:
     height = 1.4 + 0.26 * max(map(len, panels.values()))
-    figure = Figure(figsize=(1.2 + 3 * len(panels), height), layout="constrained")
+    figure = Figure(figsize=(1.2 + 2.4 * len(panels), height), layout="constrained")
     [row] = figure.subplots(1, len(panels), sharey=True, squeeze=False)
     for axes, (title, experiment) in zip(row, panels.items(), strict=True):
         for variant in shown(experiment):
-            over = [ratio(times(m, variant), times(m, "cached")) for m in experiment.values()]
+            ratios = [median(over(m, "auto", variant)) for m in experiment.values()]
             colour, marker = STYLES[variant]
-            axes.plot(over, list(experiment), marker, color=colour, label=variant, markersize=5)
+            axes.plot(ratios, list(experiment), marker, color=colour, label=variant, markersize=5)
         axes.axvline(1, color="black", linewidth=0.8)
         if axes.get_xlim()[1] > 4:
             axes.set_xscale("log", base=2)
         axes.xaxis.set_major_formatter("{x:g}")
-        axes.set(title=title, xlabel="time over cached")
+        axes.set(title=title, xlabel="time over auto's")
         axes.grid(color="#e6e6e6")
     row[0].invert_yaxis()
     save(figure, path)

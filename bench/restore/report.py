@@ -6,16 +6,11 @@ from statistics import geometric_mean
 
 import firecracker_report
 from commands import Json
-from experiments import BASELINES, FAASNAP_STEPS
 from figures import best_of, is_behind, speed_up, times, typical
 from tables import Experiment, disk_of, megabytes, spread, table, variants_of
+from variants import BASELINES
 
-WHOLE_SETS = {
-    "local": "local disk",
-    "reverse": "local disk, recorded with B",
-    "slow": "slow disk",
-    "replay": "replayed in a process",
-}
+WHOLE_SETS = {"gp3": "gp3", "local": "local disk"}
 COMPARISONS = WHOLE_SETS | {
     "ratios": "other sizes of input",
     "bursts": "many clones at once",
@@ -24,6 +19,10 @@ COMPARISONS = WHOLE_SETS | {
 
 
 def comparison(experiment: Experiment) -> str:
+    return disk_of(experiment) + times_and_reads(experiment)
+
+
+def times_and_reads(experiment: Experiment) -> str:
     variants = variants_of(experiment)
     columns: dict[str, Callable[[Json], str]] = {}
     if "cached" in variants:
@@ -35,12 +34,11 @@ def comparison(experiment: Experiment) -> str:
         [key, *(spread(m, v) for v in variants), *(column(m) for column in columns.values())]
         for key, m in experiment.items()
     )
-    return disk_of(experiment) + table(["ms", *variants, *columns], rows)
+    return table(["ms", *variants, *columns], rows)
 
 
 def means(found: dict[str, Experiment]) -> str:
     figures: list[Callable[[Json], float]] = [
-        lambda m: 1 / speed_up(m, ["cached"]),
         lambda m: speed_up(m, ["lazy"]),
         lambda m: speed_up(m, BASELINES),
     ]
@@ -50,12 +48,7 @@ def means(found: dict[str, Experiment]) -> str:
         if found[name]
     )
     return table(
-        [
-            "`auto`, geometric mean",
-            "time over `cached`",
-            "speed-up over `lazy`",
-            "over the best other",
-        ],
+        ["`auto`, geometric mean", "speed-up over `lazy`", "over the best other"],
         rows,
     )
 
@@ -111,31 +104,8 @@ def ratios(experiment: Experiment) -> str:
     return table(["auto: ms, over the best baseline", *columns], cells)
 
 
-def clones(experiment: Experiment) -> str:
-    variants, fields = variants_of(experiment), ["proportional_bytes", "read_bytes"]
-    rows = (
-        [key, *(", ".join(megabytes(typical(m, v, f)) for f in fields) for v in variants)]
-        for key, m in experiment.items()
-    )
-    return table(["MB: PSS, read", *variants], rows)
-
-
-def ablation(experiment: Experiment) -> str:
-    rows = (
-        [
-            f"{key}: {step}",
-            spread(m, variant),
-            *(f"{typical(m, variant, f'{kind}_faults'):.0f}" for kind in ["major", "minor"]),
-            megabytes(typical(m, variant, "read_bytes")),
-        ]
-        for key, m in experiment.items()
-        for variant, step in FAASNAP_STEPS.items()
-    )
-    return table(["", "ms", "major faults", "minor faults", "MB read"], rows)
-
-
 def markdown(found: dict[str, Experiment]) -> str:
-    drawn = [footprint, boot, runtimes, ratios, clones, ablation]
+    drawn = [footprint, boot, runtimes, ratios]
     special = {draw.__name__: draw for draw in drawn}
     sections = firecracker_report.sections(found)
     sections["Linux guests"] = means(found) + "\n" + behind(found)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
 
 from commands import Json
@@ -32,12 +33,14 @@ class Results:
         shutil.rmtree(self.folder / experiment, ignore_errors=True)
 
 
-def imported(path: Path) -> dict[str, Json]:
-    return dict(json.loads(path.read_text())["experiments"])
+def imported(path: Path, names: Iterable[str]) -> dict[str, Json]:
+    """The experiments with those names. One that the file lacks is empty."""
+    stored = json.loads(path.read_text())["experiments"] if path.exists() else {}
+    return {name: stored.get(name, {}) for name in names}
 
 
 def export(found: dict[str, Json], path: Path) -> None:
     """The file keeps the experiments that have not been run here."""
-    earlier = imported(path) if path.exists() else {}
-    merged = {name: experiment or earlier.get(name, {}) for name, experiment in found.items()}
+    earlier = imported(path, found)
+    merged = {name: experiment or earlier[name] for name, experiment in found.items()}
     path.write_text(json.dumps({"format": FORMAT, "experiments": merged}, separators=(",", ":")))

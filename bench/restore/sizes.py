@@ -1,8 +1,13 @@
 """How much of the evaluation a run covers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from catalog import WORKLOADS
+
+# Most of what these touch is new memory, so they say little about a disk. Means leave them out.
+ALLOCATORS = ["mmap", "matmul", "pagerank"]
+LOADERS = [name for name in WORKLOADS if name not in ALLOCATORS]
 
 
 @dataclass(frozen=True)
@@ -10,39 +15,47 @@ class Size:
     name: str
     workloads: list[str]
     rounds: int
-    # Replays are short, so they get more rounds.
-    replay_rounds: int
-    # On Firecracker, where each ratio gets an interval.
+    # On the local disk, where times are short and vary most.
     fc_rounds: int
-    # For experiments that multiply the runs: the reverse direction, input ratios, bursts, growth.
+    # For experiments that multiply the runs: clones, input ratios, bursts, growth.
     few_rounds: int
-    reversed_workloads: list[str]
+    linux_gp3_workloads: list[str]
     ratio_workloads: list[str]
     ratios: list[float]
     burst_workloads: list[str]
     bursts: list[int]
     clone_workloads: list[str]
+    # The toolkit's users have guests without our agent.
     toolkit_workloads: list[str]
     later_workloads: list[str]
     ablated: str
     scales: list[int]
     experiments: list[str] | None = None
+    # Whether a model disk that misses its figures ends the run.
+    is_strict: bool = True
+
+    def with_at_most(self, rounds: int) -> Self:
+        return replace(
+            self,
+            rounds=min(self.rounds, rounds),
+            fc_rounds=min(self.fc_rounds, rounds),
+            few_rounds=min(self.few_rounds, rounds),
+        )
 
 
 FULL = Size(
     name="full",
     workloads=list(WORKLOADS),
     rounds=5,
-    replay_rounds=5,
     fc_rounds=9,
     few_rounds=3,
-    reversed_workloads=list(WORKLOADS),
+    linux_gp3_workloads=["hello-world", "json", "image", "recognition"],
     ratio_workloads=[name for name, workload in WORKLOADS.items() if workload.variable],
     ratios=[0.25, 0.5, 1, 2, 4],
     burst_workloads=["hello-world", "json"],
     bursts=[1, 4, 16, 64],
     clone_workloads=["hello-world", "image", "graph_bfs", "bert"],
-    toolkit_workloads=["hello-world", "recognition", "graph_bfs"],
+    toolkit_workloads=["hello-world-ungathered", "recognition-ungathered", "graph_bfs-ungathered"],
     later_workloads=["json", "html_serving"],
     ablated="image",
     scales=[1, 10],
@@ -52,16 +65,15 @@ QUICK = Size(
     name="quick",
     workloads=["hello-world", "json", "image", "recognition"],
     rounds=3,
-    replay_rounds=5,
     fc_rounds=5,
     few_rounds=1,
-    reversed_workloads=["json"],
+    linux_gp3_workloads=["json"],
     ratio_workloads=["json"],
     ratios=[0.25, 1, 4],
     burst_workloads=["hello-world"],
     bursts=[1, 8],
     clone_workloads=["hello-world"],
-    toolkit_workloads=["hello-world"],
+    toolkit_workloads=["hello-world-ungathered"],
     later_workloads=["json"],
     ablated="image",
     scales=[1],
@@ -70,20 +82,20 @@ QUICK = Size(
 # For correctness only: one function, once through each kind of measurement.
 TINY = Size(
     name="tiny",
-    workloads=["json"],
+    workloads=["json-ungathered"],
     rounds=1,
-    replay_rounds=1,
     fc_rounds=1,
     few_rounds=1,
-    reversed_workloads=[],
-    ratio_workloads=["json"],
+    linux_gp3_workloads=[],
+    ratio_workloads=["json-ungathered"],
     ratios=[0.25],
-    burst_workloads=["json"],
+    burst_workloads=["json-ungathered"],
     bursts=[2],
     clone_workloads=[],
-    toolkit_workloads=["json"],
+    toolkit_workloads=["json-ungathered"],
     later_workloads=[],
-    ablated="json",
+    ablated="json-ungathered",
     scales=[],
-    experiments=["fc_local", "fc_toolkit", "footprint", "local", "replay", "ratios", "bursts"],
+    experiments=["fc_nvme", "fc_toolkit", "footprint", "local", "ratios", "bursts"],
+    is_strict=False,
 )

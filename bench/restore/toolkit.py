@@ -5,6 +5,7 @@ was restored from the stage. Only that first restore was recorded.
 """
 
 import json
+import random
 import shutil
 import signal
 import subprocess
@@ -13,6 +14,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from commands import Failure, Json, run
+from disks import Disk
 from orchestrator import MEASURED, RECORDED, Vm, cached_bytes, hold, page_cache
 
 STATE, MEMORY, BY_HAND = "third.state", "third", "by-hand"
@@ -28,18 +30,20 @@ def last_action(folder: Path) -> str:
     return str(json.loads((folder / "report").read_text().splitlines()[-1])["action"])
 
 
-def descend(folder: Path) -> None:
+def descend(disk: Disk, folder: Path) -> None:
     """Leaves the third generation, and what its ancestors' learners stored in `ancestors`."""
     line = [("state", "memory"), ("second.state", "second"), (STATE, MEMORY)]
     for parent, child in pairwise(line):
         with Vm(folder, learner(folder / "ancestors")) as vm:
             vm.restore(*parent, RECORDED)
-            vm.snapshot(*child)
+            with disk.unlimited():
+                vm.snapshot(*child)
     (folder / "second").unlink()
 
 
-def record_by_hand(folder: Path) -> None:
-    run("cp", "--sparse=never", folder / MEMORY, folder / BY_HAND, home=folder)
+def record_by_hand(disk: Disk, folder: Path) -> None:
+    with disk.unlimited():
+        run("cp", "--sparse=never", folder / MEMORY, folder / BY_HAND, home=folder)
     files = ["--state", STATE, "--memory", BY_HAND]
     command = ["quickthaw", "snapshot", "record", *files]
     with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE) as recorder:
@@ -56,10 +60,11 @@ def record_by_hand(folder: Path) -> None:
     run("env", "-C", folder, "quickthaw", "snapshot", "optimize", *files, home=folder)
 
 
-def learn_beside_clones(folder: Path) -> int:
+def learn_beside_clones(disk: Disk, folder: Path) -> int:
     """Three restores under `--learn`. Returns the bytes that the cache has lost meanwhile."""
     # Mapped pages could not be lost.
-    hold(folder / MEMORY).close()
+    with disk.unlimited():
+        hold(folder / MEMORY).close()
     with ExitStack() as clones:
         for _ in range(CLONES):
             clone = clones.enter_context(Vm(folder))
@@ -78,7 +83,7 @@ def profile_bytes(folder: Path, memory: str, home: Path) -> int:
     return int(report["loading_bytes"] + report["released_bytes"])
 
 
-def measure(folder: Path, variant: str, is_cached: bool) -> Json:
+def measure(disk: Disk, folder: Path, variant: str, is_cached: bool) -> Json:
     # Each run gets what its learner is to start from, so that it changes nothing for the next.
     source, action = {
         "learning": (None, "recorded"),
@@ -88,29 +93,39 @@ def measure(folder: Path, variant: str, is_cached: bool) -> Json:
     home = folder / "home"
     shutil.rmtree(home, ignore_errors=True)
     if source:
-        run("cp", "-a", "--sparse=always", folder / source, home, home=folder)
+        with disk.unlimited():
+            run("cp", "-a", "--sparse=always", folder / source, home, home=folder)
     # A learner is told its home through env, so the others pay for that too.
     wrapper = {"stock": ["env"], "by hand": ["env", *EXEC, "--"]}.get(variant, learner(home))
     memory = BY_HAND if variant == "by hand" else MEMORY
-    others = [folder / STATE, *folder.glob(f"{memory}.quickthaw/*"), *home.glob("snapshots/*/*")]
-    with page_cache(folder / memory, others, is_cached), Vm(folder, wrapper) as vm:
+    others = [folder / STATE, *folder.glob(f"{memory}.quickthaw/**/*"), *home.rglob("*")]
+    with ExitStack() as stack:
+        with disk.unlimited():
+            stack.enter_context(page_cache(folder / memory, others, is_cached))
+        read_before = disk.read_bytes()
+        vm = stack.enter_context(Vm(folder, wrapper))
         found = vm.restore(STATE, memory, MEASURED)
+        found["read_bytes"] = disk.read_bytes() - read_before
+        found["private_bytes"] = vm.private_bytes()
     if action and last_action(folder) != action:
         raise Failure(f"the {variant} restore was not {action}")
     return found
 
 
-def compare(folder: Path, rounds: int) -> Json:
-    descend(folder)
-    record_by_hand(folder)
-    lost_bytes = learn_beside_clones(folder)
-    runs: dict[str, list[Json]] = {}
-    # The pages that a cached run finds are those that the cold one before it has left.
+def compare(disk: Disk, folder: Path, rounds: int) -> Json:
+    descend(disk, folder)
+    record_by_hand(disk, folder)
+    lost_bytes = learn_beside_clones(disk, folder)
+    caches = {variant: ["cold", "cached"] for variant in ["stock", "learning", "by hand"]}
+    caches |= {"learnt": ["cold"], "inherited": ["cold"]}
+    runs: dict[str, list[Json]] = {f"{v}, {cache}": [] for v in caches for cache in caches[v]}
     for _ in range(rounds):
-        for variant in ["stock", "learning", "by hand", "learnt", "inherited"]:
-            for cache in ["cold"] if variant in ["learnt", "inherited"] else ["cold", "cached"]:
-                found = measure(folder, variant, cache == "cached")
-                runs.setdefault(f"{variant}, {cache}", []).append(found)
+        for variant in random.sample(list(caches), len(caches)):
+            # The pages that a cached run finds are those that the cold one before it has left.
+            for cache in caches[variant]:
+                runs[f"{variant}, {cache}"].append(
+                    measure(disk, folder, variant, cache == "cached")
+                )
     if len({found.pop("checksum") for series in runs.values() for found in series}) != 1:
         raise Failure("the pages of some restore differ from those of a stock one")
     return {

@@ -1,14 +1,11 @@
-//! The measurements of `scripts/bench` that the product has no command for. Each prints JSON in the
-//! form of `quickthaw bench --json`.
+//! The measurements of `scripts/bench` that the product has no command for.
 
 mod burst;
 mod firecracker;
-mod replay;
 
 use std::path::PathBuf;
 
 use clap::Parser;
-use quickthaw::bench::Variant;
 use quickthaw_functions::Event;
 use quickthaw_restore::Strategy;
 use quickthaw_store::{Home, Local, Name};
@@ -27,22 +24,11 @@ enum Command {
         /// A new directory for the snapshot
         dir: PathBuf,
     },
-    /// Restore that guest in Firecracker, and have it touch those pages
-    Firecracker {
-        dir: PathBuf,
-        #[arg(required = true)]
-        variants: Vec<Variant>,
-        #[command(flatten)]
-        shape: firecracker::Shape,
-    },
-    /// Touch a real guest's pages natively, through each strategy's mappings and loader
-    Replay {
-        #[arg(long, env = "QUICKTHAW_HOME")]
-        home: PathBuf,
-        #[command(flatten)]
-        trial: Trial,
-    },
-    /// Restore many clones at once, and keep all of them until the last has answered
+    /// Restore that guest in Firecracker, and have it touch those pages. Takes a step from each line
+    /// of JSON on its input, and answers with a line
+    Firecracker { dir: PathBuf },
+    /// Restore many clones at once, and keep all of them until the last has answered. Prints
+    /// JSON in the form of `quickthaw bench --json`
     Burst {
         /// The clones take these stores in turn
         #[arg(long = "home", env = "QUICKTHAW_HOME", required = true)]
@@ -52,9 +38,6 @@ enum Command {
         #[command(flatten)]
         trial: Trial,
     },
-    /// The process that stands where a VMM would
-    #[command(hide = true)]
-    Toucher(replay::toucher::Toucher),
 }
 
 #[derive(Debug, clap::Args)]
@@ -77,22 +60,15 @@ impl Observer for Warnings {
 }
 
 fn main() -> anyhow::Result<()> {
-    let json = match Command::parse() {
+    match Command::parse() {
         Command::Stage { home, name, event, dir } => {
-            return firecracker::Stage::build(&Local::new(Home::new(home)), &name, &event, &dir);
+            firecracker::Stage::build(&Local::new(Home::new(home)), &name, &event, &dir)
         }
-        Command::Firecracker { dir, variants, shape } => {
-            serde_json::to_string(&firecracker::compare(&dir, &variants, shape)?)
-        }
-        Command::Replay { home, trial } => {
-            serde_json::to_string(&replay::compare(&Local::new(Home::new(home)), &trial)?)
-        }
+        Command::Firecracker { dir } => firecracker::serve(&dir),
         Command::Burst { homes, clones, trial } => {
             let stores: Vec<_> = homes.into_iter().map(Home::new).map(Local::new).collect();
-            serde_json::to_string(&burst::compare(&stores, clones, &trial)?)
+            println!("{}", serde_json::to_string(&burst::compare(&stores, clones, &trial)?)?);
+            Ok(())
         }
-        Command::Toucher(toucher) => return toucher.run(),
-    };
-    println!("{}", json?);
-    Ok(())
+    }
 }

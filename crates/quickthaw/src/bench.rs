@@ -1,4 +1,4 @@
-//! Compares ways to start one function: interleaved, each from a verified cold cache.
+//! Compares ways to start one function: in shuffled rounds, each from a verified cold cache.
 
 use std::str::FromStr;
 
@@ -79,11 +79,11 @@ impl<R> Series<R> {
 }
 
 #[derive(Debug, Serialize)]
-pub struct Comparison<R = Report> {
+pub struct Comparison {
     pub disk: Option<Disk>,
     /// The non-zero bytes that the recorded runs touched.
     pub needed_bytes: u64,
-    pub series: Vec<Series<R>>,
+    pub series: Vec<Series>,
 }
 
 /// A boot takes seconds and varies little, so it is not repeated more often than this.
@@ -118,9 +118,13 @@ pub fn compare(
     Ok(target.comparison(series))
 }
 
-/// Each round and variant. The order turns, so that no variant always follows the same other one.
+/// Each round and variant. Each round is shuffled, so that no variant always follows the same other one.
 pub fn turns(rounds: usize, variants: usize) -> impl Iterator<Item = (usize, usize)> {
-    (0..rounds).flat_map(move |round| (0..variants).map(move |n| (round, (n + round) % variants)))
+    (0..rounds).flat_map(move |round| {
+        let mut order: Vec<_> = (0..variants).collect();
+        fastrand::shuffle(&mut order);
+        order.into_iter().map(move |variant| (round, variant))
+    })
 }
 
 /// A function with all that the variants need made beforehand.
@@ -159,7 +163,7 @@ impl<'a> Target<'a> {
     }
 
     /// Leaves the page cache as `strategy` is to find it, while the result lives.
-    pub fn reset(&self, strategy: &Strategy) -> Result<Vec<Held>> {
+    fn reset(&self, strategy: &Strategy) -> Result<Vec<Held>> {
         self.version.evict()?;
         let mut held = Vec::new();
         if strategy.starts_cached() {
@@ -184,7 +188,7 @@ impl<'a> Target<'a> {
         Ok(self.registry.open(self.version.name(), Some(self.version.number()))?)
     }
 
-    pub fn comparison<R>(&self, series: Vec<Series<R>>) -> Comparison<R> {
+    fn comparison(&self, series: Vec<Series>) -> Comparison {
         let Snapshot { files, memory_seal, .. } = &self.snapshot;
         let sets = Sets::new(
             self.snapshot.profile(Recording::Exact).or_log("size the working set").as_ref(),
@@ -196,7 +200,7 @@ impl<'a> Target<'a> {
 }
 
 /// These stand for an unaided VMM, so they get the dense file that Firecracker would have written.
-pub fn is_stock(strategy: &Strategy) -> bool {
+fn is_stock(strategy: &Strategy) -> bool {
     ["lazy", "cached"].contains(&strategy.name())
 }
 
@@ -231,4 +235,21 @@ fn run(target: &Target<'_>, variant: &Variant, event: &Event) -> Result<(String,
     let answer = instance.invoke(&request, &mut timing, &())?;
     let report = meter.report(&version, &instance, &strategy, &timing);
     Ok((String::from_utf8_lossy(&answer.map_err(failed)?).into_owned(), report))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn each_round_has_each_variant_once_and_any_may_follow_any_other() {
+        fastrand::seed(1);
+        let turns: Vec<_> = turns(100, 5).collect();
+        assert_eq!((turns.len(), BTreeSet::from_iter(&turns).len()), (500, 500));
+        let within_a_round = turns.windows(2).filter(|pair| pair[0].0 == pair[1].0);
+        let neighbours: BTreeSet<_> = within_a_round.map(|pair| (pair[0].1, pair[1].1)).collect();
+        assert_eq!(neighbours.len(), 5 * 4);
+    }
 }

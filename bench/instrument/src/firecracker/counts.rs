@@ -9,15 +9,19 @@ use serde::Serialize;
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Counts {
     /// KVM's own. Getting at them takes time, so they come from a run that is not timed.
-    pub kvm_faults: Option<u64>,
-    pub kvm_exits: Option<u64>,
+    kvm_faults: Option<u64>,
+    kvm_exits: Option<u64>,
     /// The VMM's.
     major_faults: u64,
     minor_faults: u64,
     pub read_bytes: u64,
-    /// Anonymous memory, which no other clone can share.
-    private_bytes: u64,
+    /// Memory that cannot be reclaimed: anonymous, on hugetlbfs, or its share of shared memory.
+    pub private_bytes: u64,
+    /// That, and its share of the page cache that it maps.
     pub proportional_bytes: u64,
+    /// The shared memory in both.
+    #[serde(skip)]
+    pub shared_bytes: u64,
 }
 
 impl Counts {
@@ -30,14 +34,18 @@ impl Counts {
         let Usage { major_faults, minor_faults, read_bytes } = Usage::of(pid)?;
         let memory = read_to_string(format!("/proc/{pid}/smaps_rollup"))?;
         let bytes = |key| field(&memory, key).unwrap_or(0) * 1024;
+        // The other totals leave hugetlbfs out.
+        let hugetlb = bytes("Private_Hugetlb:") + bytes("Shared_Hugetlb:");
+        let shared_bytes = bytes("Pss_Shmem:");
         Ok(Self {
             kvm_faults: kvm_statistic("pf_taken")?,
             kvm_exits,
             major_faults,
             minor_faults,
             read_bytes,
-            private_bytes: bytes("Anonymous:"),
-            proportional_bytes: bytes("Pss:"),
+            private_bytes: bytes("Anonymous:") + hugetlb + shared_bytes,
+            proportional_bytes: bytes("Pss:") + hugetlb,
+            shared_bytes,
         })
     }
 
@@ -65,6 +73,7 @@ impl std::iter::Sum for Counts {
             read_bytes: a.read_bytes + b.read_bytes,
             private_bytes: a.private_bytes + b.private_bytes,
             proportional_bytes: a.proportional_bytes + b.proportional_bytes,
+            shared_bytes: a.shared_bytes + b.shared_bytes,
         };
         counts.reduce(add).unwrap_or_default()
     }

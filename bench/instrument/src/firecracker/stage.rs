@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,11 +12,12 @@ use quickthaw_bare::{READY, Trace};
 use quickthaw_functions::Event;
 use quickthaw_prefetch::identity::Seal;
 use quickthaw_restore::record::{self, Session, Setup};
-use quickthaw_restore::{Recording, Snapshot, Strategy};
+use quickthaw_restore::{Measurements, Recording, Snapshot, Strategy};
 use quickthaw_store::{Local, Name};
 use quickthaw_sys::create_private_dir;
 use quickthaw_vm::firecracker::Firecracker;
 use quickthaw_vm::{IdleVmm, Kernel, Machine, SnapshotFiles, Vm, Vmm};
+use serde::Deserialize;
 
 use crate::Warnings;
 
@@ -26,9 +27,20 @@ pub const MEASURED: u8 = 1;
 
 const TIMEOUT: Duration = Duration::from_secs(120);
 
+/// The files that a variant is restored from, by their paths in the stage.
+#[derive(Debug, Deserialize)]
+pub struct Files {
+    state: PathBuf,
+    /// It has the same bytes as `memory`.
+    memory: PathBuf,
+    /// No two variants share one, so that none finds what another has derived or measured.
+    derived: PathBuf,
+}
+
 #[derive(Debug)]
 pub struct Stage {
-    pub snapshot: Snapshot,
+    dir: PathBuf,
+    pub memory_seal: Seal,
     pub traces: [Trace; 2],
     pub vmm: Firecracker,
     machine: Machine,
@@ -64,25 +76,31 @@ impl Stage {
     pub fn open(dir: &Path) -> anyhow::Result<Self> {
         let traces =
             fs::read(dir.join("traces")).with_context(|| format!("in {}", dir.display()))?;
-        let open = |name| File::open(dir.join(name)).map(Arc::new);
-        let files = SnapshotFiles { state: open("state")?, memory: open("memory")? };
-        let memory_seal = Seal::read(&files.memory)?;
-        let machine = machine(u32::try_from(memory_seal.stamp.size >> 20)?);
-        let derived = dir.join("derived");
-        create_private_dir(&derived)?;
+        let memory_seal = Seal::read(&File::open(dir.join("memory"))?)?;
         Ok(Self {
-            snapshot: Snapshot {
-                files,
-                drives: Vec::new(),
-                foreign_drives: None,
-                memory_seal,
-                derived,
-                measurements: Default::default(),
-                uses_kvm: true,
-            },
+            dir: dir.to_owned(),
+            machine: machine(u32::try_from(memory_seal.stamp.size >> 20)?),
+            memory_seal,
             traces: postcard::from_bytes(&traces)?,
             vmm: locate(dir)?,
-            machine,
+        })
+    }
+
+    pub fn snapshot(&self, files: &Files) -> anyhow::Result<Snapshot> {
+        let open = |name: &Path| {
+            let file = File::open(self.dir.join(name));
+            file.map(Arc::new).with_context(|| format!("cannot open {}", name.display()))
+        };
+        let derived = self.dir.join(&files.derived);
+        create_private_dir(&derived)?;
+        Ok(Snapshot {
+            files: SnapshotFiles { state: open(&files.state)?, memory: open(&files.memory)? },
+            drives: Vec::new(),
+            foreign_drives: None,
+            memory_seal: self.memory_seal.clone(),
+            measurements: Measurements::in_home(&derived),
+            derived,
+            uses_kvm: true,
         })
     }
 
@@ -90,10 +108,11 @@ impl Stage {
         self.vmm.spawn(&self.machine, &snapshot.files)
     }
 
-    /// Records and packs what `strategy` needs, as a deploy and its first use do.
-    pub fn prepare(&self, strategy: &Strategy) -> anyhow::Result<()> {
-        let snapshot = &self.snapshot;
-        let main = snapshot.profile(Recording::Exact).is_err().then_some(Recording::Exact);
+    /// Makes the recordings that `strategy` needs and lacks, as a deploy and its first use do.
+    pub fn record(&self, snapshot: &Snapshot, strategy: &Strategy) -> anyhow::Result<()> {
+        // REAP has only its own, and a guest on hugetlbfs could not be recorded in another way.
+        let needs_main = strategy.name() != "reap" && snapshot.profile(Recording::Exact).is_err();
+        let main = needs_main.then_some(Recording::Exact);
         for recording in main.into_iter().chain(strategy.missing_recording(snapshot)) {
             let setup = Setup::unused(snapshot, recording)?;
             let mut session = Session::start(&setup, |files| self.spawn(files))?;
@@ -102,7 +121,7 @@ impl Stage {
             ensure!(warnings.is_empty(), "{}", warnings.join("; "));
             record::save(snapshot, recording, [run])?;
         }
-        Ok(strategy.prepare(snapshot)?)
+        Ok(())
     }
 }
 

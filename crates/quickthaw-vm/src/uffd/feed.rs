@@ -1,9 +1,8 @@
 //! Reads a working set in large batches, a few ahead of whoever installs them.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, IoSliceMut};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
 
@@ -16,6 +15,12 @@ use crate::layout::Piece;
 
 const BATCH_PAGES: u64 = 1024;
 const BUFFERS: usize = 4;
+
+/// Pages that are installed together. Those that are not `stored` are zeros.
+struct Window {
+    pages: PageRange,
+    stored: Vec<Piece>,
+}
 
 /// Pages of guest memory, one after another in a buffer.
 #[derive(Debug)]
@@ -53,6 +58,20 @@ impl Feed {
     ///
     /// A piece that is one aligned 2 MiB always stays within one batch.
     pub fn start(file: Arc<File>, pieces: Vec<Piece>) -> io::Result<Self> {
+        let whole = |piece: Piece| Window { pages: piece.pages, stored: vec![piece] };
+        Self::start_with(file, within_huge_pages(&pieces).map(whole).collect())
+    }
+
+    /// Feeds each aligned 2 MiB that holds any of `pieces`, with zeros where none of them lies.
+    /// They must be in address order.
+    pub fn in_huge_pages(file: Arc<File>, pieces: &[Piece]) -> io::Result<Self> {
+        let pieces: Vec<_> = within_huge_pages(pieces).collect();
+        let around = |piece: &Piece| piece.pages.widened(PAGES_PER_HUGE);
+        let window = |stored: &[Piece]| Window { pages: around(&stored[0]), stored: stored.into() };
+        Self::start_with(file, pieces.chunk_by(|a, b| around(a) == around(b)).map(window).collect())
+    }
+
+    fn start_with(file: Arc<File>, windows: Vec<Window>) -> io::Result<Self> {
         let ready = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
         let (filled, batches) = mpsc::channel();
         let (spent, empty) = mpsc::channel();
@@ -62,8 +81,9 @@ impl Feed {
         let feed = Self { batches, spent, ready: ready.clone() };
         let notify = move || _ = rustix::io::write(&*ready, &1u64.to_ne_bytes());
         std::thread::Builder::new().name("feed".into()).spawn(move || {
-            for (pieces, buffer) in batched(&pieces).into_iter().zip(empty) {
-                _ = filled.send(read(&file, &pieces, buffer));
+            let batches = grouped(windows, BATCH_PAGES, |window| window.pages.len());
+            for (windows, buffer) in batches.into_iter().zip(empty) {
+                _ = filled.send(read(&file, &windows, buffer));
                 notify();
             }
             drop(filled);
@@ -93,20 +113,54 @@ impl AsFd for Feed {
     }
 }
 
-fn batched(pieces: &[Piece]) -> Vec<Vec<Piece>> {
-    let cut = |&piece: &Piece| {
+/// Cuts the pieces at each 2 MiB boundary.
+fn within_huge_pages(pieces: &[Piece]) -> impl Iterator<Item = Piece> {
+    pieces.iter().flat_map(|&piece| {
         piece.pages.split_at_multiples(PAGES_PER_HUGE).map(move |window| piece.clipped(window))
-    };
-    grouped(pieces.iter().flat_map(cut), BATCH_PAGES, |part| part.pages.len())
+    })
 }
 
 /// Pieces that are stored one after another take a single read.
-fn read(file: &File, pieces: &[Piece], mut buffer: AlignedBuffer) -> io::Result<Batch> {
-    let mut filled = 0;
-    for run in pieces.chunk_by(|a, b| a.stored_at().end == b.at_page) {
-        let length = to_usize(run.iter().map(|piece| piece.pages.bytes()).sum());
-        file.read_exact_at(&mut buffer[filled..filled + length], run[0].at_page * PAGE_SIZE)?;
-        filled += length;
+fn read(file: &File, windows: &[Window], mut buffer: AlignedBuffer) -> io::Result<Batch> {
+    let mut rest = &mut buffer[..];
+    let mut take = |pages: u64| {
+        rest.split_off_mut(..to_usize(pages * PAGE_SIZE)).expect("a batch fits in its buffer")
+    };
+    let mut runs: Vec<(PageRange, Vec<IoSliceMut<'_>>)> = Vec::new();
+    for window in windows {
+        let mut next = window.pages.start;
+        for piece in &window.stored {
+            take(piece.pages.start - next).fill(0);
+            let target = IoSliceMut::new(take(piece.pages.len()));
+            match runs.last_mut().filter(|(stored, _)| stored.end == piece.at_page) {
+                Some((stored, targets)) => {
+                    stored.end = piece.stored_at().end;
+                    targets.push(target);
+                }
+                None => runs.push((piece.stored_at(), vec![target])),
+            }
+            next = piece.pages.end;
+        }
+        take(window.pages.end - next).fill(0);
     }
-    Ok(Batch { ranges: pieces.iter().map(|piece| piece.pages).collect(), buffer })
+    for (stored, mut targets) in runs {
+        read_exact_vectored(file, &mut targets, stored.offset())?;
+    }
+    Ok(Batch { ranges: windows.iter().map(|window| window.pages).collect(), buffer })
+}
+
+fn read_exact_vectored(
+    file: &File,
+    mut targets: &mut [IoSliceMut<'_>],
+    mut offset: u64,
+) -> io::Result<()> {
+    while !targets.is_empty() {
+        let bytes = rustix::io::retry_on_intr(|| rustix::io::preadv(file, targets, offset))?;
+        if bytes == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        IoSliceMut::advance_slices(&mut targets, bytes);
+        offset += bytes as u64;
+    }
+    Ok(())
 }

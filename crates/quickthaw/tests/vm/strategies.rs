@@ -32,7 +32,7 @@ fn memory_outside_the_recorded_set_is_the_same_under_every_strategy() {
 #[test]
 #[ignore = "needs root"]
 fn root_reap_restores_the_same_memory() {
-    assert_same_sums(&Home::with_probe(), &["reap", "reap,working-set=off"]);
+    assert_same_sums(&Home::with_probe(), &["reap", "reap,working-set=off", "reap,huge=on"]);
 }
 
 #[test]
