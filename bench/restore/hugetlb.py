@@ -15,17 +15,22 @@ POOL = Path("/proc/sys/vm/nr_hugepages")
 def reserved(folder: Path) -> Iterator[None]:
     """Adds huge pages for one guest of the stage in `folder`, and makes a state for that guest."""
     memory_bytes = (folder / "memory").stat().st_size
-    before = int(POOL.read_text())
-    wanted = before + (memory_bytes >> 21)
+    added = resize_pool(memory_bytes >> 21)
     try:
-        POOL.write_text(str(wanted))
-        if int(POOL.read_text()) < wanted:
+        if added < memory_bytes >> 21:
             raise Failure(f"the kernel has no {memory_bytes >> 20} MiB of huge pages to reserve")
         if not (folder / HUGE_STATE).exists():
             boot(folder, memory_bytes)
         yield
     finally:
-        POOL.write_text(str(before))
+        resize_pool(-added)
+
+
+def resize_pool(pages: int) -> int:
+    """Returns the change that the kernel has made. Others may have pages in the pool too."""
+    before = int(POOL.read_text())
+    POOL.write_text(str(max(before + pages, 0)))
+    return int(POOL.read_text()) - before
 
 
 def boot(folder: Path, memory_bytes: int) -> None:

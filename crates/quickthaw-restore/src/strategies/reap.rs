@@ -100,3 +100,18 @@ fn feed(packed: Packed, settings: &Settings) -> std::io::Result<Feed> {
         Feed::start(file, packed.pieces)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_huge_page_with_a_fault_keeps_all_its_data_and_one_of_zeros_keeps_a_page() {
+        let set = |ranges: &[(u64, u64)]| -> PageSet {
+            ranges.iter().map(|&(start, end)| PageRange::new(start, end)).collect()
+        };
+        let (faults, nonzero) = (set(&[(7, 8), (1030, 1031)]), set(&[(100, 110), (500, 600)]));
+        let expected = set(&[(0, 1), (100, 110), (500, 512), (1024, 1025)]);
+        assert_eq!(data_of_huge_pages(&faults, &nonzero), expected);
+    }
+}

@@ -164,3 +164,44 @@ fn read_exact_vectored(
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    #[test]
+    fn huge_pages_have_their_pieces_in_place_and_zeros_between_them_even_in_a_used_buffer() {
+        // The pieces move within their huge pages, so one that is left in a buffer would show.
+        let ranges = (0..24).map(|n| n * 2 * PAGES_PER_HUGE + n * 22);
+        let ranges = ranges.flat_map(|at| [(at, at + 2), (at + 5, at + 20)]);
+        let mut file = tempfile::tempfile().unwrap();
+        let mut expected = vec![0; to_usize(48 * PAGES_PER_HUGE)];
+        let mut pieces: Vec<Piece> = Vec::new();
+        for (start, end) in ranges {
+            let at_page = pieces.last().map_or(0, |last| last.stored_at().end);
+            pieces.push(Piece { pages: PageRange::new(start, end), at_page });
+            for page in start..end {
+                expected[to_usize(page)] = u8::try_from(page % 255 + 1).unwrap();
+                file.write_all(&[expected[to_usize(page)]; 4096]).unwrap();
+            }
+        }
+
+        let feed = Feed::in_huge_pages(Arc::new(file), &pieces).unwrap();
+        let mut huge_pages = 0;
+        while let Ok(batch) = feed.batches.recv() {
+            let batch = batch.unwrap();
+            for (pages, bytes) in batch.contents() {
+                assert_eq!((pages.start % PAGES_PER_HUGE, pages.len()), (0, PAGES_PER_HUGE));
+                for (page, found) in (pages.start..).zip(bytes.chunks(4096)) {
+                    assert!(found == [expected[to_usize(page)]; 4096], "page {page}");
+                }
+                huge_pages += 1;
+            }
+            feed.recycle(batch);
+        }
+        // The last piece crosses into one more.
+        assert_eq!(huge_pages, 25);
+    }
+}

@@ -9,7 +9,7 @@ use quickthaw_store::Name;
 use crate::output;
 use crate::progress::Progress;
 
-/// Time ways to start a function, interleaved, each from a cold page cache
+/// Time ways to start a function, in shuffled rounds, each from a cold page cache
 #[derive(Debug, clap::Args)]
 pub struct Bench {
     /// The function's name
