@@ -71,11 +71,11 @@ class Disk:
         if not self.model_file or model in self.checks:
             return
         command = [os.environ["MODEL_DISK"], "check", self.folder, self.model_file, model]
-        for _ in range(3):
+        for _ in range(3 if self.is_strict else 1):
             self.checks[model] = json.loads(run(*command, home=self.folder))
-            if not (wrong := deviations(self.checks[model])) or not self.is_strict:
+            if not (wrong := deviations(self.checks[model])):
                 break
-        else:
+        if wrong and self.is_strict:
             raise Failure(f"{model} misses its figures; is the machine busy? {'; '.join(wrong)}")
         self.select(self.kind)
 

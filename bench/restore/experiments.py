@@ -11,7 +11,7 @@ from commands import Json
 from disks import LOCAL, MODELS, Disk
 from rig import Rig
 from sizes import ALLOCATORS, Size
-from variants import BASELINES, NO_FOLIOS, PAPERS, PEERS, START, UNWEIGHED, WARM
+from variants import BASELINES, CACHES, NO_FOLIOS, PAPERS, PEERS, START, UNWEIGHED, WARM
 
 # Each takes the disk that its experiment names.
 Measurements = Iterator[tuple[str, Callable[[Disk], Json]]]
@@ -50,8 +50,8 @@ def fc_model(rig: Rig, size: Size, extra: list[str]) -> Measurements:
 
 
 def fc_local(rig: Rig, size: Size) -> Measurements:
-    variants = [*BASELINES, "auto", "auto+before", "auto+again", "auto+before+again"]
-    variants += ["cached", WARM]
+    ours = [f"auto{build}{cache}" for cache in CACHES for build in ["", "+before"]]
+    variants = [*BASELINES, *ours, "cached", WARM]
     return on_firecracker(rig, size.workloads, variants, size.fc_rounds, counts_kvm=True)
 
 

@@ -16,6 +16,7 @@ import toolkit
 from catalog import Workload
 from commands import Failure, Json, run
 from disks import LOCAL, Disk
+from orchestrator import page_cache, release
 from rig import Rig
 from variants import DENSE_MEMORY, HUGE_STATE, START, WARM, Variant, parse
 
@@ -144,6 +145,15 @@ class Comparison:
 
         if not variant.primes:
             time.sleep(UNPRIMED_PAUSE_SECONDS)
+        if variant.is_cached:
+            derived = (self.folder / variant.derived).rglob("*")
+            others = [self.folder / variant.state, *derived]
+            with ExitStack() as held:
+                with self.disk.unlimited():
+                    # Folios that another variant has left may be of another size.
+                    release(self.folder / variant.memory)
+                    held.enter_context(page_cache(self.folder / variant.memory, others, True))
+                return restore(keeps_cache=True)
         found = restore(keeps_cache=False)
         return restore(keeps_cache=True) if variant.follows_a_restore else found
 

@@ -20,6 +20,7 @@ class Rig:
         # The folder with an earlier build's binaries.
         self.earlier = earlier and earlier.resolve()
         self.work, self.home, self.downloads = work, work / "home", work / "downloads"
+        self.copied: set[str] = set()
         self.downloads.mkdir(parents=True, exist_ok=True)
 
     @cached_property
@@ -100,9 +101,10 @@ class Rig:
         self.deploy(workload)
         # The baselines record now, so that the copies come with their recordings.
         event = self.event_file(workload.event("a", emulated=self.emulated))
-        for strategy in self.allowed(["faasnap", "reap"]):
+        for strategy in [] if workload.name in self.copied else self.allowed(["faasnap", "reap"]):
             options = ["--event", event, "--strategy", strategy]
             run("quickthaw", "invoke", workload.name, *options, home=self.home)
+        self.copied.add(workload.name)
         homes = [disk.folder / "copies" / str(number) for number in range(count)]
         source = self.home / "functions" / workload.name
         shutil.rmtree(disk.folder / "copies", ignore_errors=True)

@@ -1,5 +1,6 @@
 """How much of the evaluation a run covers."""
 
+import os
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -96,6 +97,13 @@ TINY = Size(
     later_workloads=[],
     ablated="json-ungathered",
     scales=[],
-    experiments=["fc_nvme", "fc_toolkit", "footprint", "local", "ratios", "bursts"],
+    experiments=[
+        "fc_local" if os.geteuid() else "fc_nvme",
+        "fc_toolkit",
+        "footprint",
+        "local",
+        "ratios",
+        "bursts",
+    ],
     is_strict=False,
 )

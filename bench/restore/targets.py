@@ -9,7 +9,7 @@ from figures import best_of, field, limit_ms, over, speed_ups, times, typical
 from intervals import Estimate, estimate, paired
 from sizes import ALLOCATORS
 from tables import Experiment, table
-from variants import BASELINES
+from variants import BASELINES, CACHES
 
 SPEED_UPS = {"gp3": 2.5, "sata": 2.0, "nvme": 2.2}
 SMALL_BYTES = 20e6
@@ -78,7 +78,7 @@ def speed_rows(found: dict[str, Experiment]) -> Iterator[Row]:
         measure = f"speed-up over the best peer, on {model}"
         yield mean_row(measure, f"at least {least}", found[f"fc_{model}"], speed_ups, reaches)
     cases = having(loaders(found["fc_local"]), "auto+before")
-    for where, suffix in [("on the machine's own disk", ""), ("from the page cache", "+again")]:
+    for suffix, where in CACHES.items():
 
         def over_earlier(m: Json, suffix: str = suffix) -> list[float]:
             return over(m, f"auto+before{suffix}", f"auto{suffix}")

@@ -13,6 +13,12 @@ BASELINES = ["lazy", *PEERS]
 # The two terms of the plain limit: Firecracker's own start and load, and a second request.
 START, WARM = "start", "warm"
 UNWEIGHED, NO_FOLIOS = "auto,weigh=off", "auto,huge-folios=off"
+# The states of the page cache in which `auto` is compared with an earlier build.
+CACHES = {
+    "": "on the machine's own disk",
+    "+cached": "from the page cache",
+    "+again": "straight after another restore",
+}
 HUGE_STATE, DENSE_MEMORY = "huge.state", "dense"
 
 
@@ -25,6 +31,7 @@ class Variant:
     model: str | None = None
     is_earlier_build: bool = False
     follows_a_restore: bool = False
+    is_cached: bool = False
     primes: bool = True
     clones: int = 1
     after: str | None = None
@@ -39,7 +46,8 @@ class Variant:
 MODIFIERS: dict[str, tuple[str, dict[str, Any]]] = {
     "huge": ("REAP on hugetlbfs", {"strategy": "reap,huge=on", "state": HUGE_STATE}),
     "before": ("the build that --earlier names", {"is_earlier_build": True}),
-    "again": ("from the page cache, as a restore has left it", {"follows_a_restore": True}),
+    "again": ("with the page cache as a restore has left it", {"follows_a_restore": True}),
+    "cached": ("with all its files in the page cache", {"is_cached": True}),
     "burst": ("planned and run on gp3 with bursts", {"model": BURST}),
     "unprimed": ("without touching free memory first", {"primes": False}),
     "later": ("input B reaches a guest that has answered A", {"after": "recorded"}),

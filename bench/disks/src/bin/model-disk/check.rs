@@ -17,6 +17,8 @@ const FILE_BYTES: u64 = 32 * LARGE;
 const TEST_TIME: Duration = Duration::from_millis(100);
 /// The machine stalls now and then, which can only slow a test down. So the best of these counts.
 const TRIES: usize = 3;
+/// More than this is other load on the machine, which must not make the disk faster for later.
+const MAX_LEAD: Duration = Duration::from_micros(120);
 
 struct Probe<'a> {
     file: File,
@@ -73,7 +75,7 @@ impl Probe<'_> {
         };
         for _ in 0..TRIES {
             tell(lead)?;
-            lead = (lead + self.latency()?).saturating_sub(self.model.latency);
+            lead = (lead + self.latency()?).saturating_sub(self.model.latency).min(MAX_LEAD);
         }
         tell(lead)
     }
