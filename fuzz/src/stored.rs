@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use quickthaw_fleet::Index;
 use quickthaw_launch::profile::ProgramProfile;
+use quickthaw_pages::index::Index;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::Pace;
 use quickthaw_prefetch::lookup::{Lookup, LookupKind};

@@ -2,16 +2,17 @@
 
 use std::path::Path;
 
+use quickthaw_pages::view::Mount;
 use quickthaw_sys::{Problem, create_private_dir};
 
 use crate::bucket::Bucket;
-use crate::host::{Mount, on_demand_obstacle};
+use crate::host::on_demand_obstacle;
 use crate::settings::Settings;
 
 pub fn bucket(settings: &Settings) -> Result<String, Problem> {
     let checked = Bucket::open(settings).and_then(|bucket| bucket.check_conditional_writes());
     checked.map_err(|error| Problem::of(&error))?;
-    Ok(format!("{} honours conditional writes", settings.url()))
+    Ok(format!("{} honours conditional writes", settings.location.url()))
 }
 
 pub fn on_demand(home: &Path, settings: &Settings) -> Result<String, Problem> {

@@ -3,27 +3,14 @@
 use std::io;
 use std::sync::Arc;
 
+use quickthaw_pages::Error::{Damaged, Missing};
 use quickthaw_store::Name;
 use quickthaw_sys::{Hint, Hinted, Problem};
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
-    /// The user's settings are at fault, or the server that they name.
     #[error(transparent)]
-    Settings(#[from] Problem),
-    #[error("the store is unavailable: {0}")]
-    Unavailable(String),
-    #[error("the store refuses access: {0}")]
-    Refused(String),
-    #[error("the store lists {0}/ out of order")]
-    Unordered(String),
-    #[error("the object {0} is missing from the store")]
-    Missing(String),
-    #[error("the object {key} in the store is damaged: {cause}")]
-    Damaged { key: String, cause: String },
-    /// Unlike damage, a deploy does not repair this.
-    #[error("the object {key} in the store is unusable: {cause}")]
-    Unusable { key: String, cause: Problem },
+    Pages(quickthaw_pages::Error),
     #[error("another deploy has published a version {1} of {0}")]
     NumberTaken(Name, u64),
     #[error("cannot build a snapshot of {name} for this host: {cause}")]
@@ -41,16 +28,29 @@ pub type Result<T> = std::result::Result<T, Error>;
 impl Hinted for Error {
     fn hint(&self) -> Option<Hint> {
         match self {
-            Self::Settings(cause) | Self::Unusable { cause, .. } | Self::Rebuild { cause, .. } => {
-                cause.hint()
-            }
-            Self::Refused(_) => Some(Hint::new("check the bucket's policy, and the AWS_* keys")),
-            Self::Missing(_) | Self::Damaged { .. } | Self::NumberTaken(..) => {
+            Self::Rebuild { cause, .. } => cause.hint(),
+            Self::Pages(Missing(_) | Damaged { .. }) | Self::NumberTaken(..) => {
                 Some(Hint::new("deploy the function again"))
             }
+            Self::Pages(error) => error.hint(),
             Self::Local(error) => error.hint(),
-            Self::Unavailable(_) | Self::Unordered(_) | Self::GuestGaveUp | Self::Cache(_) => None,
+            Self::GuestGaveUp | Self::Cache(_) => None,
         }
+    }
+}
+
+impl From<quickthaw_pages::Error> for Error {
+    fn from(error: quickthaw_pages::Error) -> Self {
+        match error {
+            quickthaw_pages::Error::Io(error) => Self::Cache(error),
+            error => Self::Pages(error),
+        }
+    }
+}
+
+impl From<Problem> for Error {
+    fn from(problem: Problem) -> Self {
+        Self::Pages(problem.into())
     }
 }
 

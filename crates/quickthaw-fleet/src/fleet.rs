@@ -6,6 +6,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use quickthaw_pages::gc::Collected;
+use quickthaw_pages::index::{IndexId, Metadata};
+use quickthaw_pages::pack::Packed;
+use quickthaw_pages::threads::{Flights, in_parallel};
+use quickthaw_pages::upload::upload;
 use quickthaw_restore::STATE;
 use quickthaw_store as store;
 use quickthaw_store::{
@@ -18,17 +23,13 @@ use quickthaw_vm::choice::VmmChoice;
 use quickthaw_vm::platform::Platform;
 
 use crate::bucket::Bucket;
-use crate::bucket::gc::{self, Collected};
+use crate::bucket::gc;
 use crate::bucket::head::{self, Head, HeadEntry};
-use crate::bucket::index::{IndexId, Metadata};
-use crate::bucket::pack::Packed;
-use crate::bucket::upload::upload;
 use crate::error::{Error, Result};
 use crate::host::heads::Heads;
 use crate::host::replica::Replica;
 use crate::host::{Host, Replicas};
 use crate::settings::Settings;
-use crate::threads::{Flights, in_parallel};
 
 const MAX_FALLBACKS: usize = 10_000;
 
@@ -45,7 +46,7 @@ pub struct Fleet {
     /// The versions for which that failed here, each with the class of what was built instead.
     fallbacks: Mutex<HashMap<(Name, u64), String>>,
     rebuild: Rebuild,
-    rebuilds: Flights<(Name, u64), Arc<Replica>>,
+    rebuilds: Flights<(Name, u64), Arc<Replica>, Error>,
     /// A rebuild is as heavy as a deploy, and a request is all that it takes to start one.
     rebuilding: Mutex<()>,
 }
@@ -218,10 +219,10 @@ impl Fleet {
         let touched = [(STATE, files[STATE].seal.all_pages())].into_iter().chain(touched);
         let spool = tempfile::tempfile_in(&self.host.cache.root)?;
         let mut packed = Packed::new(metadata, &files, touched, spool)?;
-        let uploaded = upload(&self.host.bucket, &mut packed)?;
+        let uploaded = upload(&**self.host.bucket, &mut packed)?;
         let _slot = self.host.adopt(version, &packed, &uploaded)?;
         let (_, entered) = self.heads.update(version.name(), |head| enter(head, uploaded.id))?;
-        uploaded.withdraw_notice(&self.host.bucket);
+        uploaded.withdraw_notice(&**self.host.bucket);
         self.note_fallback(version, vmm);
         self.host.cache.make_room(0);
         Ok((self.replicas.get(version.name(), uploaded.id, vmm)?, entered))
@@ -263,15 +264,17 @@ impl Registry for Fleet {
         observer: &dyn Observer,
     ) -> store::Result<Vec<Listing>> {
         let bucket = &self.host.bucket;
-        let read = |name: &Name| match bucket.head(name) {
-            Err(error @ Error::Unusable { .. }) => {
-                observer.warn(&format!("{name}: {}", error.with_hint()));
-                Ok(None)
-            }
-            head => {
-                let head = head?;
-                head.repair_notice(name).inspect(|notice| observer.warn(notice));
-                Ok(head::listing(name, &head))
+        let read = |name: &Name| -> Result<_> {
+            match bucket.head(name) {
+                Err(error @ quickthaw_pages::Error::Unusable { .. }) => {
+                    observer.warn(&format!("{name}: {}", error.with_hint()));
+                    Ok(None)
+                }
+                head => {
+                    let head = head.map_err(Error::from)?;
+                    head.repair_notice(name).inspect(|notice| observer.warn(notice));
+                    Ok(head::listing(name, &head))
+                }
             }
         };
         let mut listings = Vec::new();
@@ -279,7 +282,7 @@ impl Registry for Fleet {
         let mut after = from.map(Name::to_string);
         // The heads of deleted functions stay, so a page of heads may give less than a page.
         while listings.len() < limit {
-            let entries = bucket.names(after.as_deref(), limit)?;
+            let entries = bucket.names(after.as_deref(), limit).map_err(Error::from)?;
             names.extend(entries.iter().filter_map(|entry| entry.parse().ok()));
             listings.extend(in_parallel(&std::mem::take(&mut names), read)?.into_iter().flatten());
             let Some(last) = entries.last().filter(|_| entries.len() == limit) else { break };
@@ -299,7 +302,7 @@ impl Registry for Fleet {
 
     fn edit(&self, name: &Name, change: Edit<'_>) -> store::Result<()> {
         // An update would search the whole bucket for a function that has no head.
-        let head = self.host.bucket.head(name)?;
+        let head = self.host.bucket.head(name).map_err(Error::from)?;
         if !head.exists() && !change(&mut head.outline()) {
             return Ok(());
         }
@@ -328,7 +331,7 @@ impl Registry for Fleet {
 
     fn begin(&self, name: &Name) -> store::Result<Draft> {
         if !self.is_bucket_checked.load(Ordering::Relaxed) {
-            self.host.bucket.check_conditional_writes()?;
+            self.host.bucket.check_conditional_writes().map_err(Error::from)?;
             self.is_bucket_checked.store(true, Ordering::Relaxed);
         }
         let (_, number) = self.heads.update(name, Head::reserve)?;

@@ -2,7 +2,7 @@
 //!
 //! [`Fleet`] is the [`quickthaw_store::Registry`] of such a bucket. Its heads name an index for each
 //! version and class of host, and an index says which blobs hold which pages. The module `bucket` has
-//! those formats and the protocols that change them, the collector's among them.
+//! the heads and the protocols that change them. `quickthaw-pages` has the rest.
 //!
 //! The module `host` is one host's cache, all of which may be lost at any moment. Opening a version
 //! makes a replica there, which fills the version's directory page by page. Until that is whole,
@@ -18,10 +18,9 @@ mod host;
 mod settings;
 #[cfg(test)]
 mod tests;
-mod threads;
 
-pub use self::bucket::gc::Collected;
-pub use self::bucket::index::Index;
+pub use quickthaw_pages::gc::Collected;
+
 pub use self::error::{Error, Result};
 pub use self::fleet::{Fleet, Statistics};
 pub use self::settings::Settings;

@@ -1,89 +1,30 @@
 //! The environment variables of a fleet. Their names are public.
 
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use quickthaw_sys::Problem;
+use quickthaw_bucket::settings::{Location, cache_limit, is_on_demand, number};
 
 use crate::error::Result;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
-    pub(crate) bucket: String,
-    /// Empty, or ending in `/`.
-    pub(crate) prefix: String,
+    pub(crate) location: Location,
     pub(crate) cache_bytes: u64,
-    /// For one request, besides the time for its bytes.
-    pub(crate) timeout: Duration,
     /// How old this host's view of a function's versions may be.
     pub(crate) staleness: Duration,
     /// Guests start before their version is complete.
     pub(crate) on_demand: bool,
 }
 
-fn variable(name: &str) -> Option<String> {
-    let value = std::env::var_os(name)?.to_string_lossy().trim().to_owned();
-    (!value.is_empty()).then_some(value)
-}
-
-fn number(name: &str, default: u64, range: RangeInclusive<u64>) -> Result<u64> {
-    let Some(text) = variable(name) else { return Ok(default) };
-    text.parse().ok().filter(|number| range.contains(number)).ok_or_else(|| {
-        let (least, most) = range.into_inner();
-        Problem::new(format!("{name} is {text:?}, and must be a number from {least} to {most}"))
-            .into()
-    })
-}
-
-/// The bucket and the prefix.
-fn parse_url(url: &str) -> Option<(String, String)> {
-    let is_plain = |part: &str| {
-        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
-        part.bytes().all(allowed) && !["", ".", ".."].contains(&part)
-    };
-    let mut parts = url.strip_prefix("s3://")?.trim_end_matches('/').split('/');
-    parts.clone().all(is_plain).then_some(())?;
-    Some((parts.next()?.to_owned(), parts.flat_map(|part| [part, "/"]).collect()))
-}
-
 impl Settings {
     /// `None` unless `QUICKTHAW_STORE` is set.
     pub fn from_environment() -> Result<Option<Self>> {
-        let Some(url) = variable("QUICKTHAW_STORE") else { return Ok(None) };
-        let (bucket, prefix) = parse_url(&url).ok_or_else(|| {
-            Problem::new(format!(
-                "QUICKTHAW_STORE is {url:?}, which is not s3://BUCKET[/PREFIX] in letters, digits, \
-                 '-', '_' and '.'"
-            ))
-            .advise("a server's address goes into AWS_ENDPOINT_URL")
-        })?;
-        let seconds = |name, default, range| number(name, default, range).map(Duration::from_secs);
+        let Some(location) = Location::from_environment()? else { return Ok(None) };
         Ok(Some(Self {
-            bucket,
-            prefix,
-            cache_bytes: number("QUICKTHAW_CACHE_MIB", 20 << 10, 1..=1 << 30)? << 20,
-            timeout: seconds("QUICKTHAW_STORE_TIMEOUT", 5, 1..=300)?,
-            staleness: seconds("QUICKTHAW_STALENESS", 2, 0..=3600)?,
-            on_demand: number("QUICKTHAW_ON_DEMAND", 1, 0..=1)? == 1,
+            location,
+            cache_bytes: cache_limit()?,
+            staleness: Duration::from_secs(number("QUICKTHAW_STALENESS", 2, 0..=3600)?),
+            on_demand: is_on_demand()?,
         }))
-    }
-
-    pub(crate) fn url(&self) -> String {
-        format!("s3://{}/{}", self.bucket, self.prefix)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::parse_url;
-
-    #[test]
-    fn urls() {
-        assert_eq!(parse_url("s3://b"), Some(("b".into(), String::new())));
-        assert_eq!(parse_url("s3://b/x/y.z/"), Some(("b".into(), "x/y.z/".into())));
-        for wrong in ["b", "s3://", "s3:///x", "s3://b//x", "s3://b/../x", "s3://k:s@b", "http://b"]
-        {
-            assert_eq!(parse_url(wrong), None, "{wrong}");
-        }
     }
 }

@@ -17,7 +17,7 @@ use ureq::Agent;
 use ureq::config::ConfigBuilder;
 use ureq::http::Uri;
 use ureq::typestate::AgentScope;
-use ureq::unversioned::transport::{Connector, TcpConnector};
+use ureq::unversioned::transport::{ConnectProxyConnector, Connector, TcpConnector};
 
 use self::resolver::CachingResolver;
 use self::tls::TlsConnector;
@@ -27,14 +27,17 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 pub type Config = ConfigBuilder<AgentScope>;
 
 /// A client that trusts the system's certificates. Requests carry secrets, so it follows no
-/// redirect and uses no proxy.
+/// redirect and uses no proxy unless a request names one.
 pub fn agent(configure: impl FnOnce(Config) -> Config) -> Agent {
     let defaults = Agent::config_builder()
         .http_status_as_error(false)
         .max_redirects(0)
         .proxy(None)
         .timeout_connect(Some(CONNECT_TIMEOUT));
-    let connector = ().chain(TcpConnector::default()).chain(TlsConnector);
+    let connector =
+        ().chain(ConnectProxyConnector::default())
+            .chain(TcpConnector::default())
+            .chain(TlsConnector);
     Agent::with_parts(configure(defaults).build(), connector, CachingResolver::shared())
 }
 

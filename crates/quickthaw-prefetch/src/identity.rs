@@ -94,6 +94,13 @@ pub struct Seal {
     pub nonzero: PageSet,
 }
 
+#[derive(Debug)]
+pub struct SealedFile {
+    pub name: String,
+    pub file: File,
+    pub seal: Seal,
+}
+
 impl Seal {
     /// Reads the whole file.
     pub fn read(file: &File) -> io::Result<Self> {

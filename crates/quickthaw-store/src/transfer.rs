@@ -1,11 +1,10 @@
 //! A version's directory as a set of files that can leave this host, and come back.
 
-use std::fs::File;
 use std::io;
 use std::path::Path;
 
 use quickthaw_prefetch::FileId;
-use quickthaw_prefetch::identity::Seal;
+use quickthaw_prefetch::identity::SealedFile;
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::seals::{Depth, Seals};
 use quickthaw_restore::Recording;
@@ -15,13 +14,6 @@ use quickthaw_sys::{OrLog, create_private_dir, stored};
 use crate::error::Result;
 use crate::manifest::{DERIVED, MANIFEST, Manifest};
 use crate::version::Version;
-
-#[derive(Debug)]
-pub struct SealedFile {
-    pub name: String,
-    pub file: File,
-    pub seal: Seal,
-}
 
 /// All files but the manifest, with [`Manifest::restored_files`] first, and the profile.
 pub fn export(version: &Version) -> Result<(Vec<SealedFile>, Profile)> {

@@ -2,13 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use quickthaw_pages::index::IndexId;
+use quickthaw_pages::{Error, Result};
 use quickthaw_store::{Listed, Listing, Name, Numbered};
 use quickthaw_sys::{Problem, stored};
 use quickthaw_vm::choice::VmmChoice;
 use serde::{Deserialize, Serialize};
-
-use super::index::IndexId;
-use crate::error::{Error, Result};
 
 pub const HEADS: &str = "heads";
 pub const COPIES: &str = "head-copies";

@@ -7,16 +7,17 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
+use quickthaw_pages::index::{INDEXES, IndexId};
+use quickthaw_pages::objects::{Object, retry};
+use quickthaw_pages::threads::in_parallel;
+use quickthaw_pages::{Error, Result, found, notices};
 use quickthaw_store::{Listed, Manifest, Name};
-use quickthaw_sys::{OrLog, Problem};
+use quickthaw_sys::OrLog;
 use quickthaw_vm::choice::VmmChoice;
 
-use super::client::{Bucket, Object, found};
+use super::client::Bucket;
 use super::head::{self, COPIES, HEADS, Head, HeadEntry, copy_key, indexes, key};
-use super::index::{INDEXES, IndexId};
-use super::{notices, retry};
-use crate::error::{Error, Result};
-use crate::threads::in_parallel;
+use super::manifest::manifest_of;
 
 const DAMAGED: &str = "damaged";
 
@@ -101,7 +102,7 @@ impl Bucket {
                 return Ok((head, value));
             }
             for withdrawn in indexes(&old).filter(|&id| !indexes(&head).any(|kept| kept == id)) {
-                notices::retire(self, withdrawn)?;
+                notices::retire(&**self, withdrawn)?;
             }
             head.advance_revision();
             let tag = stored.and_then(|stored| stored.object.tag);
@@ -128,7 +129,7 @@ impl Bucket {
         let write_copy = || {
             let copy = self.find(&copy_key, Ok)?;
             let is_own = copy.as_ref().map(|copy| &copy.bytes) == in_doubt.as_ref();
-            Result::Ok(is_own && self.swap(&copy_key, &new, copy.and_then(|copy| copy.tag))?)
+            Result::<_>::Ok(is_own && self.swap(&copy_key, &new, copy.and_then(|copy| copy.tag))?)
         };
         // The change has happened. The next one, or `gc`, tries this again.
         write_copy().or_log("write the second copy of a head");
@@ -169,7 +170,7 @@ impl Bucket {
         let others: Vec<_> = others.map(|entry| format!("{HEADS}/{}", entry.name)).collect();
         let named = in_parallel(&others, |key| {
             let head = self.find(key, |object| Ok(head::parse(key, &object.bytes).ok()))?;
-            Ok(Vec::from_iter(head.flatten().iter().flat_map(indexes)))
+            Result::<_>::Ok(Vec::from_iter(head.flatten().iter().flat_map(indexes)))
         })?;
         let named: HashSet<_> = named.into_iter().flatten().collect();
         ids.retain(|id| !named.contains(id));
@@ -188,27 +189,12 @@ impl Bucket {
 
     /// It leaves out the indexes that are missing or damaged.
     pub fn manifests(&self, ids: &[IndexId]) -> Result<Vec<(IndexId, Manifest)>> {
-        let read = in_parallel(ids, |&id| {
-            match found(self.index(id).and_then(|(index, _)| index.manifest(id))) {
+        let read = in_parallel(ids, |&id| -> Result<_> {
+            match found(self.index(id).and_then(|index| manifest_of(&index, id))) {
                 Err(Error::Damaged { .. }) => Ok(None),
                 manifest => Ok(manifest?.map(|manifest| (id, manifest))),
             }
         })?;
         Ok(read.into_iter().flatten().collect())
-    }
-
-    /// Some servers accept conditions, and ignore them.
-    pub fn check_conditional_writes(&self) -> Result<()> {
-        const KEY: &str = "probe";
-        self.swap(KEY, b"exists", None)?;
-        let wrong_tag = format!("\"{}\"", "0".repeat(32));
-        if self.swap(KEY, b"exists", None)? || self.swap(KEY, b"exists", Some(wrong_tag))? {
-            return Err(Problem::new(
-                "the store ignores conditional writes, so racing deploys would lose versions",
-            )
-            .advise("use one that honours If-Match and If-None-Match on PUT")
-            .into());
-        }
-        Ok(())
     }
 }

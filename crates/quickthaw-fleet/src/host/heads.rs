@@ -8,13 +8,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use quickthaw_pages::cache::write_whole;
+use quickthaw_pages::{Error, found};
 use quickthaw_store::Name;
 use quickthaw_sys::{OrLog, lock};
 
-use super::cache::{Cache, write_whole};
+use super::cache::Cache;
+use crate::bucket::Bucket;
 use crate::bucket::head::{self, Head};
-use crate::bucket::{Bucket, found};
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 /// How long a request waits for a newer head, when it could go on with an older one.
 const BRIEFLY: Duration = Duration::from_secs(1);
@@ -72,7 +74,7 @@ impl Heads {
         if age >= self.staleness && !self.is_store_down.load(Ordering::Relaxed) {
             return match self.refresh(name, BRIEFLY) {
                 // A later release has changed the head, and may have closed what this view leaves open.
-                Err(error @ Error::Unusable { .. }) => Err(error),
+                Err(error @ Error::Unusable { .. }) => Err(error.into()),
                 renewed => Ok(renewed.or_log("renew a head").unwrap_or(head)),
             };
         }
@@ -91,7 +93,7 @@ impl Heads {
         Ok((self.remember(name, head, Instant::now()), value))
     }
 
-    fn refresh(&self, name: &Name, timeout: Duration) -> Result<Arc<Head>> {
+    fn refresh(&self, name: &Name, timeout: Duration) -> quickthaw_pages::Result<Arc<Head>> {
         let asked = Instant::now();
         let key = head::key(name);
         let object = found(self.bucket.get_once(&key, None, timeout));

@@ -6,19 +6,19 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 
+use quickthaw_pages::cache::{Pages, Slot};
+use quickthaw_pages::index::{Index, IndexId};
+use quickthaw_pages::threads::Flights;
 use quickthaw_prefetch::PAGE_SIZE;
 use quickthaw_store::{Manifest, Name, RemoteVersion, Streamed, transfer};
-use quickthaw_sys::{OrLog, explain, lock};
+use quickthaw_sys::{explain, lock};
 use quickthaw_vm::choice::VmmChoice;
 
-use super::cache::{Slot, write_whole};
 use super::keeper::Fetch;
-use super::pages::Pages;
 use super::shared::Host;
 use super::view;
-use crate::bucket::index::{Index, IndexId};
+use crate::bucket::manifest_of;
 use crate::error::{Error, Result};
-use crate::threads::Flights;
 
 /// Sealing fails if the local files were damaged, or if another snapshot wrote to a shared one.
 const SEALING_TRIES: u32 = 3;
@@ -35,7 +35,7 @@ pub struct Replica {
     pages: Mutex<Option<Arc<Pages>>>,
     is_whole: AtomicBool,
     is_wanted_whole: AtomicBool,
-    filling: Flights<()>,
+    filling: Flights<(), (), Error>,
 }
 
 /// This process has one replica of a snapshot at a time.
@@ -43,7 +43,7 @@ pub struct Replica {
 pub struct Replicas {
     host: Arc<Host>,
     open: Mutex<HashMap<IndexId, Weak<Replica>>>,
-    openings: Flights<IndexId, Arc<Replica>>,
+    openings: Flights<IndexId, Arc<Replica>, Error>,
 }
 
 impl Replicas {
@@ -67,21 +67,11 @@ impl Replicas {
 
 impl Replica {
     fn open(host: &Arc<Host>, name: &Name, id: IndexId, vmm: VmmChoice) -> Result<Self> {
-        let slot = host.cache.claim(name, id)?;
-        let kept = std::fs::read(slot.index()).ok();
-        let index =
-            match kept.and_then(|bytes| Index::verified(id, &bytes).or_log("use a cached index")) {
-                Some(index) => index,
-                None => {
-                    let (index, bytes) = host.bucket.index(id)?;
-                    write_whole(&slot.index(), &bytes)?;
-                    index
-                }
-            };
-        let manifest = index.manifest(id)?;
+        let slot = host.cache.claim(name.as_str(), id)?;
+        let index = slot.fetch_index(&**host.bucket, id)?;
+        let manifest = manifest_of(&index, id)?;
         if manifest.name != *name {
-            let cause = "its manifest is for another function".into();
-            return Err(Error::Damaged { key: id.key(), cause });
+            return Err(id.damaged("its manifest is for another function").into());
         }
         Ok(Self {
             is_whole: transfer::is_imported(&slot.files()).into(),
@@ -100,7 +90,8 @@ impl Replica {
     fn pages(&self) -> Result<Arc<Pages>> {
         let Host { bucket, cache, .. } = &*self.host;
         let mut pages = lock(&self.pages);
-        let open = || Pages::open(bucket.clone(), cache, self.slot.clone(), self.index.clone());
+        let open =
+            || Pages::open(bucket.objects.clone(), cache, self.slot.clone(), self.index.clone());
         let opened = pages.take().map_or_else(|| open().map(Arc::new), Ok)?;
         Ok(pages.insert(opened).clone())
     }
@@ -122,7 +113,7 @@ impl Replica {
         if !self.is_whole() {
             pages.distrust()?;
         }
-        pages.fill(|name| names.iter().any(|wanted| wanted == name))
+        Ok(pages.fill(|name| names.iter().any(|wanted| wanted == name))?)
     }
 
     fn fill(&self) -> Result<()> {

@@ -4,14 +4,15 @@ use std::io;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
+use quickthaw_pages::cache::{Slot, write_whole};
+use quickthaw_pages::pack::Packed;
+use quickthaw_pages::upload::Uploaded;
+use quickthaw_pages::view::Mount;
 use quickthaw_store::Version;
 
-use super::cache::{Cache, Slot, write_whole};
+use super::cache::Cache;
 use super::keeper::Keeper;
-use super::view::Mount;
 use crate::bucket::Bucket;
-use crate::bucket::pack::Packed;
-use crate::bucket::upload::Uploaded;
 use crate::error::Result;
 use crate::settings::Settings;
 
@@ -46,10 +47,10 @@ impl Host {
 
     /// Moves a version that was just uploaded into the cache. It stays while the result lives.
     pub fn adopt(&self, built: &Version, packed: &Packed, uploaded: &Uploaded) -> Result<Slot> {
-        let slot = self.cache.claim(built.name(), uploaded.id)?;
+        let slot = self.cache.claim(built.name().as_str(), uploaded.id)?;
         write_whole(&slot.index(), &uploaded.encoded_index)?;
         for part in 0..packed.index.loading.len() {
-            write_whole(&slot.loading(part), &packed.blob(part)?)?;
+            write_whole(&slot.loading(part), &packed.spool.blob(part)?)?;
         }
         fs_err::rename(built.dir(), slot.files())?;
         packed.index.files.iter().for_each(|entry| self.cache.offer(&slot, entry));

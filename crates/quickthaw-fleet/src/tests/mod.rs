@@ -10,7 +10,8 @@ use std::path::Path;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use object_store::memory::InMemory;
+use quickthaw_bucket::InMemory;
+use quickthaw_bucket::settings::Location;
 use quickthaw_store::{Built, Draft, Home, Manifest, Name};
 use quickthaw_sys::{Observer, Problem};
 use quickthaw_vm::choice::VmmChoice;
@@ -44,10 +45,8 @@ fn rebuild(
 /// It caches nothing that is not in use, and always reads the newest head.
 fn host(home: &Path, objects: &Arc<InMemory>) -> Fleet {
     let settings = Settings {
-        bucket: String::new(),
-        prefix: String::new(),
+        location: Location::default(),
         cache_bytes: 0,
-        timeout: Duration::ZERO,
         staleness: Duration::ZERO,
         on_demand: false,
     };

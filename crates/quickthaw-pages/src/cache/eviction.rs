@@ -2,7 +2,7 @@
 //!
 //! A snapshot loses its cold set by losing its `files`. Its loading set stays beside them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -12,8 +12,7 @@ use std::time::SystemTime;
 
 use quickthaw_sys::OrLog;
 
-use super::cache::{Cache, FILES, HEADS, SNAPSHOTS, entries, owner};
-use crate::bucket::head;
+use super::slots::{Cache, FILES, entries};
 
 /// The disk space of files that may have several links.
 #[derive(Default)]
@@ -93,7 +92,9 @@ impl Snapshot {
 
 impl Cache {
     /// Returns whether there is room for `cold_bytes` more. They displace no loading set.
-    pub fn make_room(&self, cold_bytes: u64) -> bool {
+    ///
+    /// The slots whose directories are `withdrawn` go even if there is room.
+    pub fn make_room(&self, cold_bytes: u64, withdrawn: &dyn Fn(&Path) -> bool) -> bool {
         self.has_changed.store(false, Ordering::Relaxed);
         let mut usage = Usage::default();
         let survey = |dir: PathBuf| {
@@ -102,12 +103,9 @@ impl Cache {
             let loading = usage.add(&dir, 1);
             Some(Snapshot { dir, used, cold, loading })
         };
-        let mut snapshots: Vec<_> =
-            entries(&self.root.join(SNAPSHOTS)).filter_map(survey).collect();
+        let mut snapshots: Vec<_> = self.slots().filter_map(survey).collect();
         snapshots.sort_by_key(|snapshot| snapshot.used);
-        snapshots.retain_mut(|snapshot| {
-            !(self.is_withdrawn(&snapshot.dir) && snapshot.remove(&mut usage))
-        });
+        snapshots.retain_mut(|snapshot| !(withdrawn(&snapshot.dir) && snapshot.remove(&mut usage)));
 
         let loading: u64 = snapshots.iter().flat_map(|s| &s.loading).map(|&(_, bytes)| bytes).sum();
         let wanted = if loading + cold_bytes <= self.limit { cold_bytes } else { 0 };
@@ -118,29 +116,16 @@ impl Cache {
         }
         snapshots.retain_mut(|snapshot| !(usage.bytes > self.limit && snapshot.remove(&mut usage)));
 
-        self.remove_orphans(&usage, &snapshots);
+        self.remove_orphans(&usage);
         self.bytes.store(usage.bytes, Ordering::Relaxed);
         usage.bytes + cold_bytes <= self.limit
     }
 
-    fn is_withdrawn(&self, dir: &Path) -> bool {
-        let Some((name, id)) = owner(dir) else { return false };
-        self.head(&name).is_some_and(|head| !head::indexes(&head).any(|published| published == id))
-    }
-
-    fn remove_orphans(&self, usage: &Usage, snapshots: &[Snapshot]) {
+    fn remove_orphans(&self, usage: &Usage) {
         let is_unused = |path: &PathBuf| {
             path.metadata().is_ok_and(|file| !usage.links.contains_key(&file.ino()))
         };
-        let names: HashSet<_> =
-            snapshots.iter().filter_map(|s| Some(self.head_path(&owner(&s.dir)?.0))).collect();
-        // A head is written just before the first snapshot of its function gets a directory.
-        let is_stray = |path: &PathBuf| {
-            let age = path.metadata().ok().and_then(|head| head.modified().ok()?.elapsed().ok());
-            !names.contains(path) && age.is_some_and(|age| age.as_secs() > 3600)
-        };
-        let files = entries(&self.root.join(FILES)).filter(is_unused);
-        for orphan in files.chain(entries(&self.root.join(HEADS)).filter(is_stray)) {
+        for orphan in entries(&self.root.join(FILES)).filter(is_unused) {
             fs::remove_file(orphan).or_log("remove an unused cached file");
         }
     }

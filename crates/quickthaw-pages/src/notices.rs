@@ -1,4 +1,4 @@
-//! What deploys and collectors tell each other through the bucket.
+//! What uploads and collectors tell each other through the store.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -7,16 +7,16 @@ use quickthaw_sys::Problem;
 use quickthaw_sys::envelope::Format;
 use serde::{Deserialize, Serialize};
 
-use super::client::{Bucket, Entry};
-use super::index::{BlobId, IndexId};
 use crate::error::{Error, Result};
+use crate::index::{BlobId, IndexId};
+use crate::objects::{Entry, Objects};
 use crate::threads::in_parallel;
 
 pub const DEPLOYS: &str = "deploys";
 pub const RETIRED: &str = "retired";
 pub const SWEEPS: &str = "sweeps";
 
-/// A deploy or a collection that has worked under its notice for this long gives up.
+/// An upload or a collection that has worked under its notice for this long gives up.
 pub const MAX_WORK: Duration = Duration::from_secs(6 * 3600);
 const NOTICE_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
@@ -29,32 +29,37 @@ impl Format for Sweep {
     const VERSION: u32 = 1;
 }
 
-/// Starts the grace of a snapshot that is about to leave its head.
-pub fn retire(bucket: &Bucket, id: IndexId) -> Result<()> {
-    bucket.put(&format!("{RETIRED}/{id}"), &[])
+/// Starts the grace of a snapshot that is about to be withdrawn.
+pub fn retire(objects: &dyn Objects, id: IndexId) -> Result<()> {
+    objects.put(&format!("{RETIRED}/{id}"), &[])
+}
+
+/// How a sweep lists an index. No blob has that many copies.
+pub fn condemned_index(id: IndexId) -> BlobId {
+    BlobId { hash: id.0, copy: u32::MAX }
 }
 
 /// The blobs that a collector may remove at any moment.
-pub fn condemned(bucket: &Bucket) -> Result<HashSet<BlobId>> {
-    let sweeps = in_parallel(&bucket.list_all(SWEEPS)?, |entry| {
+pub fn condemned(objects: &dyn Objects) -> Result<HashSet<BlobId>> {
+    let sweeps = in_parallel(&objects.list_all(SWEEPS)?, |entry| {
         let key = format!("{SWEEPS}/{}", entry.name);
         let unusable = |error| {
             let cause = Problem::new(error).advise("remove it while no collection runs");
             Error::Unusable { key: key.clone(), cause }
         };
-        bucket.find(&key, |object| Sweep::decode(&*object.bytes).map_err(unusable))
+        objects.find(&key, |object| Sweep::decode(&*object.bytes).map_err(unusable))
     })?;
     Ok(sweeps.into_iter().flatten().flat_map(|sweep| sweep.0).collect())
 }
 
-pub fn expire(bucket: &Bucket, grace: Duration) -> Result<()> {
-    let now = bucket.now()?;
+pub fn expire(objects: &dyn Objects, grace: Duration) -> Result<()> {
+    let now = objects.now()?;
     for (dir, lifetime) in [(RETIRED, grace), (DEPLOYS, NOTICE_LIFETIME), (SWEEPS, NOTICE_LIFETIME)]
     {
         let is_old =
             |entry: &Entry| now.duration_since(entry.modified).unwrap_or_default() >= lifetime;
-        let old = bucket.list_all(dir)?.into_iter().filter(is_old);
-        bucket.delete(&Vec::from_iter(old.map(|entry| format!("{dir}/{}", entry.name))))?;
+        let old = objects.list_all(dir)?.into_iter().filter(is_old);
+        objects.delete(&Vec::from_iter(old.map(|entry| format!("{dir}/{}", entry.name))))?;
     }
     Ok(())
 }

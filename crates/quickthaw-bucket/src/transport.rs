@@ -2,8 +2,8 @@
 //!
 //! Each request runs on the thread that waits for it, so blocking in a future holds nobody else up.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -12,10 +12,12 @@ use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse,
     HttpResponseBody, HttpService,
 };
+use quickthaw_pages::objects::MAX_OBJECT_BYTES;
+use quickthaw_sys::{Problem, lock};
 use ureq::http::{Method, Request, Response};
 
-/// Above the largest index, which is the largest object.
-const MAX_ANSWER_BYTES: u64 = 40 << 20;
+use crate::proxy::Proxies;
+
 const IDLE_CONNECTIONS: usize = 32;
 
 /// Replaces the timeout of the request that carries it.
@@ -34,17 +36,25 @@ pub struct Transport {
     agent: ureq::Agent,
     timeout: Duration,
     traffic: Arc<Traffic>,
+    proxies: Proxies,
+    /// Where a server that refused a request has said the bucket is.
+    region: Arc<Mutex<Option<String>>>,
 }
 
 impl Transport {
-    pub fn new(timeout: Duration, traffic: Arc<Traffic>) -> Self {
+    pub fn new(timeout: Duration, traffic: Arc<Traffic>) -> Result<Self, Problem> {
         let agent = quickthaw_http::agent(|config| {
             config
                 .accept_encoding("identity")
                 .max_idle_connections(IDLE_CONNECTIONS)
                 .max_idle_connections_per_host(IDLE_CONNECTIONS)
         });
-        Self { agent, timeout, traffic }
+        let proxies = Proxies::from_environment()?;
+        Ok(Self { agent, timeout, traffic, proxies, region: Arc::default() })
+    }
+
+    pub fn take_region(&self) -> Option<String> {
+        lock(&self.region).take()
     }
 
     fn exchange(
@@ -52,10 +62,24 @@ impl Transport {
         request: Request<impl ureq::AsSendBody>,
     ) -> Result<HttpResponse, ureq::Error> {
         let timeout = request.extensions().get().map_or(self.timeout, |&Timeout(time)| time);
-        let request = self.agent.configure_request(request).timeout_global(Some(timeout)).build();
+        let proxy = self.proxies.to(request.uri());
+        let request = self
+            .agent
+            .configure_request(request)
+            .proxy(proxy)
+            .timeout_global(Some(timeout))
+            .build();
         self.traffic.requests.fetch_add(1, Ordering::Relaxed);
         let (head, body) = self.agent.run(request)?.into_parts();
-        let bytes = body.into_with_config().limit(MAX_ANSWER_BYTES).read_to_vec()?;
+        // The name becomes a part of a host name.
+        let is_plain =
+            |name: &&str| name.bytes().all(|it| it.is_ascii_alphanumeric() || it == b'-');
+        if matches!(head.status.as_u16(), 301 | 307 | 400)
+            && let Some(region) = head.headers.get("x-amz-bucket-region")
+        {
+            *lock(&self.region) = region.to_str().ok().filter(is_plain).map(str::to_owned);
+        }
+        let bytes = body.into_with_config().limit(MAX_OBJECT_BYTES).read_to_vec()?;
         self.traffic.received_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
         Ok(Response::from_parts(head, bytes.into()))
     }

@@ -6,18 +6,15 @@ use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Mutex, OnceLock};
 
 use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange};
-use quickthaw_restore::MEMORY;
-use quickthaw_store::RemoteVersion;
 use quickthaw_sys::{OrLog, lock};
 use rustix::process::{Signal, pidfd_send_signal};
 
+use crate::cache::Pages;
 use crate::error::{Error, Result};
-use crate::host::pages::Pages;
 
 /// What the reads of one guest share.
-#[derive(Debug)]
 pub struct Reader {
-    pub replica: Arc<dyn RemoteVersion>,
+    pub on_many_misses: Box<dyn Fn() + Send + Sync>,
     pub pages: Arc<Pages>,
     pub vmm: Mutex<Option<OwnedFd>>,
     pub failure: OnceLock<Error>,
@@ -26,18 +23,25 @@ pub struct Reader {
     pub misses: SyncSender<PageRange>,
 }
 
+impl std::fmt::Debug for Reader {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Reader").field("failure", &self.failure).finish_non_exhaustive()
+    }
+}
+
 impl Reader {
     pub fn read(&self, file: FileId, offset: u64, length: u64) -> Result<Vec<u8>> {
         self.waiting.fetch_add(1, Ordering::Relaxed);
         let bytes = self.pages.read(file, offset, length);
         self.waiting.fetch_sub(1, Ordering::Relaxed);
         let page = offset / PAGE_SIZE;
-        if file == MEMORY && length == PAGE_SIZE && !self.pages.is_in_loading_set(file, page) {
+        if file == FileId::FIRST && length == PAGE_SIZE && !self.pages.is_in_loading_set(file, page)
+        {
             // While the prefetcher is behind, more work would not help the guest.
             _ = self.misses.try_send(PageRange::single(page));
         }
         if self.pages.has_many_misses() {
-            self.replica.clone().complete_later();
+            (self.on_many_misses)();
         }
         bytes
     }

@@ -1,4 +1,4 @@
-//! One snapshot of one version, as a list of the blobs that hold its pages.
+//! A snapshot's files, as a list of the blobs that hold their pages.
 //!
 //! A blob is a row of frames, each compressed and checksummed on its own, so that a miss fetches
 //! one frame by a range request. Every non-zero page is in one chunk. Those that the profile names
@@ -7,23 +7,22 @@
 use std::fmt;
 use std::ops::Range;
 
-use quickthaw_pages::{Codec, Decoder};
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange};
-use quickthaw_store::Manifest;
+use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, to_usize};
 use quickthaw_sys::envelope::Format;
 use serde::{Deserialize, Serialize};
 
-use super::client::Bucket;
 use crate::error::{Error, Result};
+use crate::frame::{Codec, Decoder, Digest, Frame};
+use crate::objects::Objects;
 
 pub const INDEXES: &str = "indexes";
 pub const BLOBS: &str = "blobs";
 
 pub const MAX_FRAME_PAGES: u64 = 64;
 pub const MAX_BLOB_PAGES: u64 = 4096;
-const MAX_FILES: usize = 64;
-const MAX_FILE_BYTES: u64 = 1 << 37;
+pub const MAX_FILES: usize = 64;
+pub const MAX_FILE_BYTES: u64 = 1 << 37;
 
 /// Time is allowed for an index of this size, which suits about 20 GB of pages.
 const USUAL_INDEX_BYTES: u64 = 8 << 20;
@@ -31,7 +30,7 @@ const USUAL_INDEX_BYTES: u64 = 8 << 20;
 /// The hash of an encoded index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
-pub struct IndexId(blake3::Hash);
+pub struct IndexId(pub blake3::Hash);
 
 impl IndexId {
     pub fn of(encoded: &[u8]) -> Self {
@@ -40,6 +39,23 @@ impl IndexId {
 
     pub fn key(self) -> String {
         format!("{INDEXES}/{self}")
+    }
+
+    pub fn damaged(self, cause: impl fmt::Display) -> Error {
+        Error::Damaged { key: self.key(), cause: cause.to_string() }
+    }
+
+    pub fn verify(self, bytes: &[u8]) -> Result<()> {
+        if Self::of(bytes) == self {
+            Ok(())
+        } else {
+            Err(self.damaged("its checksum does not match"))
+        }
+    }
+
+    /// For bytes that have been verified.
+    pub fn decode<I: Format>(self, bytes: &[u8]) -> Result<I> {
+        I::decode(bytes).map_err(|error| self.damaged(error))
     }
 }
 
@@ -82,18 +98,19 @@ impl BlobId {
     }
 }
 
+/// A frame in a blob. Its codec is LZ4.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Frame {
+pub struct BlobFrame {
     /// Among [`Index::files`].
     pub file: FileId,
     /// In the order in which they are stored. A file's last page is padded with zeros.
     pub pages: Vec<PageRange>,
     pub stored_bytes: u32,
     /// Of the pages.
-    pub digest: [u8; 16],
+    pub digest: Digest,
 }
 
-impl Frame {
+impl BlobFrame {
     pub fn page_count(&self) -> u64 {
         self.pages.iter().map(|range| range.len()).sum()
     }
@@ -102,7 +119,7 @@ impl Frame {
     pub fn unpack(&self, stored: &[u8]) -> Option<Vec<u8>> {
         let Self { stored_bytes, digest, .. } = *self;
         let page_count = self.page_count().try_into().ok()?;
-        let frame = quickthaw_pages::Frame { codec: Codec::Lz4, stored_bytes, page_count, digest };
+        let frame = Frame { codec: Codec::Lz4, stored_bytes, page_count, digest };
         let mut pages = vec![0; frame.page_bytes()];
         Decoder::default().unpack(&frame, stored, &mut pages).ok()?;
         Some(pages)
@@ -112,7 +129,7 @@ impl Frame {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Blob {
     pub id: BlobId,
-    pub frames: Vec<Frame>,
+    pub frames: Vec<BlobFrame>,
 }
 
 impl Blob {
@@ -125,6 +142,31 @@ impl Blob {
 
     pub fn size(&self) -> u64 {
         self.bytes_of(0..self.frames.len()).end
+    }
+
+    pub fn page_count(&self) -> u64 {
+        self.frames.iter().map(BlobFrame::page_count).sum()
+    }
+
+    /// The pages of `frame`, from `stored`, which is the blob from byte `start` on.
+    pub fn unpack(&self, frame: usize, start: u64, stored: &[u8]) -> Result<Vec<u8>> {
+        let bytes = self.bytes_of(frame..frame + 1);
+        let packed = stored.get(to_usize(bytes.start - start)..to_usize(bytes.end - start));
+        packed.and_then(|packed| self.frames[frame].unpack(packed)).ok_or_else(|| {
+            let cause = format!("its bytes {bytes:?} do not match their checksum");
+            Error::Damaged { key: self.id.key(), cause }
+        })
+    }
+
+    /// Whether it is within the limits, and within files of these sizes.
+    pub(crate) fn fits(&self, sizes: &[u64]) -> bool {
+        let frame_fits = |frame: &BlobFrame| {
+            let end = sizes.get(frame.file.index()).map_or(0, |size| size.div_ceil(PAGE_SIZE));
+            frame.pages.iter().all(|range| !range.is_empty() && range.end <= end)
+                && (1..=MAX_FRAME_PAGES).contains(&frame.page_count())
+                && (1..=2 * frame.page_count() * PAGE_SIZE).contains(&frame.stored_bytes.into())
+        };
+        self.frames.iter().all(frame_fits) && (1..=MAX_BLOB_PAGES).contains(&self.page_count())
     }
 }
 
@@ -161,38 +203,8 @@ impl Index {
         self.loading.iter().chain(&self.chunks)
     }
 
-    /// The manifest of the index `id`, if it is valid and fits the files.
-    pub fn manifest(&self, id: IndexId) -> Result<Manifest> {
-        let damaged =
-            |cause: &dyn fmt::Display| Error::Damaged { key: id.key(), cause: cause.to_string() };
-        let mut manifest: Manifest =
-            serde_json::from_str(&self.metadata.manifest).map_err(|error| damaged(&error))?;
-        manifest.validate().map_err(|error| damaged(&error))?;
-        let mut files = self.files.iter().map(|file| &file.name);
-        if !manifest.restored_files().all(|name| files.next().is_some_and(|file| file == name)) {
-            return Err(damaged(&"its manifest is for other files"));
-        }
-        // The files' own times are lost on the way here, but the profile has noted them.
-        if manifest.origin.is_none()
-            && let [_memory, state, .., drive] = &self.profile(id)?.files[..]
-        {
-            let [state, drive] = [state, drive].map(|file| file.identity.modified_ns);
-            manifest.origin = Some(manifest.origin_by_times(state, drive));
-        }
-        Ok(manifest)
-    }
-
     pub fn profile(&self, id: IndexId) -> Result<Profile> {
-        Profile::decode(&*self.metadata.profile)
-            .map_err(|error| Error::Damaged { key: id.key(), cause: error.to_string() })
-    }
-
-    pub fn verified(id: IndexId, bytes: &[u8]) -> Result<Self> {
-        let damaged = |cause: String| Error::Damaged { key: id.key(), cause };
-        if IndexId::of(bytes) != id {
-            return Err(damaged("its checksum does not match".into()));
-        }
-        Self::decode(bytes).map_err(|error| damaged(error.to_string()))
+        Profile::decode(&*self.metadata.profile).map_err(|error| id.damaged(error))
     }
 }
 
@@ -212,18 +224,8 @@ impl Format for Index {
         if self.files.len() > MAX_FILES || !self.files.iter().all(is_plain) {
             return Err("it names too many files, or an unusable one".into());
         }
-        let frame_fits = |frame: &Frame| {
-            let end =
-                self.files.get(frame.file.index()).map_or(0, |file| file.size.div_ceil(PAGE_SIZE));
-            frame.pages.iter().all(|range| !range.is_empty() && range.end <= end)
-                && (1..=MAX_FRAME_PAGES).contains(&frame.page_count())
-                && (1..=2 * frame.page_count() * PAGE_SIZE).contains(&frame.stored_bytes.into())
-        };
-        let blob_fits = |blob: &Blob| {
-            blob.frames.iter().all(frame_fits)
-                && (1..=MAX_BLOB_PAGES).contains(&blob.frames.iter().map(Frame::page_count).sum())
-        };
-        if !self.blobs().all(blob_fits) {
+        let sizes: Vec<_> = self.files.iter().map(|file| file.size).collect();
+        if !self.blobs().all(|blob| blob.fits(&sizes)) {
             return Err("a blob is empty, too large, or outside its file".into());
         }
         let frames = self.chunks.iter().flat_map(|chunk| &chunk.frames);
@@ -235,16 +237,39 @@ impl Format for Index {
     }
 }
 
-impl Bucket {
-    /// Also returns its bytes.
-    pub fn index(&self, id: IndexId) -> Result<(Index, Vec<u8>)> {
+/// An index or an overlay that is about to be stored.
+pub trait Uploadable: Format {
+    /// Those that are stored with it, in the order in which they were packed.
+    fn new_blobs(&mut self) -> Vec<&mut Blob>;
+
+    /// Changes its hash, and not its meaning.
+    fn vary(&mut self);
+}
+
+impl Uploadable for Index {
+    fn new_blobs(&mut self) -> Vec<&mut Blob> {
+        self.loading.iter_mut().chain(&mut self.chunks).collect()
+    }
+
+    fn vary(&mut self) {
+        self.metadata.manifest.push(' ');
+    }
+}
+
+impl dyn Objects + '_ {
+    /// The encoded index or overlay, once it matches its hash.
+    pub fn index_bytes(&self, id: IndexId) -> Result<Vec<u8>> {
         let mut expected_bytes = 0;
         self.retry(|| {
             // The first try is brief, so that a stall is soon left behind.
             let timeout = self.time_for(std::mem::replace(&mut expected_bytes, USUAL_INDEX_BYTES));
             let bytes = self.get_once(&id.key(), None, timeout)?.bytes;
-            Ok((Index::verified(id, &bytes)?, bytes))
+            id.verify(&bytes).map(|()| bytes)
         })
+    }
+
+    pub fn index<I: Format>(&self, id: IndexId) -> Result<I> {
+        id.decode(&self.index_bytes(id)?)
     }
 }
 
@@ -254,7 +279,6 @@ mod tests {
 
     use quickthaw_formats::{assert_whole, bytes, path};
     use quickthaw_prefetch::identity::Seal;
-    use quickthaw_prefetch::to_usize;
 
     use super::*;
 

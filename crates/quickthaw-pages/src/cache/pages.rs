@@ -11,16 +11,16 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use quickthaw_pages::frame::digest;
 use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, PageSet, sparse, to_usize};
 use quickthaw_sys::{create_private_dir, lock};
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 
-use super::cache::{Cache, Slot, write_whole};
-use crate::bucket::Bucket;
-use crate::bucket::index::{Blob, Frame, Index};
-use crate::bucket::pack::read_pages;
+use super::slots::{Cache, Slot, write_whole};
 use crate::error::{Error, Result};
+use crate::frame::digest;
+use crate::index::{Blob, BlobFrame, Index};
+use crate::objects::Objects;
+use crate::pack::read_pages;
 use crate::threads::{Flights, in_parallel};
 
 /// Misses beyond this many bytes show that the profile does not cover the event.
@@ -43,7 +43,7 @@ struct Extent {
 
 #[derive(Debug)]
 pub struct Pages {
-    bucket: Arc<Bucket>,
+    objects: Arc<dyn Objects>,
     slot: Arc<Slot>,
     pub index: Arc<Index>,
     files: Vec<File>,
@@ -54,12 +54,14 @@ pub struct Pages {
     present: Mutex<Vec<PageSet>>,
     flights: Flights<Source>,
     missed_bytes: AtomicU64,
+    /// If a part of the loading set is lost, its pages are taken from their chunks.
+    pub is_loading_set_a_hint: bool,
 }
 
 fn map(blobs: &[Blob], source: fn(usize, usize) -> Source) -> Vec<Extent> {
     let mut map = Vec::new();
     for (blob, Blob { frames, .. }) in blobs.iter().enumerate() {
-        for (frame, Frame { file, pages, .. }) in frames.iter().enumerate() {
+        for (frame, BlobFrame { file, pages, .. }) in frames.iter().enumerate() {
             let source = source(blob, frame);
             map.extend(pages.iter().map(|&pages| Extent { file: *file, pages, source }));
         }
@@ -75,7 +77,7 @@ fn find(map: &[Extent], file: FileId, page: u64) -> Option<Source> {
 
 impl Pages {
     pub fn open(
-        bucket: Arc<Bucket>,
+        objects: Arc<dyn Objects>,
         cache: &Cache,
         slot: Arc<Slot>,
         index: Arc<Index>,
@@ -92,8 +94,9 @@ impl Pages {
             present: Mutex::new(vec![PageSet::default(); index.files.len()]),
             flights: Flights::default(),
             missed_bytes: 0.into(),
+            is_loading_set_a_hint: false,
             chunk_map,
-            bucket,
+            objects,
             slot,
             index,
         })
@@ -120,7 +123,14 @@ impl Pages {
                 Source::Chunk(chunk, _) if self.has_many_misses() => Source::Chunk(chunk, None),
                 source => source,
             };
-            self.obtain(source)?;
+            match (self.obtain(source), source, find(&self.chunk_map, file, page)) {
+                (
+                    Err(Error::Missing(_) | Error::Damaged { .. }),
+                    Source::Loading(_),
+                    Some(chunk),
+                ) if self.is_loading_set_a_hint => self.obtain(chunk)?,
+                (obtained, ..) => obtained?,
+            }
         }
         Ok(())
     }
@@ -204,10 +214,10 @@ impl Pages {
 
     fn download(&self, blob: &Blob, frames: Range<usize>, missing: &[usize]) -> Result<Vec<u8>> {
         let bytes = blob.bytes_of(frames.clone());
-        let timeout = self.bucket.time_for(bytes.end - bytes.start);
+        let timeout = self.objects.time_for(bytes.end - bytes.start);
         let range = (frames.len() < blob.frames.len()).then_some(bytes.clone());
-        self.bucket.retry(|| {
-            let stored = self.bucket.get_once(&blob.id.key(), range.clone(), timeout)?.bytes;
+        self.objects.retry(|| {
+            let stored = self.objects.get_once(&blob.id.key(), range.clone(), timeout)?.bytes;
             self.install(blob, bytes.start, &stored, missing).map(|()| stored)
         })
     }
@@ -216,11 +226,7 @@ impl Pages {
     fn install(&self, blob: &Blob, start: u64, stored: &[u8], missing: &[usize]) -> Result<()> {
         for &at in missing {
             let frame = &blob.frames[at];
-            let bytes = blob.bytes_of(at..at + 1);
-            let packed = stored.get(to_usize(bytes.start - start)..to_usize(bytes.end - start));
-            let cause = || format!("its bytes {bytes:?} do not match their checksum");
-            let contents = (packed.and_then(|packed| frame.unpack(packed)))
-                .ok_or_else(|| Error::Damaged { key: blob.id.key(), cause: cause() })?;
+            let contents = blob.unpack(at, start, stored)?;
             let size = self.index.files[frame.file].size;
             let mut rest = &contents[..];
             for range in &frame.pages {
@@ -234,7 +240,7 @@ impl Pages {
     }
 
     /// Looks in the file too, where an earlier process or another snapshot may have put it.
-    fn is_here(&self, frame: &Frame) -> bool {
+    fn is_here(&self, frame: &BlobFrame) -> bool {
         if frame.pages.iter().all(|&range| self.first_missing(frame.file, range).is_none()) {
             return true;
         }
@@ -252,7 +258,7 @@ impl Pages {
         is_right
     }
 
-    fn mark_present(&self, frame: &Frame) {
+    fn mark_present(&self, frame: &BlobFrame) {
         let present = &mut lock(&self.present)[frame.file];
         frame.pages.iter().for_each(|&range| present.insert(range));
     }

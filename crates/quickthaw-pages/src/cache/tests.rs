@@ -1,26 +1,23 @@
-//! Any file comes back as it was published, whatever the cache and the bucket hold.
+//! Any file comes back as it was published, whatever the cache and the store hold.
 
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::time::Duration;
 
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use quickthaw_prefetch::identity::Seal;
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, to_usize};
-use quickthaw_restore::{MEMORY, STATE};
-use quickthaw_store::transfer::SealedFile;
+use quickthaw_prefetch::identity::{Seal, SealedFile};
+use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, to_usize};
 use quickthaw_sys::envelope::Format;
 
-use super::cache::Cache;
-use super::pages::Pages;
-use crate::bucket::Bucket;
-use crate::bucket::index::{Index, Metadata};
-use crate::bucket::pack::Packed;
-use crate::bucket::upload::upload;
-use crate::settings::Settings;
+use super::{Cache, Pages};
+use crate::index::{Index, Metadata};
+use crate::objects::{Folder, Objects};
+use crate::pack::Packed;
+use crate::upload::upload;
 
+const MEMORY: FileId = FileId::FIRST;
+const STATE: FileId = FileId::new(1);
 const PAGES: u64 = 600;
 
 fn ranges() -> impl Strategy<Value = Vec<PageRange>> {
@@ -59,15 +56,13 @@ proptest! {
         reads in vec((0..PAGES * PAGE_SIZE, 0..200_000_u64), 0..8),
     ) {
         let (contents, mut packed) = packed(size, &data, &touched);
-        let (bucket, home) = (Arc::new(Bucket::in_memory(Arc::default())), tempfile::tempdir().unwrap());
-        let id = upload(&bucket, &mut packed).unwrap().id;
-        let (timeout, staleness) = (Duration::ZERO, Duration::ZERO);
-        let (name, prefix) = Default::default();
-        let settings = Settings { bucket: name, prefix, cache_bytes: 0, timeout, staleness, on_demand: true };
-        let cache = Cache::open(home.path(), &settings).unwrap();
-        let slot = Arc::new(cache.claim(&"f".parse().unwrap(), id).unwrap());
-        let (index, path) = (Arc::new(bucket.index(id).unwrap().0), slot.files().join("memory"));
-        let open = || Pages::open(bucket.clone(), &cache, slot.clone(), index.clone()).unwrap();
+        let home = tempfile::tempdir().unwrap();
+        let objects: Arc<dyn Objects> = Arc::new(Folder::at(home.path().join("objects")));
+        let id = upload(&*objects, &mut packed).unwrap().id;
+        let cache = Cache::open(home.path().join("cache"), 0).unwrap();
+        let slot = Arc::new(cache.claim("f", id).unwrap());
+        let (index, path) = (Arc::new(objects.index::<Index>(id).unwrap()), slot.files().join("memory"));
+        let open = || Pages::open(objects.clone(), &cache, slot.clone(), index.clone()).unwrap();
 
         // The second round starts from what the first left, and from damage to that.
         for _ in 0..2 {
