@@ -14,7 +14,7 @@ from variants import BASELINES, CACHES
 SPEED_UPS = {"gp3": 2.5, "sata": 2.0, "nvme": 2.2}
 SMALL_BYTES = 20e6
 # An input strays if more than this share of what it needs was not recorded.
-STRAY_SHARE = 0.1
+STRAY_SHARE = 0.05
 # Less than this is the noise of the allocator and of the host's other processes.
 LEFT_BYTES = 4e6
 
