@@ -11,13 +11,15 @@ use quickthaw_sys::{explain, stored};
 
 use crate::call::Call;
 use crate::daemon::Daemon;
-use crate::events::{Header, open};
+use crate::events::{Header, age, open};
 use crate::failure::{Failure, Outcome};
 use crate::gate::{Class, Need, Permit, Ticket};
+use crate::settings::seconds;
 
-/// As on Lambda: a function gets three tries, and the host gets six hours to start it.
-const TRIES: u32 = 3;
-const MAX_AGE: Duration = Duration::from_secs(6 * 3600);
+/// Lambda's defaults, which are also the most that a function's settings may ask for.
+pub const MAX_RETRIES: u32 = 2;
+pub const MAX_AGE_SECONDS: u32 = 6 * 3600;
+
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 
@@ -71,8 +73,7 @@ async fn deliver(daemon: Arc<Daemon>, path: PathBuf, header: Header) {
         class: Class::Event,
         need: Need::Both,
     };
-    let began = Instant::now();
-    let mut tries = 0;
+    let mut failures = 0;
     let mut pause = FIRST_PAUSE;
     while let Some(turn) = daemon.gate.enter(ticket.clone()) {
         let received = Instant::now();
@@ -84,14 +85,17 @@ async fn deliver(daemon: Arc<Daemon>, path: PathBuf, header: Header) {
         let file = path.clone();
         let attempted = daemon.blocking(move |daemon| attempt(daemon, &file, received, permit));
         let (cause, is_final) = match attempted.await {
-            Ok(None) => return,
-            Ok(Some(function_error)) => {
-                tries += 1;
-                (function_error, tries == TRIES)
+            Ok(Attempt::Answered) => return,
+            Ok(Attempt::TooOld) => {
+                ("it is over the function's maximum age for events".into(), true)
+            }
+            Ok(Attempt::Failed { cause, max_retries }) => {
+                failures += 1;
+                (cause, failures > max_retries)
             }
             Err(Failure { status, message, .. }) => {
                 let may_pass = status.is_server_error() || status == StatusCode::CONFLICT;
-                (message, !may_pass || began.elapsed() > MAX_AGE)
+                (message, !may_pass || age(&path) > seconds(MAX_AGE_SECONDS))
             }
         };
         if is_final {
@@ -104,26 +108,38 @@ async fn deliver(daemon: Arc<Daemon>, path: PathBuf, header: Header) {
     }
 }
 
-/// Returns the function's own error, if it had one.
-fn attempt(
-    daemon: &Daemon,
-    path: &Path,
-    received: Instant,
-    permit: Permit,
-) -> Outcome<Option<String>> {
+enum Attempt {
+    Answered,
+    /// With the function's own error.
+    Failed {
+        cause: String,
+        max_retries: u32,
+    },
+    /// The function has not seen it.
+    TooOld,
+}
+
+fn attempt(daemon: &Daemon, path: &Path, received: Instant, permit: Permit) -> Outcome<Attempt> {
     let (header, payload) = open(path).map_err(quickthaw_store::Error::from)?;
     // Read apart from parsing, so that a read that fails once does not give the event up.
     let mut bytes = Vec::new();
     payload.take(MAX_PAYLOAD_BYTES as u64).read_to_end(&mut bytes)?;
     let event = Event::read("the event", &bytes[..]).map_err(Failure::invalid)?;
     let qualifier = header.qualifier();
-    let callee = daemon.find(&header.function, &qualifier)?;
+    let head = daemon.head(&header.function, &qualifier)?;
+    let settings =
+        head.properties.event_settings.get(&qualifier.key()).copied().unwrap_or_default();
+    if settings.max_age_seconds.is_some_and(|limit| age(path) > seconds(limit)) {
+        return Ok(Attempt::TooOld);
+    }
+    let callee = daemon.find_in(&head, &header.function, &qualifier)?;
     let Header { request_id, trace_id, parent, .. } = header;
     let request = Request { id: request_id, qualifier, trace_id, ..Request::new(event) };
     let call = Call::new(callee, request, received, parent);
-    let error = daemon.run(&call, permit)?.served.answer.err();
-    if error.is_none() {
+    let Err(error) = daemon.run(&call, permit)?.served.answer else {
         daemon.events.finish(path);
-    }
-    Ok(error.map(|error| error.to_string()))
+        return Ok(Attempt::Answered);
+    };
+    let max_retries = settings.max_retries.unwrap_or(MAX_RETRIES);
+    Ok(Attempt::Failed { cause: error.to_string(), max_retries })
 }

@@ -7,6 +7,7 @@ use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use quickthaw_functions::Event;
 use quickthaw_store::{Name, Qualifier};
@@ -144,6 +145,12 @@ fn oldest_first(dir: &Path) -> io::Result<Vec<PathBuf>> {
     let mut paths = paths.collect::<io::Result<Vec<_>>>()?;
     paths.sort();
     Ok(paths)
+}
+
+/// How long ago an event was accepted, which the start of its file's name tells.
+pub fn age(path: &Path) -> Duration {
+    let accepted = || path.file_name()?.to_str()?.split_once('-')?.0.parse().ok();
+    accepted().map_or(Duration::ZERO, |it| unix_time().saturating_sub(Duration::from_micros(it)))
 }
 
 /// The header, and the rest of the file.

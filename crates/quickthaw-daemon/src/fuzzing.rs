@@ -11,7 +11,7 @@ use crate::routes::lambda::fields::Fields;
 use crate::routes::lambda::target::Target;
 use crate::routes::lambda::{configuration, request};
 use crate::urls::payload::{self, Prelude};
-use crate::urls::{Address, hops};
+use crate::urls::{Address, hops, prefix};
 
 /// The head of a request that was signed at the start of 2026.
 pub fn request_head(bytes: &[u8]) -> bool {
@@ -26,7 +26,11 @@ pub fn request_head(bytes: &[u8]) -> bool {
     if let Some(address) = Address::of(&built, "fn.localhost") {
         assert!(built.uri().path().starts_with(&address.prefix));
     }
+    if let Some(redirect) = prefix::redirect_from_page(&built) {
+        assert!(redirect.headers()[header::LOCATION].as_bytes().starts_with(b"/fn/"));
+    }
     let (mut head, ()) = built.into_parts();
+    hops::forward(&mut head.headers, ([127, 0, 0, 1], 1).into(), "", |it| it.is_loopback());
     let last_segment = head.uri.path().rsplit('/').next().unwrap_or("");
     _ = (Parent::of(&head.headers), trace_id(&head.headers), Target::parse(last_segment, None));
     if let Ok((request, _)) = request(&head.headers, b"") {
@@ -56,6 +60,7 @@ pub fn url_result(bytes: &[u8]) -> bool {
     let streamed = Prelude::default().push(Prelude::CONTENT_TYPE, bytes.into());
     let responses = [payload::response(bytes.into()).ok(), streamed.ok().flatten()];
     for response in responses.iter().flatten() {
+        prefix::keep_below("/fn/a", None, &mut response.headers().clone());
         assert!(!response.status().is_informational());
         for framing in [header::CONTENT_LENGTH, header::TRANSFER_ENCODING, header::CONNECTION] {
             assert!(!response.headers().contains_key(framing));

@@ -51,7 +51,7 @@ pub use self::access::secret::Secret;
 use self::daemon::Daemon;
 pub use self::error::{Error, Result};
 pub use self::options::Options;
-pub use self::settings::Settings;
+pub use self::settings::{ListenAddress, Settings};
 pub use self::telemetry::{Measure, Measures};
 
 /// Serves `registry` until SIGTERM or SIGINT, and then drains.

@@ -51,10 +51,10 @@ pub async fn run(daemon: &Arc<Daemon>) -> Result<()> {
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
     };
     let urls = match daemon.settings.url_listen {
-        Some(address) => Some(Server::bind(daemon, address, routes::url_router(daemon)).await?),
+        Some(address) => Some(Server::bind(daemon, address.0, routes::url_router(daemon)).await?),
         None => None,
     };
-    let main = Server::bind(daemon, daemon.settings.listen, routes::router(daemon)).await?;
+    let main = Server::bind(daemon, daemon.settings.listen.0, routes::router(daemon)).await?;
     if let Some((_, listener)) = &urls {
         tracing::info!(address = %listener.local_addr()?, "serving functions' URLs");
     }
@@ -246,7 +246,10 @@ impl Connection {
             Some(address) => {
                 urls::answer(&self.daemon, address, self.peer, request.map(Body::new)).await
             }
-            None => self.router.call(request).await?,
+            None => match urls::prefix::redirect_from_page(&request) {
+                Some(redirect) => redirect,
+                None => self.router.call(request).await?,
+            },
         };
         // Closing an idle connection races with its next request. Closing with an answer does not.
         if (self.daemon.drain.has_begun() || is_crowded) && !response.status().is_informational() {

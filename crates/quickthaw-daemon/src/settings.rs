@@ -1,10 +1,12 @@
 //! The TOML config. Its keys are public.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::Path;
+use std::str::FromStr;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use quickthaw_functions::pool::Limits;
 use quickthaw_store::DEFAULT_KEEP;
 use quickthaw_sys::text::read_text_file;
@@ -19,9 +21,10 @@ const MAX_CONCURRENCY: usize = 4096;
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
-    pub listen: SocketAddr,
-    pub(crate) url_listen: Option<SocketAddr>,
+    pub listen: ListenAddress,
+    pub(crate) url_listen: Option<ListenAddress>,
     pub(crate) url_domain: String,
+    trusted_proxies: Vec<Proxies>,
     pub(crate) public_requests: usize,
     pub(crate) concurrency: NonZeroUsize,
     pub(crate) queue: usize,
@@ -38,12 +41,51 @@ pub struct Settings {
     pub(crate) create_vmm: VmmChoice,
 }
 
+/// `HOST:PORT`. A host name is resolved once, and an IPv4 address is preferred.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct ListenAddress(pub(crate) SocketAddr);
+
+impl FromStr for ListenAddress {
+    type Err = String;
+
+    fn from_str(text: &str) -> std::result::Result<Self, String> {
+        let unusable = |cause: &dyn std::fmt::Display| format!("{text:?} is no HOST:PORT: {cause}");
+        let addresses = text.to_socket_addrs().map_err(|error| unusable(&error))?;
+        let address = addresses.min_by_key(SocketAddr::is_ipv6);
+        address.map(Self).ok_or_else(|| unusable(&"the name has no address"))
+    }
+}
+
+impl TryFrom<String> for ListenAddress {
+    type Error = String;
+
+    fn try_from(text: String) -> std::result::Result<Self, String> {
+        text.parse()
+    }
+}
+
+/// One address, or a range as `ADDRESS/PREFIX`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+struct Proxies(IpNet);
+
+impl TryFrom<String> for Proxies {
+    type Error = String;
+
+    fn try_from(text: String) -> std::result::Result<Self, String> {
+        let range = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        range.map(Self).map_err(|_| format!("{text:?} is neither an IP address nor ADDRESS/PREFIX"))
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            listen: (Ipv4Addr::LOCALHOST, 9480).into(),
+            listen: ListenAddress((Ipv4Addr::LOCALHOST, 9480).into()),
             url_listen: None,
             url_domain: "fn.localhost".into(),
+            trusted_proxies: Vec::new(),
             public_requests: 256,
             concurrency: const { NonZeroUsize::new(32).unwrap() },
             queue: 256,
@@ -101,6 +143,10 @@ impl Settings {
         }
     }
 
+    pub(crate) fn is_trusted_proxy(&self, address: IpAddr) -> bool {
+        self.trusted_proxies.iter().any(|Proxies(range)| range.contains(&address))
+    }
+
     /// How long a client may take over each part of a request.
     pub(crate) fn client_timeout(&self) -> Duration {
         seconds(self.client_seconds.get().into())
@@ -120,6 +166,18 @@ impl Settings {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_listener_takes_a_host_name_and_a_proxy_is_an_address_or_a_range() {
+        let parse = |text| Settings::parse("file".as_ref(), text).map_err(|it| it.to_string());
+        let settings =
+            parse("listen = 'localhost:7'\ntrusted_proxies = ['::1', '10.0.0.0/8']").unwrap();
+        assert_eq!(settings.listen.0.to_string(), "127.0.0.1:7");
+        let is_trusted = |address: &str| settings.is_trusted_proxy(address.parse().unwrap());
+        assert_eq!(["::1", "10.1.2.3", "127.0.0.1"].map(is_trusted), [true, true, false]);
+        assert!(parse("listen = 'localhost'").unwrap_err().contains("is no HOST:PORT"));
+        assert!(parse("\ntrusted_proxies = ['lb']").unwrap_err().starts_with("file, line 2"));
+    }
 
     #[test]
     fn the_manual_shows_the_defaults() {

@@ -45,7 +45,9 @@ pub use self::layers::{Layer, Layers, Objects};
 pub use self::local::Local;
 pub use self::manifest::{Manifest, Origin};
 pub use self::name::Name;
-pub use self::properties::{Alias, Concurrency, Cors, Properties, Qualifier, Update, UrlSettings};
+pub use self::properties::{
+    Alias, Concurrency, Cors, EventSettings, Properties, Qualifier, Update, UrlSettings,
+};
 pub use self::registry::{Built, DEFAULT_KEEP, PublishOptions, Rebuild, Registry};
 pub use self::remote::{RemoteVersion, StreamGuard, Streamed};
 pub use self::version::Version;

@@ -24,6 +24,9 @@ pub struct Properties {
     pub urls: BTreeMap<String, UrlSettings>,
     /// Statements by qualifier, like [`Self::urls`]. They are only kept, and given back.
     pub policies: BTreeMap<String, Vec<serde_json::Value>>,
+    /// By qualifier too.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub event_settings: BTreeMap<String, EventSettings>,
     pub tags: BTreeMap<String, String>,
     pub concurrency: Concurrency,
     /// The last one, unless it has succeeded.
@@ -47,6 +50,14 @@ pub struct UrlSettings {
     pub streams: bool,
     pub cors: Option<Cors>,
     pub created_unix: u64,
+    pub modified_unix: u64,
+}
+
+/// When an `Event` is given up. Lambda's defaults stand for what is not set.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct EventSettings {
+    pub max_retries: Option<u32>,
+    pub max_age_seconds: Option<u32>,
     pub modified_unix: u64,
 }
 
@@ -108,6 +119,14 @@ impl Properties {
     /// Whether the version must stay, however old it is.
     pub fn protects(&self, number: u64) -> bool {
         self.pinned.contains_key(&number) || self.aliases_of(number).next().is_some()
+    }
+
+    /// Removes what was set for an alias or a version that is gone.
+    pub fn forget(&mut self, qualifier: &Qualifier) {
+        let key = qualifier.key();
+        self.urls.remove(&key);
+        self.policies.remove(&key);
+        self.event_settings.remove(&key);
     }
 
     pub fn aliases_of(&self, number: u64) -> impl Iterator<Item = &str> {

@@ -19,7 +19,12 @@ pub struct Machine {
     pub vcpus: u32,
     /// All read-only, so that clones can share them.
     pub drives: Vec<Arc<File>>,
+    /// A disk that the guest may write to. It follows the drives, and the guest's flushes reach
+    /// the host's storage.
+    pub volume: Option<Arc<File>>,
     pub network: Option<network::Network>,
+    /// The guest has its network device, but nothing is at the other end.
+    pub is_unplugged: bool,
     /// The time for which a snapshot has lain passes for its clones too. Under KVM that is up to the
     /// guest, so this matters only to an emulated one.
     pub catches_up: bool,
@@ -96,7 +101,8 @@ pub trait Vm: Debug + Send {
     /// The stream to the guest agent. Call it once, and again after each [`Self::resume`].
     fn connect(&mut self, timeout: Duration) -> Result<UnixStream>;
 
-    /// Writes the VM's state and its memory, sparse, into two empty files. The guest stays stopped.
+    /// Stops the guest, and writes the VM's state and its memory, sparse, into two empty files.
+    /// The volume then has every write of that same instant, and no later one.
     fn snapshot(&mut self, files: &SnapshotFiles) -> Result<()>;
 
     /// Lets the guest run on after [`Self::snapshot`], whether or not that has succeeded.

@@ -31,7 +31,7 @@ impl Address {
         })
     }
 
-    fn in_path(path: &str) -> Option<Self> {
+    pub fn in_path(path: &str) -> Option<Self> {
         let segment = path.strip_prefix("/fn/")?.split('/').next()?;
         let text = percent_decode_str(segment).decode_utf8_lossy();
         let (name, qualifier) = text.split_once(':').unwrap_or((&text, Qualifier::LATEST));

@@ -48,7 +48,7 @@ impl AsRef<[u8]> for Answer {
 }
 
 pub async fn serve(daemon: &Arc<Daemon>, admitted: Admitted) -> Outcome<Response> {
-    let Admitted { mut call, mut head, body, peer, held } = admitted;
+    let Admitted { mut call, mut head, body, caller, held } = admitted;
     let is_anonymous = call.class == Class::Anonymous;
     let size = body.size_hint().upper().unwrap_or(u64::MAX).min(MAX_PAYLOAD_BYTES as u64);
     let crowded = || Failure::throttled("too many large requests without the secret are under way");
@@ -57,7 +57,7 @@ pub async fn serve(daemon: &Arc<Daemon>, admitted: Admitted) -> Outcome<Response
         .transpose()?;
     let bytes = intake::read(body, daemon.settings.client_timeout()).await?;
     hops::strip(&mut head.headers);
-    call.request.event = payload::event(&call, &head, &bytes, peer)?;
+    call.request.event = payload::event(&call, &head, &bytes, caller)?;
     drop(bytes);
 
     let (sender, mut parts) = mpsc::channel(2);

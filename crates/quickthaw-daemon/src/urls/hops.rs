@@ -1,6 +1,6 @@
 //! The headers that change from one connection to the next.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use axum::http::{HeaderMap, HeaderName, HeaderValue, header};
 
@@ -50,11 +50,27 @@ pub fn add_websocket(headers: &mut HeaderMap) {
     headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
 }
 
-/// Tells the function who has called, and at which address.
-pub fn forward(headers: &mut HeaderMap, peer: SocketAddr, prefix: &str) {
-    let earlier = headers.get_all("x-forwarded-for").iter().filter_map(|it| it.to_str().ok());
-    let chain: Vec<_> =
-        earlier.map(str::to_owned).chain([peer.ip().to_canonical().to_string()]).collect();
+/// Tells the function who has called, and at which address. Returns the caller.
+///
+/// Each proxy appends its own peer to `X-Forwarded-For`. So the caller is the last one there that is
+/// no trusted proxy, and what stands before that is the caller's own claim.
+pub fn forward(
+    headers: &mut HeaderMap,
+    peer: SocketAddr,
+    prefix: &str,
+    is_trusted_proxy: impl Fn(IpAddr) -> bool,
+) -> IpAddr {
+    let mut chain: Vec<_> = tokens(headers, HeaderName::from_static("x-forwarded-for")).collect();
+    let mut caller = peer.ip().to_canonical();
+    if is_trusted_proxy(caller) {
+        while is_trusted_proxy(caller)
+            && let Some(earlier) = chain.pop().as_deref().and_then(address_in)
+        {
+            caller = earlier;
+        }
+        chain.clear();
+    }
+    chain.push(caller.to_string());
     headers.remove("x-forwarded-prefix");
     for (name, value) in
         [("x-forwarded-for", chain.join(", ")), ("x-forwarded-prefix", prefix.into())]
@@ -65,4 +81,33 @@ pub fn forward(headers: &mut HeaderMap, peer: SocketAddr, prefix: &str) {
     }
     headers.entry("x-forwarded-proto").or_insert(HeaderValue::from_static("http"));
     headers.entry(header::HOST).or_insert(HeaderValue::from_static("localhost"));
+    caller
+}
+
+/// Some proxies add the port.
+fn address_in(hop: &str) -> Option<IpAddr> {
+    let address = hop.parse().or_else(|_| hop.parse().map(|it: SocketAddr| it.ip()));
+    address.ok().map(|address| address.to_canonical())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_trusted_proxy_can_name_the_caller() {
+        for (peer, claimed, caller, passed_on) in [
+            ("10.0.0.1:1", "192.0.2.6, 192.0.2.7:99, 10.0.0.2", "192.0.2.7", "192.0.2.7"),
+            ("[::ffff:10.0.0.1]:1", "2001:db8::1", "2001:db8::1", "2001:db8::1"),
+            ("10.0.0.1:1", "192.0.2.6, unknown", "10.0.0.1", "10.0.0.1"),
+            ("192.0.2.9:1", "192.0.2.6", "192.0.2.9", "192.0.2.6, 192.0.2.9"),
+        ] {
+            let mut headers = HeaderMap::new();
+            headers.insert("x-forwarded-for", HeaderValue::from_static(claimed));
+            let is_trusted = |address: IpAddr| address.to_string().starts_with("10.");
+            let found = forward(&mut headers, peer.parse().unwrap(), "", is_trusted);
+            assert_eq!(found.to_string(), caller);
+            assert_eq!(headers["x-forwarded-for"], passed_on);
+        }
+    }
 }

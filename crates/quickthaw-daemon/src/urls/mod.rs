@@ -5,10 +5,11 @@ mod browser;
 mod handler;
 pub mod hops;
 pub mod payload;
+pub mod prefix;
 mod proxy;
 mod upload;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -39,7 +40,7 @@ struct Admitted {
     /// As the function is to see it.
     head: Parts,
     body: Body,
-    peer: SocketAddr,
+    caller: IpAddr,
     held: Held,
 }
 
@@ -77,6 +78,7 @@ pub async fn answer(
         return redirect;
     }
     let origin = request.headers().get(header::ORIGIN).cloned();
+    let host = request.headers().get(header::HOST).cloned();
     let has_destination = request.headers().contains_key(FETCH_DESTINATION);
     let mut context = Context::default();
     let mut response = match serve(daemon, &address, peer, request, &mut context).await {
@@ -91,6 +93,7 @@ pub async fn answer(
         browser::allow_origin(&cors, origin, headers);
     }
     if !address.prefix.is_empty() {
+        prefix::keep_below(&address.prefix, host.as_ref(), headers);
         browser::confine(headers, has_destination);
     }
     response
@@ -146,11 +149,12 @@ async fn serve(
     let call = Call { class, ..Call::new(callee, request, received, Parent::of(&head.headers)) };
 
     daemon.access.remove_credentials(&mut head.headers);
-    hops::forward(&mut head.headers, peer, &address.prefix);
+    let is_trusted_proxy = |address| daemon.settings.is_trusted_proxy(address);
+    let caller = hops::forward(&mut head.headers, peer, &address.prefix, is_trusted_proxy);
     head.uri = without_prefix(&head.uri, &address.prefix)?;
     let is_server = call.version.manifest.config.is_server();
     let admitted =
-        Admitted { call, head, body, peer, held: Held { _work: work, _anonymous: anonymous } };
+        Admitted { call, head, body, caller, held: Held { _work: work, _anonymous: anonymous } };
     if is_server {
         proxy::serve(daemon, admitted).await
     } else {

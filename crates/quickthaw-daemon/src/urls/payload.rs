@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::IpAddr;
 use std::time::SystemTime;
 
 use axum::http::request::Parts;
@@ -36,7 +36,7 @@ fn is_text(content_type: &str) -> bool {
     kind.starts_with("text/") || ["json", "xml", "javascript"].iter().any(|end| kind.ends_with(end))
 }
 
-pub fn event(call: &Call, head: &Parts, body: &[u8], peer: SocketAddr) -> Outcome<Event> {
+pub fn event(call: &Call, head: &Parts, body: &[u8], caller: IpAddr) -> Outcome<Event> {
     let text = |value| String::from_utf8_lossy(HeaderValue::as_bytes(value));
     let mut headers = joined(head.headers.iter().map(|(name, value)| (name.as_str(), text(value))));
     let cookies: Vec<_> = head.headers.get_all(header::COOKIE).iter().map(text).collect();
@@ -63,7 +63,7 @@ pub fn event(call: &Call, head: &Parts, body: &[u8], peer: SocketAddr) -> Outcom
                 "method": head.method.as_str(),
                 "path": percent_encoding::percent_decode_str(head.uri.path()).decode_utf8_lossy(),
                 "protocol": format!("{:?}", head.version),
-                "sourceIp": peer.ip().to_canonical(),
+                "sourceIp": caller,
                 "userAgent": field("user-agent"),
             },
             "requestId": call.request.id,
@@ -156,11 +156,12 @@ fn head(fields: &Fields<'_>, content_type: &'static str) -> Outcome<Response<()>
     Ok(response)
 }
 
-/// A result without a `statusCode` is itself the body.
+/// A result without a `statusCode` is itself the body. As on Lambda, a string loses its quotes.
 pub fn response(result: Vec<u8>) -> Outcome<Response<Vec<u8>>> {
     const JSON: &str = "application/json";
     let Some(fields) = parse(&result).filter(|fields| fields.status_code.is_some()) else {
-        return Ok(head(&Fields::default(), JSON)?.map(|()| result));
+        let body = serde_json::from_slice(&result).map_or(result, String::into_bytes);
+        return Ok(head(&Fields::default(), JSON)?.map(|()| body));
     };
     let body = fields.body.map_or("\"\"", RawValue::get);
     let body = match serde_json::from_str::<String>(body) {
@@ -235,6 +236,7 @@ mod tests {
     fn a_result_describes_a_response_or_is_its_body() {
         let of = |result: &str| shown(&response(result.into()).unwrap());
         assert_eq!(of("[404]"), r#"200 {"content-type": "application/json"} [404]"#);
+        assert_eq!(of(r#""h\u0069""#), r#"200 {"content-type": "application/json"} hi"#);
         let described = r#"{"statusCode": "201", "cookies": ["a=1", "b=2"], "body": "/wA=", "isBase64Encoded": true,
             "headers": {"Content-Type": "a/b", "Content-Length": 9, "Connection": "x", "x": "1"}}"#;
         let lines = of(described);

@@ -88,12 +88,12 @@ impl Jail {
 
     /// A hard link keeps the inode, so that jailed clones still share the page cache.
     ///
-    /// The jail's group may read the file and never write it. The store's directories stay closed to it.
-    pub fn link(&self, file: &fs::File, path: &Path) -> io::Result<()> {
+    /// `mode` says what the jail's group may do with the file. The store's directories stay closed to it.
+    pub fn link(&self, file: &fs::File, mode: u32, path: &Path) -> io::Result<()> {
         let metadata = file.metadata()?;
-        if metadata.gid() != self.gid || metadata.mode() & 0o777 != 0o640 {
+        if metadata.gid() != self.gid || metadata.mode() & 0o777 != mode {
             fchown(file, None, Some(self.gid))?;
-            file.set_permissions(fs::Permissions::from_mode(0o640))?;
+            file.set_permissions(fs::Permissions::from_mode(mode))?;
         }
         Ok(linkat(CWD, path_of(file), CWD, path, AtFlags::SYMLINK_FOLLOW)?)
     }

@@ -35,6 +35,7 @@ use crate::{
 const API_SOCKET: &str = "api.sock";
 const VSOCK_SOCKET: &str = "vsock.sock";
 const FAULT_SOCKET: &str = "faults.sock";
+const VOLUME: &str = "volume";
 
 #[derive(Debug)]
 pub struct Firecracker {
@@ -73,10 +74,17 @@ impl Firecracker {
         let names: Vec<_> = (0..machine.drives.len()).map(drive_name).collect();
         let drives =
             names.iter().map(String::as_str).zip(machine.drives.iter().map(|drive| &**drive));
+        let volume = machine.volume.as_deref().map(|volume| (VOLUME, volume));
         let (mut command, inherited) =
-            workdir.command(&self.binary, &drives.chain(files).collect::<Vec<_>>())?;
+            workdir.command(&self.binary, &drives.chain(files).collect::<Vec<_>>(), volume)?;
         command.args(["--api-sock", API_SOCKET]);
-        let process = network::spawn(machine.network.as_ref(), "Firecracker", command, &inherited)?;
+        let process = network::spawn(
+            machine.network.as_ref(),
+            machine.is_unplugged,
+            "Firecracker",
+            command,
+            &inherited,
+        )?;
         Ok(FirecrackerVm {
             process,
             api: None,
@@ -111,6 +119,11 @@ impl Vmm for Firecracker {
                 let drive =
                     json!({ "drive_id": name, "path_on_host": name, "is_root_device": false, "is_read_only": true });
                 put(&format!("/drives/{name}"), drive)?;
+            }
+            if machine.volume.is_some() {
+                // Under Firecracker's default type of cache, the guest's flushes are ignored.
+                let drive = json!({ "drive_id": VOLUME, "path_on_host": VOLUME, "is_root_device": false, "cache_type": "Writeback" });
+                put(&format!("/drives/{VOLUME}"), drive)?;
             }
             if machine.network.is_some() {
                 let interface = json!({ "iface_id": "eth0", "host_dev_name": TAP, "guest_mac": GUEST_MAC });

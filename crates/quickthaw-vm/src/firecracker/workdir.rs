@@ -41,20 +41,26 @@ impl Workdir {
         Ok(Self { root: File::open(root)?, base, id, jail, _lock: lock })
     }
 
-    /// A command that runs Firecracker here, with `files` under the given names.
+    /// A command that runs Firecracker here, with these files under the given names. A jailed one
+    /// can write only to the last.
     pub fn command<'a>(
         &self,
         firecracker: &Path,
         files: &[(&str, &'a File)],
+        writable: Option<(&str, &'a File)>,
     ) -> io::Result<(Command, Vec<BorrowedFd<'a>>)> {
         if let Some(jail) = &self.jail {
-            files.iter().try_for_each(|(name, file)| jail.link(file, &self.path(name)))?;
+            files.iter().try_for_each(|(name, file)| jail.link(file, 0o640, &self.path(name)))?;
+            writable
+                .iter()
+                .try_for_each(|(name, file)| jail.link(file, 0o660, &self.path(name)))?;
             return Ok((jail.command(firecracker, &self.base, &self.id), Vec::new()));
         }
-        files.iter().try_for_each(|(name, file)| symlink(path_of(file), self.path(name)))?;
+        let files = files.iter().chain(&writable);
+        files.clone().try_for_each(|(name, file)| symlink(path_of(file), self.path(name)))?;
         let mut command = Command::new(firecracker);
         command.current_dir(&self.base);
-        Ok((command, files.iter().map(|&(_, file)| file.as_fd()).collect()))
+        Ok((command, files.map(|&(_, file)| file.as_fd()).collect()))
     }
 
     /// Short enough for a socket address, however long the store's path is.

@@ -39,9 +39,11 @@ pub struct Network {
     pub allow: Vec<Destination>,
 }
 
-/// Starts a VMM. With a `network`, the VMM finds [`TAP`] ready.
+/// Starts a VMM. With a `network`, the VMM finds [`TAP`] ready, which leads nowhere if it
+/// `is_unplugged`.
 pub(crate) fn spawn(
     network: Option<&Network>,
+    is_unplugged: bool,
     name: &'static str,
     command: Command,
     inherited: &[BorrowedFd<'_>],
@@ -50,6 +52,13 @@ pub(crate) fn spawn(
         return Ok(Process::spawn(name, command, inherited)?);
     };
     check_host()?;
+    if is_unplugged {
+        return on_own_thread(|| {
+            let _namespace = new_namespace().map_err(cannot("make a namespace"))?;
+            devices::add_tap(TAP).map_err(cannot("make a tap with /dev/net/tun"))?;
+            Ok(Process::spawn(name, command, inherited)?)
+        });
+    }
     let started = Instant::now();
     let namespace = on_own_thread(new_namespace).map_err(cannot("make a namespace"))?;
     // Applied each time, because reloading the host's firewall removes it.

@@ -10,7 +10,6 @@ use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use quickthaw_prefetch::{PageRange, sparse};
-use quickthaw_sys::unix_time;
 
 /// How the section of QEMU's timers goes on after its number: its name, instance 0 and version 2.
 /// Its first field is the counter, as a big-endian `u64`.
@@ -32,12 +31,12 @@ pub struct Stamp {
 impl Stamp {
     const BYTES: u64 = 32;
 
-    /// For a state that QEMU has just written.
-    pub fn append(state: &mut Vec<u8>, khz: u64) -> io::Result<()> {
+    /// For the state of a guest that was stopped at this time since 1970.
+    pub fn append(state: &mut Vec<u8>, stopped_at: Duration, khz: u64) -> io::Result<()> {
         let section = state.windows(SECTION.len()).position(|bytes| bytes == SECTION);
         let section = section.ok_or_else(|| io::Error::other("its state has no timers"))?;
-        let now = u64::try_from(unix_time().as_nanos()).map_err(io::Error::other)?;
-        for field in [(section + SECTION.len()) as u64, now, khz] {
+        let taken = u64::try_from(stopped_at.as_nanos()).map_err(io::Error::other)?;
+        for field in [(section + SECTION.len()) as u64, taken, khz] {
             state.extend(field.to_le_bytes());
         }
         state.extend(MAGIC);
@@ -90,6 +89,8 @@ pub fn send(
 
 #[cfg(test)]
 mod tests {
+    use quickthaw_sys::unix_time;
+
     use super::*;
 
     fn sent(state: &[u8], now: Duration) -> Vec<u8> {
@@ -115,7 +116,7 @@ mod tests {
     #[test]
     fn a_new_stamp_changes_nothing_else_and_a_state_without_one_passes_as_it_is() {
         let mut stamped = state(7);
-        Stamp::append(&mut stamped, 2).unwrap();
+        Stamp::append(&mut stamped, unix_time(), 2).unwrap();
         assert_eq!(sent(&stamped, Duration::ZERO), state(7));
         assert_ne!(sent(&stamped, unix_time() + Duration::from_secs(1)), state(7));
         let plain = state(7).repeat(9);

@@ -28,7 +28,7 @@ pub struct Launch<'a> {
 impl<'a> Launch<'a> {
     /// The command, and the descriptors that it must inherit.
     pub fn command(&self) -> (Command, Vec<BorrowedFd<'a>>) {
-        let Machine { memory_mib, vcpus, drives, network, .. } = self.machine;
+        let Machine { memory_mib, vcpus, drives, volume, network, .. } = self.machine;
         let mut inherited = Vec::new();
         let mut path = |file: &'a File| {
             inherited.push(file.as_fd());
@@ -64,6 +64,15 @@ impl<'a> Launch<'a> {
             let access = "read-only=on,locking=off,drop-cache=off";
             option("-blockdev", &format!("file,node-name=d{index},filename={file},{access}"));
             option("-device", &format!("virtio-blk-device,drive=d{index},num-queues=1"));
+        }
+        if let Some(volume) = volume {
+            let file = path(volume);
+            option(
+                "-blockdev",
+                &format!("file,node-name=v,filename={file},locking=off,drop-cache=off"),
+            );
+            // By default, QEMU would silently stop the guest when the host's disk is full.
+            option("-device", "virtio-blk-device,drive=v,num-queues=1,werror=report");
         }
         if network.is_some() {
             option("-netdev", &format!("tap,id=net,ifname={TAP},script=no,downscript=no"));

@@ -83,7 +83,13 @@ impl Qemu {
             agent: &their_agent,
         };
         let (command, inherited) = launch.command();
-        let process = crate::network::spawn(machine.network.as_ref(), "QEMU", command, &inherited)?;
+        let process = crate::network::spawn(
+            machine.network.as_ref(),
+            machine.is_unplugged,
+            "QEMU",
+            command,
+            &inherited,
+        )?;
 
         Ok(QemuVm {
             qmp: Qmp::new(control).map_err(|error| process.failure(error))?,
@@ -152,7 +158,30 @@ impl QemuVm {
         Ok(ours)
     }
 
-    /// The guest is not paused first, so that its state says "running" and a restore starts it.
+    /// A running guest would be migrated live, with a log of the pages that it writes meanwhile.
+    /// Before version 9.0, QEMU's emulator can leave writes out of that log.
+    fn stop(&mut self) -> io::Result<()> {
+        self.qmp.send("stop", json!({}))?;
+        self.qmp.wait_for_answers()?;
+        // The end of the migration that restored this guest must not pass for that of the next one.
+        self.qmp.forget_events();
+        Ok(())
+    }
+
+    /// Saves a guest that has been stopped, and whose memory is shared.
+    fn save(&mut self, stopped_at: Duration, files: &SnapshotFiles) -> Result<()> {
+        // Through memory, so that a full disk does not break the migration off halfway.
+        let mut state = Vec::new();
+        self.attempt(|this| {
+            this.leave_memory_out(true).and_then(|()| this.send_state(&mut state))
+        })?;
+        if let Some(khz) = self.tsc_khz {
+            self.attempt(|_| Stamp::append(&mut state, stopped_at, khz))?;
+        }
+        (&*files.state).write_all(&state)?;
+        Ok(sparse::copy_sparse(&self.memory, &files.memory)?)
+    }
+
     fn send_state(&mut self, mut target: impl Write) -> io::Result<()> {
         self.qmp.set_timeout(SNAPSHOT_TIMEOUT)?;
         self.qmp.send("migrate-set-parameters", json!({ "max-bandwidth": 1u64 << 40 }))?;
@@ -191,27 +220,22 @@ impl Vm for QemuVm {
     }
 
     fn snapshot(&mut self, files: &SnapshotFiles) -> Result<()> {
+        self.attempt(Self::stop)?;
+        let stopped_at = unix_time();
         if self.shared {
-            // Through memory, so that a full disk does not break the migration off halfway.
-            let mut state = Vec::new();
-            self.attempt(|this| {
-                this.leave_memory_out(true).and_then(|()| this.send_state(&mut state))
-            })?;
-            if let Some(khz) = self.tsc_khz {
-                self.attempt(|_| Stamp::append(&mut state, khz))?;
-            }
-            (&*files.state).write_all(&state)?;
-            return Ok(sparse::copy_sparse(&self.memory, &files.memory)?);
+            return self.save(stopped_at, files);
         }
         // Private memory cannot be left out of the state, so the guest moves to shared memory first.
-        let mut twin = self.qemu.start(&self.machine, None, None)?;
+        // It arrives there stopped, and so never runs in two places.
+        let mut twin =
+            self.qemu.start(&Machine { is_unplugged: true, ..self.machine.clone() }, None, None)?;
         twin.tsc_khz = self.tsc_khz;
         let stream = twin.attempt(|twin| {
             twin.leave_memory_out(false).and_then(|()| twin.migrate("migrate-incoming"))
         })?;
         self.attempt(|this| this.leave_memory_out(false).and_then(|()| this.send_state(&stream)))?;
         twin.attempt(|twin| twin.qmp.wait_for("completed"))?;
-        twin.snapshot(files)
+        twin.save(stopped_at, files)
     }
 
     fn resume(&mut self) -> Result<()> {
@@ -256,7 +280,12 @@ impl IdleVmm for IdleQemu {
             let stamp = Stamp::of(&state)?;
             vm.tsc_khz = stamp.map(|stamp| stamp.khz);
             clock::send(&state, stamp, unix_time() + vm.machine.extra_age, &stream)?;
-            vm.qmp.wait_for("RESUME")
+            // A state says whether its guest was running, and QEMU starts only such a one by itself.
+            if vm.qmp.wait_for_any(&["RESUME", "completed"])? != "RESUME" {
+                vm.qmp.send("cont", json!({}))?;
+                vm.qmp.wait_for_answers()?;
+            }
+            Ok(())
         })?;
         Ok(backed.running(Box::new(vm)))
     }
@@ -270,6 +299,63 @@ mod tests {
 
     use super::*;
     use crate::layout::{Fill, Layout};
+
+    const COUNTERS: std::ops::Range<u32> = 0x40_0000..0x44_0000;
+
+    /// An ELF file with a PVH entry point. It adds one to the first word of each page of
+    /// [`COUNTERS`], round after round.
+    fn counting_kernel() -> File {
+        const ADDRESS: u64 = 0x20_0000;
+        let words =
+            |words: &[u64]| words.iter().flat_map(|it| it.to_le_bytes()).collect::<Vec<_>>();
+        let header =
+            words(&[0x0001_0102_464c_457f, 0, 0x1_003e_0002, ADDRESS, 64, 0, 0x38_0040 << 32, 2]);
+        let load = words(&[7 << 32 | 1, 200, ADDRESS, ADDRESS, 23, 23, 1]);
+        let notes = words(&[4, 176, 0, 0, 24, 24, 4]);
+        let entry_note = words(&[8 << 32 | 4, 0x6e_6558 << 32 | 18, ADDRESS]);
+        let code = [
+            &[0xb8][..], // mov eax, start
+            &COUNTERS.start.to_le_bytes(),
+            &[0xff, 0x00, 0x05, 0x00, 0x10, 0x00, 0x00, 0x3d], // inc [eax]; add eax, 4096; cmp eax, end
+            &COUNTERS.end.to_le_bytes(),
+            &[0x75, 0xf2, 0xeb, 0xeb], // jne to the inc; jmp to the mov
+        ];
+        let mut file = tempfile::tempfile().unwrap();
+        file.write_all(&[header, load, notes, entry_note, code.concat(), vec![0; 8192]].concat())
+            .unwrap();
+        file
+    }
+
+    #[test]
+    fn the_snapshot_of_a_busy_restored_guest_is_of_one_instant() {
+        let qemu = Qemu::locate(Kind::QemuTcg, None).unwrap();
+        let machine = Machine { memory_mib: 64, vcpus: 1, ..Machine::default() };
+        let image = &counting_kernel();
+        let mut vm =
+            qemu.boot(&machine, &Kernel { image, initramfs: image, arguments: "" }).unwrap();
+        let mut rounds = vec![0];
+        for _ in 0..500 {
+            std::thread::sleep(Duration::from_millis(20));
+            let [state, memory] = [(); 2].map(|()| Arc::new(tempfile::tempfile().unwrap()));
+            let files = SnapshotFiles { state, memory };
+            vm.snapshot(&files).unwrap();
+            let counter = |address: u32| {
+                let mut word = [0; 4];
+                files.memory.read_exact_at(&mut word, address.into()).unwrap();
+                u32::from_le_bytes(word)
+            };
+            let counters: Vec<_> = COUNTERS.step_by(4096).map(counter).collect();
+            let is_one_round = counters.iter().all(|it| counters[0].wrapping_sub(*it) <= 1);
+            assert!(is_one_round && counters.iter().rev().is_sorted(), "{counters:?}");
+            rounds.push(counters[0]);
+            rounds.dedup();
+            if rounds.len() > 8 {
+                return;
+            }
+            vm = qemu.spawn(&machine, &files).unwrap().restore(Memory::Mapped).unwrap().vm;
+        }
+        panic!("the guest does not run");
+    }
 
     #[test]
     fn the_seccomp_filter_lets_private_huge_pages_be_filled() {

@@ -53,10 +53,15 @@ impl Qmp {
     }
 
     pub fn wait_for(&mut self, event: &str) -> io::Result<()> {
+        self.wait_for_any(&[event]).map(drop)
+    }
+
+    /// Returns the one that came first.
+    pub fn wait_for_any(&mut self, events: &[&str]) -> io::Result<String> {
         loop {
             for seen in self.events.drain(..) {
-                if seen == event {
-                    return Ok(());
+                if events.contains(&seen.as_str()) {
+                    return Ok(seen);
                 } else if seen == "failed" {
                     return Err(io::Error::other("the VM's state could not be transferred"));
                 }

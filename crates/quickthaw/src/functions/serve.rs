@@ -1,25 +1,20 @@
 //! `quickthaw serve`.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use quickthaw_daemon::{Measure, Measures, Settings};
+use quickthaw_daemon::{ListenAddress, Measure, Measures, Settings};
 use quickthaw_fleet::{Fleet, Statistics};
 
 /// Serve Lambda's Invoke API and a management API, and keep guests warm between requests
 #[derive(Debug, clap::Args)]
 pub struct Serve {
-    /// The IP address and port to listen on [default: 127.0.0.1:9480]
-    #[arg(long, value_name = "ADDR", value_parser = address)]
-    listen: Option<SocketAddr>,
+    /// The address or host name, and the port, to listen on [default: 127.0.0.1:9480]
+    #[arg(long, value_name = "HOST:PORT")]
+    listen: Option<ListenAddress>,
     /// A TOML file with limits and other settings
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-}
-
-fn address(text: &str) -> Result<SocketAddr, &'static str> {
-    text.replacen("localhost:", "127.0.0.1:", 1).parse().map_err(|_| "it is not IP:PORT")
 }
 
 impl Serve {

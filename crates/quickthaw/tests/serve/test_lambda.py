@@ -2,6 +2,7 @@
 
 import base64
 import json
+import time
 
 import pytest
 from botocore.exceptions import ClientError
@@ -84,6 +85,32 @@ def test_events_run_and_failing_ones_are_kept(daemon):
     assert daemon.metric("invocations_total", outcome="error") == 3
     (kept,) = (daemon.home / "daemon/failed-events").iterdir()
     assert kept.read_text().endswith('\n{"fail": "always"}')
+
+
+def test_an_event_is_given_up_when_its_functions_settings_say_so(daemon):
+    client, named = daemon.boto(), {"FunctionName": "worker"}
+    client.put_function_event_invoke_config(**named, MaximumRetryAttempts=0)
+    client.update_function_event_invoke_config(**named, MaximumEventAgeInSeconds=60)
+    (settings,) = client.list_function_event_invoke_configs(**named)["FunctionEventInvokeConfigs"]
+    assert (settings["MaximumRetryAttempts"], settings["MaximumEventAgeInSeconds"]) == (0, 60)
+    invoke(client, {"fail": "once"}, InvocationType="Event")
+    eventually(lambda: daemon.metric("pending_events") == 0)
+    assert daemon.metric("invocations_total", outcome="error") == 1
+
+    daemon.stop()
+    (failed,) = (daemon.home / "daemon/failed-events").iterdir()
+    failed.rename(daemon.home / f"daemon/events/{int((time.time() - 61) * 1e6):020}-old.event")
+    daemon.start()
+    assert "maximum age" in eventually(lambda: daemon.logged("giving up"))[0]["cause"]
+    assert not daemon.logged("invoked")
+
+    client = daemon.boto()
+    with pytest.raises(ClientError, match="DestinationConfig is not supported"):
+        failures = {"OnFailure": {"Destination": "arn:aws:sqs:us-east-1:000000000000:q"}}
+        client.put_function_event_invoke_config(**named, DestinationConfig=failures)
+    client.delete_function_event_invoke_config(**named)
+    with pytest.raises(ClientError, match="ResourceNotFoundException"):
+        client.get_function_event_invoke_config(**named)
 
 
 def test_an_event_keeps_its_trace(daemon):

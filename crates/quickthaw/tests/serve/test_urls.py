@@ -15,7 +15,8 @@ URL = "/fn/worker"
 
 
 def make_public(daemon, **settings):
-    daemon.boto().create_function_url_config(FunctionName="worker", AuthType="NONE", **settings)
+    create = daemon.boto().create_function_url_config
+    return create(FunctionName="worker", AuthType="NONE", **settings)["FunctionUrl"]
 
 
 def test_a_request_becomes_an_event_and_a_result_a_response(daemon):
@@ -45,6 +46,20 @@ def test_a_request_becomes_an_event_and_a_result_a_response(daemon):
     ]:
         response = daemon.call("POST", f"{URL}/return", **options)
         assert response.status_code == status and cause in response.text
+
+
+def test_an_app_works_at_the_url_that_lambdas_api_returns(serve):
+    daemon = serve(trusted_proxies=["127.0.0.1"])
+    url = make_public(daemon)
+    path = url.removeprefix(daemon.url)
+    assert daemon.call("POST", f"{path}return", None, json="hi").text == "hi"
+    moved = {"headers": {"Location": f"{daemon.url}/items/"}, "cookies": ["a=1; Path=/items"]}
+    proxied = {"X-Forwarded-For": "192.0.2.1, 192.0.2.2"}
+    event = daemon.call("POST", f"{path}return", None, proxied, json=moved | {"statusCode": 303})
+    assert (event.json()["rawPath"], event.json()["cookies"]) == ("/items/", ["a=1"])
+    assert event.json()["requestContext"]["http"]["sourceIp"] == "192.0.2.2"
+    linked = daemon.call("POST", "/login", None, {"Referer": f"{url}items/"}, json=7).json()
+    assert (linked["rawPath"], linked["body"]) == ("/login", "7")
 
 
 def test_a_url_needs_the_secret_until_it_is_public(serve):

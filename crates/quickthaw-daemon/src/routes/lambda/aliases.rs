@@ -178,8 +178,7 @@ pub async fn delete(
 ) -> Outcome<StatusCode> {
     let deleted = edit(&daemon, name, move |_, head| {
         if head.properties.aliases.remove(&alias).is_some() {
-            head.properties.urls.remove(&alias);
-            head.properties.policies.remove(&alias);
+            head.properties.forget(&Qualifier::Alias(alias.clone()));
         }
         Ok(StatusCode::NO_CONTENT)
     });

@@ -4,6 +4,7 @@ mod aliases;
 mod catalog;
 mod changes;
 pub mod configuration;
+mod event_settings;
 pub mod fields;
 mod invoke;
 mod layers;
@@ -59,6 +60,14 @@ pub fn router() -> Router<Arc<Daemon>> {
             &of_function("2017-10-31", "/concurrency"),
             put(properties::limit).delete(properties::unlimit),
         )
+        .route(
+            &of_function("2019-09-25", "/event-invoke-config"),
+            get(event_settings::get)
+                .put(event_settings::put)
+                .post(event_settings::update)
+                .delete(event_settings::delete),
+        )
+        .route(&of_function("2019-09-25", "/event-invoke-config/list"), get(event_settings::list))
         .route(&of_function("2019-09-30", "/concurrency"), get(properties::concurrency))
         .route(&of_function("2020-06-30", "/code-signing-config"), get(properties::code_signing))
         .route(

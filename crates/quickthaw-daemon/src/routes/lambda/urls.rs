@@ -3,6 +3,7 @@
 use axum::Json;
 use axum::body::Bytes;
 use axum::extract::State;
+use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use quickthaw_store::{Cors, Head, Name, Qualifier, UrlSettings};
 use quickthaw_sys::unix_time;
@@ -12,20 +13,53 @@ use super::fields::Fields;
 use super::paging::Paging;
 use super::target::{Function, Target, edit, read};
 use super::view::{time, without_nulls};
+use crate::daemon::Daemon;
 use crate::failure::{Failure, Outcome};
 use crate::routes::{Parameters, Shared};
 
 /// Where the client has reached this daemon, or its balancer.
-fn origin(headers: &HeaderMap) -> String {
-    let is_secure = headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
-    let host = headers.get(header::HOST).and_then(|host| host.to_str().ok());
-    format!("{}://{}", if is_secure { "https" } else { "http" }, host.unwrap_or("localhost"))
+struct Origin {
+    scheme: &'static str,
+    host: String,
+    /// `None` for a domain under `localhost`, which only browsers and some clients resolve.
+    url_domain: Option<String>,
 }
 
-fn describe(origin: &str, name: &Name, key: &str, url: &UrlSettings) -> Value {
+impl Origin {
+    fn of(daemon: &Daemon, headers: &HeaderMap) -> Self {
+        let is_secure = headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
+        let host = headers.get(header::HOST).and_then(|host| host.to_str().ok());
+        let domain = &daemon.settings.url_domain;
+        Self {
+            scheme: if is_secure { "https" } else { "http" },
+            host: host.unwrap_or("localhost").into(),
+            url_domain: (domain.rsplit('.').next() != Some("localhost")).then(|| domain.clone()),
+        }
+    }
+
+    /// A host name of its own suits every app, so a function gets one where that can work.
+    fn url_of(&self, name: &Name, alias: &str) -> String {
+        let Self { scheme, host, url_domain } = self;
+        let (label, suffix) = match alias {
+            "" => (name.to_string(), String::new()),
+            _ => (format!("{alias}.{name}"), format!(":{alias}")),
+        };
+        // Clients turn a host name into lower case.
+        match url_domain.as_ref().filter(|_| label == label.to_ascii_lowercase()) {
+            Some(domain) => {
+                let port = host.parse().ok().and_then(|host: Authority| host.port_u16());
+                let port = port.map(|port| format!(":{port}")).unwrap_or_default();
+                format!("{scheme}://{label}.{domain}{port}/")
+            }
+            None => format!("{scheme}://{host}/fn/{name}{suffix}/"),
+        }
+    }
+}
+
+fn describe(origin: &Origin, name: &Name, key: &str, url: &UrlSettings) -> Value {
     let suffix = if key.is_empty() { String::new() } else { format!(":{key}") };
     without_nulls(json!({
-        "FunctionUrl": format!("{origin}/fn/{name}{suffix}/"),
+        "FunctionUrl": origin.url_of(name, key),
         "FunctionArn": name.arn() + &suffix,
         "AuthType": if url.is_public { "NONE" } else { "AWS_IAM" },
         "InvokeMode": if url.streams { "RESPONSE_STREAM" } else { "BUFFERED" },
@@ -61,7 +95,7 @@ fn changed(mut url: UrlSettings, mut fields: Fields) -> Outcome<UrlSettings> {
 
 fn store(
     head: &mut Head<u64>,
-    origin: &str,
+    origin: &Origin,
     name: &Name,
     key: String,
     url: UrlSettings,
@@ -79,6 +113,7 @@ pub async fn create(
 ) -> Outcome<(StatusCode, Json<Value>)> {
     let fields = Fields::parse(&body)?;
     fields.clone().need::<String>("AuthType")?;
+    let origin = Origin::of(&daemon, &headers);
     let created = edit(&daemon, name, move |name, head| {
         match qualifier {
             Qualifier::Number(_) => {
@@ -91,7 +126,7 @@ pub async fn create(
             return Err(Failure::conflict(format!("{name}:{qualifier} has URL settings already")));
         }
         let new = UrlSettings { created_unix: unix_time().as_secs(), ..UrlSettings::default() };
-        Ok(store(head, &origin(&headers), name, qualifier.key(), changed(new, fields.clone())?))
+        Ok(store(head, &origin, name, qualifier.key(), changed(new, fields.clone())?))
     });
     Ok((StatusCode::CREATED, created.await?))
 }
@@ -103,9 +138,10 @@ pub async fn update(
     body: Bytes,
 ) -> Outcome<Json<Value>> {
     let fields = Fields::parse(&body)?;
+    let origin = Origin::of(&daemon, &headers);
     let updated = edit(&daemon, name, move |name, head| {
         let url = changed(find(head, name, &qualifier)?, fields.clone())?;
-        Ok(store(head, &origin(&headers), name, qualifier.key(), url))
+        Ok(store(head, &origin, name, qualifier.key(), url))
     });
     updated.await
 }
@@ -115,13 +151,9 @@ pub async fn get(
     Target(name, qualifier): Target,
     headers: HeaderMap,
 ) -> Outcome<Json<Value>> {
+    let origin = Origin::of(&daemon, &headers);
     let described = read(&daemon, name, move |name, head| {
-        Ok(Json(describe(
-            &origin(&headers),
-            name,
-            &qualifier.key(),
-            &find(&head, name, &qualifier)?,
-        )))
+        Ok(Json(describe(&origin, name, &qualifier.key(), &find(&head, name, &qualifier)?)))
     });
     described.await
 }
@@ -132,10 +164,10 @@ pub async fn list(
     Parameters(paging): Parameters<Paging>,
     headers: HeaderMap,
 ) -> Outcome<Json<Value>> {
+    let origin = Origin::of(&daemon, &headers);
     let page = read(&daemon, name, move |name, head| {
         // Clients take an empty marker for the end.
         let urls = head.properties.urls.iter().map(|entry| (format!(":{}", entry.0), entry));
-        let origin = origin(&headers);
         paging.page("FunctionUrlConfigs", urls, |(key, url)| {
             Ok(Some(describe(&origin, name, key, url)))
         })
@@ -150,4 +182,21 @@ pub async fn delete(State(daemon): Shared, Target(name, qualifier): Target) -> O
         Ok(StatusCode::NO_CONTENT)
     });
     deleted.await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_url_is_under_the_domain_if_clients_can_use_that() {
+        let url = |domain: Option<&str>, name: &str, alias| {
+            let url_domain = domain.map(String::from);
+            Origin { scheme: "http", host: "[::1]:80".into(), url_domain }
+                .url_of(&name.parse().unwrap(), alias)
+        };
+        assert_eq!(url(Some("fn.example"), "a", "live"), "http://live.a.fn.example:80/");
+        assert_eq!(url(Some("fn.example"), "A", ""), "http://[::1]:80/fn/A/");
+        assert_eq!(url(None, "a", "live"), "http://[::1]:80/fn/a:live/");
+    }
 }

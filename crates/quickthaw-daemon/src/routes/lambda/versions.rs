@@ -90,7 +90,7 @@ pub async fn delete(State(daemon): Shared, Target(name, qualifier): Target) -> O
         if let Some(alias) = head.properties.aliases_of(number).next() {
             return Err(Failure::conflict(format!("the alias {alias} uses version {number}")));
         }
-        head.properties.policies.remove(&number.to_string());
+        head.properties.forget(&Qualifier::Number(number));
         head.remove(number);
         Ok(StatusCode::NO_CONTENT)
     });
