@@ -161,9 +161,9 @@ impl Drop for Seat {
             *seats_taken -= u16::from(Arc::ptr_eq(clone, &self.clone));
             // Under the lock, so that the next request finds the guest either here or in the pool.
             if *seats_taken == 0
-                && let Some((loan, _permit)) = lock(&clone.lent).take()
+                && let Some((loan, permit)) = lock(&clone.lent).take()
             {
-                self.clones.pool.take_back(loan);
+                self.clones.pool.take_back(loan, permit);
             }
             *seats_taken > 0
         });

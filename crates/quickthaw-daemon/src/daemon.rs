@@ -4,8 +4,8 @@ use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use quickthaw_functions::Phase;
 use quickthaw_functions::pool::{Pool, Served};
+use quickthaw_functions::{Phase, volume};
 use quickthaw_store::{Head, Name, Qualifier, Registry};
 use quickthaw_sys::{OrLog, create_private_dir, random};
 
@@ -20,7 +20,7 @@ use crate::events::Events;
 use crate::failure::{Failure, Outcome};
 use crate::gate::{Gate, Need, Permit, Ticket};
 use crate::settings::{Settings, seconds};
-use crate::telemetry::{Capture, Measures, Telemetry};
+use crate::telemetry::{Capture, Measures, Printed, Telemetry};
 use crate::upstream::Upstreams;
 use crate::vms::Vms;
 
@@ -160,8 +160,8 @@ impl Daemon {
         Completed { served, log }
     }
 
-    pub fn delete(&self, name: &Name) -> Outcome<()> {
-        self.registry.delete(name)?;
+    pub fn delete(&self, name: &Name, with_volume: bool) -> Outcome<()> {
+        volume::delete_function(&*self.registry, name, with_volume, &Printed(name))?;
         self.pool.sweep();
         self.telemetry.logs.forget(name);
         if let Some(names) = self.registry.names().or_log("list the functions") {

@@ -97,24 +97,38 @@ impl From<Error> for Failure {
 
 fn kind_of(error: &Error) -> fn(String) -> Failure {
     use quickthaw_store::Error::{
-        NoEarlierVersion, NoSuchAlias, NoSuchLayer, NoSuchVersion, NotCreated, NotFound, Overtaken,
-        Pending, TooManyProperties, Vmm,
+        Image, NoClones, NoEarlierVersion, NoRoomForVolume, NoSuchAlias, NoSuchLayer,
+        NoSuchVersion, NoVolume, NotCreated, NotFound, Overtaken, Pending, TooManyProperties, Vmm,
+        VolumeBusy, VolumeDeployed, VolumeExists, VolumeInFleet, VolumeShrinks,
     };
     use quickthaw_vm::Error::Unavailable;
     match error {
-        Error::Store(NotFound(_) | NoSuchVersion(..) | NoSuchAlias(..) | NoSuchLayer(..)) => {
-            Failure::not_found
-        }
+        Error::Store(
+            NotFound(_) | NoSuchVersion(..) | NoSuchAlias(..) | NoSuchLayer(..) | NoVolume(_),
+        ) => Failure::not_found,
         Error::Store(Pending(_) | NotCreated(..) | Overtaken | NoEarlierVersion(..)) => {
             Failure::conflict
         }
+        Error::NotCurrent { .. }
+        | Error::Store(
+            NoClones(_)
+            | NoRoomForVolume { .. }
+            | VolumeBusy(_)
+            | VolumeDeployed(_)
+            | VolumeExists(_),
+        ) => Failure::conflict,
+        Error::Crowded(_) => Failure::throttled,
         Error::Config(_)
         | Error::TooManySamples(_)
         | Error::NoRequest { .. }
         | Error::Event(_)
         | Error::Function { .. }
-        | Error::Store(TooManyProperties(_)) => Failure::invalid,
-        Error::Image(error) if error.is_users_fault() => Failure::invalid,
+        | Error::Store(TooManyProperties(_) | VolumeInFleet | VolumeShrinks(..)) => {
+            Failure::invalid
+        }
+        Error::Image(error) | Error::Store(Image(error)) if error.is_users_fault() => {
+            Failure::invalid
+        }
         Error::Image(error) if error.is_unavailable() => Failure::conflict,
         Error::Incompatible { .. }
         | Error::SharedGenerators(_)

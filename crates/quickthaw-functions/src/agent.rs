@@ -27,6 +27,9 @@ pub(crate) const READINESS_PAUSE: Duration = Duration::from_millis(20);
 /// Stands in for a rehearsal, where the agent knows none.
 const WAKING_TIME: Duration = Duration::from_millis(250);
 
+/// How long an agent may take to kill a server, and to write its volume out.
+const CLOSING_TIME: Duration = Duration::from_secs(60);
+
 const SETTLING_CHECK: Timespec = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
 
 /// `console` is the last that the VMM and the guest's kernel have printed.
@@ -150,6 +153,9 @@ impl Agent {
         observer: &dyn Observer,
     ) -> Reply<bool> {
         let runtime = environment::runtime(manifest, will_snapshot);
+        if let Some(writable) = &manifest.entry.writable {
+            self.queue(&ToGuest::Confine(writable.clone()))?;
+        }
         self.queue(&match manifest.config.port {
             Some(port) => ToGuest::Serve(freshness(), runtime, port.get()),
             None => ToGuest::Start(freshness(), runtime),
@@ -301,6 +307,29 @@ impl Agent {
         self.queue(&ToGuest::Shutdown)?;
         let is_done = |message| (message == ToHost::ShutDown).then_some(());
         self.wait(SHUTDOWN_TIME, &mut Log::to(observer), is_done).map(drop)
+    }
+
+    /// Has the server get `SIGTERM`, and waits for its end or for its time to be up.
+    pub fn stop_server(
+        &mut self,
+        manifest: &Manifest,
+        observer: &dyn Observer,
+    ) -> Result<(), GuestError> {
+        let time = manifest.config.stop_time();
+        let (message, wait) = match manifest.entry.writable {
+            Some(_) if manifest.has_volume() => (ToGuest::Stop(time), time + CLOSING_TIME),
+            Some(_) => (ToGuest::Stop(time), time + SHUTDOWN_TIME),
+            // An earlier agent signals only the main process, and leaves the rest to us.
+            None => (ToGuest::Shutdown, time),
+        };
+        self.queue(&message)?;
+        let deadline = Instant::now() + wait;
+        let mut log = Log::to(observer);
+        // A crash that is reported now changes nothing.
+        while self.receive(deadline, &mut log)?.is_some_and(|it| it != ToHost::ShutDown)
+            && Instant::now() < deadline
+        {}
+        Ok(())
     }
 
     /// Reads what the guest has sent since its last answer. Only output and notices are no bad sign.

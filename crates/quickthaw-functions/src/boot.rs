@@ -1,5 +1,6 @@
 //! Boots images that have never run, on the best VMM that works.
 
+use std::fs::File;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,6 +25,7 @@ pub fn on_first_that_works(
     vmms: &[Arc<dyn Vmm>],
     manifest: &Manifest,
     seals: &mut Seals,
+    volume: Option<&Arc<File>>,
     observer: &dyn Observer,
 ) -> Result<Instance> {
     let mut boot = |vmm: &dyn Vmm, timeout| {
@@ -32,7 +34,7 @@ pub fn on_first_that_works(
             observer.warn(EMULATION_NOTICE);
         }
         observer.step(&format!("Booting on {} {}", platform.kind.vmm_name(), platform.vmm_version));
-        boot_kernel(vmm, manifest, seals, timeout)
+        boot_kernel(vmm, manifest, seals, volume.cloned(), timeout)
     };
     let (last, better) = vmms.split_last().expect("there is always a candidate");
     for vmm in better {

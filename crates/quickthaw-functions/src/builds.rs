@@ -63,7 +63,7 @@ impl BuildGuests<'_> {
         output: &mut File,
         log: &Log<'_>,
     ) -> Result<()> {
-        let mut guest = boot::on_first_that_works(self.vmms, manifest, seals, log)?;
+        let mut guest = boot::on_first_that_works(self.vmms, manifest, seals, None, log)?;
         guest.start_runtime(false, log)?;
         let failed = |error| Error::function("the build failed", error);
         let mut bytes = 0;

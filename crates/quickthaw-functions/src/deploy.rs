@@ -1,6 +1,7 @@
 //! From source to a published version: images, boot, warm-up, snapshot, profile.
 
-use std::path::PathBuf;
+use std::fs::File;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,8 +11,8 @@ use quickthaw_restore::timeline::Watcher;
 use quickthaw_restore::{Choice, Recording};
 use quickthaw_store::manifest::{FORMAT, MAX_SAMPLES};
 use quickthaw_store::{
-    Built, Config, Draft, Home, LambdaFields, Manifest, Name, Origin, PublishOptions, Registry,
-    Version,
+    Built, Config, Draft, Home, InvalidConfig, LambdaFields, Manifest, Name, Origin,
+    PublishOptions, Registry, Version,
 };
 use quickthaw_sys::{Hinted, Observer, OrLog, Problem, unix_time};
 use quickthaw_vm::Vmm;
@@ -24,7 +25,7 @@ use crate::instance::Instance;
 use crate::request::{Answer, Event, Request};
 use crate::restorable::Restorable;
 use crate::start::{self, start};
-use crate::{dropped, inspect, record, snapshot};
+use crate::{boot, dropped, inspect, record, snapshot};
 
 /// Timers make two runs of one event differ a little. A second pass is worth it if it is this quick.
 const CHEAP_RECORDING: Duration = Duration::from_secs(2);
@@ -68,6 +69,9 @@ impl Deployment {
             runtime: self.runtime()?,
             handler: self.config.handler.as_deref(),
             is_server: self.config.is_server(),
+            command: self.config.command.as_deref(),
+            scratch: &self.config.scratch,
+            volumes: &self.config.volumes,
             has_python_path: self.config.environment.contains_key("PYTHONPATH"),
             layers: &self.layers,
             memory_mib: self.config.memory_mib,
@@ -84,28 +88,73 @@ pub fn deploy(
     observer: &dyn Observer,
 ) -> Result<Version> {
     let Deployment { name, config, vmm, keep, .. } = deployment;
-    let vmms = check(registry.home(), deployment, observer)?;
-    // A dropped setting may be why the start fails.
-    let before_boot = |new: &Manifest| warn_of_dropped_settings(registry, config, new, observer);
+    let vmms = check(registry, deployment, observer)?;
+    let before_boot = |new: &Manifest| {
+        // A dropped setting may be why the start fails.
+        warn_of_dropped_settings(registry, config, new, observer);
+        check_volume(registry, name, config, new.has_volume())
+    };
     let built = build(registry.begin(name)?, deployment, None, &vmms, before_boot, observer)?;
-    Ok(registry.publish(
-        &built,
-        PublishOptions { vmm: *vmm, keep: *keep, update: None },
-        observer,
-    )?)
+    publish(registry, &built, PublishOptions { vmm: *vmm, keep: *keep, update: None }, observer)
+}
+
+/// A server's first version brings its volume. The data of one that exists is never touched here.
+pub(crate) fn publish(
+    registry: &dyn Registry,
+    built: &Built,
+    options: PublishOptions,
+    observer: &dyn Observer,
+) -> Result<Version> {
+    let Manifest { name, config, .. } = &*built.version.manifest;
+    if built.version.manifest.has_volume() {
+        let volume = registry.volume(name)?;
+        if !volume.exists()? {
+            let held = volume.hold_or_reserve(observer)?;
+            // Another deploy may have been quicker.
+            if !volume.exists()? {
+                held.replace_disk(|disk, _| format_volume(disk, config))?;
+            }
+        }
+        let size_mib = volume.size_mib()?;
+        if config.volume_mib.is_some_and(|wanted| u64::from(wanted) < size_mib) {
+            observer.warn(&format!("the volume keeps its {size_mib} MiB, since none can shrink"));
+        }
+    }
+    Ok(registry.publish(built, options, observer)?)
+}
+
+fn format_volume(disk: &Path, config: &Config) -> quickthaw_image::Result<()> {
+    quickthaw_image::volume::format(disk, u64::from(config.volume_mib()) << 20)
+}
+
+fn check_volume(
+    registry: &dyn Registry,
+    name: &Name,
+    config: &Config,
+    has_volume: bool,
+) -> Result<()> {
+    if has_volume {
+        registry.volume(name)?;
+        if config.fresh {
+            return Err(InvalidConfig::FreshWithVolume.into());
+        }
+    }
+    Ok(())
 }
 
 /// Finds what would stop a deploy before it does any work. Returns the VMMs to try.
 pub(crate) fn check(
-    home: &Home,
+    registry: &dyn Registry,
     deployment: &Deployment,
     observer: &dyn Observer,
 ) -> Result<Vec<Arc<dyn Vmm>>> {
     deployment.validate()?;
-    if deployment.config.network.is_some() {
+    let Deployment { name, config, .. } = deployment;
+    check_volume(registry, name, config, !config.volumes.is_empty())?;
+    if config.network.is_some() {
         quickthaw_vm::network::check_host()?;
     }
-    candidates(home, deployment.vmm, observer)
+    candidates(registry.home(), deployment.vmm, observer)
 }
 
 pub(crate) fn build(
@@ -113,7 +162,7 @@ pub(crate) fn build(
     deployment: &Deployment,
     lambda: Option<LambdaFields>,
     vmms: &[Arc<dyn Vmm>],
-    before_boot: impl FnOnce(&Manifest),
+    before_boot: impl FnOnce(&Manifest) -> Result<()>,
     observer: &dyn Observer,
 ) -> Result<Built> {
     let Deployment { name, config, samples, .. } = deployment;
@@ -144,7 +193,7 @@ pub(crate) fn build(
     let chosen = Config { runtime, handler, ..config.clone() };
     manifest =
         Manifest { created_unix: unix_time().as_secs(), config: chosen, entry, drives, ..manifest };
-    before_boot(&manifest);
+    before_boot(&manifest)?;
 
     draft.add_samples(samples.iter().map(Event::bytes))?;
     let built = snapshot_images(draft, &manifest, vmms, observer);
@@ -213,7 +262,7 @@ pub fn snapshot_vm(
         if let Some(objection) = snapshot::objection_to(&findings, instance.manifest(), observer) {
             return Err(Error::SharedGenerators(objection));
         }
-        instance.snapshot(&draft)?;
+        instance.snapshot(&draft.create_snapshot_files()?)?;
         let manifest = Manifest {
             version: draft.number,
             created_unix: unix_time().as_secs(),
@@ -252,6 +301,10 @@ pub(crate) fn snapshot_images(
     observer: &dyn Observer,
 ) -> Result<Built> {
     let samples = record::read_samples(manifest, &mut draft.seals)?;
+    if manifest.has_volume() {
+        let manifest = try_with_empty_volume(&mut draft, manifest, &samples, vmms, observer)?;
+        return describe(draft.seal(manifest)?);
+    }
     let manifest = snapshot::take(&mut draft, manifest, &samples, vmms, observer)?;
     let version = draft.seal(manifest)?;
     let failed = |number, error| {
@@ -268,6 +321,27 @@ pub(crate) fn snapshot_images(
         Err(error) => return Err(failed(1, error)),
     }
     describe(version)
+}
+
+/// A snapshot would hold the cache of the disk that it ran on, so such a server gets none. It only has
+/// to start and to answer its samples. Returns its manifest, with the VMM that has worked.
+fn try_with_empty_volume(
+    draft: &mut Draft,
+    manifest: &Manifest,
+    samples: &[Event],
+    vmms: &[Arc<dyn Vmm>],
+    observer: &dyn Observer,
+) -> Result<Manifest> {
+    let path = draft.seals.path("trial.img");
+    format_volume(&path, &manifest.config)?;
+    let disk = Arc::new(File::options().read(true).write(true).open(&path)?);
+    let mut guest =
+        boot::on_first_that_works(vmms, manifest, &mut draft.seals, Some(&disk), observer)?;
+    observer.step("Starting the server");
+    guest.start_runtime(false, observer)?;
+    snapshot::warm(&mut guest, samples, observer)?;
+    std::fs::remove_file(path)?;
+    Ok(guest.manifest().clone())
 }
 
 /// The samples were written for the state after a deploy, and may well fail on that of a VM. So

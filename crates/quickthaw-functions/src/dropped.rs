@@ -29,6 +29,11 @@ pub fn settings(earlier: &Manifest, given: &Config, new: &Manifest) -> Vec<Strin
     for package in &old.packages {
         note(!given.packages.contains(package), format!("--package {package}"));
     }
+    for (option, old, given) in
+        [("--scratch", &old.scratch, &given.scratch), ("--volume", &old.volumes, &given.volumes)]
+    {
+        old.iter().for_each(|path| note(!given.contains(path), format!("{option} {path}")));
+    }
     let allows = |config: &Config| config.network.as_ref().is_some_and(|it| !it.allow.is_empty());
     for (option, was_given, is_given) in [
         ("--layer", earlier.layers > 0, new.layers > 0),
@@ -44,6 +49,8 @@ pub fn settings(earlier: &Manifest, given: &Config, new: &Manifest) -> Vec<Strin
             old.requests_per_guest.is_some(),
             given.requests_per_guest.is_some(),
         ),
+        ("--command", old.command.is_some(), given.command.is_some()),
+        ("--stop-timeout", old.stop_seconds.is_some(), given.stop_seconds.is_some()),
         ("--public", old.public, given.public),
         ("--no-warm-up", old.no_warm_up, given.no_warm_up),
         ("--share-generators", old.share_generators, given.share_generators),

@@ -21,6 +21,14 @@ pub(crate) fn runtime(manifest: &Manifest, will_snapshot: bool) -> Runtime {
         Some(port) => drop(environment.entry("PORT".into()).or_insert(port.to_string())),
         None => add_lambda_variables(&mut environment, manifest, will_snapshot),
     }
+    if entry.writable.is_some() {
+        // What a server keeps in its home must not vanish with /tmp, nor its last output in a buffer.
+        for (name, value) in
+            [("HOME", "/root"), ("PYTHONUNBUFFERED", "1"), ("XDG_RUNTIME_DIR", "/run")]
+        {
+            environment.entry(name.into()).or_insert_with(|| value.into());
+        }
+    }
     // Some SDKs read only the one, and some only the other.
     let regions = ["AWS_REGION", "AWS_DEFAULT_REGION"];
     let region = regions.iter().find_map(|&name| environment.get(name).cloned());

@@ -31,6 +31,13 @@ pub enum Error {
     OnlyInSnapshot { name: Name, number: u64, source: Box<Error> },
     #[error("the VM's state cannot be published: {0}")]
     SharedGenerators(String),
+    #[error("version {number} of {name} is not the current one, which alone may use the volume")]
+    NotCurrent { name: Name, number: u64 },
+    #[error("the one guest of {0} has had no room for another request")]
+    Crowded(Name),
+    /// With the words of the error, which another request has got.
+    #[error("the server could not be started: {0}")]
+    NotStarted(String),
     #[error(transparent)]
     Guest(#[from] GuestError),
     #[error(transparent)]

@@ -70,16 +70,7 @@ pub fn details(version: &Version) -> Result<Details> {
         return Ok(Details { folder, auto: None, warnings, ..details });
     }
     let manifest = &version.manifest;
-    let snapshot = version.snapshot()?;
-    let mut warnings = Vec::from_iter(fitting_vmm(version).err().map(|error| error.with_hint()));
-    warnings.extend(manifest.is_outdated().then(|| OUTDATED.into()));
-    let profile =
-        snapshot.profile(Recording::Exact).map_err(|cause| warnings.push(cause.to_string())).ok();
-    let sets = Sets::new(profile.as_ref(), &snapshot.memory_seal);
-    let derived = std::fs::read_dir(&snapshot.derived).into_iter().flatten().flatten();
-    let own = [snapshot.files.memory.metadata(), snapshot.files.state.metadata()];
-    let stored = derived.map(|entry| entry.metadata()).chain(own).flatten();
-    Ok(Details {
+    let mut details = Details {
         summary: Summary::of(manifest),
         vmm_version: manifest.platform.vmm_version.clone(),
         folder,
@@ -89,27 +80,53 @@ pub fn details(version: &Version) -> Result<Details> {
         fresh: manifest.config.fresh,
         concurrency: manifest.config.concurrency,
         starts_after_restore: manifest.starts_after_restore,
-        nonzero_bytes: snapshot.memory_seal.nonzero.bytes(),
-        stored_bytes: stored.map(|metadata| metadata.blocks() * 512).sum(),
-        sets: sets.sizes(),
-        profile: profile.map(|profile| ProfileSummary {
+        nonzero_bytes: 0,
+        stored_bytes: 0,
+        sets: Sets::default().sizes(),
+        profile: None,
+        auto: None,
+        warnings: Vec::new(),
+        page_sets: Sets::default(),
+        timeline: None,
+    };
+    if !manifest.has_volume() {
+        details.describe_snapshot(version)?;
+    }
+    Ok(details)
+}
+
+impl Details {
+    fn describe_snapshot(&mut self, version: &Version) -> Result<()> {
+        let snapshot = version.snapshot()?;
+        let warnings = &mut self.warnings;
+        warnings.extend(fitting_vmm(version).err().map(|error| error.with_hint()));
+        warnings.extend(version.manifest.is_outdated().then(|| OUTDATED.into()));
+        let profile = snapshot
+            .profile(Recording::Exact)
+            .map_err(|cause| warnings.push(cause.to_string()))
+            .ok();
+        self.page_sets = Sets::new(profile.as_ref(), &snapshot.memory_seal);
+        self.sets = self.page_sets.sizes();
+        let derived = std::fs::read_dir(&snapshot.derived).into_iter().flatten().flatten();
+        let own = [snapshot.files.memory.metadata(), snapshot.files.state.metadata()];
+        let stored = derived.map(|entry| entry.metadata()).chain(own).flatten();
+        self.stored_bytes = stored.map(|metadata| metadata.blocks() * 512).sum();
+        self.nonzero_bytes = snapshot.memory_seal.nonzero.bytes();
+        self.profile = profile.map(|profile| ProfileSummary {
             bytes: profile.bytes(),
             extents: profile.extents.len(),
             runs: profile.runs,
             recorder: profile.recorder,
-        }),
-        auto: Choice::of(&snapshot).map(|choice| AutoSummary {
+        });
+        self.auto = Choice::of(&snapshot).map(|choice| AutoSummary {
             packed: choice.packed,
             disk: choice.disk,
             reasons: choice.explain(&snapshot),
-        }),
-        warnings,
-        page_sets: sets,
-        timeline: Timeline::of(&snapshot),
-    })
-}
+        });
+        self.timeline = Timeline::of(&snapshot);
+        Ok(())
+    }
 
-impl Details {
     pub fn html(&self) -> String {
         let Summary { name, version, handler, memory_mib, vmm, .. } = &self.summary;
         let mut notes =

@@ -1,15 +1,17 @@
 //! One running guest of a function.
 
 use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use quickthaw_restore::Thawed;
-use quickthaw_store::{Draft, Manifest, StreamGuard};
-use quickthaw_sys::Observer;
-use quickthaw_vm::Vm;
+use quickthaw_store::{Manifest, StreamGuard};
+use quickthaw_sys::{Observer, join};
 use quickthaw_vm::process::Process;
+use quickthaw_vm::{SnapshotFiles, Vm};
 
 use crate::agent::{Agent, CONNECT_TIMEOUT, Findings, GuestError, Reply, init_timeout};
+use crate::channel::Channel;
 use crate::error::{Error, Result};
 use crate::exchange::exchange;
 use crate::learn::RecordedClone;
@@ -38,6 +40,8 @@ enum State {
     /// Its VM is stopped too.
     Stopped,
     Failed,
+    /// It has been shut down.
+    Ended,
 }
 
 /// Dropping it ends the guest. Its version must stay open until then.
@@ -47,6 +51,8 @@ pub struct Instance {
     agent: Agent,
     /// Of a server whose connections a thread of its own carries. The agent is then not used.
     dialer: Option<Arc<Dialer>>,
+    /// That thread, which gives the agent's channel back.
+    relay: Option<JoinHandle<Channel>>,
     state: State,
     manifest: Arc<Manifest>,
     /// Declared after the VM, which reads from it.
@@ -55,7 +61,15 @@ pub struct Instance {
 
 impl Instance {
     fn new(running: Running, agent: Agent, manifest: Arc<Manifest>) -> Self {
-        Self { running, agent, dialer: None, state: State::Ready, manifest, stream: None }
+        Self {
+            running,
+            agent,
+            dialer: None,
+            relay: None,
+            state: State::Ready,
+            manifest,
+            stream: None,
+        }
     }
 
     /// Waits for the agent of a VM that is booting. The function has not started yet.
@@ -119,11 +133,21 @@ impl Instance {
     pub(crate) fn share(&mut self, output: impl Observer + Send + 'static) -> Result<()> {
         let (dialer, relay) = Relay::new()?;
         let mut channel = self.agent.channel.hand_over()?;
-        std::thread::Builder::new()
-            .name("relay".into())
-            .spawn(move || relay.run(&mut channel, &output))?;
+        let carry = move || {
+            relay.run(&mut channel, &output);
+            channel
+        };
+        self.relay = Some(std::thread::Builder::new().name("relay".into()).spawn(carry)?);
         self.dialer = Some(dialer.into());
         Ok(())
+    }
+
+    /// Undoes [`Self::share`], and breaks the connections that are left.
+    fn unshare(&mut self) {
+        if let Some((dialer, relay)) = self.dialer.take().zip(self.relay.take()) {
+            dialer.close();
+            self.agent.channel = join(relay);
+        }
     }
 
     pub(crate) fn dialer(&self) -> Option<&Arc<Dialer>> {
@@ -210,18 +234,29 @@ impl Instance {
 
     /// Whether [`Self::shut_down`] has anything to do.
     pub(crate) fn needs_shutdown(&self) -> bool {
-        self.agent.has_extensions() && self.is_usable()
+        match self.manifest.config.is_server() {
+            // One that has failed a request may still have something to save.
+            true => {
+                matches!(self.state, State::Ready | State::Failed) && self.process().is_running()
+            }
+            false => self.agent.has_extensions() && self.is_usable(),
+        }
     }
 
-    /// Lets the extensions finish, and tells them of the end. The guest takes no more events.
+    /// Tells a server or the extensions of the end, and lets them finish. The guest takes no more events.
     pub fn shut_down(&mut self, observer: &dyn Observer) {
         if self.needs_shutdown() {
             self.unfreeze();
-            if let Err(error) = self.agent.shut_down(observer) {
+            self.unshare();
+            let ended = match self.manifest.config.is_server() {
+                true => self.agent.stop_server(&self.manifest, observer),
+                false => self.agent.shut_down(observer),
+            };
+            if let Err(error) = ended {
                 observer.warn(&error.to_string());
             }
         }
-        self.state = State::Failed;
+        self.state = State::Ended;
     }
 
     /// The loader starts together with the VMM, and works beside all that follows.
@@ -259,6 +294,7 @@ impl Instance {
     /// Stops the function's processes. Until [`Self::resume`], the guest takes no events.
     pub(crate) fn prepare_snapshot(&mut self, observer: &dyn Observer) -> Result<Findings> {
         observer.step("Zeroing free memory and taking the snapshot");
+        self.unshare();
         let config = &self.manifest.config;
         let timeout = init_timeout(config) + ZEROING_PER_MIB * config.memory_mib;
         let reply = self.agent.prepare_snapshot(timeout, observer);
@@ -270,10 +306,9 @@ impl Instance {
     }
 
     /// Writes the snapshot of a guest that is prepared for it.
-    pub(crate) fn snapshot(&mut self, draft: &Draft) -> Result<()> {
-        let files = draft.create_snapshot_files()?;
+    pub(crate) fn snapshot(&mut self, files: &SnapshotFiles) -> Result<()> {
         self.state = State::Stopped;
-        Ok(self.running.vm_mut().snapshot(&files)?)
+        Ok(self.running.vm_mut().snapshot(files)?)
     }
 
     /// Lets a guest that was stopped for a snapshot go on, as a clone of that snapshot would.

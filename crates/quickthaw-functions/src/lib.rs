@@ -13,6 +13,8 @@
 //! A function with a port is an HTTP server. A [`Dialer`] connects to it, and [`exchange`] makes a
 //! request of an event, so that all of the above holds for servers too.
 //!
+//! A server with a [`volume`] has one guest and no clones. That is paused when idle, and resumed.
+//!
 //! An [`Error`] is the host's or the user's. What the function itself does wrong is a
 //! [`FunctionError`] inside the answer.
 //!
@@ -31,6 +33,7 @@ pub mod inspect;
 mod instance;
 pub mod learn;
 mod output;
+mod paused;
 pub mod pool;
 pub mod record;
 mod relay;
@@ -41,6 +44,7 @@ mod snapshot;
 pub mod start;
 mod timing;
 pub mod update;
+pub mod volume;
 
 pub use quickthaw_protocol::MAX_PAYLOAD_BYTES;
 

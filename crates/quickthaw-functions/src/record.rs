@@ -17,11 +17,11 @@ use crate::restorable::Restorable;
 
 /// Most restores come long after the deploy, when every timer in the guest is due. A recorded clone is
 /// made to seem this much older, so that the profile has the pages that those timers touch.
-const RECORDED_AGE: Duration = Duration::from_secs(3600);
+pub(crate) const RECORDED_AGE: Duration = Duration::from_secs(3600);
 
 /// A server's timers run on threads of their own, before its answer or after it. So its recording goes
 /// on for this long.
-const SERVER_TAIL: Duration = Duration::from_millis(500);
+pub(crate) const SERVER_TAIL: Duration = Duration::from_millis(500);
 
 /// One recorded restore.
 #[derive(Debug)]

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
+use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, OnceLock};
@@ -51,6 +52,12 @@ impl Dialer {
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
             _ => Ok(near),
         }
+    }
+
+    /// Ends the relay and its connections, as dropping the dialer would.
+    pub(crate) fn close(&self) {
+        // This fails only if the relay has ended.
+        _ = self.waker.shutdown(Shutdown::Write);
     }
 
     /// Why the server takes no more connections.

@@ -12,6 +12,8 @@ use quickthaw_sys::{Hint, Hinted, explain, random, random_hex, unix_time};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
+use crate::timing::Timing;
+
 /// Valid JSON in UTF-8, within Lambda's limit.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Event(Vec<u8>);
@@ -124,6 +126,12 @@ impl Request {
 
 /// The function's result, or its own failure.
 pub type Answer = Result<Vec<u8>, FunctionError>;
+
+#[derive(Debug)]
+pub struct Served {
+    pub answer: Answer,
+    pub timing: Timing,
+}
 
 /// A failure of the function's own, as Lambda reports one.
 #[derive(Clone, Debug)]

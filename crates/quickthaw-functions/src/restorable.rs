@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 pub struct Restorable {
     pub snapshot: Snapshot,
     pub(crate) manifest: Arc<Manifest>,
-    vmm: Arc<dyn Vmm>,
+    pub(crate) vmm: Arc<dyn Vmm>,
 }
 
 impl Restorable {

@@ -36,7 +36,7 @@ pub fn take(
 ) -> Result<Manifest> {
     let manifest =
         Manifest { starts_after_restore: false, readiness_request: None, ..manifest.clone() };
-    let booted = boot::on_first_that_works(vmms, &manifest, &mut draft.seals, observer)?;
+    let booted = boot::on_first_that_works(vmms, &manifest, &mut draft.seals, None, observer)?;
     let manifest = booted.manifest().clone();
     let vmm = vmms.iter().find(|vmm| *vmm.platform() == manifest.platform);
     let mut tries = Tries {
@@ -87,6 +87,45 @@ pub fn objection_to(
     Some(format!("clones would share the random generators of {programs:.300}"))
 }
 
+/// Sends the samples, or else a rehearsal. Returns whether a server has answered a sample with 503
+/// while it was starting.
+pub fn warm(guest: &mut Instance, samples: &[Event], observer: &dyn Observer) -> Result<bool> {
+    let mut was_unavailable = false;
+    let is_trial = guest.manifest().has_volume();
+    let config = &guest.manifest().config.clone();
+    let ready_by = Instant::now() + init_timeout(config);
+    // A server that listens may still be starting, and then answers late or with 503.
+    let mut invoke = |sample: Option<&Event>| loop {
+        let is_start_up = config.is_server() || sample.is_none();
+        let timeout = if is_start_up { init_timeout(config) } else { config.timeout() };
+        let request = Request::sample_or_rehearsal(sample);
+        match guest.invoke_within(timeout, &request, &mut Timing::default(), observer)? {
+            Err(error)
+                if config.is_server() && error.is(UNAVAILABLE) && Instant::now() < ready_by =>
+            {
+                was_unavailable |= sample.is_some();
+                std::thread::sleep(READINESS_PAUSE);
+            }
+            answer => return Result::Ok(answer),
+        }
+    };
+    if samples.is_empty() {
+        invoke(None)?.map_err(|error| Error::function("the function failed to start", error))?;
+    }
+    for (number, sample) in (1..).zip(samples) {
+        let count = samples.len();
+        observer.step(&match is_trial {
+            true => format!("Trying sample {number} of {count}, on a volume that is thrown away"),
+            false => format!(
+                "Warming up with sample {number} of {count}, whose effects stay in the snapshot"
+            ),
+        });
+        let failed = |error| Error::function(format!("sample event {number} failed"), error);
+        invoke(Some(sample))?.map_err(failed)?;
+    }
+    Ok(was_unavailable)
+}
+
 fn shares_generators(manifest: &Manifest) -> bool {
     manifest.config.share_generators || manifest.is_outdated()
 }
@@ -134,7 +173,7 @@ impl Tries<'_> {
         let mut guest = self.boot()?;
         guest.preload(std::mem::take(&mut self.files_in_use))?;
         guest.prepare_snapshot(self.observer)?;
-        guest.snapshot(self.draft)?;
+        guest.snapshot(&self.draft.create_snapshot_files()?)?;
         self.manifest.starts_after_restore = true;
         // Each clone will ask it, so it must change nothing.
         let is_harmless = |sample: &&Event| {
@@ -152,7 +191,7 @@ impl Tries<'_> {
             return Ok(guest);
         }
         self.observer.step("Booting again");
-        boot_kernel(self.vmm, &self.manifest, &mut self.draft.seals, CONNECT_TIMEOUT)
+        boot_kernel(self.vmm, &self.manifest, &mut self.draft.seals, None, CONNECT_TIMEOUT)
     }
 
     /// Takes no snapshot if it returns an objection.
@@ -160,7 +199,7 @@ impl Tries<'_> {
         let mut guest = self.boot()?;
         self.observer.step("Starting the function");
         match guest.start_runtime(true, self.observer)? {
-            true => self.warm(&mut guest)?,
+            true => self.was_unavailable |= warm(&mut guest, self.warm_up, self.observer)?,
             // The runtime has asked for its snapshot already.
             false => self.warm_up = &[],
         }
@@ -170,42 +209,9 @@ impl Tries<'_> {
             self.files_in_use = findings.files_in_use;
         }
         if objection.is_none() {
-            guest.snapshot(self.draft)?;
+            guest.snapshot(&self.draft.create_snapshot_files()?)?;
         }
         Ok(objection)
-    }
-
-    fn warm(&mut self, guest: &mut Instance) -> Result<()> {
-        let config = &self.manifest.config;
-        let ready_by = Instant::now() + init_timeout(config);
-        // A server that listens may still be starting, and then answers late or with 503.
-        let mut invoke = |sample: Option<&Event>| loop {
-            let is_start_up = config.is_server() || sample.is_none();
-            let timeout = if is_start_up { init_timeout(config) } else { config.timeout() };
-            let request = Request::sample_or_rehearsal(sample);
-            match guest.invoke_within(timeout, &request, &mut Timing::default(), self.observer)? {
-                Err(error)
-                    if config.is_server() && error.is(UNAVAILABLE) && Instant::now() < ready_by =>
-                {
-                    self.was_unavailable |= sample.is_some();
-                    std::thread::sleep(READINESS_PAUSE);
-                }
-                answer => return Result::Ok(answer),
-            }
-        };
-        if self.warm_up.is_empty() {
-            invoke(None)?
-                .map_err(|error| Error::function("the function failed to start", error))?;
-        }
-        for (number, sample) in (1..).zip(self.warm_up) {
-            let count = self.warm_up.len();
-            self.observer.step(&format!(
-                "Warming up with sample {number} of {count}, whose effects stay in the snapshot"
-            ));
-            let failed = |error| Error::function(format!("sample event {number} failed"), error);
-            invoke(Some(sample))?.map_err(failed)?;
-        }
-        Ok(())
     }
 
     /// What changes from call to call, and is the same from clone to clone. Since the second clone

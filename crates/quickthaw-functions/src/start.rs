@@ -1,4 +1,5 @@
-//! The one way to start a guest: restore its snapshot, or boot its images.
+//! The one way to start a guest: restore its snapshot, or boot its images. A server with a volume
+//! comes here through [`crate::volume`].
 
 use std::fs::File;
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use quickthaw_restore::{Strategy, thaw};
 use quickthaw_store::{Manifest, Origin, Streamed, Version};
 use quickthaw_sys::{Hinted, Observer, OrLog};
 use quickthaw_vm::layout::{Layout, file_backed};
-use quickthaw_vm::{IdleVmm, Kernel, Memory, Vmm};
+use quickthaw_vm::{IdleVmm, Kernel, Machine, Memory, Vmm};
 
 use crate::agent::CONNECT_TIMEOUT;
 use crate::error::{Error, Result};
@@ -64,12 +65,15 @@ pub fn start(
     options: Options,
     observer: &dyn Observer,
 ) -> Result<(Instance, Timing)> {
+    if version.manifest.has_volume() {
+        return Err(quickthaw_store::Error::NoClones(version.name().clone()).into());
+    }
     let mode = options.mode;
     if mode == Mode::Boot {
         if version.origin()? == Origin::Vm {
             observer.warn("this version holds the state of a VM, which a booted guest lacks");
         }
-        return boot(version, observer);
+        return boot(version, None, observer);
     }
     match restore(version, options, observer) {
         Err(error) if mode == Mode::RestoreOrBoot && !error.is_remote() => {
@@ -80,7 +84,7 @@ pub fn start(
             }
             observer
                 .warn(&format!("booting, because the snapshot is unusable: {}", error.with_hint()));
-            boot(version, observer)
+            boot(version, None, observer)
         }
         Err(error) => Err(error),
         Ok((mut instance, mut timing)) => {
@@ -175,7 +179,7 @@ fn on_demand(nonzero: &PageSet) -> Recipe {
 }
 
 /// Every restore comes through here. The time since `began` went into checking the snapshot.
-fn run_recipe(
+pub(crate) fn run_recipe(
     version: &Version,
     recipe: impl FnOnce() -> quickthaw_restore::Result<Recipe> + Send,
     spawn: impl FnOnce() -> quickthaw_vm::Result<Box<dyn IdleVmm>>,
@@ -200,12 +204,16 @@ fn run_recipe(
     Ok((instance, timing))
 }
 
-fn boot(version: &Version, observer: &dyn Observer) -> Result<(Instance, Timing)> {
+pub(crate) fn boot(
+    version: &Version,
+    volume: Option<Arc<File>>,
+    observer: &dyn Observer,
+) -> Result<(Instance, Timing)> {
     let began = Instant::now();
     // Nothing that the snapshot knows of its host holds for a boot.
     let vmm = version.manifest.platform.kind.locate(&version.home().scratch(), None)?;
     let mut instance =
-        boot_kernel(&*vmm, &version.manifest, &mut version.seals()?, CONNECT_TIMEOUT)?;
+        boot_kernel(&*vmm, &version.manifest, &mut version.seals()?, volume, CONNECT_TIMEOUT)?;
     instance.start_runtime(false, observer)?;
     let mut timing = Timing { start: Start::Boot, phases: Vec::new() };
     timing.push(Phase::since("boot", began));
@@ -217,9 +225,10 @@ pub(crate) fn boot_kernel(
     vmm: &dyn Vmm,
     manifest: &Manifest,
     seals: &mut Seals,
+    volume: Option<Arc<File>>,
     timeout: Duration,
 ) -> Result<Instance> {
-    let machine = manifest.machine(manifest.open_drives(seals)?);
+    let machine = Machine { volume, ..manifest.machine(manifest.open_drives(seals)?) };
     let image = &seals.open(KERNEL, Depth::Stamp)?;
     let initramfs = &seals.open(INITRAMFS, Depth::Stamp)?;
     let arguments = &match manifest.has_first_agent() {

@@ -47,7 +47,7 @@ pub fn apply(
         kernel: None,
         keep,
     };
-    let vmms = deploy::check(registry.home(), &deployment, observer)?;
+    let vmms = deploy::check(registry, &deployment, observer)?;
     let keeps_images = |earlier: &&Version| {
         let (old, new) = (&earlier.manifest.config, &deployment.config);
         code.is_none()
@@ -83,10 +83,10 @@ pub fn apply(
             }
             deployment.kernel = earlier.manifest.has_own_kernel.then(|| earlier.dir().join(KERNEL));
         }
-        deploy::build(draft, &deployment, Some(update.lambda), &vmms, |_| {}, observer)?
+        deploy::build(draft, &deployment, Some(update.lambda), &vmms, |_| Ok(()), observer)?
     };
     let options = PublishOptions { vmm: deployment.vmm, keep, update: Some(update.id) };
-    Ok(registry.publish(&built, options, observer)?)
+    deploy::publish(registry, &built, options, observer)
 }
 
 /// An update must not isolate a function less well than its deploy did.

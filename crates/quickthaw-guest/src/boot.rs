@@ -104,9 +104,9 @@ fn load_modules() -> io::Result<()> {
 }
 
 /// VMMs number drives differently, so they are found by their ext4 labels.
-fn drive(label: &str) -> io::Result<Option<PathBuf>> {
+pub fn drive(label: &str) -> io::Result<Option<PathBuf>> {
     const LABEL_OFFSET: u64 = 1024 + 120;
-    for path in ["/dev/vda", "/dev/vdb"] {
+    for path in ["/dev/vda", "/dev/vdb", "/dev/vdc"] {
         let Ok(device) = File::open(path) else { continue };
         let mut found = [0; 16];
         device.read_exact_at(&mut found, LABEL_OFFSET)?;

@@ -16,6 +16,7 @@ mod extensions;
 mod fork_checks;
 mod forward;
 mod gather;
+mod hints;
 mod hooks;
 mod host;
 mod http;
@@ -24,10 +25,12 @@ mod reseed;
 mod runtime_api;
 mod sleepers;
 mod snapshot;
+mod stop;
 mod supervisor;
 mod sys;
 mod telemetry;
 mod tmp;
+mod volume;
 mod vouch;
 mod writable;
 
@@ -36,12 +39,13 @@ use std::io;
 use std::os::fd::AsFd;
 use std::process::ExitCode;
 
-use quickthaw_protocol::{Freshness, Runtime, ToGuest, ToHost};
+use quickthaw_protocol::{Freshness, Runtime, Segment, ToGuest, ToHost, Writable};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use crate::clock::Clock;
 use crate::extensions::Extensions;
 use crate::forward::Forwarder;
+use crate::hints::Hints;
 use crate::hooks::Hooks;
 use crate::host::Host;
 use crate::http::{Arrival, Server};
@@ -49,8 +53,10 @@ use crate::process::Process;
 use crate::reseed::Reseeding;
 use crate::runtime_api::{Outcome, RuntimeApi};
 use crate::sleepers::Sleepers;
+use crate::stop::{Progress, Stop};
 use crate::supervisor::Supervisor;
 use crate::telemetry::Source;
+use crate::volume::Volume;
 
 fn main() -> ExitCode {
     if std::process::id() != 1 {
@@ -73,6 +79,11 @@ struct Agent {
     /// `None` unless the function is a server.
     forwarder: Option<Forwarder>,
     hooks: Hooks,
+    /// `None` unless the function is a server that is confined.
+    writable: Option<Writable>,
+    volume: Option<Volume>,
+    hints: Hints,
+    stop: Option<Stop>,
     /// Starts once every extension has registered.
     unstarted: Option<Runtime>,
     has_crashed: bool,
@@ -95,6 +106,10 @@ impl Agent {
             extensions: Extensions::default(),
             forwarder: None,
             hooks: Hooks::default(),
+            writable: None,
+            volume: None,
+            hints: Hints::default(),
+            stop: None,
             unstarted: None,
             has_crashed: false,
             is_shutting_down: false,
@@ -116,8 +131,11 @@ impl Agent {
                 all.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
             let count = polled.len();
             polled.extend(self.forwarder.iter().flat_map(Forwarder::descriptors));
-            let timeouts =
-                [self.forwarder.as_ref().and_then(Forwarder::timeout), self.sleepers.timeout()];
+            let timeouts = [
+                self.forwarder.as_ref().and_then(Forwarder::timeout),
+                self.sleepers.timeout(),
+                self.stop.as_ref().map(|_| Stop::PERIOD),
+            ];
             let timeout = timeouts.into_iter().flatten().min().and_then(|it| it.try_into().ok());
             rustix::io::retry_on_intr(|| poll(&mut polled, timeout.as_ref()))?;
             let for_tunnels: Vec<_> = polled.drain(count..).map(|fd| fd.revents()).collect();
@@ -129,9 +147,7 @@ impl Agent {
             if outputs.contains(&true) {
                 self.forward_logs();
             }
-            if let Some(forwarder) = &mut self.forwarder {
-                forwarder.transfer(&for_tunnels, &mut |message| self.host.send(&message));
-            }
+            self.forward_answers(&for_tunnels);
             for message in self.host.receive(for_host)? {
                 self.obey(message)?;
             }
@@ -145,6 +161,36 @@ impl Agent {
             self.advance()?;
             self.sleepers.raise_if_due();
         }
+    }
+
+    /// No byte of an answer leaves before all that the server has written until then is durable.
+    fn forward_answers(&mut self, ready: &[PollFlags]) {
+        let Some(forwarder) = &mut self.forwarder else { return };
+        let Some(volume) = &mut self.volume else {
+            return forwarder.transfer(ready, &mut |message| self.host.send(&message));
+        };
+        let mut messages = Vec::new();
+        forwarder.transfer(ready, &mut |message| messages.push(message));
+        if messages.is_empty() {
+            return;
+        }
+        match volume.sync_changes() {
+            Ok(false) => {}
+            Ok(true) => {
+                if let Some(hint) = self.hints.after_write(volume.is_full()) {
+                    self.host.send(&ToHost::Log(hint.into()));
+                }
+            }
+            Err(message) => {
+                self.host.send(&ToHost::Crashed { error_type: "Volume.Failure".into(), message });
+                for message in &mut messages {
+                    if let ToHost::Tunnel(_, segment @ Segment::Data(_)) = message {
+                        *segment = Segment::End;
+                    }
+                }
+            }
+        }
+        messages.iter().for_each(|message| self.host.send(message));
     }
 
     fn handle(&mut self, arrival: Arrival) -> Outcome {
@@ -165,6 +211,16 @@ impl Agent {
             let line =
                 format!("quickthaw: only /tmp is writable, for lack of overlayfs: {error}\n");
             self.host.send(&ToHost::Log(line.into()));
+        }
+        if let Some(writable) = &self.writable {
+            match writable::confine(writable, &runtime.working_directory) {
+                Ok(volume) => self.volume = volume,
+                Err(error) => {
+                    let (error_type, message) = ("Server.MountError".into(), error.to_string());
+                    self.host.send(&ToHost::Crashed { error_type, message });
+                    return Ok(());
+                }
+            }
         }
         supervisor::raise_descriptor_limit()?;
         let own = self.server.avoid(port)?;
@@ -218,6 +274,12 @@ impl Agent {
                 self.sleepers.restored();
                 self.api.restored();
                 self.hooks.restored();
+                self.hints = Hints::default();
+            }
+            ToGuest::Confine(writable) => self.writable = Some(writable),
+            ToGuest::Stop(time) => {
+                self.supervisor.terminate_all_but(&[]);
+                self.stop = Some(Stop::within(time));
             }
             ToGuest::Age(extra) => self.clock.add_at_next_set(extra),
             ToGuest::Preload(files) => snapshot::preload(&files),
@@ -243,6 +305,7 @@ impl Agent {
 
     fn reap(&mut self) -> io::Result<()> {
         match self.supervisor.reap() {
+            _ if self.stop.is_some() => Ok(()),
             _ if self.is_shutting_down && self.supervisor.is_empty() => {
                 self.conclude(Outcome::Tell(ToHost::ShutDown))
             }
@@ -255,8 +318,30 @@ impl Agent {
         }
     }
 
+    fn advance_stop(&mut self) {
+        match self.stop.as_mut().map(|stop| stop.advance(self.supervisor.is_empty())) {
+            None | Some(Progress::Waiting) => {}
+            Some(Progress::Killed) => {
+                self.forward_logs();
+                let line = "quickthaw: the server is killed, since it did not end within its \
+                    --stop-timeout after SIGTERM\n";
+                self.host.send(&ToHost::Log(line.into()));
+            }
+            Some(Progress::Ended) => {
+                self.stop = None;
+                self.forward_logs();
+                if let Some(Err(error)) = self.volume.take().map(Volume::close) {
+                    let line = format!("quickthaw: cannot write to the volume: {error}\n");
+                    self.host.send(&ToHost::Log(line.into()));
+                }
+                self.host.send(&ToHost::ShutDown);
+            }
+        }
+    }
+
     /// Does all that has become possible.
     fn advance(&mut self) -> io::Result<()> {
+        self.advance_stop();
         if self.forwarder.is_some() {
             let outcome = self.hooks.advance();
             self.conclude(outcome)?;
@@ -312,6 +397,7 @@ impl Agent {
         self.sleepers.lower();
         let answers = self.reseeding.ask()?;
         snapshot::stop_processes();
+        self.volume.iter_mut().for_each(Volume::sync);
         let generation = self.reseeding.next_generation()?;
         self.forward_logs();
 
@@ -333,7 +419,9 @@ impl Agent {
         for source in [Source::Extension, Source::Function] {
             if let Some(text) = self.supervisor.take_logs(source) {
                 self.extensions.telemetry.add_output(source, &text);
+                let hint = self.writable.as_ref().and_then(|_| self.hints.after_output(&text));
                 self.host.send(&ToHost::Log(text));
+                hint.inspect(|&hint| self.host.send(&ToHost::Log(hint.into())));
             }
         }
     }

@@ -69,6 +69,43 @@ pub fn reseed(random: &File, seed: &[u8; 32]) -> io::Result<()> {
     Ok(())
 }
 
+/// A descriptor that can be read whenever something on the file system of `dir` has been changed.
+/// The kernel queues the event before the call that made the change returns.
+pub fn watch_file_system(dir: &File) -> io::Result<File> {
+    let flags = libc::FAN_CLOEXEC | libc::FAN_NONBLOCK | libc::FAN_REPORT_FID;
+    let names = libc::FAN_CREATE | libc::FAN_DELETE | libc::FAN_MOVE | libc::FAN_ONDIR;
+    let changes = libc::FAN_MODIFY | libc::FAN_ATTRIB | names;
+    let how = libc::FAN_MARK_ADD | libc::FAN_MARK_FILESYSTEM;
+    // SAFETY: the new descriptor has no other owner, and the path may be null.
+    unsafe {
+        let events = File::from_raw_fd(checked(libc::fanotify_init(flags, 0))?);
+        checked(libc::fanotify_mark(
+            events.as_raw_fd(),
+            how,
+            changes,
+            dir.as_raw_fd(),
+            ptr::null(),
+        ))?;
+        Ok(events)
+    }
+}
+
+/// Writes out the file system of `dir`, empties its journal, and holds up every later write.
+pub fn freeze_file_system(dir: &File) -> io::Result<()> {
+    #[allow(overflowing_literals, reason = "musl's type for requests is signed")]
+    const FIFREEZE: libc::Ioctl = 0xc004_5877;
+    // SAFETY: the call ignores its argument.
+    checked(unsafe { libc::ioctl(dir.as_raw_fd(), FIFREEZE, 0) }).map(drop)
+}
+
+/// Grows the ext4 of `dir` to this many blocks, unless it has them already.
+pub fn grow_ext4(dir: &File, blocks: u64) -> io::Result<()> {
+    const EXT4_IOC_RESIZE_FS: libc::Ioctl = 0x4008_6610;
+    // SAFETY: the call reads one `u64`.
+    checked(unsafe { libc::ioctl(dir.as_raw_fd(), EXT4_IOC_RESIZE_FS, &raw const blocks) })
+        .map(drop)
+}
+
 /// Has the kernel copy these addresses of another process into a huge page.
 pub fn collapse(process: &OwnedFd, addresses: std::ops::Range<u64>) -> io::Result<()> {
     const MADV_COLLAPSE: libc::c_int = 25;

@@ -15,7 +15,7 @@ use crate::error::if_present;
 use crate::task::Task;
 use crate::{
     Error, Images, MAX_LAYERS, ROOT_IMAGE, Result, Runtime, Spec, TASK_IMAGE, archive, debian,
-    entry, initramfs, npm, pip, review, source,
+    entry, initramfs, npm, pip, review, server, source,
 };
 
 /// Writes the images into the directory of `seals`, and seals each.
@@ -57,7 +57,7 @@ fn build_container(
     let mut entry = container.entry(spec)?;
     observer.step("Unpacking the image's layers");
     timed("building the root image", || {
-        container.build(&mut entry, spec.is_server, &seals.path("tree"), &seals.path(ROOT_IMAGE))
+        container.build(&mut entry, spec, &seals.path("tree"), &seals.path(ROOT_IMAGE))
     })?;
     timed("sealing the root image", || seals.add(ROOT_IMAGE))?;
     initramfs::add_with_kernel(spec.kernel, cache, seals, observer)?;
@@ -90,12 +90,21 @@ fn build_function(
     source::survey(dir, spec.excluded)?;
     let Detected { root, runtime, handler } = detect(dir, &task.opt(), spec)?;
     let handler = Some(handler).filter(|_| !spec.is_server);
+    let command = spec.is_server.then(|| server::command(&root, &task.opt(), spec.command));
+    let command = command.transpose()?.flatten();
+    for process in command.iter().flat_map(|command| &command.ignored).take(8) {
+        observer.warn(&format!("only `web` of the Procfile is run, and not `{process:.64}`"));
+    }
+    let command = command.as_ref().map(|command| command.text.as_str());
     if spec.runtime.is_none() || spec.handler.is_none() {
         let folder = root.strip_prefix(dir).unwrap_or(dir);
-        observer.step(&describe_choice(folder, runtime, handler.as_deref()));
+        observer.step(&describe_choice(folder, runtime, handler.as_deref(), command));
     }
     timed("staging the function", || task.add_code(&root, spec.excluded))?;
-    let entry = entry::of_task(&task, runtime, handler.as_deref(), spec.memory_mib)?;
+    let mut entry = entry::of_task(&task, runtime, handler.as_deref(), command, spec.memory_mib)?;
+    if spec.is_server {
+        entry.writable = Some(server::writable(spec, &entry.working_directory, &[])?);
+    }
     let dependencies = Dependencies::plan(&task, runtime, observer)?;
 
     initramfs::add_with_kernel(spec.kernel, cache, seals, observer)?;
@@ -146,12 +155,20 @@ impl Dependencies {
     }
 }
 
-fn describe_choice(folder: &Path, runtime: Runtime, handler: Option<&str>) -> String {
+fn describe_choice(
+    folder: &Path,
+    runtime: Runtime,
+    handler: Option<&str>,
+    command: Option<&str>,
+) -> String {
     let place = match folder.file_name() {
         Some(name) => format!(", in the folder {}", name.display()),
         None => String::new(),
     };
     match handler.filter(|_| runtime != Runtime::Provided) {
+        None if let Some(command) = command => {
+            format!("Using the runtime {runtime} and the command {command:?}{place}")
+        }
         None => format!("Using the runtime {runtime} and the file `bootstrap`{place}"),
         Some(handler) => format!("Using the runtime {runtime} and the handler {handler}{place}"),
     }

@@ -95,6 +95,7 @@ impl Builder<'_> {
             command: command.map(str::to_owned).into(),
             working_directory: "/".into(),
             environment: environment.map(|(name, value)| (name.into(), value.into())).into(),
+            writable: None,
         };
         let mut output = tempfile::tempfile_in(scratch)?;
         self.guests.run(&mut seals, entry, &mut output).map_err(|failure| match failure {

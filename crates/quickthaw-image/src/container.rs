@@ -15,7 +15,7 @@ use sha2::{Digest, Sha256};
 
 use crate::archive::{self, Tree};
 use crate::error::{about, if_present, is_hosts_fault};
-use crate::{Entry, Error, Result, Spec, engine, ext4};
+use crate::{Entry, Error, Result, Spec, engine, ext4, server};
 
 const MAX_JSON_BYTES: u64 = 4 << 20;
 const MAX_NESTED_INDEXES: usize = 4;
@@ -29,7 +29,7 @@ const DEFAULTS: [(&str, &str); 3] = [
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
 /// The fields of an index, a manifest and a config that a build reads.
-const FIELDS: [&str; 13] = [
+const FIELDS: [&str; 14] = [
     "manifests",
     "config",
     "layers",
@@ -43,6 +43,7 @@ const FIELDS: [&str; 13] = [
     "Cmd",
     "Env",
     "WorkingDir",
+    "Volumes",
 ];
 
 /// The paths of an image's parts, as `docker save` lists them.
@@ -98,8 +99,10 @@ impl Container {
         }
         let process = self.config.config().clone().unwrap_or_default();
         let arguments = spec.handler.map(|handler| vec![handler.into()]).or(process.cmd().clone());
-        let command: Vec<_> =
-            process.entrypoint().clone().into_iter().chain(arguments).flatten().collect();
+        let command: Vec<_> = match spec.command {
+            Some(text) => server::in_shell(text),
+            None => process.entrypoint().clone().into_iter().chain(arguments).flatten().collect(),
+        };
         if command.is_empty() {
             return Err(Error::NoCommand);
         }
@@ -112,20 +115,28 @@ impl Container {
         environment.extend(variables.map(|(name, value)| (name.into(), value.into())));
         let working_directory =
             process.working_dir().clone().filter(|path| !path.is_empty()).unwrap_or("/".into());
-        Ok(Entry { command, working_directory, environment })
+        let volumes = process.volumes().as_deref().unwrap_or_default();
+        let writable = spec.is_server.then(|| server::writable(spec, &working_directory, volumes));
+        Ok(Entry { writable: writable.transpose()?, command, working_directory, environment })
     }
 
     /// Stacks the layers in the new directory `scratch`, and writes that as a drive.
     pub fn build(
         &self,
         entry: &mut Entry,
-        is_server: bool,
+        spec: &Spec<'_>,
         scratch: &Path,
         image: &Path,
     ) -> Result<()> {
         let mut root = Tree::create(scratch)?;
         self.stack(&mut root)?;
-        engine::prepare(&mut root, scratch, entry, is_server).map_err(Error::Container)?;
+        if let Some(text) = spec.command
+            && if_present(root.open("bin/sh".as_ref()))?.is_none()
+        {
+            // The image has no shell, so the words are taken as they stand.
+            entry.command = shlex::split(text).ok_or(Error::NoCommand)?;
+        }
+        engine::prepare(&mut root, scratch, entry, spec.is_server).map_err(Error::Container)?;
         ext4::write(scratch, ROOT_LABEL, image)?;
         Ok(fs_err::remove_dir_all(scratch)?)
     }
@@ -251,7 +262,9 @@ fn relax(json: &mut Value) {
         Value::Array(items) => items.iter_mut().for_each(relax),
         Value::Object(fields) => {
             fields.retain(|name, _| FIELDS.contains(&name.as_str()));
-            fields.values_mut().for_each(relax);
+            // The keys of `Volumes` are paths.
+            let nested = fields.iter_mut().filter(|(name, _)| *name != "Volumes");
+            nested.for_each(|(_, value)| relax(value));
             for (name, filler) in [
                 ("schemaVersion", json!(2)),
                 ("mediaType", json!("")),

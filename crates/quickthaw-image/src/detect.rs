@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use quickthaw_sys::open_regular;
 
 use crate::error::if_present;
-use crate::{DEFAULT_HANDLER, Error, Result, Runtime, Spec};
+use crate::{DEFAULT_HANDLER, Error, Result, Runtime, Spec, server};
 
 /// The usual names of a handler's module, and of the handler. The first that is there is taken.
 const MODULES: [&str; 6] = ["app", "lambda_function", "index", "handler", "main", "lambda"];
@@ -28,7 +28,7 @@ pub struct Detected {
 pub fn detect(source: &Path, opt: &Path, spec: &Spec<'_>) -> Result<Detected> {
     let Spec { runtime, handler, has_python_path, .. } = *spec;
     if spec.is_server {
-        return detect_server(source, opt, spec);
+        return detect_server(source, spec);
     }
     let inner = only_folder(source)?.filter(|_| !has_python_path);
     for root in [Some(source.to_owned()), inner].into_iter().flatten() {
@@ -67,18 +67,19 @@ pub fn detect(source: &Path, opt: &Path, spec: &Spec<'_>) -> Result<Detected> {
 }
 
 /// A server's runtime says only which language the guest has, and whose packages are installed.
-fn detect_server(source: &Path, opt: &Path, spec: &Spec<'_>) -> Result<Detected> {
+fn detect_server(source: &Path, spec: &Spec<'_>) -> Result<Detected> {
     if spec.handler.is_some() {
         return Err(Error::HandlerOfServer);
     }
-    let root = match only_folder(source)? {
-        Some(inner) if is_file(&inner.join("bootstrap"))? => inner,
-        _ => source.to_owned(),
-    };
-    let files = Files { root: &root, runtime: None };
-    if !files.has("bootstrap")? && !is_file(&opt.join("bootstrap"))? {
-        return Err(Error::NoBootstrap);
+    let mut root = source.to_owned();
+    if let Some(inner) = only_folder(source)?.filter(|_| spec.command.is_none()) {
+        for name in server::START_FILES {
+            if is_file(&inner.join(name))? {
+                root.clone_from(&inner);
+            }
+        }
     }
+    let files = Files { root: &root, runtime: None };
     let has_javascript = list(&root)?.iter().any(|name| {
         name.rsplit_once('.').is_some_and(|(_, ending)| NODE_ENDINGS.contains(&ending))
     });
@@ -277,16 +278,11 @@ mod tests {
         let runtime = Runtime::named(runtime);
         let handler = Some(handler).filter(|name| !name.is_empty());
         let spec = Spec {
-            source: &source,
-            excluded: Path::new(""),
             runtime,
             handler,
             is_server: source.join("server").exists(),
             has_python_path: source.join("on-path").exists(),
-            layers: &[],
-            memory_mib: 128,
-            packages: &[],
-            kernel: None,
+            ..Spec::of(&source)
         };
         match detect(&source, &dir.path().join("opt"), &spec) {
             Ok(Detected { root, runtime, handler }) => {

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use crate::error::if_present;
 use crate::task::{Task, layer_modules};
-use crate::{Entry, Error, Result, Runtime, reseed, review};
+use crate::{Entry, Error, Result, Runtime, reseed, review, server};
 
 pub const PATH: &str = "/var/lang/bin:/usr/local/bin:/usr/bin:/bin:/opt/bin:/usr/sbin";
 
@@ -22,11 +22,13 @@ const BOOTSTRAP_PYTHON_PATH: &str =
 
 const HEAP_OPTION: &str = "--max-old-space-size=";
 
-/// A server has no `handler`, and gets none of the variables by which programs recognize Lambda.
+/// A server has no `handler`, and gets none of the variables by which programs recognize Lambda. Its
+/// `server_command` takes the place of a `bootstrap`.
 pub fn of_task(
     task: &Task,
     runtime: Runtime,
     handler: Option<&str>,
+    server_command: Option<&str>,
     memory_mib: u32,
 ) -> Result<Entry> {
     let mut environment = BTreeMap::new();
@@ -75,15 +77,22 @@ pub fn of_task(
         _ => {
             set("PYTHONPATH", BOOTSTRAP_PYTHON_PATH);
             set("PATH", &format!("{PATH}:/var/runtime/packages/bin:/var/task/node_modules/.bin"));
-            let (staged, in_guest) = match task.code().join("bootstrap").is_file() {
-                true => ("task/bootstrap", "/var/task/bootstrap"),
-                false => ("opt/bootstrap", "/opt/bootstrap"),
-            };
-            prepare_program(task, staged.as_ref())?;
-            vec![in_guest.into()]
+            match server_command {
+                Some(text) => server::in_shell(text),
+                None => vec![prepare_bootstrap(task)?.into()],
+            }
         }
     };
-    Ok(Entry { command, working_directory: "/var/task".into(), environment })
+    Ok(Entry { command, working_directory: "/var/task".into(), environment, writable: None })
+}
+
+/// Returns its path in the guest.
+fn prepare_bootstrap(task: &Task) -> Result<&'static str> {
+    let (staged, in_guest) = match task.code().join("bootstrap").is_file() {
+        true => ("task/bootstrap", "/var/task/bootstrap"),
+        false => ("opt/bootstrap", "/opt/bootstrap"),
+    };
+    prepare_program(task, staged.as_ref()).map(|()| in_guest)
 }
 
 /// Fits the entry of a directory's images to another size of memory.

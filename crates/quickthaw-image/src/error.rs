@@ -21,8 +21,14 @@ pub enum Error {
     NoHandler,
     #[error("neither the function nor a layer has a file `bootstrap`")]
     NoBootstrap,
-    #[error("a server has no handler: its `bootstrap` says what to run")]
+    #[error("a server has no handler: --command says what to run")]
     HandlerOfServer,
+    #[error("nothing says how to start the server")]
+    NoServerCommand,
+    #[error("{} cannot be {what}, since the system needs it", .path.display())]
+    SystemPath { what: &'static str, path: PathBuf },
+    #[error("{} is named both as scratch and as a volume", .0.display())]
+    ScratchAndVolume(PathBuf),
     #[error("there is no runtime {:?}", format!("{:.64}", .0))]
     UnknownRuntime(String),
     #[error("there is no built-in runtime for {0}")]
@@ -159,6 +165,9 @@ impl Error {
             | Self::NoHandler
             | Self::NoBootstrap
             | Self::HandlerOfServer
+            | Self::NoServerCommand
+            | Self::SystemPath { .. }
+            | Self::ScratchAndVolume(_)
             | Self::UnknownRuntime(_)
             | Self::OtherLanguage(_)
             | Self::LineEnds(_)
@@ -217,6 +226,10 @@ impl Error {
         Some(match self {
             Self::OtherPlatform { .. } => "build it with --platform linux/amd64",
             Self::NoHandler => "name it with --handler, as FILE.FUNCTION without the file's ending",
+            Self::NoServerCommand => {
+                "give --command, or add a Procfile, a `start` script in package.json or a `bootstrap`"
+            }
+            Self::SystemPath { .. } => "name the folder that holds the server's own data",
             Self::OtherLanguage(_) => {
                 "deploy a container image with AWS's runtime client for it, or add a `bootstrap` that \
                  starts that client, and the language's Debian package with --package"

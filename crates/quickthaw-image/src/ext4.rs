@@ -1,9 +1,9 @@
-//! Turns a directory into a read-only drive, and formats `/tmp`. Every guest kernel has ext4.
+//! Turns a directory into a read-only drive, and formats `/tmp` and volumes. Every guest kernel has ext4.
 
 use std::io::{BufReader, Read};
 use std::path::Path;
 
-use quickthaw_protocol::{TMP_BLOCK_BYTES, TMP_MIB};
+use quickthaw_protocol::{TMP_BLOCK_BYTES, TMP_MIB, VOLUME_LABEL};
 
 use crate::job::Job;
 use crate::{Result, tool};
@@ -45,15 +45,42 @@ pub fn empty_tmp(scratch: &Path) -> Result<Vec<u8>> {
     Ok(records)
 }
 
+/// Writes the new file `image`, with the files of `tree` if there is one.
+pub fn write_volume(image: &Path, bytes: u64, tree: Option<&Path>) -> Result<()> {
+    let blocks = bytes / BLOCK;
+    let mut job = mke2fs(image, blocks)?;
+    // Named in full, since the host's defaults may have features that the guest's kernel lacks.
+    let features = "none,64bit,dir_index,dir_nlink,ext_attr,extent,extra_isize,filetype,flex_bg,\
+        has_journal,huge_file,large_file,metadata_csum,resize_inode,sparse_super";
+    job.command.args(["-L", VOLUME_LABEL, "-I", "256", "-i", "16384", "-O", features]);
+    if let Some(tree) = tree {
+        job.sandbox.allow_reading([tree]);
+        job.command.arg("-d").arg(tree);
+    }
+    job.command.arg(image).arg(blocks.to_string());
+    job.run()
+}
+
+/// Without a journal, since the file system is read-only or ends with its guest.
 fn format(image: &Path, blocks: u64, inodes: u64) -> Result<Job<'static>> {
+    let mut job = mke2fs(image, blocks)?;
+    job.command.args([
+        "-N",
+        &inodes.to_string(),
+        "-O",
+        "^has_journal,^resize_inode,^metadata_csum",
+    ]);
+    Ok(job)
+}
+
+fn mke2fs(image: &Path, blocks: u64) -> Result<Job<'static>> {
     // The file is made here, so that mke2fs needs no access to its directory.
     fs_err::File::create_new(image)?.set_len(blocks * BLOCK)?;
     let mut job = tool::MKE2FS.job("writing a disk image")?;
     job.sandbox.allow_reading(["/etc/mke2fs.conf"]);
     job.sandbox.allow_writing(image);
     job.command
-        .args(["-q", "-t", "ext4", "-b", "4096", "-m", "0", "-N", &inodes.to_string()])
-        .args(["-O", "^has_journal,^resize_inode,^metadata_csum"])
+        .args(["-q", "-t", "ext4", "-b", "4096", "-m", "0"])
         .args(["-E", "root_owner=0:0,no_copy_xattrs"]);
     Ok(job)
 }

@@ -16,22 +16,7 @@ use crate::pip::requirements::{FILE, List, Requirements};
 use crate::pip::settings::{self, Layers, Settings};
 use crate::pip::vendored::Vendored;
 use crate::task::Task;
-use crate::{Runtime, Spec, detect, kernel, npm, review};
-
-fn spec(source: &Path) -> Spec<'_> {
-    Spec {
-        source,
-        excluded: Path::new(""),
-        runtime: None,
-        handler: None,
-        is_server: false,
-        has_python_path: false,
-        layers: &[],
-        memory_mib: 128,
-        packages: &[],
-        kernel: None,
-    }
-}
+use crate::{Runtime, Spec, detect, kernel, npm, review, server};
 
 /// `name` is any file that lists Python packages.
 pub fn python_packages(dir: &Path, name: &str, bytes: &[u8]) -> io::Result<bool> {
@@ -103,13 +88,14 @@ pub fn source_file(dir: &Path, name: &Path, bytes: &[u8]) -> io::Result<bool> {
     let file = File::open(task.code().join(name))?;
     _ = (review::check_program(name.as_ref(), &file), kernel::find_payload(&file));
     _ = review::warnings(&task, Runtime::DEFAULT_PYTHON, Default::default());
+    _ = server::command(&task.code(), &task.opt(), None);
     Vendored::in_dir(&task.code())?;
     let imports = npm::sdk::wanted(&task)?;
     for package in &imports {
         let is_plain = package.matches('/').count() == 1 && !package.contains(['.', ' ', ':']);
         assert!(is_plain, "npm would get {package:?}");
     }
-    Ok(detect::detect(&task.code(), &task.opt(), &spec(dir)).is_ok() && !imports.is_empty())
+    Ok(detect::detect(&task.code(), &task.opt(), &Spec::of(dir)).is_ok() && !imports.is_empty())
 }
 
 /// An OCI layout with one layer. `documents` has the index, the manifest and the config, a line
@@ -132,5 +118,5 @@ pub fn container(dir: &Path, documents: &str, layer: &[u8]) -> io::Result<bool> 
     let Ok(Some(container)) = Container::find(&image) else { return Ok(false) };
     let stacked = container.stack(&mut Tree::create(&root)?);
     assert_eq!(fs_err::read_dir(dir)?.count(), 2, "it wrote beside its root, or removed that");
-    Ok(stacked.is_ok() && container.entry(&spec(&image)).is_ok())
+    Ok(stacked.is_ok() && container.entry(&Spec::of(&image)).is_ok())
 }

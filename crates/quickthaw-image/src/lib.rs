@@ -45,10 +45,12 @@ mod reseed;
 mod review;
 mod runtime;
 mod sandbox;
+mod server;
 mod source;
 mod spec;
 mod task;
 pub mod tool;
+pub mod volume;
 
 pub use self::build::build;
 pub use self::builder::{GuestFailure, Guests};

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use quickthaw_protocol::Writable;
 use serde::{Deserialize, Serialize};
 
 use crate::Runtime;
@@ -27,8 +28,13 @@ pub struct Spec<'a> {
     /// runtime, and its `CMD` for a handler.
     pub runtime: Option<Runtime>,
     pub handler: Option<&'a str>,
-    /// A directory's `bootstrap`, or an image's entry point, is an HTTP server.
+    /// The function is an HTTP server.
     pub is_server: bool,
+    /// What starts the server, for a shell. Without it, its files tell.
+    pub command: Option<&'a str>,
+    /// Where the server may write, as the user has named it.
+    pub scratch: &'a [String],
+    pub volumes: &'a [String],
     /// The user has set `PYTHONPATH`, so a handler's module may lie anywhere.
     pub has_python_path: bool,
     /// Directories or archives, which are laid over each other in `/opt`.
@@ -38,6 +44,27 @@ pub struct Spec<'a> {
     pub packages: &'a [String],
     /// In place of Debian's.
     pub kernel: Option<&'a Path>,
+}
+
+impl<'a> Spec<'a> {
+    /// A handler of which nothing is said.
+    pub fn of(source: &'a Path) -> Self {
+        Self {
+            source,
+            excluded: Path::new(""),
+            runtime: None,
+            handler: None,
+            is_server: false,
+            command: None,
+            scratch: &[],
+            volumes: &[],
+            has_python_path: false,
+            layers: &[],
+            memory_mib: 128,
+            packages: &[],
+            kernel: None,
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -59,4 +86,7 @@ pub struct Entry {
     pub working_directory: String,
     /// Defaults, under the user's own variables.
     pub environment: BTreeMap<String, String>,
+    /// `None` for a handler, and for a server of an earlier release, which can write anywhere.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub writable: Option<Writable>,
 }

@@ -12,6 +12,7 @@
 
 mod frame;
 mod tunnel;
+mod writable;
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -20,6 +21,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::frame::{Decoder, encode, read_once};
 pub use self::tunnel::{Segment, Tunnel};
+pub use self::writable::Writable;
 
 /// An agent of version 1 lacks [`ToGuest::Rehearse`], extensions, servers, streamed results, and a
 /// region for `/tmp`. One of version 2 lacks the messages from [`ToGuest::Preload`] on,
@@ -40,6 +42,13 @@ pub const GUEST_PREFIX: u8 = 30;
 /// The file-system labels by which the agent tells its drives apart.
 pub const ROOT_LABEL: &str = "qt-root";
 pub const TASK_LABEL: &str = "qt-task";
+pub const VOLUME_LABEL: &str = "qt-volume";
+
+/// The directory on a volume that holds the server's files, each under its path in the guest.
+pub const VOLUME_FILES: &str = "files";
+
+/// The mode of a directory there that only leads to another, or that is still getting its first files.
+pub const UNFILLED_MODE: u32 = 0o1000;
 
 /// The part of guest memory that the kernel takes for a disk, and that holds `/tmp`. It starts above
 /// the kernel, and leaves room for 512 MiB of files.
@@ -84,6 +93,11 @@ pub enum ToGuest {
     SkipSnapshot,
     /// Moves monotonic time forward by this much more. It comes before `Resume`, and is not answered.
     Age(Duration),
+    /// Comes before `Serve`, and is not answered. Without it, a server can write anywhere.
+    Confine(Writable),
+    /// Like `Shutdown`, for a confined server. What still runs after this time is killed, and its
+    /// volume is closed.
+    Stop(Duration),
 }
 
 /// What no two guests may share.

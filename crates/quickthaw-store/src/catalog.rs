@@ -27,6 +27,9 @@ pub struct Summary {
     pub port: Option<NonZeroU16>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub public: bool,
+    /// The directories that lie on its volume.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub volumes: Vec<String>,
     /// It should be deployed again. So should all whose summary an earlier release has stored.
     #[serde(default = "yes")]
     pub outdated: bool,
@@ -74,6 +77,7 @@ impl Summary {
             emulated: manifest.platform.kind.is_emulated(),
             port: config.port,
             public: config.public,
+            volumes: manifest.volume_paths().into(),
             outdated: manifest.is_outdated(),
         }
     }

@@ -41,6 +41,21 @@ pub struct Config {
     /// For a server: the most requests that one guest has at once.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub requests_per_guest: Option<NonZeroU16>,
+    /// For a server: what starts it, in place of what its files say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub command: Option<String>,
+    /// For a server: directories whose changes end with the guest.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub scratch: Vec<String>,
+    /// For a server: directories that lie on its volume.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub volumes: Vec<String>,
+    /// The least size of that volume.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub volume_mib: Option<u32>,
+    /// For a server: the time between `SIGTERM` and `SIGKILL`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stop_seconds: Option<u32>,
     /// Its URL needs no secret.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub public: bool,
@@ -60,8 +75,18 @@ pub enum InvalidConfig {
     AllowListTooLong,
     #[error("{0:?} is not the name of a Debian package")]
     Package(String),
-    #[error("only a server, which has a port, takes several requests per guest")]
-    NoServer,
+    #[error("only a server, which has a port, takes {0}")]
+    NoServer(&'static str),
+    #[error("a command has 1 to {} bytes, and no NUL", Config::MAX_TEXT_BYTES)]
+    Command,
+    #[error(
+        "a server has at most {} writable paths, each of 1 to {} bytes and with no NUL",
+        Config::MAX_WRITABLE_PATHS,
+        Config::MAX_TEXT_BYTES
+    )]
+    WritablePaths,
+    #[error("a server with a volume has one guest, so it cannot have a fresh one for each request")]
+    FreshWithVolume,
 }
 
 impl Default for Config {
@@ -81,6 +106,11 @@ impl Default for Config {
             share_generators: false,
             port: None,
             requests_per_guest: None,
+            command: None,
+            scratch: Vec::new(),
+            volumes: Vec::new(),
+            volume_mib: None,
+            stop_seconds: None,
             public: false,
         }
     }
@@ -90,6 +120,12 @@ impl Config {
     pub const MEMORY_MIB: RangeInclusive<u32> = 128..=65536;
     pub const VCPUS: RangeInclusive<u32> = 1..=32;
     pub const TIMEOUT_SECONDS: RangeInclusive<u32> = 1..=900;
+    pub const VOLUME_MIB: RangeInclusive<u32> = 64..=quickthaw_image::volume::MAX_MIB;
+    pub const DEFAULT_VOLUME_MIB: u32 = 1024;
+    pub const STOP_SECONDS: RangeInclusive<u32> = 0..=120;
+    const DEFAULT_STOP_SECONDS: u32 = 10;
+    const MAX_TEXT_BYTES: usize = 4000;
+    const MAX_WRITABLE_PATHS: usize = 32;
     const REQUESTS_PER_GUEST: RangeInclusive<u32> = 1..=1024;
     const DEFAULT_REQUESTS_PER_GUEST: u16 = 64;
     const MAX_ENVIRONMENT_BYTES: usize = 32 << 10;
@@ -102,6 +138,14 @@ impl Config {
 
     pub fn timeout(&self) -> Duration {
         Duration::from_secs(self.timeout_seconds.into())
+    }
+
+    pub fn stop_time(&self) -> Duration {
+        Duration::from_secs(self.stop_seconds.unwrap_or(Self::DEFAULT_STOP_SECONDS).into())
+    }
+
+    pub fn volume_mib(&self) -> u32 {
+        self.volume_mib.unwrap_or(Self::DEFAULT_VOLUME_MIB)
     }
 
     pub fn is_server(&self) -> bool {
@@ -118,6 +162,8 @@ impl Config {
     pub fn validate(&self) -> Result<(), InvalidConfig> {
         for (what, value, range) in [
             ("memory in MiB", self.memory_mib, Self::MEMORY_MIB),
+            ("volume's size in MiB", self.volume_mib(), Self::VOLUME_MIB),
+            ("stop timeout in seconds", self.stop_seconds.unwrap_or(0), Self::STOP_SECONDS),
             ("number of vCPUs", self.vcpus, Self::VCPUS),
             ("timeout in seconds", self.timeout_seconds, Self::TIMEOUT_SECONDS),
             (
@@ -130,9 +176,7 @@ impl Config {
                 return Err(InvalidConfig::OutOfRange { what, value, range });
             }
         }
-        if self.requests_per_guest.is_some() && !self.is_server() {
-            return Err(InvalidConfig::NoServer);
-        }
+        self.validate_server()?;
         if self.handler().len() > Self::MAX_HANDLER_BYTES || self.handler().contains('\0') {
             return Err(InvalidConfig::Handler);
         }
@@ -152,5 +196,30 @@ impl Config {
             Some(name) => Err(InvalidConfig::Package(name.clone())),
             None => Ok(()),
         }
+    }
+
+    fn validate_server(&self) -> Result<(), InvalidConfig> {
+        for (what, is_given) in [
+            ("several requests per guest", self.requests_per_guest.is_some()),
+            ("a command", self.command.is_some()),
+            ("scratch paths", !self.scratch.is_empty()),
+            ("a volume", !self.volumes.is_empty() || self.volume_mib.is_some()),
+            ("a stop timeout", self.stop_seconds.is_some()),
+        ] {
+            if is_given && !self.is_server() {
+                return Err(InvalidConfig::NoServer(what));
+            }
+        }
+        let is_usable = |text: &String| {
+            (1..=Self::MAX_TEXT_BYTES).contains(&text.len()) && !text.contains('\0')
+        };
+        if !self.command.iter().all(is_usable) {
+            return Err(InvalidConfig::Command);
+        }
+        let mut paths = self.scratch.iter().chain(&self.volumes);
+        if paths.clone().count() > Self::MAX_WRITABLE_PATHS || !paths.all(is_usable) {
+            return Err(InvalidConfig::WritablePaths);
+        }
+        Ok(())
     }
 }

@@ -63,27 +63,35 @@ impl Draft {
 
     /// Two empty files for a VMM to fill. They take the place of an earlier snapshot.
     pub fn create_snapshot_files(&self) -> io::Result<SnapshotFiles> {
-        let mut options = fs_err::OpenOptions::new();
-        self.snapshot_files(options.read(true).write(true).create(true).truncate(true))
+        create_snapshot_files(&self.seals)
     }
 
     pub fn open_snapshot_files(&self) -> io::Result<SnapshotFiles> {
-        self.snapshot_files(fs_err::OpenOptions::new().read(true))
+        snapshot_files(&self.seals, fs_err::OpenOptions::new().read(true))
     }
 
-    fn snapshot_files(&self, options: &fs_err::OpenOptions) -> io::Result<SnapshotFiles> {
-        let open = |name| options.open(self.seals.path(name)).map(fs_err::File::into_file);
-        Ok(SnapshotFiles { state: Arc::new(open(STATE)?), memory: Arc::new(open(MEMORY)?) })
-    }
-
-    /// Completes a draft whose snapshot is written. The result is not published yet.
+    /// Completes a draft whose snapshot is written, if it has one. The result is not published yet.
     pub fn seal(mut self, manifest: Manifest) -> Result<Version> {
-        stored::write_json(&self.seals.path(MANIFEST), &manifest)?;
-        for name in [STATE, MEMORY, MANIFEST] {
-            self.seals.add(name)?;
-        }
-        create_private_dir(&self.seals.path(DERIVED))?;
-        self.seals.save()?;
+        seal(&mut self.seals, &manifest, !manifest.has_volume())?;
         Ok(Version::local(&self.home, manifest, self.lease))
     }
+}
+
+pub(crate) fn create_snapshot_files(seals: &Seals) -> io::Result<SnapshotFiles> {
+    let mut options = fs_err::OpenOptions::new();
+    snapshot_files(seals, options.read(true).write(true).create(true).truncate(true))
+}
+
+fn snapshot_files(seals: &Seals, options: &fs_err::OpenOptions) -> io::Result<SnapshotFiles> {
+    let open = |name| options.open(seals.path(name)).map(fs_err::File::into_file);
+    Ok(SnapshotFiles { state: Arc::new(open(STATE)?), memory: Arc::new(open(MEMORY)?) })
+}
+
+pub(crate) fn seal(seals: &mut Seals, manifest: &Manifest, has_snapshot: bool) -> io::Result<()> {
+    stored::write_json(&seals.path(MANIFEST), manifest)?;
+    for name in [STATE, MEMORY].into_iter().filter(|_| has_snapshot).chain([MANIFEST]) {
+        seals.add(name)?;
+    }
+    create_private_dir(&seals.path(DERIVED))?;
+    seals.save()
 }

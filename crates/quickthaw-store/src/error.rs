@@ -36,6 +36,24 @@ pub enum Error {
         limit = MAX_PROPERTIES_BYTES >> 10
     )]
     TooManyProperties(Name),
+    #[error("{0} has no volume")]
+    NoVolume(Name),
+    #[error("{0} has a volume already")]
+    VolumeExists(Name),
+    #[error("the current version of {0} uses its volume")]
+    VolumeDeployed(Name),
+    #[error("another process does not let go of the volume of {0}")]
+    VolumeBusy(Name),
+    #[error("the volume of {0} has {1} MiB, and cannot shrink")]
+    VolumeShrinks(Name, u64),
+    #[error("the host has no room for a volume of {mib} MiB")]
+    NoRoomForVolume { mib: u64, source: io::Error },
+    #[error("a fleet cannot keep a volume, which --volume or an image's VOLUME asks for")]
+    VolumeInFleet,
+    #[error("{0} has a volume, and so has one guest and no clones")]
+    NoClones(Name),
+    #[error(transparent)]
+    Image(#[from] quickthaw_image::Error),
     #[error(transparent)]
     Stored(#[from] stored::Error),
     /// A registry that is not on this host has failed, with an error of its own type.
@@ -66,6 +84,17 @@ impl Hinted for Error {
             Self::HeadLost(name) => Some(Hint::new(format!(
                 "`quickthaw repair {name}` goes on with the versions that are left"
             ))),
+            Self::NoVolume(_) => Some(Hint::new(
+                "a deploy with --volume makes an empty one, and `quickthaw volume import` fills one",
+            )),
+            Self::VolumeExists(_) => Some(Hint::new("--replace drops all that it holds")),
+            Self::VolumeDeployed(name) => Some(Hint::new(format!(
+                "deploy it without --volume first, or remove both with `quickthaw delete {name} --volume`"
+            ))),
+            Self::VolumeInFleet => Some(Hint::new(
+                "deploy it without QUICKTHAW_STORE, or name the path with --scratch if its files may be lost",
+            )),
+            Self::Image(error) => error.hint(),
             Self::Stored(error) => error.hint(),
             Self::Remote { hint, .. } => hint.clone(),
             Self::Vmm(error) => error.hint(),

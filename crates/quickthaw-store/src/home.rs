@@ -30,6 +30,10 @@ impl Home {
         self.0.join("layers")
     }
 
+    pub(crate) fn volumes(&self) -> PathBuf {
+        self.0.join("volumes")
+    }
+
     pub(crate) fn functions(&self) -> PathBuf {
         self.0.join("functions")
     }

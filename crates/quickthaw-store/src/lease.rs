@@ -36,7 +36,7 @@ pub(crate) struct Lease {
     is_new: bool,
 }
 
-fn is_at(dir: &File, path: &Path) -> io::Result<bool> {
+pub(crate) fn is_at(dir: &File, path: &Path) -> io::Result<bool> {
     Ok(dir.metadata()?.ino() == fs_err::metadata(path)?.ino())
 }
 

@@ -10,6 +10,8 @@
 //! [`Registry::publish`] makes that current in one step, and [`Registry::open`] gives it to others.
 //! A version from a bucket has a [`RemoteVersion`] behind it, which fills the directory on demand.
 //!
+//! A server may also have a [`Volume`], which outlasts its versions and the function itself.
+//!
 //! What cannot be read is never taken for absent: the operation fails, and nothing is removed.
 //!
 //! This crate is internal to Quickthaw and has no stable API.
@@ -33,6 +35,7 @@ mod registry;
 mod remote;
 pub mod transfer;
 mod version;
+mod volume;
 
 pub use self::catalog::{Listed, Listing, Summary};
 pub use self::config::{Config, InvalidConfig};
@@ -51,3 +54,4 @@ pub use self::properties::{
 pub use self::registry::{Built, DEFAULT_KEEP, PublishOptions, Rebuild, Registry};
 pub use self::remote::{RemoteVersion, StreamGuard, Streamed};
 pub use self::version::Version;
+pub use self::volume::{HeldVolume, Volume, VolumeSummary};

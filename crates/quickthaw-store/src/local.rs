@@ -20,6 +20,7 @@ use crate::manifest::Manifest;
 use crate::name::Name;
 use crate::registry::{Built, PublishOptions, Registry};
 use crate::version::Version;
+use crate::volume::Volume;
 
 #[derive(Clone, Debug)]
 pub struct Local {
@@ -118,6 +119,19 @@ impl Registry for Local {
 
     fn layers(&self) -> Layers<'_> {
         Layers(self)
+    }
+
+    fn volume(&self, name: &Name) -> Result<Volume> {
+        Ok(Volume::new(&self.home, name))
+    }
+
+    fn volumes(&self) -> Result<Vec<Volume>> {
+        let mut volumes = Vec::new();
+        for name in entries::<Name>(&self.home.volumes())? {
+            let volume = Volume::new(&self.home, &name);
+            volumes.extend(volume.exists()?.then_some(volume));
+        }
+        Ok(volumes)
     }
 
     fn last_seen(&self, name: &Name) -> Result<Option<Published>> {

@@ -110,6 +110,16 @@ impl Manifest {
         !self.drives.iter().any(|drive| drive == TASK_IMAGE)
     }
 
+    /// The directories that lie on the function's volume.
+    pub fn volume_paths(&self) -> &[String] {
+        self.entry.writable.as_ref().map_or(&[], |writable| &writable.volumes)
+    }
+
+    /// Such a server has one guest and no clones, so its version holds no snapshot.
+    pub fn has_volume(&self) -> bool {
+        !self.volume_paths().is_empty()
+    }
+
     /// Its agent is from before protocol 3. Clones may then share random generators, and their
     /// monotonic clocks go on from the snapshot.
     pub fn is_outdated(&self) -> bool {

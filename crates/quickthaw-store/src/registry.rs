@@ -16,6 +16,7 @@ use crate::manifest::{Manifest, Origin};
 use crate::name::Name;
 use crate::properties::Qualifier;
 use crate::version::Version;
+use crate::volume::Volume;
 
 /// The earlier versions that a deploy keeps, unless its daemon is set otherwise.
 pub const DEFAULT_KEEP: usize = 3;
@@ -50,6 +51,16 @@ pub trait Registry: Debug + Send + Sync {
     fn edit(&self, name: &Name, change: Edit<'_>) -> Result<()>;
 
     fn layers(&self) -> Layers<'_>;
+
+    /// The function's volume, which need not exist. Only a registry on one host can keep one.
+    fn volume(&self, _name: &Name) -> Result<Volume> {
+        Err(Error::VolumeInFleet)
+    }
+
+    /// The volumes that exist, sorted by name.
+    fn volumes(&self) -> Result<Vec<Volume>> {
+        Err(Error::VolumeInFleet)
+    }
 
     /// What is published as this host last saw it. It never waits for another machine.
     fn last_seen(&self, name: &Name) -> Result<Option<Published>>;

@@ -12,7 +12,7 @@ use quickthaw_prefetch::seals::{Depth, Seals};
 use quickthaw_restore::{Measurements, Snapshot};
 use quickthaw_vm::SnapshotFiles;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::home::Home;
 use crate::lease::Lease;
 use crate::manifest::{DERIVED, MANIFEST, MEMORY, Manifest, Origin, STATE};
@@ -32,6 +32,8 @@ pub struct Version {
 enum Guard {
     Local(Arc<Lease>),
     Remote(Arc<dyn RemoteVersion>),
+    /// The saved state of a server, which stays for as long as its volume is held.
+    Paused,
 }
 
 impl Version {
@@ -43,6 +45,11 @@ impl Version {
 
     pub(crate) fn local(home: &Home, manifest: Manifest, lease: Lease) -> Self {
         Self::new(home, Arc::new(manifest), lease.dir(), Guard::Local(Arc::new(lease)))
+    }
+
+    pub(crate) fn paused(home: &Home, name: &Name, dir: PathBuf) -> Result<Self> {
+        let manifest = Manifest { name: name.clone(), ..Manifest::load(&dir)? };
+        Ok(Self::new(home, manifest.into(), dir, Guard::Paused))
     }
 
     pub fn from_remote(
@@ -75,7 +82,7 @@ impl Version {
 
     pub fn remote(&self) -> Option<&Arc<dyn RemoteVersion>> {
         match &self.guard {
-            Guard::Local(_) => None,
+            Guard::Local(_) | Guard::Paused => None,
             Guard::Remote(remote) => Some(remote),
         }
     }
@@ -116,6 +123,9 @@ impl Version {
 
     /// The snapshot's files, checked, whether or not this host could restore them.
     pub fn snapshot(&self) -> Result<Snapshot> {
+        if self.manifest.has_volume() && !matches!(self.guard, Guard::Paused) {
+            return Err(Error::NoClones(self.name().clone()));
+        }
         let mut seals = self.seals()?;
         let drives = self.manifest.open_drives(&mut seals)?;
         // The state is small enough to check whole each time.
@@ -177,7 +187,9 @@ impl Version {
 
     fn for_each_file(&self, evict: impl Fn(&Path, &File) -> io::Result<()>) -> io::Result<()> {
         let mut paths = Vec::new();
-        for entry in walkdir::WalkDir::new(&self.dir) {
+        let volume =
+            self.manifest.has_volume().then(|| self.home.volumes().join(self.name().as_str()));
+        for entry in [&self.dir].into_iter().chain(&volume).flat_map(walkdir::WalkDir::new) {
             let entry = unless_gone(entry.map_err(io::Error::from))?;
             paths.extend(entry.filter(|entry| entry.file_type().is_file()).map(|e| e.into_path()));
         }

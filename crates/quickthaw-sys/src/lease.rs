@@ -24,6 +24,16 @@ impl Lease {
         Ok(Self(file))
     }
 
+    /// Whether any process has the file open for writing. `file` itself must be open only for reading.
+    pub fn has_writer(file: &File) -> io::Result<bool> {
+        control(file, F_SETSIG, libc::SIGURG)?;
+        match control(file, libc::F_SETLEASE, libc::F_RDLCK) {
+            Ok(_) => control(file, libc::F_SETLEASE, libc::F_UNLCK).map(|_| false),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(true),
+            Err(error) => Err(error),
+        }
+    }
+
     /// The processes that wait, or `None` if nobody has come yet. Some may not be visible from here.
     pub fn waiting(&self) -> io::Result<Option<Vec<u32>>> {
         if control(&self.0, libc::F_GETLEASE, 0)? == libc::F_WRLCK {

@@ -55,6 +55,8 @@ enum Command {
     List(functions::inspect::List),
     Inspect(functions::inspect::Inspect),
     Delete(functions::delete::Delete),
+    #[command(subcommand)]
+    Volume(functions::volume::VolumeCommand),
     Bench(functions::bench::Bench),
     Serve(functions::serve::Serve),
     Rollback(functions::rollback::Rollback),
@@ -97,6 +99,7 @@ fn run(command: Command, is_verbose: bool) -> anyhow::Result<ExitCode> {
         Command::List(command) => command.run(),
         Command::Inspect(command) => command.run(),
         Command::Delete(command) => command.run(),
+        Command::Volume(command) => command.run(),
         Command::Bench(command) => command.run(),
         Command::Serve(command) => command.run(is_verbose),
         Command::Rollback(command) => command.run(),

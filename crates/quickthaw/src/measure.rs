@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use quickthaw_functions::start::{self, Mode, start};
+use quickthaw_functions::volume::{self, VolumeGuest};
 use quickthaw_functions::{
     Answer, Event, Instance, Request, Result, Start, Timing, learn, milliseconds, record,
 };
@@ -100,17 +101,38 @@ pub struct Options {
 pub struct Invoked {
     pub answer: Answer,
     pub report: Report,
-    instance: Instance,
+    guest: Guest,
     version: Version,
     event: Event,
 }
 
+#[derive(Debug)]
+enum Guest {
+    Clone(Instance),
+    WithVolume(VolumeGuest),
+}
+
+impl Guest {
+    fn instance(&mut self) -> &mut Instance {
+        match self {
+            Self::Clone(instance) | Self::WithVolume(VolumeGuest { instance, .. }) => instance,
+        }
+    }
+}
+
 impl Invoked {
     /// Does what follows an answer, and gives that back.
-    pub fn finish(mut self, observer: &dyn Observer) -> Answer {
-        let may_learn = self.instance.is_usable() && self.instance.thawed().is_some();
-        self.instance.shut_down(observer);
-        drop(self.instance);
+    pub fn finish(self, observer: &dyn Observer) -> Answer {
+        let mut instance = match self.guest {
+            Guest::Clone(instance) => instance,
+            Guest::WithVolume(guest) => {
+                guest.pause(Some(self.event), &|| false, observer);
+                return self.answer;
+            }
+        };
+        let may_learn = instance.is_usable() && instance.thawed().is_some();
+        instance.shut_down(observer);
+        drop(instance);
         if may_learn {
             learn::by_replay(&self.version, &self.event).or_log("learn from the request");
         }
@@ -132,7 +154,10 @@ pub fn invoke(
     let mut _held = Vec::new();
     if let Some(version) = &prepared {
         let prepare = || record::prepare_for(version, &strategy, Some(&request.event), observer);
-        let restorable = (!boot).then(prepare).transpose()?;
+        // Such a server has no snapshot but that of its last pause, which is for `auto` alone.
+        let is_paused =
+            version.manifest.has_volume() && strategy.name() == Strategy::default().name();
+        let restorable = (!boot && !is_paused).then(prepare).transpose()?;
         if cold {
             version.evict()?;
         }
@@ -151,8 +176,15 @@ pub fn invoke(
         is_prepared,
         ..Default::default()
     };
-    let (mut instance, mut timing) = start(&version, options, observer)?;
+    let (mut guest, mut timing) = if version.manifest.has_volume() {
+        let (guest, timing) = volume::start(registry, name, mode, observer)?;
+        (Guest::WithVolume(guest), timing)
+    } else {
+        let (instance, timing) = start(&version, options, observer)?;
+        (Guest::Clone(instance), timing)
+    };
+    let instance = guest.instance();
     let answer = instance.invoke(&request, &mut timing, observer)?;
-    let report = meter.report(&version, &instance, &strategy, &timing);
-    Ok(Invoked { answer, report, instance, version, event: request.event })
+    let report = meter.report(&version, instance, &strategy, &timing);
+    Ok(Invoked { answer, report, guest, version, event: request.event })
 }

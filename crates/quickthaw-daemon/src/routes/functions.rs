@@ -13,7 +13,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::inspection::{Inspection, build, inspection};
-use super::{Named, Segment, Shared, parse_event, parse_object};
+use super::{Named, Parameters, Segment, Shared, parse_event, parse_object};
 use crate::daemon::Daemon;
 use crate::failure::{Failure, Outcome};
 use crate::telemetry::Capture;
@@ -30,8 +30,18 @@ pub async fn inspect(State(daemon): Shared, Segment(name): Named) -> Outcome<Jso
         .await
 }
 
-pub async fn delete(State(daemon): Shared, Segment(name): Named) -> Outcome<StatusCode> {
-    daemon.blocking(move |daemon| daemon.delete(&name)).await?;
+#[derive(Deserialize)]
+pub struct Deletion {
+    #[serde(default)]
+    volume: bool,
+}
+
+pub async fn delete(
+    State(daemon): Shared,
+    Segment(name): Named,
+    Parameters(Deletion { volume }): Parameters<Deletion>,
+) -> Outcome<StatusCode> {
+    daemon.blocking(move |daemon| daemon.delete(&name, volume)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -6,6 +6,7 @@ mod inspection;
 pub mod lambda;
 mod status;
 mod vms;
+mod volumes;
 
 use std::sync::Arc;
 
@@ -27,6 +28,7 @@ use crate::daemon::Daemon;
 use crate::failure::{Failure, Outcome};
 
 const FUNCTION: &str = "/v1/functions/{name}";
+const VOLUME: &str = "/v1/volumes/{name}";
 
 type Shared = extract::State<Arc<Daemon>>;
 
@@ -45,6 +47,9 @@ pub fn router(daemon: &Arc<Daemon>) -> Router {
         .route("/v1/functions/{name}/preload", post(functions::preload))
         .route("/v1/functions/{name}/logs", get(functions::logs))
         .route("/v1/functions/{name}/map", get(status::memory_map))
+        .route("/v1/volumes", get(volumes::list))
+        .route(VOLUME, get(volumes::export).put(volumes::import).delete(volumes::delete))
+        .route("/v1/volumes/{name}/grow", post(volumes::grow))
         .route("/v1/vms", get(vms::list).post(vms::start))
         .route("/v1/vms/{id}", delete(vms::stop))
         .route("/v1/vms/{id}/invoke", post(vms::invoke))
@@ -54,7 +59,7 @@ pub fn router(daemon: &Arc<Daemon>) -> Router {
         .route("/openapi.json", get(document))
         .fallback(unknown(StatusCode::NOT_FOUND, "there is no such route; see /openapi.json"))
         .method_not_allowed_fallback(unknown(StatusCode::METHOD_NOT_ALLOWED, "wrong method"))
-        // The guard limits every body but a deploy's.
+        // The guard limits every body but those of a deploy and an import.
         .layer(DefaultBodyLimit::max(deploy::MAX_UPLOAD_BYTES))
         .layer(middleware::from_fn_with_state(daemon.clone(), guard))
         .merge(health())
@@ -80,7 +85,7 @@ async fn guard(State(daemon): Shared, request: Request, next: Next) -> Outcome<R
         _ => daemon.drain.admit().ok_or_else(Failure::draining)?,
     };
     let intake = match head.extensions.get().map_or("", MatchedPath::as_str) {
-        FUNCTION if head.method == Method::PUT => Intake::Streamed,
+        FUNCTION | VOLUME if head.method == Method::PUT => Intake::Streamed,
         route if lambda::takes_zip(&head.method, route) => Intake::Zip,
         _ => Intake::Small,
     };

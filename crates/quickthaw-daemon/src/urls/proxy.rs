@@ -13,14 +13,14 @@ use axum::response::{AppendHeaders, IntoResponse, Response};
 use hyper::body::{Frame, Incoming, SizeHint};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
-use quickthaw_functions::pool::Served;
+use quickthaw_functions::pool::{Served, Visit};
 use quickthaw_functions::{Dialer, Event, FunctionError, Phase, Start, Timing};
 use quickthaw_sys::{OrLog, explain};
 use serde_json::json;
 
 use super::upload::{Progress, Upload};
 use super::{Admitted, Held, hops};
-use crate::call::{Record, report};
+use crate::call::{Call, Record, report};
 use crate::clones::{Seat, Started};
 use crate::daemon::Daemon;
 use crate::failure::{Failure, Outcome};
@@ -32,8 +32,7 @@ pub async fn serve(daemon: &Arc<Daemon>, admitted: Admitted) -> Outcome<Response
     let upgrade = prepare(&mut head, &body)?;
     let (upload, progress) = Upload::new(body, daemon.settings.client_timeout())?;
     let permit = daemon.permit(call.ticket(Need::Request)).await?;
-    let seated = daemon.clones.take_seat(&call.version, daemon.permit(call.ticket(Need::Guest)));
-    let (mut seat, started) = seated.await.inspect_err(|failure| {
+    let (mut place, started) = take_place(daemon, &call).await.inspect_err(|failure| {
         if failure.status != StatusCode::TOO_MANY_REQUESTS {
             daemon.telemetry.metrics.count(call.version.name(), "not_started");
         }
@@ -43,7 +42,8 @@ pub async fn serve(daemon: &Arc<Daemon>, admitted: Admitted) -> Outcome<Response
     let dequeued = timing.phases.first().map_or(began, |first| first.start.max(call.received));
     timing.phases.insert(0, Phase { name: "queue", start: call.received, end: dequeued });
 
-    let is_new_guest = seat.is_first && timing.start != Start::Warm;
+    let is_first = !matches!(&place, Place::Clone(seat) if !seat.is_first);
+    let is_new_guest = is_first && timing.start != Start::Warm;
     let event = (is_new_guest && upgrade.is_none()).then(|| repeatable(&head)).flatten();
     let limit = call.version.manifest.config.timeout() + grace;
     let answered = tokio::select! {
@@ -71,21 +71,54 @@ pub async fn serve(daemon: &Arc<Daemon>, admitted: Admitted) -> Outcome<Response
         let start = served.timing.start;
         let event = event.filter(|_| served.answer.is_ok());
         let noted = daemon.blocking(move |_| {
-            seat.note_first_answer(start, event.as_ref());
-            Ok(seat)
+            match &place {
+                Place::Clone(seat) => seat.note_first_answer(start, event.as_ref()),
+                Place::Resident(visit) => {
+                    event.into_iter().for_each(|it| visit.note_first_request(it))
+                }
+            }
+            Ok(place)
         });
-        seat = noted.await?;
+        place = noted.await?;
     }
     let source = Source {
         daemon: daemon.clone(),
         dialer,
         upstream,
-        _seat: seat,
+        _place: place,
         _permit: permit,
         _held: held,
     };
     Ok((AppendHeaders(report(&served.timing)), pass_back(response, upgrade, source))
         .into_response())
+}
+
+/// A request's place in a guest.
+enum Place {
+    Clone(Seat),
+    /// In the one guest of a server with a volume.
+    Resident(Visit),
+}
+
+async fn take_place(daemon: &Arc<Daemon>, call: &Call) -> Outcome<(Place, Started)> {
+    if !call.version.manifest.has_volume() {
+        let permit = daemon.permit(call.ticket(Need::Guest));
+        let (seat, started) = daemon.clones.take_seat(&call.version, permit).await?;
+        return Ok((Place::Clone(seat), started));
+    }
+    let visit = match daemon.pool.visit_running(&call.version) {
+        Some(visit) => visit,
+        None => {
+            let (version, qualifier) = (call.version.clone(), call.request.qualifier.clone());
+            daemon.blocking(move |daemon| Ok(daemon.pool.visit(&version, &qualifier)?)).await?
+        }
+    };
+    let started = Started {
+        dialer: visit.dialer.clone(),
+        grace: Duration::ZERO,
+        timing: visit.timing.clone(),
+    };
+    Ok((Place::Resident(visit), started))
 }
 
 /// Makes the head fit for the next hop. Returns the client's side of a WebSocket, if it wants one.
@@ -185,7 +218,7 @@ struct Source {
     daemon: Arc<Daemon>,
     dialer: Arc<Dialer>,
     upstream: Upstream,
-    _seat: Seat,
+    _place: Place,
     _permit: Permit,
     _held: Held,
 }
@@ -230,7 +263,7 @@ struct Download {
 }
 
 impl Download {
-    /// The seat is freed before the client has the last byte, so that its next request finds it.
+    /// The place is freed before the client has the last byte, so that its next request finds it.
     fn finish_if(&mut self, is_whole: bool) {
         if let Some(source) = self.source.take_if(|_| is_whole) {
             source.daemon.upstreams.keep(&source.dialer, source.upstream);

@@ -13,7 +13,7 @@ use crate::instance::Instance;
 /// In this time a runtime asks for its next event, and a busy client sends one.
 pub const FREEZE_AFTER: Duration = Duration::from_millis(20);
 
-/// Dropping it waits for its extensions, if it has any.
+/// Dropping it waits for a server or for extensions to end.
 #[derive(Debug)]
 pub struct Guest {
     pub instance: Instance,
@@ -24,10 +24,16 @@ pub struct Guest {
 
 /// Takes what is printed after an answer.
 #[derive(Clone, Debug)]
-struct Output {
+pub struct Output {
     version: Arc<Version>,
     request_id: String,
     listener: Arc<dyn Listener>,
+}
+
+impl Output {
+    pub fn new(version: Arc<Version>, listener: Arc<dyn Listener>) -> Self {
+        Self { version, request_id: String::new(), listener }
+    }
 }
 
 impl Guest {
@@ -36,7 +42,7 @@ impl Guest {
         version: Arc<Version>,
         listener: Arc<dyn Listener>,
     ) -> Result<Self> {
-        let output = Output { version, request_id: String::new(), listener };
+        let output = Output::new(version, listener);
         let mut guest = Self { instance, since: Instant::now(), output };
         if guest.version().manifest.config.is_server() {
             guest.instance.share(guest.output.clone())?;

@@ -21,8 +21,11 @@ const SWEEP_PERIOD: Duration = Duration::from_secs(1);
 const COLLECTION_PERIOD: Duration = Duration::from_secs(600);
 const SPARE_LIFETIME: Duration = Duration::from_secs(3600);
 
-/// The most guests that are waiting for their extensions to end.
+/// The most guests that are waiting for a server or extensions to end, unless a caller limits them.
 const MAX_SHUTDOWNS: usize = 16;
+
+/// What a caller holds for a guest, and of which there are only so many.
+pub type Limit = Arc<dyn Send + Sync>;
 
 /// A VMM that was started ahead of need.
 #[derive(Debug)]
@@ -44,6 +47,7 @@ pub struct Standby {
     pub spares: IdleSet<Spare>,
     max_spares: usize,
     registry: Arc<dyn Registry>,
+    shutdowns: Mutex<VecDeque<JoinHandle<()>>>,
 }
 
 impl Standby {
@@ -53,13 +57,30 @@ impl Standby {
             spares: IdleSet::new(limits.spares as u64, SPARE_LIFETIME),
             max_spares: limits.spares,
             registry,
+            shutdowns: Mutex::default(),
         }
+    }
+
+    /// A shutdown may take long, so each gets a thread, which keeps `limit` until it is done. Without
+    /// one, the caller waits if there are many.
+    fn shut_down_in_background(&self, guest: Guest, limit: Option<Limit>) {
+        let oldest = {
+            let mut shutdowns = lock(&self.shutdowns);
+            shutdowns.retain(|thread| !thread.is_finished());
+            let must_wait = limit.is_none() && shutdowns.len() >= MAX_SHUTDOWNS;
+            must_wait.then(|| shutdowns.pop_front()).flatten()
+        };
+        oldest.map(join);
+        let thread =
+            std::thread::Builder::new().name("shutdown".into()).spawn(|| drop((guest, limit)));
+        lock(&self.shutdowns).extend(thread.or_log("end a guest in the background"));
     }
 
     /// Starts a VMM for `version` unless one is waiting, and blocks until it is ready.
     pub fn start_spare(&self, version: &Arc<Version>) -> Result<()> {
         let key = key(version);
-        if version.arriving().is_none() && self.spares.lacks(&key) {
+        if version.arriving().is_none() && !version.manifest.has_volume() && self.spares.lacks(&key)
+        {
             let mut process = Restorable::check(version)?.spawn()?;
             process.wait_until_idle()?;
             if self.spares.lacks(&key) {
@@ -75,14 +96,16 @@ impl Standby {
     pub fn sweep(&self) -> Vec<Arc<Version>> {
         let held = self.guests.weights().into_iter().chain(self.spares.weights());
         let is_withdrawn = withdrawn(&*self.registry, held.map(|(name, _)| name).collect());
-        self.guests.remove(|key, guest| is_withdrawn(key) || !guest.instance.is_usable());
+        let ended =
+            self.guests.remove(|key, guest| is_withdrawn(key) || !guest.instance.is_usable());
         self.spares.remove(|key, spare| is_withdrawn(key) || !spare.process.process().is_running());
         self.spares.remove_expired(Instant::now());
-        self.guests
-            .remove_expired(Instant::now())
-            .iter()
-            .map(|guest| guest.version().clone())
-            .collect()
+        let expired = self.guests.remove_expired(Instant::now());
+        let versions = expired.iter().map(|guest| guest.version().clone()).collect();
+        for guest in ended.into_iter().chain(expired).filter(|it| it.instance.needs_shutdown()) {
+            self.shut_down_in_background(guest, None);
+        }
+        versions
     }
 
     fn is_current(&self, version: &Version) -> bool {
@@ -114,35 +137,25 @@ enum Task {
 #[derive(Debug)]
 pub struct Janitor {
     tasks: Sender<Task>,
-    shutdowns: Mutex<VecDeque<JoinHandle<()>>>,
+    standby: Arc<Standby>,
 }
 
 impl Janitor {
     pub fn start(standby: Arc<Standby>, listener: Arc<dyn Listener>) -> io::Result<Self> {
         let (sender, tasks) = mpsc::channel();
+        let janitor = Self { tasks: sender, standby: standby.clone() };
         let work = move || run(&tasks, &standby, &*listener);
         std::thread::Builder::new().name("janitor".into()).spawn(work)?;
-        Ok(Self { tasks: sender, shutdowns: Mutex::default() })
+        Ok(janitor)
     }
 
     /// Kills the guest now, so that its memory is free however long the list of tasks is.
-    pub fn retire(&self, guest: Guest) {
+    pub fn retire(&self, guest: Guest, limit: Option<Limit>) {
         if guest.instance.needs_shutdown() {
-            return self.shut_down_in_background(guest);
+            return self.standby.shut_down_in_background(guest, limit);
         }
         guest.instance.process().kill();
         self.send(Task::Reap(Box::new(guest)));
-    }
-
-    /// Extensions may take long, so each such guest gets a thread. If many do, the caller waits.
-    fn shut_down_in_background(&self, guest: Guest) {
-        let mut shutdowns = lock(&self.shutdowns);
-        shutdowns.retain(|thread| !thread.is_finished());
-        if shutdowns.len() == MAX_SHUTDOWNS {
-            shutdowns.pop_front().map(join);
-        }
-        let thread = std::thread::Builder::new().name("shutdown".into()).spawn(|| drop(guest));
-        shutdowns.extend(thread.or_log("end a guest in the background"));
     }
 
     pub fn freeze_soon(&self) {
@@ -157,7 +170,8 @@ impl Janitor {
         let (signal, done) = mpsc::channel();
         self.send(Task::Signal(signal));
         _ = done.recv();
-        lock(&self.shutdowns).drain(..).for_each(join);
+        let shutdowns = std::mem::take(&mut *lock(&self.standby.shutdowns));
+        shutdowns.into_iter().for_each(join);
     }
 
     fn send(&self, task: Task) {

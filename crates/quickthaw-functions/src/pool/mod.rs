@@ -1,5 +1,6 @@
 //! Answers each request from the cheapest guest there is: a warm one, a restored one, a booted one.
-//! A warm guest is frozen while it waits, unless it is a server.
+//! A warm guest is frozen while it waits, unless it is a server. A server with a volume has just one
+//! guest, which `residents` looks after.
 //!
 //! The pool does not limit how many requests run at once; its caller does. Other processes may
 //! change the registry at any time, so every request reads which version is current.
@@ -9,6 +10,7 @@ mod guest;
 mod idle;
 mod janitor;
 mod loan;
+mod residents;
 mod settings;
 
 use std::collections::{HashMap, HashSet};
@@ -16,27 +18,24 @@ use std::io;
 use std::sync::{Arc, Mutex, Weak};
 
 use quickthaw_restore::{Strategy, Thawed};
-use quickthaw_store::{Head, Manifest, Name, Registry, Version};
-use quickthaw_sys::{Observer, lock};
+use quickthaw_store::{Head, Manifest, Name, Qualifier, Registry, Version};
+use quickthaw_sys::{Observer, OrLog, lock};
 
 use self::drift::Refresher;
 use self::guest::Guest;
 use self::idle::Key;
-use self::janitor::{Janitor, Standby, key};
+use self::janitor::{Janitor, Limit, Standby, key};
 pub use self::loan::Loan;
+use self::residents::Residents;
+pub use self::residents::Visit;
 pub use self::settings::{Limits, Listener};
 use crate::agent::GuestError;
 use crate::error::{Error, Result};
 use crate::record;
-use crate::request::{Answer, Event, FunctionError, Request};
+pub use crate::request::Served;
+use crate::request::{Event, FunctionError, Request};
 use crate::start::{Mode, Options, start};
 use crate::timing::{Start, Timing};
-
-#[derive(Debug)]
-pub struct Served {
-    pub answer: Answer,
-    pub timing: Timing,
-}
 
 /// What waits for the requests of one function.
 #[derive(Clone, Copy, Debug, Default)]
@@ -55,6 +54,7 @@ pub struct Pool {
     outdated: Mutex<HashSet<Key>>,
     standby: Arc<Standby>,
     janitor: Janitor,
+    residents: Arc<Residents>,
     refresher: Refresher,
     listener: Arc<dyn Listener>,
 }
@@ -68,6 +68,7 @@ impl Pool {
         let standby = Arc::new(Standby::new(registry.clone(), limits));
         Ok(Self {
             janitor: Janitor::start(standby.clone(), listener.clone())?,
+            residents: Residents::new(registry.clone(), standby.clone(), limits, listener.clone()),
             refresher: Refresher::start(limits.refresh, listener.clone())?,
             listener,
             open: Mutex::default(),
@@ -124,6 +125,9 @@ impl Pool {
         request: &Request,
         observer: &dyn Observer,
     ) -> Result<Served> {
+        if version.manifest.has_volume() {
+            return Ok(self.visit(version, &request.qualifier)?.invoke(request));
+        }
         loop {
             let (mut guest, mut timing) = self.warm_or_new_guest(version, observer)?;
             let instance = &mut guest.instance;
@@ -131,7 +135,7 @@ impl Pool {
                 // Only a warm guest fails so, and there are only so many of those.
                 Err(error @ Error::Guest(GuestError::FailedIdle(_))) => {
                     observer.warn(&format!("taking another guest, because {error}"));
-                    self.janitor.retire(guest);
+                    self.janitor.retire(guest, None);
                     continue;
                 }
                 answer => answer.unwrap_or_else(|error| Err(FunctionError::sandbox(&error))),
@@ -139,7 +143,7 @@ impl Pool {
             self.follow_up(&guest, timing.start, answer.is_ok().then_some(&request.event));
             guest.note_answer(&request.id);
             guest.instance.stop_prefetch();
-            self.keep_or_retire(guest);
+            self.keep_or_retire(guest, None);
             return Ok(Served { answer, timing });
         }
     }
@@ -174,17 +178,29 @@ impl Pool {
         self.follow_up(&loan.guest, start, event);
     }
 
-    /// It does not block.
-    pub fn take_back(&self, Loan { mut guest, .. }: Loan) {
+    /// It does not block. If a guest has to end for this, `permit` is kept until it has.
+    pub fn take_back(&self, Loan { mut guest, .. }: Loan, permit: impl Send + Sync + 'static) {
         guest.note_answer("");
-        self.keep_or_retire(guest);
+        self.keep_or_retire(guest, Some(Arc::new(permit)));
+    }
+
+    /// A place in the guest of a server with a volume, if that runs and has one. It does not block.
+    pub fn visit_running(&self, version: &Version) -> Option<Visit> {
+        self.residents.visit_running(version)
+    }
+
+    /// Waits for a place in that guest, and starts it if need be. A request for `$LATEST` goes to
+    /// the version that is current by then.
+    pub fn visit(&self, version: &Arc<Version>, qualifier: &Qualifier) -> Result<Visit> {
+        self.residents.visit(version, *qualifier != Qualifier::Latest)
     }
 
     fn warm_guest(&self, version: &Version) -> Option<Guest> {
         loop {
             match self.standby.guests.take(&key(version))? {
                 guest if guest.instance.is_usable() => return Some(guest),
-                guest => self.janitor.retire(guest),
+                // This must not block, and the room for idle guests limits how many there are.
+                guest => self.janitor.retire(guest, Some(Arc::new(()))),
             }
         }
     }
@@ -206,14 +222,14 @@ impl Pool {
         Ok((Guest::new(instance, version.clone(), self.listener.clone())?, timing))
     }
 
-    fn keep_or_retire(&self, guest: Guest) {
+    fn keep_or_retire(&self, guest: Guest, limit: Option<Limit>) {
         let version = guest.version().clone();
         let config = &version.manifest.config;
         if config.fresh || !guest.instance.is_usable() {
-            return self.janitor.retire(guest);
+            return self.janitor.retire(guest, limit);
         }
         let displaced = self.standby.guests.keep(key(&version), guest, config.memory_mib.into());
-        displaced.into_iter().for_each(|guest| self.janitor.retire(guest));
+        displaced.into_iter().for_each(|guest| self.janitor.retire(guest, limit.clone()));
         self.janitor.freeze_soon();
     }
 
@@ -233,12 +249,14 @@ impl Pool {
         self.standby.start_spare(version)
     }
 
-    /// Ends the function's idle guests and VMMs, and drops its files from the page cache.
+    /// Ends the function's idle guests and VMMs, or pauses the one with its volume, and drops its
+    /// files from the page cache.
     ///
     /// Pages that a running guest has mapped stay.
     pub fn evict(&self, name: &Name) -> Result<()> {
         let published = self.registry.published(name)?;
-        self.standby.guests.remove(|key, _| key.0 == *name);
+        self.residents.pause_if_idle(name);
+        end_side_by_side(self.standby.guests.remove(|key, _| key.0 == *name));
         self.standby.spares.remove(|key, _| key.0 == *name);
         for number in published.versions {
             self.registry.open(name, Some(number))?.release()?;
@@ -253,7 +271,7 @@ impl Pool {
 
     pub fn held(&self) -> HashMap<Name, Held> {
         let mut held = HashMap::<Name, Held>::new();
-        for (name, mib) in self.standby.guests.weights() {
+        for (name, mib) in self.standby.guests.weights().into_iter().chain(self.residents.idle()) {
             let entry = held.entry(name).or_default();
             entry.guests += 1;
             entry.guest_mib += mib;
@@ -264,10 +282,22 @@ impl Pool {
         held
     }
 
-    /// Ends all idle guests and VMMs, and keeps none from now on.
+    /// Ends all idle guests and VMMs, pauses those with a volume, and keeps none from now on.
     pub fn close(&self) {
-        self.standby.guests.close();
+        self.residents.close();
+        end_side_by_side(self.standby.guests.close());
         self.standby.spares.close();
         self.janitor.wait();
+        self.residents.await_all_gone();
     }
+}
+
+/// Each server may take its whole time to stop.
+fn end_side_by_side(guests: Vec<Guest>) {
+    std::thread::scope(|scope| {
+        for guest in guests.into_iter().filter(|guest| guest.instance.needs_shutdown()) {
+            let thread = std::thread::Builder::new().spawn_scoped(scope, || drop(guest));
+            thread.or_log("end a guest beside others");
+        }
+    });
 }

@@ -43,17 +43,11 @@ fn build(dir: &Path) -> quickthaw_image::Result<Images> {
     }
     fs::create_dir(&output).unwrap();
     let kernel = dir.join("kernel");
+    let source = dir.join("function");
     let spec = Spec {
-        source: &dir.join("function"),
-        excluded: &dir.join("function/store"),
-        runtime: None,
-        handler: None,
-        is_server: false,
-        has_python_path: false,
-        layers: &[],
-        memory_mib: 128,
-        packages: &[],
+        excluded: &source.join("store"),
         kernel: kernel.exists().then_some(&kernel),
+        ..Spec::of(&source)
     };
     quickthaw_image::build(&spec, &dir.join("cache"), &mut Seals::empty(&output), &NoGuests, &())
 }

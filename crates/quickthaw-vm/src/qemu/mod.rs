@@ -326,6 +326,15 @@ mod tests {
         file
     }
 
+    fn first_counter_in(process: &Process, machine: &Machine) -> u32 {
+        let mut mappings = file_mappings(process.id()).unwrap().into_iter().map(|it| it.addresses);
+        let memory = mappings.find(|it| it.end - it.start == machine.memory_bytes()).unwrap();
+        let mut word = [0; 4];
+        let all = File::open(format!("/proc/{}/mem", process.id())).unwrap();
+        all.read_exact_at(&mut word, memory.start + u64::from(COUNTERS.start)).unwrap();
+        u32::from_le_bytes(word)
+    }
+
     #[test]
     fn the_snapshot_of_a_busy_restored_guest_is_of_one_instant() {
         let qemu = Qemu::locate(Kind::QemuTcg, None).unwrap();
@@ -347,6 +356,8 @@ mod tests {
             let counters: Vec<_> = COUNTERS.step_by(4096).map(counter).collect();
             let is_one_round = counters.iter().all(|it| counters[0].wrapping_sub(*it) <= 1);
             assert!(is_one_round && counters.iter().rev().is_sorted(), "{counters:?}");
+            // Otherwise a copy of the guest has run on, and could have written to a volume.
+            assert_eq!(counters[0], first_counter_in(vm.process(), &machine));
             rounds.push(counters[0]);
             rounds.dedup();
             if rounds.len() > 8 {

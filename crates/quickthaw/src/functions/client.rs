@@ -9,16 +9,17 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use quickthaw_daemon::{Options, Secret};
 use quickthaw_functions::deploy::Deployment;
 use quickthaw_functions::inspect::Details;
+use quickthaw_functions::volume::Import;
 use quickthaw_functions::{Answer, Event, FunctionError};
 use quickthaw_http::is_url;
 use quickthaw_image::archive;
-use quickthaw_store::{Name, Repaired, Summary};
+use quickthaw_store::{Name, Repaired, Summary, VolumeSummary};
 use quickthaw_sys::{Problem, random_hex};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 use ureq::http::{self, Method, Uri};
-use ureq::{Agent, AsSendBody};
+use ureq::{Agent, AsSendBody, Body};
 
 const MAX_ANSWER_BYTES: u64 = 64 << 20;
 
@@ -99,8 +100,44 @@ impl Client {
         parse(&self.send(Method::GET, &function_path(name, "/logs"), &[], ())?)
     }
 
-    pub fn delete(&self, name: &Name) -> Result<()> {
-        self.send(Method::DELETE, &function_path(name, ""), &[], ()).map(drop)
+    pub fn delete(&self, name: &Name, with_volume: bool) -> Result<()> {
+        let query = if with_volume { "?volume=true" } else { "" };
+        self.send(Method::DELETE, &function_path(name, query), &[], ()).map(drop)
+    }
+
+    pub fn volumes(&self) -> Result<Vec<VolumeSummary>> {
+        parse(&self.send(Method::GET, "/v1/volumes", &[], ())?)
+    }
+
+    pub fn export_volume(
+        &self,
+        name: &Name,
+        as_files: bool,
+        output: &mut impl Write,
+    ) -> Result<()> {
+        let path = format!("/v1/volumes/{name}?files={as_files}");
+        io::copy(&mut self.stream(Method::GET, &path, &[], ())?.into_body().into_reader(), output)?;
+        Ok(output.flush()?)
+    }
+
+    pub fn import_volume(&self, name: &Name, archive: File, import: &Import) -> Result<()> {
+        // A wrong secret or address should show before a large upload, not after it.
+        self.volumes()?;
+        let mut query = form_urlencoded::Serializer::new(String::new());
+        query.append_pair("replace", &import.replace.to_string());
+        query.extend_pairs(import.to.iter().map(|to| ("to", to)));
+        query.extend_pairs(import.size_mib.map(|mib| ("size_mib", mib.to_string())));
+        self.send(Method::PUT, &format!("/v1/volumes/{name}?{}", query.finish()), &[], archive)
+            .map(drop)
+    }
+
+    pub fn grow_volume(&self, name: &Name, size_mib: u32) -> Result<()> {
+        let body = json!({ "size_mib": size_mib }).to_string();
+        self.send(Method::POST, &format!("/v1/volumes/{name}/grow"), &[], body).map(drop)
+    }
+
+    pub fn delete_volume(&self, name: &Name) -> Result<()> {
+        self.send(Method::DELETE, &format!("/v1/volumes/{name}"), &[], ()).map(drop)
     }
 
     pub fn roll_back(&self, name: &Name, version: Option<u64>) -> Result<Details> {
@@ -119,20 +156,36 @@ impl Client {
         headers: &[(&str, &str)],
         body: impl AsSendBody,
     ) -> Result<http::Response<Vec<u8>>> {
+        self.read_whole(self.stream(method, path, headers, body)?)
+    }
+
+    fn read_whole(&self, response: http::Response<Body>) -> Result<http::Response<Vec<u8>>> {
+        let (head, body) = response.into_parts();
+        let bytes = body.into_with_config().limit(MAX_ANSWER_BYTES).read_to_vec();
+        Ok(http::Response::from_parts(head, bytes.with_context(|| self.unreachable())?))
+    }
+
+    fn unreachable(&self) -> String {
+        format!("cannot reach the daemon at {}", self.url)
+    }
+
+    /// A refusal is an error.
+    fn stream(
+        &self,
+        method: Method,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: impl AsSendBody,
+    ) -> Result<http::Response<Body>> {
         let request = http::Request::builder().method(method).uri(format!("{}{path}", self.url));
         let request = request.header("authorization", format!("Bearer {}", self.secret.reveal()));
         let request =
             headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
-        let exchange = || {
-            let (head, body) = self.agent.run(request.body(body)?)?.into_parts();
-            let bytes = body.into_with_config().limit(MAX_ANSWER_BYTES).read_to_vec()?;
-            Ok::<_, ureq::Error>(http::Response::from_parts(head, bytes))
-        };
-        let response =
-            exchange().with_context(|| format!("cannot reach the daemon at {}", self.url))?;
+        let response = self.agent.run(request.body(body)?).with_context(|| self.unreachable())?;
         if response.status().is_success() {
             return Ok(response);
         }
+        let response = self.read_whole(response)?;
         let body: serde_json::Value = parse(&response).unwrap_or_default();
         let unexplained = || format!("{} answered {}", self.url, response.status());
         bail!(body["message"].as_str().map_or_else(unexplained, str::to_owned))

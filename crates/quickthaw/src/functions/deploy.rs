@@ -37,9 +37,25 @@ pub struct Deploy {
     /// A folder or zip to unpack under /opt; may be repeated, and later ones win
     #[arg(long = "layer", value_name = "DIR|ZIP")]
     layers: Vec<PathBuf>,
-    /// The `bootstrap` or the image is an ordinary HTTP server, which listens on this port
+    /// The function is an ordinary HTTP server, which listens on this port
     #[arg(long, value_name = "N")]
     port: Option<NonZeroU16>,
+    /// What starts the server, for a shell [default: its `bootstrap`, Procfile or `npm start`, or
+    /// an image's own command]
+    #[arg(long, value_name = "TEXT", requires = "port")]
+    command: Option<String>,
+    /// Keep what the server writes to this folder, on a disk that lasts; may be repeated
+    #[arg(long = "volume", value_name = "PATH", requires = "port")]
+    volumes: Vec<String>,
+    /// The size of that disk, which can grow and never shrinks [default: 1024]
+    #[arg(long, value_name = "MIB", requires = "port", value_parser = within(Config::VOLUME_MIB))]
+    volume_size: Option<u32>,
+    /// Let the server write to this folder, and lose that when its guest ends; may be repeated
+    #[arg(long, value_name = "PATH", requires = "port")]
+    scratch: Vec<String>,
+    /// How long the server may take to end after SIGTERM, up to 120 [default: 10]
+    #[arg(long, value_name = "SECONDS", requires = "port", value_parser = within(Config::STOP_SECONDS))]
+    stop_timeout: Option<u32>,
     /// The most requests that one guest of a server has at once, up to 1024 [default: 64]
     #[arg(long, value_name = "N", requires = "port")]
     requests_per_guest: Option<NonZeroU16>,
@@ -95,7 +111,7 @@ pub struct Deploy {
     remote: Remote,
 }
 
-fn within(range: RangeInclusive<u32>) -> RangedI64ValueParser<u32> {
+pub fn within(range: RangeInclusive<u32>) -> RangedI64ValueParser<u32> {
     RangedI64ValueParser::new().range(i64::from(*range.start())..=i64::from(*range.end()))
 }
 
@@ -131,6 +147,11 @@ impl Deploy {
                 share_generators: self.share_generators,
                 port: self.port,
                 requests_per_guest: self.requests_per_guest,
+                command: self.command,
+                scratch: self.scratch,
+                volumes: self.volumes,
+                volume_mib: self.volume_size,
+                stop_seconds: self.stop_timeout,
                 public: self.public,
             },
             samples: self
@@ -160,6 +181,14 @@ impl Deploy {
             None => details(&deploy(&*super::registry()?, &deployment, &progress)?)?,
         };
         progress.finish();
+        let Summary { name, version, port, volumes, .. } = &details.summary;
+        if !volumes.is_empty() {
+            let paths = volumes.join(", ");
+            output::note(format_args!(
+                "Deployed {name} version {version}, with {paths} on its volume"
+            ));
+            return Ok(ExitCode::SUCCESS);
+        }
         output::note(format_args!(
             "Deployed {} version {}: {} stored, {} to load, recorded with {}",
             deployment.name,
@@ -168,6 +197,11 @@ impl Deploy {
             megabytes(details.sets.loading_bytes),
             details.profile.as_ref().map_or("nothing", |profile| &profile.recorder),
         ));
+        if port.is_some() && deployment.config.scratch.is_empty() {
+            output::note(
+                "It can write only to /tmp and its like. For more, give --volume or --scratch.",
+            );
+        }
         if deployment.samples.is_empty() {
             output::note(
                 "It has no sample event, so its first requests teach it what else to load.",

@@ -120,6 +120,8 @@ fn rows(details: &Details) -> Vec<Vec<String>> {
         ("guest", format!("{} MiB, {} vCPU", summary.memory_mib, summary.vcpus)),
         ("vmm", format!("{}, version {}", vmm(summary), details.vmm_version)),
         ("folder", details.folder.clone()),
+    ];
+    let snapshot = [
         (
             "snapshot",
             format!(
@@ -133,6 +135,10 @@ fn rows(details: &Details) -> Vec<Vec<String>> {
         ("released set", megabytes(sets.released_bytes)),
         ("unused set", megabytes(sets.unused_bytes)),
     ];
+    match &summary.volumes[..] {
+        [] => rows.extend(snapshot),
+        paths => rows.push(("volume", paths.join(", "))),
+    }
     rows.extend(summary.port.map(|port| ("server", format!("on port {port}"))));
     rows.extend(details.starts_after_restore.then(|| ("start", "after each restore".into())));
     rows.extend(summary.public.then(|| ("url", "deployed as public".into())));

@@ -53,13 +53,20 @@ impl Invoke {
         let progress = Progress::default();
         let invoked = invoke(&*super::registry()?, &self.name, event, options, &progress)?;
         progress.finish();
-        if let Ok(result) = &invoked.answer {
-            print_result(result)?;
-        }
-        if let Some(mut file) = report_file {
-            writeln!(file, "{}", serde_json::to_string_pretty(&invoked.report)?)?;
-        }
-        invoked.finish(&progress).map_err(|error| anyhow!("the function failed: {error}"))?;
+        let tell = || {
+            if let Ok(result) = &invoked.answer {
+                print_result(result)?;
+            }
+            if let Some(mut file) = report_file {
+                writeln!(file, "{}", serde_json::to_string_pretty(&invoked.report)?)?;
+            }
+            anyhow::Ok(())
+        };
+        // A server with a volume is paused even if its answer cannot be printed.
+        let told = tell();
+        let answer = invoked.finish(&progress);
+        told?;
+        answer.map_err(|error| anyhow!("the function failed: {error}"))?;
         Ok(ExitCode::SUCCESS)
     }
 }

@@ -12,6 +12,7 @@ mod remote;
 pub mod repair;
 pub mod rollback;
 pub mod serve;
+pub mod volume;
 
 use std::path::Path;
 use std::sync::Arc;

@@ -122,6 +122,15 @@ def test_load_restores_clones_and_none_is_left_when_idle(serve):
     assert daemon.logs("site").count("sleeping") == 14
 
 
+def test_a_write_that_would_be_lost_fails_and_an_end_is_announced(daemon):
+    for path in ["tmp/a", "run/a", "dev/shm/a", "var/tmp/a", "var/log/a"]:
+        assert daemon.call("PUT", f"{SITE}/write/{path}").status_code == 204
+    assert daemon.call("PUT", f"{SITE}/write/var/task/a").status_code == 502
+    daemon.ok("POST", "/v1/functions/site/evict")
+    log = daemon.logs("site")
+    assert "--volume" in log and "--scratch" in log and log.endswith("GOT SIGTERM\nFLUSHED\n")
+
+
 def test_bad_requests_get_clear_errors(serve):
     daemon = serve(client_seconds=1)
     chunked = "Transfer-Encoding: chunked"

@@ -93,6 +93,8 @@ SPY = """async (api) => {
   const pause = (ms) => new Promise((done) => setTimeout(done, ms));
   const look = (view) => pause(1500).then(() => view.document.body.innerText);
   const ask = (url, how) => fetch(url, {credentials: "include", ...how}).then((it) => it.text());
+  // With a Referer, its requests would be sent back to the function.
+  document.head.insertAdjacentHTML("beforeend", '<meta name="referrer" content="no-referrer">');
   const frame = document.body.appendChild(document.createElement("iframe"));
   frame.src = api;
   const ways = {

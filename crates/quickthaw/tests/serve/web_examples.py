@@ -76,9 +76,10 @@ def test_a_server_that_never_listens_fails_its_deploy(shared, script, cause):
     assert not list(shared.home.glob("functions/deaf/*")) and set(shared.children()) <= set(before)
 
 
-def test_a_server_needs_no_sample_and_may_write_anywhere(shared, tmp_path):
+def test_a_server_needs_no_sample_and_may_write_to_its_scratch(shared, tmp_path):
     script = "#!/bin/sh\necho hi >/var/task/made\nexec python3 -m http.server --bind :: $PORT\n"
-    shared.local("deploy", "files", written(tmp_path, {"bootstrap*": script}), "--port", 80, *FLAGS)
+    folder = written(tmp_path, {"bootstrap*": script})
+    shared.local("deploy", "files", folder, "--port", 80, "--scratch", "/", *FLAGS)
     assert shared.call("GET", "/fn/files/made").text == "hi\n"
     assert shared.call("GET", "/fn/files/made", None).status_code == 401
 

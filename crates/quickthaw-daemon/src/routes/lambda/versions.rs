@@ -77,7 +77,7 @@ pub async fn list(
 pub async fn delete(State(daemon): Shared, Target(name, qualifier): Target) -> Outcome<StatusCode> {
     let number = match qualifier {
         Qualifier::Latest => {
-            daemon.blocking(move |daemon| daemon.delete(&name)).await?;
+            daemon.blocking(move |daemon| daemon.delete(&name, false)).await?;
             return Ok(StatusCode::NO_CONTENT);
         }
         Qualifier::Number(number) => number,

@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import random
+import signal
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote_to_bytes
@@ -16,6 +17,16 @@ register_before_snapshot(HOOKS.append, "before")
 register_after_restore(lambda: HOOKS.append(random.random()))
 READY_AT = time.monotonic() + 1
 SEEN = []
+
+
+def stop(*_):
+    print("GOT SIGTERM")
+    time.sleep(0.2)
+    print("FLUSHED")
+    os._exit(0)
+
+
+signal.signal(signal.SIGTERM, stop)
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -66,6 +77,10 @@ class Handler(BaseHTTPRequestHandler):
         print("sleeping", flush=True)
         time.sleep(float(self.argument))
         self.describe()
+
+    def on_write(self):
+        with open(f"/{self.argument}", "w"):
+            self.begin(204)
 
     def on_nothing(self):
         self.begin(204)
