@@ -19,7 +19,7 @@ from driver import (
     signature,
     wait_until,
 )
-from servers import download, jvm, load, proxy
+from servers import download, jvm, load, proxy, volume
 from soak import soak
 
 MANY = 1000
@@ -121,7 +121,7 @@ def prepare(template: Path) -> None:
 
 
 def main() -> int:
-    everything = [warm, spare, restart, idle, proxy, download, load, jvm, soak]
+    everything = [warm, spare, restart, idle, proxy, download, load, jvm, volume, soak]
     measurements = {measurement.__name__: measurement for measurement in everything}
     parser = argparse.ArgumentParser("bench/daemon/run")
     parser.add_argument("work", type=Path, help=argparse.SUPPRESS)

@@ -40,6 +40,15 @@ ROWS: dict[str, tuple[str, str, Callable[[Result], str]]] = {
             f"times sooner than a boot, and {it['over_cached'][1]:.2f} times `cached`"
         ),
     ),
+    "volume": (
+        "a paused server's first answer",
+        "`invoke --cold` of a write to SQLite: 3 boots; 21 rounds with its twin that has no volume",
+        lambda it: (
+            f"{ms(it['paused_ms'])} from a cold disk: {it['boot_ms'][1] / it['paused_ms'][1]:.0f} "
+            f"times sooner than a boot, and {it['over_plain'][1]:.2f} times the twin's "
+            f"({it['over_plain'][0]:.2f} to {it['over_plain'][2]:.2f})"
+        ),
+    ),
     "restart": (
         "from `kill -9` to an answer",
         "1,000 functions, and events pending; 5 times",

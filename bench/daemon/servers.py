@@ -1,13 +1,25 @@
 """What it costs to put an HTTP server behind its URL, and what its snapshot gains."""
 
+import itertools
 import json
+import random
 import re
 import signal
 import subprocess
 import time
 from pathlib import Path
 
-from driver import ROOT, Result, deploy, megabytes, quartiles, quickthaw, serving, wait_until
+from driver import (
+    FIXTURES,
+    ROOT,
+    Result,
+    deploy,
+    megabytes,
+    quartiles,
+    quickthaw,
+    serving,
+    wait_until,
+)
 
 REQUESTS = 10_000
 
@@ -99,12 +111,17 @@ def load(template: Path) -> Result:
     return {"right": right, "wrong": wrong, "versions": versions, "met": is_met}
 
 
-def jvm(template: Path) -> Result:
-    """Tomcat's first answer from a cold disk, beside a boot and a cached restore."""
-    home, folder = template.parent / "jvm", ROOT / "examples/tomcat"
-    home.mkdir(exist_ok=True)
+def home_beside(template: Path, name: str) -> Path:
+    """Another store, with the template's cache of images."""
+    (home := template.parent / name).mkdir(exist_ok=True)
     if not (home / "cache").exists():
         (home / "cache").symlink_to(template / "cache")
+    return home
+
+
+def jvm(template: Path) -> Result:
+    """Tomcat's first answer from a cold disk, beside a boot and a cached restore."""
+    home, folder = home_beside(template, "jvm"), ROOT / "examples/tomcat"
     flags = ["--package=tomcat10-common", "--package=default-jre-headless", "--timeout=300"]
     flags += ["--port=8080", f"--event={folder / 'sample.json'}"]
     deployed = quickthaw(home, "deploy", "tomcat", str(folder), *flags)
@@ -125,3 +142,36 @@ def jvm(template: Path) -> Result:
         found |= {f"{other}_ms": quartiles(theirs), "cold_ms": quartiles(ours)}
         found[f"over_{other}"] = quartiles(ratios)
     return {**found, "met": found["over_boot"][1] <= 1 / 20 and found["over_cached"][1] <= 1.1}
+
+
+def volume(template: Path) -> Result:
+    """A paused server's first answer from a cold disk, beside a boot and a twin with no volume."""
+    home = home_beside(template, "volume")
+    (sample := home / "sample.json").write_text('{"path": "/add/0"}')
+    common = [str(FIXTURES / "notes"), "--port=8080", "--memory=256", "--env=DATA=/data"]
+    for name, flag in [("paused", "--volume"), ("plain", "--scratch")]:
+        quickthaw(home, "delete", name, "--volume")
+        flags = [f"{flag}=.", f"{flag}=/data", f"--event={sample}"]
+        deployed = quickthaw(home, "deploy", name, *common, *flags)
+        assert deployed.returncode == 0, deployed.stderr
+    numbers = itertools.count(1)
+
+    def first_answer(name: str, start: str) -> float:
+        """Each request writes another number, so the volume's sync is part of the time."""
+        (event := home / "event.json").write_text(json.dumps({"path": f"/add/{next(numbers)}"}))
+        flags = ["--cold", f"--event={event}", f"--report={home / 'report.json'}"]
+        invoked = quickthaw(home, "invoke", name, *flags, *["--boot"] * (start == "boot"))
+        assert invoked.returncode == 0, invoked.stderr
+        report = json.loads((home / "report.json").read_text())
+        assert report["start"] == start
+        return float(report["total_ms"])
+
+    boots = [first_answer("paused", "boot") for _ in range(3)]
+    times: dict[str, list[float]] = {"paused": [], "plain": []}
+    for _ in range(21):
+        for name in random.sample(list(times), 2):
+            times[name].append(first_answer(name, "restore"))
+    over_plain = quartiles([a / b for a, b in zip(times["paused"], times["plain"], strict=True)])
+    found: Result = {f"{name}_ms": quartiles(it) for name, it in (times | {"boot": boots}).items()}
+    is_met = found["boot_ms"][1] >= 20 * found["paused_ms"][1] and over_plain[1] <= 1.25
+    return {**found, "over_plain": over_plain, "met": is_met}

@@ -127,6 +127,18 @@ pub const ARCHIVE: Target = Target {
     check: |bytes| in_new_dir(|dir| fuzzing::archive(dir, &with_checksums(bytes))),
 };
 
+pub const VOLUME_ARCHIVE: Target = Target {
+    name: "volume-archive",
+    seed: ARCHIVE.seed,
+    check: |bytes| in_new_dir(|dir| fuzzing::volume_archive(dir, &with_checksums(bytes))),
+};
+
+pub const SERVER_COMMAND: Target = Target {
+    name: "server-command",
+    seed: || b"# a comment\r\nrelease: a\nweb: b $PORT".into(),
+    check: |text| in_new_dir(|dir| fuzzing::server_command(dir, text)),
+};
+
 /// Gets its checksum, which a fuzzer would never find.
 pub const VM_STATE: Target = Target {
     name: "vm-state",

@@ -41,6 +41,8 @@ pub static TARGETS: &[Target] = &[
     files::SOURCE_FILE,
     files::CONTAINER,
     files::ARCHIVE,
+    files::VOLUME_ARCHIVE,
+    files::SERVER_COMMAND,
     files::VM_STATE,
     requests::HEAD,
     requests::CONFIGURATION,

@@ -55,11 +55,10 @@ pub fn start(
         instance.shut_down(observer);
     }
     held.remove_memory()?;
-    if let Some(mib) = manifest.config.volume_mib
-        && u64::from(mib) > held.volume().size_mib()?
-        && let Err(error) = held.grow(mib)
-    {
-        observer.warn(&format!("the volume keeps its size: {}", error.with_hint()));
+    // Also at its present size, since the disk of a store that was copied may have holes.
+    let mib = held.volume().size_mib()?.max(manifest.config.volume_mib.unwrap_or(0).into());
+    if let Err(error) = held.grow(mib) {
+        observer.warn(&format!("the volume stays as it is: {}", error.with_hint()));
     }
     let (instance, timing) = boot(&version, Some(held.open_disk()?), observer)?;
     Ok((VolumeGuest { instance, version, held }, timing))
@@ -186,7 +185,9 @@ pub fn grow(registry: &dyn Registry, name: &Name, mib: u32, observer: &dyn Obser
     match u64::from(mib).cmp(&size_mib) {
         std::cmp::Ordering::Less => Err(StoreError::VolumeShrinks(name.clone(), size_mib).into()),
         std::cmp::Ordering::Equal => Ok(()),
-        std::cmp::Ordering::Greater => Ok(hold_shut_down(registry, name, observer)?.grow(mib)?),
+        std::cmp::Ordering::Greater => {
+            Ok(hold_shut_down(registry, name, observer)?.grow(mib.into())?)
+        }
     }
 }
 

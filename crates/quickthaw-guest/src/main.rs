@@ -222,6 +222,10 @@ impl Agent {
                 }
             }
         }
+        if let Some(Err(error)) = self.volume.as_ref().map(Volume::fill_disk) {
+            let line = format!("quickthaw: the volume's file system cannot grow: {error}\n");
+            self.host.send(&ToHost::Log(line.into()));
+        }
         supervisor::raise_descriptor_limit()?;
         let own = self.server.avoid(port)?;
         let hooks = format!("http://{own}{}", hooks::PREFIX);

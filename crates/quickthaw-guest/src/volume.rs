@@ -21,6 +21,7 @@ const MOUNT_POINT: &str = "/dev/.volume";
 const LOW_BYTES: u64 = 1 << 20;
 
 pub struct Volume {
+    device: PathBuf,
     root: File,
     /// `None` if the kernel cannot tell of changes. The volume is then synced for every answer.
     changes: Option<File>,
@@ -36,12 +37,15 @@ impl Volume {
         let options = c"errors=remount-ro,noinit_itable";
         mount(&device, MOUNT_POINT, "ext4", MountFlags::NOATIME, options)?;
         let root = File::open(MOUNT_POINT)?;
-        // The host grows a volume by making its disk longer.
-        let blocks = File::open(device)?.seek(SeekFrom::End(0))? / fstatvfs(&root)?.f_bsize;
-        sys::grow_ext4(&root, blocks)?;
         let changes =
             reports_overlay_writes().then(|| sys::watch_file_system(&root).ok()).flatten();
-        Ok(Self { root, changes, failure: None })
+        Ok(Self { device, root, changes, failure: None })
+    }
+
+    /// The host grows a volume by making its disk longer.
+    pub fn fill_disk(&self) -> io::Result<()> {
+        let bytes = File::open(&self.device)?.seek(SeekFrom::End(0))?;
+        sys::grow_ext4(&self.root, bytes / fstatvfs(&self.root)?.f_bsize)
     }
 
     /// The directory that keeps the files of the guest's `path`. At its first use it gets the owner

@@ -16,7 +16,7 @@ use crate::pip::requirements::{FILE, List, Requirements};
 use crate::pip::settings::{self, Layers, Settings};
 use crate::pip::vendored::Vendored;
 use crate::task::Task;
-use crate::{Runtime, Spec, detect, kernel, npm, review, server};
+use crate::{Runtime, Spec, detect, kernel, npm, review, server, volume};
 
 /// `name` is any file that lists Python packages.
 pub fn python_packages(dir: &Path, name: &str, bytes: &[u8]) -> io::Result<bool> {
@@ -78,6 +78,27 @@ pub fn archive(dir: &Path, bytes: &[u8]) -> io::Result<bool> {
     Ok(is_accepted)
 }
 
+/// What is imported into a volume.
+pub fn volume_archive(dir: &Path, bytes: &[u8]) -> io::Result<bool> {
+    let [packed, disk, tree] = ["packed", "disk", "tree"].map(|name| dir.join(name));
+    fs_err::write(&packed, bytes)?;
+    let is_accepted = match volume::read_backup(&File::open(&packed)?, &disk) {
+        Ok(true) => volume::write_files(&disk, io::sink()).is_ok(),
+        _ => volume::unpack_files(File::open(packed)?, "/a".as_ref(), &tree).is_ok(),
+    };
+    assert!(fs_err::read_dir(dir)?.count() <= 3 && !disk.is_symlink(), "it wrote elsewhere");
+    Ok(is_accepted)
+}
+
+/// A `package.json` if it starts like one, and else a `Procfile`.
+pub fn server_command(dir: &Path, text: &[u8]) -> io::Result<bool> {
+    fs_err::write(
+        dir.join(if text.starts_with(b"{") { "package.json" } else { "Procfile" }),
+        text,
+    )?;
+    Ok(server::command(dir, dir, None).is_ok())
+}
+
 /// A function of one file, which is also taken for a program and for a kernel.
 pub fn source_file(dir: &Path, name: &Path, bytes: &[u8]) -> io::Result<bool> {
     let mut task = Task::create(&dir.join("staged")).map_err(io::Error::other)?;
@@ -88,7 +109,6 @@ pub fn source_file(dir: &Path, name: &Path, bytes: &[u8]) -> io::Result<bool> {
     let file = File::open(task.code().join(name))?;
     _ = (review::check_program(name.as_ref(), &file), kernel::find_payload(&file));
     _ = review::warnings(&task, Runtime::DEFAULT_PYTHON, Default::default());
-    _ = server::command(&task.code(), &task.opt(), None);
     Vendored::in_dir(&task.code())?;
     let imports = npm::sdk::wanted(&task)?;
     for package in &imports {

@@ -134,10 +134,10 @@ mod tests {
         assert_eq!(command_of(&[("bootstrap", ""), procfile, package]).unwrap(), None);
         let web = Command { text: "b -b :$PORT".into(), ignored: vec!["release".into()] };
         assert_eq!(command_of(&[procfile, package]).unwrap(), Some(web));
-        let text = |files| command_of(files).unwrap().unwrap().text;
+        let text = |files: &[(&str, &str)]| command_of(files).unwrap().unwrap().text;
         assert_eq!(text(&[package]), "(c) && d");
         assert_eq!(text(&[("package.json", "{}"), ("server.js", "")]), "node server.js");
-        let error = |files| command_of(files).unwrap_err().to_string();
+        let error = |files: &[(&str, &str)]| command_of(files).unwrap_err().to_string();
         assert!(error(&[("Procfile", "worker: a")]).contains("no line `web: COMMAND`"));
         assert!(error(&[("package.json", "{}")]).contains("nothing says how"));
     }

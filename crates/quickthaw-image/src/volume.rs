@@ -95,28 +95,27 @@ pub fn read(
     disk: &Path,
     scratch: &Path,
 ) -> Result<()> {
-    if !read_backup(&archive, disk).map_err(Error::Archive)? {
-        archive.rewind()?;
-        let top = Path::new(VOLUME_FILES)
-            .join(archive::confined_to_image(target).map_err(Error::Archive)?);
-        let mut tree = Tree::create(scratch)?;
-        tree.make_dirs(&top)?;
-        // A link may lead anywhere in the guest. None leads out of a `Tree` on the host.
-        let mut files = Tree::at(&scratch.join(top))?;
-        let mut tar = archive::decompress(BufReader::new(archive)).map_err(Error::Archive)?;
-        archive::read_tar(&mut tar, archive::confined, |path, node| files.add(path, node))
-            // A whole tar has two blocks of zeros at its end, of which one has been read.
-            .and_then(|()| {
-                tar.read_exact(&mut [0; 512]).map_err(|_| io::Error::other("it is cut short"))
-            })
-            .map_err(Error::Archive)?;
-        ext4::write_volume(disk, bytes, Some(scratch))?;
+    if read_backup(&archive, disk).map_err(Error::Archive)? {
+        return Ok(());
     }
-    Ok(())
+    archive.rewind()?;
+    unpack_files(archive, target, scratch).map_err(Error::Archive)?;
+    ext4::write_volume(disk, bytes, Some(scratch))
+}
+
+pub(crate) fn unpack_files(archive: File, target: &Path, dir: &Path) -> io::Result<()> {
+    let top = Path::new(VOLUME_FILES).join(archive::confined_to_image(target)?);
+    Tree::create(dir)?.make_dirs(&top)?;
+    // A link may lead anywhere in the guest. None leads out of a `Tree` on the host.
+    let mut files = Tree::at(&dir.join(top))?;
+    let mut tar = archive::decompress(BufReader::new(archive))?;
+    archive::read_tar(&mut tar, archive::confined, |path, node| files.add(path, node))?;
+    // A whole tar has two blocks of zeros at its end, of which one has been read.
+    tar.read_exact(&mut [0; 512]).map_err(|_| io::Error::other("it is cut short"))
 }
 
 /// Returns `false` if `archive` is none.
-fn read_backup(archive: &File, disk: &Path) -> io::Result<bool> {
+pub(crate) fn read_backup(archive: &File, disk: &Path) -> io::Result<bool> {
     let mut archive = Archive::new(archive::decompress(BufReader::new(archive))?);
     let first = archive.entries()?.next().transpose();
     let first = first.map_err(|_| io::Error::other("this is no tar archive"))?;

@@ -320,13 +320,13 @@ impl HeldVolume {
     }
 
     /// The next guest fits the file system to the disk. A paused one is lost, so shut it down first.
-    pub fn grow(&self, mib: u32) -> Result<()> {
+    pub fn grow(&self, mib: u64) -> Result<()> {
         let size_mib = self.volume.size_mib()?;
-        if u64::from(mib) < size_mib {
+        if mib < size_mib {
             return Err(Error::VolumeShrinks(self.volume.name.clone(), size_mib));
         }
         self.remove_memory()?;
-        allocate(&*self.open_disk()?, u64::from(mib) << 20)
+        allocate(&*self.open_disk()?, mib << 20)
     }
 
     pub fn delete(self) -> Result<()> {

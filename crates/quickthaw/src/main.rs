@@ -50,7 +50,7 @@ struct Cli {
 #[derive(Debug, Subcommand)]
 enum Command {
     Doctor(doctor::Doctor),
-    Deploy(functions::deploy::Deploy),
+    Deploy(Box<functions::deploy::Deploy>),
     Invoke(functions::invoke::Invoke),
     List(functions::inspect::List),
     Inspect(functions::inspect::Inspect),

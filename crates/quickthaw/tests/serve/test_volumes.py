@@ -20,6 +20,10 @@ def test_a_server_keeps_its_memory_through_pauses_and_its_files_through_everythi
     for path in ["write/etc/a", "write/opt/a", "write/root/a"]:
         assert "Read-only file system" in notes.call(path).text
 
+    # An answer that follows no write waits for no disk.
+    flushes = [int(notes.ask("read/sys/block/vdc/stat")[15]) for _ in range(10)]
+    assert flushes[0] > 0 and flushes[-1] - flushes[0] < 5
+
     notes.evict()
     assert not shared.children() and notes.is_paused()
     with ThreadPoolExecutor(8) as threads:
@@ -36,6 +40,7 @@ def test_a_server_keeps_its_memory_through_pauses_and_its_files_through_everythi
     assert shared.call("GET", "/fn/notes:1/").status_code == 409
 
     # The snapshot that it was resumed from is older than these writes, which it does not sync.
+    notes.ask("write/var/task/last")
     notes.evict()
     notes.ask("add/2", start="restore")
     notes.ask("write/var/task/last")
@@ -43,7 +48,7 @@ def test_a_server_keeps_its_memory_through_pauses_and_its_files_through_everythi
     shared.start()
     shared.cli("volume", "export", "notes", "--files", tmp_path / "files.tar")
     with tarfile.open(tmp_path / "files.tar") as files:
-        assert files.extractfile("var/task/last").read() == b"\nwritten"
+        assert files.extractfile("var/task/last").read() == b"\nwritten" * 2
     kept = {"database": [1, 2], "file": [1, 2], "integrity": "ok"}
     assert notes.ask("numbers", start="boot") == kept
 

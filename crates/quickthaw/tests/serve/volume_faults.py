@@ -80,8 +80,6 @@ def test_on_a_full_host_a_server_writes_on_and_is_shut_down_in_place_of_a_pause(
     with mounted(disk, home) as point:
         notes = Notes(daemon := Daemon(home, {}))
         try:
-            # The copy of the template has lost the room that a volume takes ahead.
-            daemon.cli("volume", "grow", "notes", 80)
             notes.ask("remember/a")
             run("dd", "if=/dev/zero", f"of={point}/filler", "bs=4M", check=False)
             notes.ask("fill/30")

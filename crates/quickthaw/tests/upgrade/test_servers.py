@@ -37,6 +37,12 @@ def test_it_is_still_public_and_holds_what_it_held(daemon):
     assert daemon.call("GET", "/fn/site/zeros/3").content == bytes(3 << 20)
 
 
+def test_it_can_still_write_anywhere_and_gets_sigterm(daemon):
+    assert daemon.call("PUT", "/fn/site/write/var/task/a").status_code == 204
+    daemon.ok("POST", "/v1/functions/site/evict")
+    assert "GOT SIGTERM" in daemon.logs("site")
+
+
 def test_its_hooks_run_in_each_clone(daemon):
     first = daemon.ok("GET", "/fn/site/")["hooks"]
     invoke = ["invoke", "site", "--event", "-"]
