@@ -20,7 +20,7 @@ use crate::events::Events;
 use crate::failure::{Failure, Outcome};
 use crate::gate::{Gate, Need, Permit, Ticket};
 use crate::settings::{Settings, seconds};
-use crate::telemetry::{Capture, Measures, Printed, Telemetry};
+use crate::telemetry::{Capture, Measures, Telemetry};
 use crate::upstream::Upstreams;
 use crate::vms::Vms;
 
@@ -160,8 +160,26 @@ impl Daemon {
         Completed { served, log }
     }
 
+    /// For `work` that may shut a paused server down. What that prints goes to its log.
+    pub fn logging_output<T>(&self, name: &Name, work: impl FnOnce(&Capture) -> T) -> T {
+        let capture = Capture::new(name.clone());
+        let result = work(&capture);
+        let log = capture.into_log();
+        if !log.is_empty() {
+            tracing::info!(function = name.as_str(), log, "printed while it was shut down");
+            // A function that is deleted has no log of its own.
+            self.pool
+                .resolve(name, None)
+                .iter()
+                .for_each(|it| self.telemetry.logs.keep(it, "", &log));
+        }
+        result
+    }
+
     pub fn delete(&self, name: &Name, with_volume: bool) -> Outcome<()> {
-        volume::delete_function(&*self.registry, name, with_volume, &Printed(name))?;
+        self.logging_output(name, |capture| {
+            volume::delete_function(&*self.registry, name, with_volume, capture)
+        })?;
         self.pool.sweep();
         self.telemetry.logs.forget(name);
         if let Some(names) = self.registry.names().or_log("list the functions") {

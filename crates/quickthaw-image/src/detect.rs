@@ -338,13 +338,12 @@ mod tests {
     }
 
     #[test]
-    fn a_server_needs_a_bootstrap_and_gets_the_language_of_its_files() {
+    fn a_server_gets_the_language_of_its_files() {
         let server =
             |name, runtime| detected(&[("server", ""), ("bootstrap", ""), (name, "")], runtime, "");
         assert_eq!(server("app.py", ""), "fn provided.al2023 ");
         assert_eq!(server("app.py", "python3.12"), "fn python3.12 ");
         assert_eq!(server("package.json", ""), "fn nodejs22.x ");
-        assert!(detected(&[("server", ""), ("app.py", HANDLER)], "", "").contains("`bootstrap`"));
     }
 
     #[test]

@@ -12,12 +12,12 @@ use futures_util::stream;
 use http_body_util::BodyExt;
 use quickthaw_functions::volume::{self, Import};
 use quickthaw_store::{Volume, VolumeSummary};
+use quickthaw_sys::Logged;
 use serde::Deserialize;
 use tokio::task::block_in_place;
 
 use super::{Named, Parameters, Segment, Shared, parse_object};
 use crate::failure::{Failure, Outcome};
-use crate::telemetry::Printed;
 
 const MAX_ARCHIVE_BYTES: usize = (quickthaw_image::volume::MAX_MIB as usize + 1024) << 20;
 
@@ -41,7 +41,7 @@ pub async fn export(
 ) -> Outcome<impl IntoResponse> {
     let exported = daemon.blocking(move |daemon| {
         let mut archive = tempfile::tempfile_in(&daemon.uploads)?;
-        volume::export(&*daemon.registry, &name, files, BufWriter::new(&archive), &Printed(&name))?;
+        volume::export(&*daemon.registry, &name, files, BufWriter::new(&archive), &Logged)?;
         let length = archive.stream_position()?;
         archive.rewind()?;
         Ok((archive, length))
@@ -80,7 +80,7 @@ pub async fn import(
     }
     archive.rewind()?;
     let imported = daemon.blocking(move |daemon| {
-        volume::import(&*daemon.registry, &name, archive, &import, &Printed(&name))?;
+        volume::import(&*daemon.registry, &name, archive, &import, &Logged)?;
         tracing::info!(function = name.as_str(), "imported a volume");
         Ok(StatusCode::NO_CONTENT)
     });
@@ -96,7 +96,8 @@ struct Growth {
 pub async fn grow(State(daemon): Shared, Segment(name): Named, body: Bytes) -> Outcome<StatusCode> {
     let Growth { size_mib } = parse_object("the body", &body)?;
     let grown = daemon.blocking(move |daemon| {
-        volume::grow(&*daemon.registry, &name, size_mib, &Printed(&name))?;
+        daemon
+            .logging_output(&name, |log| volume::grow(&*daemon.registry, &name, size_mib, log))?;
         Ok(StatusCode::NO_CONTENT)
     });
     grown.await
@@ -104,7 +105,7 @@ pub async fn grow(State(daemon): Shared, Segment(name): Named, body: Bytes) -> O
 
 pub async fn delete(State(daemon): Shared, Segment(name): Named) -> Outcome<StatusCode> {
     let deleted = daemon.blocking(move |daemon| {
-        volume::delete(&*daemon.registry, &name, &Printed(&name))?;
+        volume::delete(&*daemon.registry, &name, &Logged)?;
         tracing::info!(function = name.as_str(), "deleted a volume");
         Ok(StatusCode::NO_CONTENT)
     });

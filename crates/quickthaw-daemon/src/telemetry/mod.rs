@@ -10,7 +10,7 @@ use quickthaw_functions::Error;
 use quickthaw_functions::pool::Listener;
 use quickthaw_store::manifest::OUTDATED;
 use quickthaw_store::{Name, Version};
-use quickthaw_sys::{Hinted, Logged, Observer};
+use quickthaw_sys::Hinted;
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -64,21 +64,6 @@ impl Telemetry {
 
     pub fn flush(&self) {
         self.exporter.iter().for_each(Exporter::flush);
-    }
-}
-
-/// For work on a volume, which may shut its server down. What that prints goes to the daemon's log.
-#[derive(Debug)]
-pub struct Printed<'a>(pub &'a Name);
-
-impl Observer for Printed<'_> {
-    fn warn(&self, warning: &str) {
-        Logged.warn(warning);
-    }
-
-    fn log(&self, text: &[u8]) {
-        let log = &*String::from_utf8_lossy(text);
-        tracing::info!(function = self.0.as_str(), log, "printed while it was shut down");
     }
 }
 
