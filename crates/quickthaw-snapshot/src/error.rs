@@ -30,6 +30,14 @@ pub enum ErrorKind {
     NoProfile,
     /// The VMM ended, or did not behave as Firecracker does.
     Vmm,
+    /// No snapshot has that name.
+    NoSuchName,
+    /// The name is another snapshot's.
+    NameTaken,
+    /// The text cannot be a name.
+    BadName,
+    /// This host's CPU lacks something of the one that the snapshot was saved on.
+    OtherCpu,
     /// Anything else, such as a missing permission or a full disk.
     Other,
 }
@@ -56,8 +64,12 @@ pub enum Step {
     Store,
     /// Hashing the memory file, punching its holes, and writing the packed copy.
     Build,
-    /// Listing or removing learnt data.
+    /// Listing or removing learnt data or names.
     Collect,
+    /// Storing a snapshot under a name.
+    Save,
+    /// Writing a named snapshot's files.
+    Checkout,
 }
 
 impl Error {
@@ -93,6 +105,8 @@ impl Step {
             Self::Store => "store what was learnt",
             Self::Build => "build the packed copy",
             Self::Collect => "list or remove learnt data",
+            Self::Save => "save the snapshot",
+            Self::Checkout => "write the snapshot's files",
         };
         self.error(ErrorKind::Other, format_args!("cannot {action}: {cause}"))
     }

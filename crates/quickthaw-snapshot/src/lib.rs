@@ -33,6 +33,7 @@
 //! | also give that restore layered mappings | [`Attachment`] |
 //! | serve a restore with the `Uffd` back end | [`Snapshot::serve_faults`] |
 //! | see what was learnt | [`Snapshot::inspect`], [`Learned::list`] |
+//! | pause sandboxes, and resume them on any host | [`Names`] |
 //! | see whether it helps | [`Attachment::watch`] |
 //!
 //! Everything starts from a [`Snapshot`]. A [`Recording`] and a [`Loading`] work in the background
@@ -42,6 +43,7 @@
 
 mod error;
 mod learnt;
+mod named;
 mod restore;
 mod snapshot;
 mod state;
@@ -49,6 +51,7 @@ mod state;
 pub use self::error::{Error, ErrorKind, Step};
 pub use self::learnt::folders::{Learned, Presence};
 pub use self::learnt::inspect::Report;
+pub use self::named::{Drive, Files, Freed, Named, Names, Saved, ServedName};
 pub use self::restore::Attachment;
 pub use self::restore::by_hand::Recording;
 pub use self::restore::loading::Loading;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use quickthaw_prefetch::identity::{Seal, Stamp};
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_restore::{AutoSettings, Measurements, ProfileError, Recording};
+use quickthaw_restore::{AutoSettings, Measurements, ProfileError, Recording, record};
 use quickthaw_sys::{Hint, Hinted, OrLog, PrivateDir, open_regular, path_of};
 use quickthaw_vm::SnapshotFiles;
 use rustix::fs::{Advice, fadvise};
@@ -112,6 +112,22 @@ impl Snapshot {
     #[must_use]
     pub fn with_folder(self, dir: impl Into<PathBuf>) -> Self {
         Self { dir: Arc::new(PrivateDir::at(dir)), is_dir_chosen: true, ..self }
+    }
+
+    /// For files that have no names.
+    pub(crate) fn without_paths(self) -> Result<Self> {
+        Self::new(self.state, self.files, self.state_path, self.memory_path, false)
+            .during(Step::Open)
+    }
+
+    /// Takes over a profile that another host has learnt for the same files, and builds on it.
+    pub(crate) fn adopt(self, profile: Profile) -> Result<()> {
+        let snapshot = Self { dir: Arc::new(self.key().dir().during(Step::Open)?), ..self };
+        snapshot.update_history(|history| history.is_built = false)?;
+        record::save(&snapshot.engine_without_digest()?, Recording::Exact, [profile])
+            .during(Step::Store)?;
+        snapshot.optimize()?;
+        snapshot.update_history(|history| history.is_built = true)
     }
 
     /// For one restore. Its recipes load the drives that this process opens.

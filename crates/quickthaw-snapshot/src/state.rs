@@ -19,6 +19,9 @@ const KNOWN_FORMATS: RangeInclusive<u32> = 8..=12;
 /// The least memory that can be hot-plugged.
 const HOTPLUG_SLOT_BYTES: u64 = 128 << 20;
 
+/// Where Firecracker puts ACPI's root pointer.
+pub const ROOT_POINTER: u64 = 0xe_0000;
+
 /// What is wrong with a state file or a memory file.
 #[derive(Debug, thiserror::Error)]
 pub enum BadFile {
@@ -136,7 +139,6 @@ fn bincode_header(bytes: &[u8]) -> Option<(&[u8], Option<u64>)> {
 /// Firecracker writes ACPI's root pointer once, before the boot. A full snapshot has it, and a diff
 /// has a hole there.
 pub fn check_is_full(memory: &File) -> Result<(), BadFile> {
-    const ROOT_POINTER: u64 = 0xe_0000;
     match &read_page(memory, ROOT_POINTER)?[..8] {
         b"RSD PTR " => Ok(()),
         _ => Err(BadFile::Diff),

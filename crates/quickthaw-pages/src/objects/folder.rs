@@ -52,6 +52,11 @@ impl Folder {
         Self(root)
     }
 
+    /// Makes a directory above a root, so that it outlasts a power cut.
+    pub fn create(dir: &Path) -> Result<()> {
+        open_or_create(dir).map(drop).map_err(|error| failed("create", dir, &error))
+    }
+
     fn dir_of(&self, key: &str) -> Result<File> {
         let dir = self.0.join(key.rsplit_once('/').map_or("", |(dir, _)| dir));
         open_or_create(&dir).map_err(|error| failed("open", &dir, &error))

@@ -72,7 +72,7 @@ fn can_be_drive(metadata: &std::fs::Metadata) -> bool {
 }
 
 /// Anything else in its place is never opened for I/O.
-fn open(path: &Path) -> io::Result<File> {
+pub fn open(path: &Path) -> io::Result<File> {
     let handle = File::from(rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?);
     match can_be_drive(&handle.metadata()?) {
         true => File::open(path_of(&handle)),

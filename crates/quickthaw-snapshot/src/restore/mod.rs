@@ -12,6 +12,7 @@ pub mod uffd;
 mod vmm;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use quickthaw_prefetch::PageSet;
@@ -27,6 +28,7 @@ use self::recorder::{Purpose, Run, Source};
 use self::vmm::Stopped;
 use crate::error::During;
 use crate::learnt::{Backend, Learner, Mode};
+use crate::named::Sandbox;
 use crate::{Action, ErrorKind, Got, Loading, Outcome, Result, Snapshot, Step};
 
 const INEXACT: &str = "the recording also holds up to 15 cached neighbours of each page, because it \
@@ -83,13 +85,17 @@ impl Attachment {
     /// [`ErrorKind::Vmm`] if the process ended during its load.
     /// After any other error it goes on with its own mappings.
     pub fn finish(self, snapshot: Option<&Snapshot>) -> Result<Option<Loading>> {
-        let restored = self.restore(snapshot, Mode::Load, Duration::ZERO, &mut Outcome::default());
+        let (outcome, time) = (&mut Outcome::default(), Duration::ZERO);
+        let restored = self.restore(snapshot, Mode::Load, time, outcome, false, &mut None);
         Ok(restored?.and_then(|(_, loading)| loading))
     }
 
     /// Does what [`finish`](Self::finish) does, and then watches the VM for `time` or until it ends.
     ///
     /// `report` is called once, also before an error is returned. With no `time`, it gets no sizes.
+    ///
+    /// For a [checkout](crate::Names::checkout) whose template this host lacks, it returns only when
+    /// the VM has ended, since it fetches pages for it. `finish` fetches them all first.
     ///
     /// # Errors
     /// As for `finish`.
@@ -126,7 +132,8 @@ impl Attachment {
         report: impl FnOnce(&Outcome),
     ) -> Result<()> {
         let mut outcome = Outcome { pid: self.pid, ..Outcome::default() };
-        let mut restored = self.restore(snapshot, mode, time, &mut outcome);
+        let mut sandbox = None;
+        let mut restored = self.restore(snapshot, mode, time, &mut outcome, true, &mut sandbox);
         match &mut restored {
             Ok(Some((learner, loading))) => {
                 if let Some(loading) = loading.take() {
@@ -138,34 +145,49 @@ impl Attachment {
                     outcome.got.withheld.get_or_insert(reason.into());
                 }
             }
+            Ok(None) if sandbox.is_some() => outcome.action = Action::Inherited,
             Ok(None) => explain_no_mapping(&mut outcome),
             Err(error) => outcome.skip(error),
         }
+        sandbox.iter().for_each(|sandbox| sandbox.wait_until_loaded());
         report(&outcome);
-        let Some((learner, _)) = restored? else { return Ok(()) };
+        let finish_sandbox = || sandbox.as_ref().map_or(Ok(()), |sandbox| sandbox.finish());
+        let Some((learner, _)) = restored? else { return finish_sandbox() };
         if mode == Mode::Learn && outcome.action == Action::Loaded {
             learner.snapshot.note_last_restore(&outcome.got).or_log("note what the VM got");
         }
-        learner.build_and_collect()
+        learner.build_and_collect().and(finish_sandbox())
     }
 
     /// Returns the learner, which may have a build to do, and the loading if the VM still needs it.
     fn restore(
         self,
         given: Option<&Snapshot>,
-        mode: Mode,
+        mut mode: Mode,
         time: Duration,
         outcome: &mut Outcome,
+        may_stay: bool,
+        sandbox: &mut Option<Arc<Sandbox>>,
     ) -> Result<Option<(Learner, Option<Loading>)>> {
         // 1. Firecracker runs until it has mapped its memory file, which tells the snapshot.
         let pid = self.pid;
-        let Some((stopped, mut snapshot)) = Stopped::at_mmap(pid, self.tracee, given)? else {
+        let Some(mut stopped) = Stopped::at_mmap(pid, self.tracee, may_stay, sandbox)? else {
             return Ok(None);
         };
+        if let Some(layout) = sandbox.as_ref().and_then(|sandbox| sandbox.streaming_layout()) {
+            return stopped.map_layers(&layout).map(|_| None);
+        }
+        let mut snapshot = stopped.snapshot(given)?;
         if let Some(dir) = self.dir {
             snapshot = snapshot.with_folder(dir);
         }
         snapshot.settings = self.settings;
+        if sandbox.is_some() {
+            snapshot.settings.share = Some(true);
+            if mode == Mode::Load && snapshot.history().is_none() {
+                mode = Mode::Idle;
+            }
+        }
         outcome.memory = Some(snapshot.memory_path.display().to_string());
 
         // 2. The learner finds a profile, and decides whether this restore is recorded.
@@ -175,6 +197,9 @@ impl Attachment {
         let _unsaved = learner.is_recording.then(recorder::hold_shutdown);
 
         // 3. The loader starts to fill the page cache.
+        if let Some(sandbox) = sandbox {
+            sandbox.add_to(&mut recipe, learner.is_recording);
+        }
         let mut loading = Loading::start(&mut recipe);
 
         // 4. Guest memory is mapped for a recording or for speed, and Firecracker goes on untraced.

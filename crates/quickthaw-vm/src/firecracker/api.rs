@@ -34,8 +34,16 @@ impl Api {
 
     /// Drops the answer.
     pub fn get(&self, path: &str) -> io::Result<()> {
+        self.get_body(path).map(drop)
+    }
+
+    pub fn get_json(&self, path: &str) -> io::Result<Value> {
+        Ok(serde_json::from_slice(&self.get_body(path)?)?)
+    }
+
+    fn get_body(&self, path: &str) -> io::Result<Vec<u8>> {
         (&self.0).write_all(format!("GET {path} HTTP/1.1\r\n\r\n").as_bytes())?;
-        self.receive()
+        self.receive_body()
     }
 
     pub fn send(&self, method: &str, path: &str, body: &Value) -> io::Result<()> {
@@ -58,6 +66,10 @@ impl Api {
     }
 
     pub fn receive(&self) -> io::Result<()> {
+        self.receive_body().map(drop)
+    }
+
+    fn receive_body(&self) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::new();
         while bytes.len() < MAX_RESPONSE_BYTES && read_once(&self.0, &mut bytes, 0)? {
             let mut headers = [httparse::EMPTY_HEADER; 16];
@@ -71,7 +83,7 @@ impl Api {
             let length = length.and_then(|header| str::from_utf8(header.value).ok()?.parse().ok());
             let Some(body) = bytes[start..].get(..length.unwrap_or(0)) else { continue };
             if head.code.is_some_and(|code| code < 300) {
-                return Ok(());
+                return Ok(body.to_vec());
             }
             let fault: Value = serde_json::from_slice(body)?;
             return Err(io::Error::other(

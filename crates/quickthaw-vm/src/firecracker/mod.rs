@@ -3,6 +3,7 @@
 mod api;
 mod jail;
 mod release;
+mod running;
 mod workdir;
 
 use std::fs::{self, File};
@@ -21,6 +22,7 @@ use serde_json::{Value, json};
 use self::api::Api;
 use self::jail::Jail;
 pub use self::jail::jail_is_requested;
+pub use self::running::{ConfiguredDrive, RunningVm, path_in_process};
 use self::workdir::Workdir;
 use crate::inject::{Layering, Tracee};
 use crate::layout::{Layered, Layout};

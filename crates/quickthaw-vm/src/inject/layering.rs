@@ -18,6 +18,7 @@ use quickthaw_prefetch::{PAGE_SIZE, PageRange};
 use quickthaw_sys::OrLog;
 use quickthaw_sys::limits::Limits;
 
+use super::cover::Cover;
 use super::fill::Filling;
 use super::kvm;
 use super::load::{FileMapping, Slot};
@@ -132,6 +133,12 @@ impl<'a> Layering<'a> {
             let close = this.packed.take().map(Call::close);
             Remote::enter(&mut this.tracee)?.attempt(close.as_slice()).map(drop)
         });
+    }
+
+    /// Call it after [`Self::apply_from`]. The layout must have no `fill`, which would come above it.
+    pub fn cover(&mut self, cover: &dyn Cover, pages: u64) -> io::Result<Vec<Region>> {
+        assert!(self.filling.is_none(), "private huge pages would hide the cover");
+        self.tracee.cover(cover, pages)
     }
 
     fn apply(&mut self, mapping: FileMapping) -> io::Result<()> {

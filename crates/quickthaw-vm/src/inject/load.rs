@@ -24,6 +24,15 @@ pub struct FileMapping {
     pub descriptor: RawFd,
 }
 
+/// A file that the tracee has just opened.
+#[derive(Clone, Copy, Debug)]
+pub struct Opened {
+    pub descriptor: RawFd,
+    pub(super) call: Call,
+}
+
+type OnOpen<'a> = dyn FnMut(&mut Tracee, Opened) -> io::Result<()> + 'a;
+
 /// A region as KVM knows it.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Slot {
@@ -46,13 +55,16 @@ impl Tracee {
     ///
     /// Returns `None` once it goes on to create a VM, after which no more memory is mapped.
     pub(super) fn run_to_memory_mapping(&mut self) -> io::Result<Option<FileMapping>> {
-        self.run_to_mapping_noting(None)
+        self.run_to_mapping_noting(None, &mut |_, _| Ok(()))
     }
 
     /// The same, with path-only handles of the last files that it has opened, newest first.
-    pub fn run_to_snapshot(&mut self) -> io::Result<Option<(FileMapping, Vec<OwnedFd>)>> {
+    pub fn run_to_snapshot(
+        &mut self,
+        on_open: &mut OnOpen<'_>,
+    ) -> io::Result<Option<(FileMapping, Vec<OwnedFd>)>> {
         let mut opened = Vec::new();
-        Ok(self.run_to_mapping_noting(Some(&mut opened))?.map(|mapping| (mapping, opened)))
+        Ok(self.run_to_mapping_noting(Some(&mut opened), on_open)?.map(|mapping| (mapping, opened)))
     }
 
     /// The mapping after `last` in a memory file of `pages`. Firecracker may leave the file's end unused.
@@ -67,6 +79,7 @@ impl Tracee {
     fn run_to_mapping_noting(
         &mut self,
         mut opened: Option<&mut Vec<OwnedFd>>,
+        on_open: &mut OnOpen<'_>,
     ) -> io::Result<Option<FileMapping>> {
         const KVM_CREATE_VM: u64 = 0xae01;
         let guest_flags = (libc::MAP_PRIVATE | libc::MAP_NORESERVE) as u64;
@@ -89,10 +102,11 @@ impl Tracee {
                     }
                     let region = Region { address, pages: PageRange::covering(offset, length) };
                     let descriptor = descriptor.try_into().map_err(io::Error::other)?;
+                    self.regions.push(region);
                     return Ok(Some(FileMapping { region, descriptor }));
                 }
                 CallStop::Leaving(
-                    Call { number: libc::SYS_open | libc::SYS_openat, .. },
+                    call @ Call { number: libc::SYS_open | libc::SYS_openat, .. },
                     Ok(fd),
                 ) => {
                     let Some(opened) = &mut opened else { continue };
@@ -101,6 +115,10 @@ impl Tracee {
                         rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
                     opened.splice(..0, handle.ok());
                     opened.truncate(OPENS_KEPT);
+                    on_open(
+                        self,
+                        Opened { descriptor: fd.try_into().map_err(io::Error::other)?, call },
+                    )?;
                 }
                 CallStop::Entering(Call { number: libc::SYS_ioctl, arguments })
                     if arguments[1] & 0xffff_ffff == KVM_CREATE_VM =>

@@ -4,6 +4,7 @@
 //! system calls, and detach. No filter, library, thread or tracer stays behind. This works on a static
 //! binary in a jail, and before Firecracker installs its seccomp filter.
 
+mod cover;
 mod fill;
 mod kvm;
 mod layering;
@@ -21,9 +22,10 @@ use quickthaw_sys::OrLog;
 use quickthaw_sys::procfs::{Mapping, descriptors, file_mappings};
 use quickthaw_sys::ptrace;
 
+pub use self::cover::{Cover, WritePages};
 pub use self::layering::Layering;
 use self::layering::map;
-pub use self::load::FileMapping;
+pub use self::load::{FileMapping, Opened};
 use self::remote::Remote;
 pub use self::single::SinglePages;
 pub use self::tracee::Tracee;

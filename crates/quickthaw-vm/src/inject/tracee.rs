@@ -99,6 +99,10 @@ pub struct Tracee {
     pub(super) has_new_thread: bool,
     /// Signals that arrived while the thread ran our code.
     withheld: Vec<i32>,
+    /// The guest memory that it has been seen to map.
+    pub(super) regions: Vec<crate::layout::Region>,
+    /// Whether it must not go on without us.
+    is_vital: bool,
 }
 
 impl Tracee {
@@ -125,6 +129,8 @@ impl Tracee {
             has_readers: false,
             has_new_thread: false,
             withheld: Vec::new(),
+            regions: Vec::new(),
+            is_vital: false,
         };
         tracee.interrupt()?;
         Ok(tracee)
@@ -152,6 +158,19 @@ impl Tracee {
         self.pid
     }
 
+    /// While this is set, the process is killed if this one dies, or lets it go.
+    pub(super) fn set_vital(&mut self, is_vital: bool) -> io::Result<()> {
+        self.is_vital = is_vital;
+        self.set_options(if self.borrowed.is_some() { 0 } else { EVENTS })
+    }
+
+    fn set_options(&self, events: i32) -> io::Result<()> {
+        ptrace::set_options(
+            self.pid,
+            events | if self.is_vital { libc::PTRACE_O_EXITKILL } else { 0 },
+        )
+    }
+
     /// Lets the process go on by itself. Returns how long we were attached, or that it has ended.
     pub fn detach(mut self) -> io::Result<Duration> {
         self.let_go()
@@ -159,6 +178,12 @@ impl Tracee {
 
     fn let_go(&mut self) -> io::Result<Duration> {
         let Some(attached_at) = self.attached_at.take() else { return Ok(Duration::ZERO) };
+        if self.is_vital {
+            ptrace::signal(self.pid, libc::SIGKILL).or_log("kill a VMM that must not go on");
+            self.release_other_threads();
+            release(self.pid).or_log("wait for its end");
+            return Err(ended());
+        }
         if self.is_running {
             self.interrupt().or_log("stop the VMM to detach from it");
         }
@@ -278,7 +303,7 @@ impl Tracee {
         let blocked = ptrace::signal_mask(self.pid)?;
         let borrowed = *self.borrowed.insert(Borrowed { resume, blocked, call, walk, end });
         // The threads that our calls make need not wait for us.
-        ptrace::set_options(self.pid, 0)?;
+        self.set_options(0)?;
         // Every signal is blocked while a thread is being made.
         ptrace::set_signal_mask(self.pid, blocked & !(1 << (STOP_SIGNAL - 1)))?;
         Ok(borrowed)
@@ -307,7 +332,7 @@ impl Tracee {
         ptrace::set_registers(self.pid, thread.resume)?;
         self.borrowed = None;
         ptrace::set_signal_mask(self.pid, thread.blocked)?;
-        ptrace::set_options(self.pid, EVENTS)
+        self.set_options(EVENTS)
     }
 
     fn run_stub(
@@ -358,7 +383,7 @@ impl Tracee {
             }
             Stop::Ended => {
                 // Its id may pass to another process now, whose memory must not be written.
-                self.borrowed = None;
+                (self.borrowed, self.is_vital) = (None, false);
                 Err(ended())
             }
             stop => Ok(stop),

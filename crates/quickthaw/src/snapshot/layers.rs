@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use quickthaw_restore::AutoSettings;
-use quickthaw_snapshot::{Attachment, Outcome, Snapshot, finish_recordings};
+use quickthaw_snapshot::{Attachment, Names, Outcome, Snapshot, finish_recordings};
 use quickthaw_sys::capabilities::{drop_file_capabilities, restore_environment};
 use quickthaw_sys::limits::Limits;
 use quickthaw_sys::{OrLog, forget_inherited_descriptors, fork, reap_children_at_once};
@@ -44,6 +44,8 @@ struct Expected {
 impl Expected {
     fn open(&self) -> Result<Option<Snapshot>, quickthaw_snapshot::Error> {
         let named = self.state.clone().zip(self.memory.clone());
+        // A checkout tells its snapshot by itself.
+        let named = named.filter(|(_, memory)| !Names::is_checkout(memory));
         let files = named.map(|(state, memory)| Files { state, memory, data: self.data.clone() });
         files.as_ref().map(Files::open).transpose()
     }

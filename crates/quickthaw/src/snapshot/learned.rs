@@ -1,12 +1,16 @@
-//! `quickthaw snapshot list` and `prune`: the data that `--learn` has stored.
+//! `quickthaw snapshot list` and `prune`: names, and the data that `--learn` has stored.
 
-use quickthaw_snapshot::{Learned, Presence};
+use std::time::Duration;
 
+use quickthaw_snapshot::{Learned, Names, Presence};
+use serde_json::to_value;
+
+use super::named;
 use crate::output::{self, megabytes};
 
 const DAY_SECONDS: u64 = 24 * 3600;
 
-/// List the data that --learn has stored, and whether each snapshot is still there
+/// List the named snapshots, and the data that --learn has stored
 #[derive(Debug, clap::Args)]
 pub struct List {
     /// Print JSON
@@ -17,8 +21,17 @@ pub struct List {
 impl List {
     pub fn run(self) -> anyhow::Result<()> {
         let all = Learned::list()?;
+        let names = Names::open()?.list()?;
         if self.json {
-            return Ok(output::json(&all)?);
+            let entries = names.iter().map(to_value).chain(all.iter().map(to_value));
+            return Ok(output::json(&entries.collect::<Result<Vec<_>, _>>()?)?);
+        }
+        if !names.is_empty() {
+            named::print_all(&names)?;
+            if all.is_empty() {
+                return Ok(());
+            }
+            output::line("")?;
         }
         all.iter().filter_map(|learned| learned.failure.as_ref()).for_each(output::warning);
         let head = ["SNAPSHOT", "SIZE", "DAYS UNUSED", "MEMORY FILE"].map(String::from).to_vec();
@@ -36,7 +49,7 @@ fn row(learned: &Learned) -> Vec<String> {
     ]
 }
 
-/// Remove the learned data of snapshots that are gone
+/// Remove the learned data of snapshots that are gone, and the pages that no name needs
 ///
 /// Their descendants then have no profile to start from, and are recorded anew.
 #[derive(Debug, clap::Args)]
@@ -44,10 +57,17 @@ pub struct Prune {
     /// Instead, remove what no restore has used for this many days, wherever its snapshot is
     #[arg(long, value_name = "DAYS")]
     unused_for: Option<u32>,
+    /// How long a bucket keeps a deleted or replaced snapshot, for the VMs that still fetch from it
+    #[arg(long, value_name = "SECONDS", default_value_t = 3600)]
+    grace: u32,
 }
 
 impl Prune {
     pub fn run(self) -> anyhow::Result<()> {
+        let pages = Names::open()?.collect(Duration::from_secs(self.grace.into()))?;
+        if pages.objects > 0 {
+            output::note(format_args!("Removed {} that no name needs", megabytes(pages.bytes)));
+        }
         let is_unwanted = |learned: &Learned| match self.unused_for {
             Some(days) => learned.unused_seconds / DAY_SECONDS >= days.into(),
             None => learned.snapshot == Presence::Gone,

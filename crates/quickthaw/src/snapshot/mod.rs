@@ -3,6 +3,7 @@
 mod files;
 mod layers;
 mod learned;
+mod named;
 mod record;
 mod serve_uffd;
 mod summary;
@@ -10,7 +11,7 @@ mod summary;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use self::files::Files;
+use self::files::{Files, NameOrFiles};
 use self::summary::{last_restore, rows, summarize, wait_for};
 use crate::output;
 
@@ -31,17 +32,22 @@ enum Command {
     ServeUffd(serve_uffd::ServeUffd),
     Exec(layers::Exec),
     Attach(layers::Attach),
+    Save(named::Save),
+    Checkout(named::Checkout),
+    /// Write a named snapshot as plain, whole files, for a stock Firecracker
+    Export(named::Target),
+    Delete(named::Delete),
     List(learned::List),
     Prune(learned::Prune),
-    /// Show the sets of pages and their sizes
+    /// Show a named snapshot, or the sets of pages of a snapshot's files
     Inspect {
         #[command(flatten)]
-        files: Files,
+        snapshot: NameOrFiles,
         /// Print JSON
         #[arg(long)]
         json: bool,
         /// Also write a page with the memory map
-        #[arg(long, value_name = "FILE")]
+        #[arg(long, value_name = "FILE", conflicts_with = "name")]
         html: Option<PathBuf>,
     },
 }
@@ -53,12 +59,19 @@ impl Toolkit {
             Command::ServeUffd(command) => command.run()?,
             Command::Exec(command) => command.run()?,
             Command::Attach(command) => command.run()?,
+            Command::Save(command) => command.run()?,
+            Command::Checkout(command) => command.run()?,
+            Command::Export(target) => target.export()?,
+            Command::Delete(command) => command.run()?,
             Command::List(command) => command.run()?,
             Command::Prune(command) => command.run()?,
             Command::Optimize(files) => summarize(&files.open()?.optimize()?),
             Command::Prefetch(files) => wait_for(files.open()?.prefetch()?),
-            Command::Inspect { files, json, html } => {
-                let report = files.open()?.inspect()?;
+            Command::Inspect { snapshot: NameOrFiles { name: Some(name), .. }, json, .. } => {
+                named::inspect(&name, json)?;
+            }
+            Command::Inspect { snapshot, json, html } => {
+                let report = snapshot.files().open()?.inspect()?;
                 if let Some(path) = html {
                     fs_err::write(path, report.to_html())?;
                 }

@@ -7,16 +7,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use quickthaw_snapshot::{FaultMode, Snapshot, finish_recordings};
+use quickthaw_snapshot::{FaultMode, Names, Served, finish_recordings};
 use quickthaw_sys::{OrLog, raise_descriptor_limit};
 use quickthaw_vm::uffd::refuse_handshake;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::files::Files;
+use super::files::NameOrFiles;
 use crate::output;
 
 const MAX_VMS: usize = 1024;
+
+type Server =
+    dyn Fn(&UnixStream, FaultMode) -> Result<Served, quickthaw_snapshot::Error> + Send + Sync;
 
 /// Serve guest memory to any number of Firecrackers that use the Uffd back end
 ///
@@ -24,7 +27,10 @@ const MAX_VMS: usize = 1024;
 #[derive(Debug, clap::Args)]
 pub struct ServeUffd {
     #[command(flatten)]
-    files: Files,
+    snapshot: NameOrFiles,
+    /// Serve a name even if this CPU lacks something of the one that it was saved on
+    #[arg(long, requires = "name")]
+    any_cpu: bool,
     /// Where to listen: the load call's backend_path
     #[arg(long, value_name = "PATH")]
     socket: PathBuf,
@@ -41,7 +47,16 @@ pub struct ServeUffd {
 
 impl ServeUffd {
     pub fn run(self) -> anyhow::Result<()> {
-        let snapshot = Arc::new(self.files.open()?);
+        let snapshot: Arc<Server> = match &self.snapshot.name {
+            Some(name) => {
+                let named = Names::open()?.on_any_cpu(self.any_cpu).to_serve(name)?;
+                Arc::new(move |connection, mode| named.serve_faults(connection, mode))
+            }
+            None => {
+                let snapshot = self.snapshot.files().open()?;
+                Arc::new(move |connection, mode| snapshot.serve_faults(connection, mode))
+            }
+        };
         let time = Duration::from_secs(self.seconds.into());
         let mode = match (self.record, self.learn) {
             (true, _) => FaultMode::Record(time),
@@ -62,7 +77,7 @@ impl ServeUffd {
 }
 
 /// Each VM that connects is served or killed. Left waiting, its guest would be frozen for ever.
-fn accept(listener: &UnixListener, snapshot: &Arc<Snapshot>, mode: FaultMode) {
+fn accept(listener: &UnixListener, snapshot: &Arc<Server>, mode: FaultMode) {
     // Closing this at `RLIMIT_NOFILE` lets one more connection in, so that its VM can be refused.
     let mut spare = listener.try_clone().ok();
     for connection in listener.incoming() {
@@ -82,7 +97,7 @@ fn accept(listener: &UnixListener, snapshot: &Arc<Snapshot>, mode: FaultMode) {
             Err(std::io::Error::other(format!("{MAX_VMS} VMs are being served already")))
         } else {
             let (snapshot, connection) = (snapshot.clone(), connection.clone());
-            std::thread::Builder::new().spawn(move || serve(&snapshot, &connection, mode))
+            std::thread::Builder::new().spawn(move || serve(&*snapshot, &connection, mode))
         };
         if let Err(error) = started {
             output::warning(format_args!("cannot serve a VM, so it is killed: {error}"));
@@ -107,8 +122,8 @@ fn listen(path: &Path) -> std::io::Result<UnixListener> {
     listener
 }
 
-fn serve(snapshot: &Snapshot, connection: &UnixStream, mode: FaultMode) {
-    match snapshot.serve_faults(connection, mode) {
+fn serve(snapshot: &Server, connection: &UnixStream, mode: FaultMode) {
+    match snapshot(connection, mode) {
         Ok(served) => {
             served.warnings.iter().for_each(output::warning);
             let line = serde_json::to_string(&served).map_err(std::io::Error::from);
