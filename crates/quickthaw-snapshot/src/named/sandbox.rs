@@ -78,14 +78,22 @@ impl Sandbox {
         may_stay: bool,
     ) -> crate::Result<Self> {
         let action = format!("restore {}", stub.snapshot.name);
-        Self::try_open(stub, dir, owner, pid, may_stay).map_err(|it| it.during(Step::Open, action))
+        let store = match stub.store_url {
+            Some(_) => Store::open(&stub.home),
+            None => Store::in_folder(&stub.home),
+        };
+        let opened = store.and_then(|store| Self::open_in(store, stub, dir, owner, pid, may_stay));
+        opened.map_err(|failure| failure.during(Step::Open, action))
     }
 
-    fn try_open(stub: Stub, dir: &Path, owner: u32, pid: u32, may_stay: bool) -> Result<Self> {
-        let store = match stub.store_url {
-            Some(_) => Store::open(&stub.home)?,
-            None => Store::in_folder(&stub.home)?,
-        };
+    pub(super) fn open_in(
+        store: Store,
+        stub: Stub,
+        dir: &Path,
+        owner: u32,
+        pid: u32,
+        may_stay: bool,
+    ) -> Result<Self> {
         if store.url != stub.store_url {
             let url = stub.store_url.unwrap_or_default();
             return Err(Failure::new(
@@ -253,7 +261,7 @@ impl Sandbox {
 
     /// Prepares the next save and the next restore. With a view, it returns when the VM has ended.
     pub fn finish(&self) -> crate::Result<()> {
-        let Layers { store, base, overlay, .. } = &self.layers;
+        let Layers { store, base, .. } = &self.layers;
         if let Some(stream) = &self.stream {
             _ = lock(&stream.many_misses).recv_timeout(FETCH_REST_AFTER);
             let needed = stream.views.pages().nonzero.iter().map(PageSet::bytes).sum();
@@ -262,9 +270,7 @@ impl Sandbox {
             }
         }
         base.read_ahead(&digests_name(MEMORY), &PageRange::new(0, self.memory_pages()).into());
-        for &blob in &self.without_plain_copy {
-            store.blobs.write_plain(&overlay.blobs[blob]).or_log("make a plain copy of a blob");
-        }
+        self.write_plain_copies();
         if base.is_whole() && !store.objects.is_local() {
             self.exchange_profile().or_log("exchange the profile with the bucket");
         }
@@ -276,6 +282,13 @@ impl Sandbox {
                 .during(Step::Serve, format!("serve {}, so its VM was killed", self.name()))
         };
         views.failure().map(killed).map_or(Ok(()), Err)
+    }
+
+    pub(super) fn write_plain_copies(&self) {
+        let Layers { store, overlay, .. } = &self.layers;
+        for &blob in &self.without_plain_copy {
+            store.blobs.write_plain(&overlay.blobs[blob]).or_log("make a plain copy of a blob");
+        }
     }
 
     /// A host that has no profile takes the bucket's. One that has learnt another one stores that.

@@ -15,6 +15,7 @@ mod learner;
 mod learning;
 mod limits;
 mod mishaps;
+mod named;
 mod orchestrator;
 mod releases;
 mod sizes;

@@ -54,12 +54,18 @@ impl Vm {
     }
 
     pub fn spawn(command: &[&str], socket: &Path) -> Self {
-        let mut vm = Self::behind(Command::new(command[0]).args(&command[1..]));
+        let vm = Self::listening(Command::new(command[0]).args(&command[1..]), socket);
+        std::fs::remove_file(socket).unwrap();
+        vm
+    }
+
+    /// Others can connect to its socket too.
+    pub fn listening(command: &mut Command, socket: &Path) -> Self {
+        let mut vm = Self::behind(command);
         vm.api = Some(eventually("Firecracker listens", || {
             assert_eq!(vm.child.try_wait().unwrap(), None);
             UnixStream::connect(socket).ok()
         }));
-        std::fs::remove_file(socket).unwrap();
         vm
     }
 
@@ -130,6 +136,12 @@ impl Vm {
         }
         writeln!(input, "{command}").unwrap();
         self.answer()
+    }
+
+    /// One request to the guest with no kernel.
+    pub fn send(&mut self, request: &[u8]) -> u32 {
+        self.child.stdin.as_ref().unwrap().write_all(request).unwrap();
+        bare_answer(&mut self.console)
     }
 
     pub fn usage(&self) -> Usage {
