@@ -221,7 +221,9 @@ def bucket(disk: Path, template: Template, options: argparse.Namespace) -> Json:
     limit = 3 * LATENCY * 1e3 + median(starts) + max(median(warm), needed / TOTAL_RATE * 1e3)
     ours = median(times["1"])
     print(f"first answer on an empty host: {ours:.0f} ms, with {needed / 1e6:.0f} MB fetched")
-    print(f"over three round trips and the packed limit, {limit:.0f} ms: {ours / limit:.2f}; target 1.5")
+    print(
+        f"over three round trips and the packed limit, {limit:.0f} ms: {ours / limit:.2f}; target 1.5"
+    )
     print(f"speed-up over fetching it all: {estimate(paired(times['0'], times['1']))}; target 10")
     return {"limit": limit, "on_demand": times["1"], "whole": times["0"]}
 

@@ -27,6 +27,8 @@ pub static TARGETS: &[Target] = &[
     stored::MANIFEST,
     stored::HEAD,
     stored::INDEX,
+    stored::OVERLAY,
+    stored::NAME,
     stored::LAYER,
     messages::FRAMES,
     messages::TUNNEL,

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use quickthaw_launch::profile::ProgramProfile;
 use quickthaw_pages::index::Index;
+use quickthaw_pages::overlay::Overlay;
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::loader::Pace;
 use quickthaw_prefetch::lookup::{Lookup, LookupKind};
@@ -20,10 +21,12 @@ const ENVELOPE_BYTES: usize = 48;
 
 /// Puts `body` in a valid envelope. A fuzzer would never get past the checksum, but a forger does.
 fn decode<T: Format>(body: &[u8]) -> Option<T> {
-    let (version, length) = (T::VERSION.to_le_bytes(), u32::try_from(body.len()).ok()?);
-    let checksum = blake3::hash(body);
-    let parts = [&T::MAGIC[..], &version, &length.to_le_bytes(), checksum.as_bytes(), body];
-    T::decode(&parts.concat()[..]).ok()
+    T::decode(&enveloped(T::MAGIC, T::VERSION, body)[..]).ok()
+}
+
+fn enveloped(magic: [u8; 8], version: u32, body: &[u8]) -> Vec<u8> {
+    let length = u32::try_from(body.len()).unwrap_or(u32::MAX).to_le_bytes();
+    [&magic[..], &version.to_le_bytes(), &length, blake3::hash(body).as_bytes(), body].concat()
 }
 
 fn sample_profile() -> Profile {
@@ -134,6 +137,30 @@ pub const INDEX: Target = Target {
             blob.frames.iter().take(2).for_each(|frame| drop(frame.unpack(body)));
         }
         true
+    },
+};
+
+pub const OVERLAY: Target = Target {
+    name: "overlay",
+    seed: || include_bytes!("../../formats/v1/overlay.bin")[ENVELOPE_BYTES..].into(),
+    check: |body| {
+        let Some(overlay) = decode::<Overlay>(body) else { return false };
+        let extents = overlay.extents(FileId::FIRST);
+        assert!(extents.is_sorted_by(|a, b| a.pages.end <= b.pages.start));
+        for extent in extents {
+            let frame = &overlay.blobs[extent.blob].frames[extent.frame];
+            assert!(extent.in_frame + extent.pages.len() <= frame.page_count());
+        }
+        true
+    },
+};
+
+pub const NAME: Target = Target {
+    name: "name",
+    seed: || include_bytes!("../../formats/v1/saved.bin")[ENVELOPE_BYTES..].into(),
+    check: |body| {
+        let is_read = |magic| quickthaw_snapshot::is_stored_name(&enveloped(magic, 1, body));
+        is_read(*b"QTSAVED\0") | is_read(*b"QTNAME\0\0")
     },
 };
 

@@ -46,15 +46,19 @@ fn write_image(stages: &[PathBuf], image: &File) -> std::io::Result<PageSet> {
 
 fn main() -> Result<(), Box<dyn Error>> {
     let arguments = Vec::from_iter(std::env::args_os().skip(1).map(PathBuf::from));
-    let [folder, stages @ ..] = &arguments[..] else { return Err("usage: sandbox FOLDER STAGE...".into()) };
+    let [folder, stages @ ..] = &arguments[..] else {
+        return Err("usage: sandbox FOLDER STAGE...".into());
+    };
     let held = write_image(stages, &File::create(folder.join("image"))?)?;
     if held.pages() < HELD || held.iter().any(|range| range.end > IMAGE_PAGES) {
         return Err("these stages hold less than 1 GiB, or do not fit into 2".into());
     }
-    let [recorded, _]: [Trace; 2] = postcard::from_bytes(&fs::read(Path::join(&stages[0], "traces"))?)?;
+    let [recorded, _]: [Trace; 2] =
+        postcard::from_bytes(&fs::read(Path::join(&stages[0], "traces"))?)?;
     let touched = first_pages(recorded.0.iter().map(|run| run.pages), TOUCHED - HALF_WRITTEN);
     let common = PageSet::from(touched.clone());
-    let written = recorded.0.iter().filter(|run| run.writes).flat_map(|run| common.within(run.pages));
+    let written =
+        recorded.0.iter().filter(|run| run.writes).flat_map(|run| common.within(run.pages));
     let written = PageSet::from(first_pages(written, HALF_WRITTEN));
     if (common.pages(), written.pages()) != (TOUCHED - HALF_WRITTEN, HALF_WRITTEN) {
         return Err("the first stage's function touches or writes too little".into());
@@ -69,5 +73,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         Trace::writing(pages.iter(), &pages)
     };
     let traces = [Trace::writing(touched, &written)].into_iter().chain((0..GENERATIONS).map(own));
-    Ok(fs::write(folder.join("kernel"), quickthaw_bare::kernel(IMAGE_PAGES, &Vec::from_iter(traces)))?)
+    Ok(fs::write(
+        folder.join("kernel"),
+        quickthaw_bare::kernel(IMAGE_PAGES, &Vec::from_iter(traces)),
+    )?)
 }

@@ -51,7 +51,7 @@ mod state;
 pub use self::error::{Error, ErrorKind, Step};
 pub use self::learnt::folders::{Learned, Presence};
 pub use self::learnt::inspect::Report;
-pub use self::named::{Drive, Files, Freed, Named, Names, Saved, ServedName};
+pub use self::named::{Drive, Files, Freed, Named, Names, Saved, ServedName, is_stored_name};
 pub use self::restore::Attachment;
 pub use self::restore::by_hand::Recording;
 pub use self::restore::loading::Loading;

@@ -119,6 +119,6 @@ fn a_save_over_its_parent_leaves_the_old_snapshot_or_the_new() {
 
 #[test]
 #[ignore = "takes half a minute"]
-fn a_save_of_a_new_base_leaves_all_of_it_or_nothing() {
+fn the_long_sweep_of_a_new_base_leaves_all_of_it_or_nothing() {
     sweep("new", None);
 }
