@@ -7,7 +7,7 @@ import random
 import shutil
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from statistics import median
@@ -31,7 +31,11 @@ from ways import (
 )
 
 CHANGED_BYTES = 10 << 20
-PEERS = {"full": Full, "merged": Merged, "in-place": InPlace}
+PEERS: dict[str, Callable[[Path, Template], Way]] = {
+    "full": Full,
+    "merged": Merged,
+    "in-place": InPlace,
+}
 LATENCY, CONNECTION_RATE, TOTAL_RATE = 0.05, 100e6, 1000e6
 
 
@@ -43,11 +47,10 @@ def since(started: float) -> float:
 def unthrottled() -> Iterator[None]:
     """For filling a model disk."""
     model = Path(os.environ.get("LOOP_DISK_MODEL", os.devnull))
-    name = json.loads(os.environ["LOOP_DISK_CHECK"])["model"]["name"] if model.is_file() else ""
     model.write_text("off")
     yield
     subprocess.run(["sync", "-f", os.environ["LOOP_DISK"]], check=True)
-    model.write_text(name)
+    model.write_text(os.environ["LOOP_DISK_NAME"])
 
 
 def disk_bytes(folder: Path) -> tuple[int, int]:
@@ -191,7 +194,9 @@ def bucket(disk: Path, template: Template, options: argparse.Namespace) -> Json:
         os.environ.update(store.variables(s3.port, "sandboxes"))
         save_template("template", template)
         learn("template", disk / "origin-first")
-        way, warm, starts = Named(disk / "moved", "template"), [], []
+        way = Named(disk / "moved", "template")
+        warm: list[float] = []
+        starts: list[float] = []
         with way.resume() as vm:
             answer(vm, 0)
             way.pause(vm)
@@ -222,7 +227,7 @@ def bucket(disk: Path, template: Template, options: argparse.Namespace) -> Json:
     ours = median(times["1"])
     print(f"first answer on an empty host: {ours:.0f} ms, with {needed / 1e6:.0f} MB fetched")
     print(
-        f"over three round trips and the packed limit, {limit:.0f} ms: {ours / limit:.2f}; target 1.5"
+        f"over three round trips and the limit, {limit:.0f} ms: {ours / limit:.2f}; target 1.5"
     )
     print(f"speed-up over fetching it all: {estimate(paired(times['0'], times['1']))}; target 10")
     return {"limit": limit, "on_demand": times["1"], "whole": times["0"]}

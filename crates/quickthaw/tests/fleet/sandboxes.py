@@ -14,6 +14,7 @@ from pathlib import Path
 
 import pytest
 import store
+from harness import eventually
 from orchestrator import Vm
 from proxy import Proxy
 
@@ -138,8 +139,8 @@ def test_a_vm_whose_bucket_fails_is_killed_and_one_that_cannot_be_saved_goes_on(
         vm.ask(b"0")
         host.proxy.rule = lambda _: "flip"
         vm.ask(b"*")
-        assert vm.process.wait(60) == -9
-    assert "so its VM was killed" in capfd.readouterr().err
+        assert os.waitid(os.P_PID, vm.process.pid, os.WEXITED | os.WNOWAIT).si_status == 9
+    eventually(lambda: "so its VM was killed" in capfd.readouterr().err)
 
     with origin.resume("sandbox") as vm:
         origin.proxy.rule = lambda it: "throttle" if "/blobs/" in it.path else None
