@@ -401,7 +401,11 @@ impl Agent {
         self.sleepers.lower();
         let answers = self.reseeding.ask()?;
         snapshot::stop_processes();
-        self.volume.iter_mut().for_each(Volume::sync);
+        if let Some(volume) = &mut self.volume {
+            volume.sync();
+            // A failure costs only room.
+            _ = volume.drop_cached_journal();
+        }
         let generation = self.reseeding.next_generation()?;
         self.forward_logs();
 

@@ -6,11 +6,12 @@
 
 use std::fs::{self, DirBuilder, File, FileTimes, Metadata};
 use std::io::{self, Read, Seek, SeekFrom};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, lchown, symlink};
+use std::num::NonZeroU64;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, lchown, symlink};
 use std::path::{Path, PathBuf};
 
 use quickthaw_protocol::{UNFILLED_MODE, VOLUME_FILES, VOLUME_LABEL};
-use rustix::fs::{fstatvfs, syncfs};
+use rustix::fs::{Advice, fadvise, fstatvfs, syncfs};
 use rustix::mount::{MountFlags, mount};
 
 use crate::{boot, sys};
@@ -88,6 +89,26 @@ impl Volume {
         if let Err(error) = syncfs(&self.root) {
             self.failure = Some(format!("cannot write to the volume: {error}"));
         }
+    }
+
+    /// The kernel keeps each block of the journal that it has written, and never reads one again.
+    /// Without this, every snapshot would be larger than the last, up to the size of the journal.
+    pub fn drop_cached_journal(&self) -> io::Result<()> {
+        /// In the superblock: a copy of the journal's extent tree, a header and four entries.
+        const JOURNAL_EXTENTS: u64 = 1024 + 0x10c;
+        let device = File::open(&self.device)?;
+        let mut tree = [[0; 12]; 5];
+        device.read_exact_at(tree.as_flattened_mut(), JOURNAL_EXTENTS)?;
+        let [[_, _, count, _, _, _, depth, ..], extents @ ..] = tree;
+        let block_bytes = fstatvfs(&self.root)?.f_bsize;
+        for [.., l0, l1, s4, s5, s0, s1, s2, s3] in
+            extents.into_iter().take(count.into()).filter(|_| depth == 0)
+        {
+            let start = u64::from_le_bytes([s0, s1, s2, s3, s4, s5, 0, 0]) * block_bytes;
+            let length = u64::from(u16::from_le_bytes([l0, l1])) * block_bytes;
+            fadvise(&device, start, NonZeroU64::new(length), Advice::DontNeed)?;
+        }
+        Ok(())
     }
 
     pub fn is_full(&self) -> bool {

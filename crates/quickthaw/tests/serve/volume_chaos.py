@@ -118,4 +118,4 @@ def test_what_a_paused_server_stores_does_not_grow(shared):
     print(f"KiB stored after each pause: {sizes}")
     assert notes.ask()["run"] == first_run
     # The guest's caches take a few pauses to settle.
-    assert max(sizes[PAUSES // 2 :]) <= 1.03 * max(sizes[: PAUSES // 5 + 1])
+    assert max(sizes[PAUSES // 2 :]) <= (1.03 if IS_SHORT else 1.01) * max(sizes[: PAUSES // 5 + 1])
