@@ -22,6 +22,9 @@ _SIGSTKFLT = 16
 # Generators that took their seed from the system. One that was given a seed keeps its sequence.
 _unseeded: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
+# Loaded once, since each load leaves garbage, and a server with a volume is paused again and again.
+_sqlite: Any = None
+
 
 class _FromSystem(int):
     """Marks the entropy that NumPy has drawn for a generator without a seed."""
@@ -110,11 +113,12 @@ def _numpy_generators() -> List[Any]:
 
 def _unseed_sqlite() -> None:
     """SQLite then takes a new seed from the kernel when it next draws."""
+    global _sqlite
     if "_sqlite3" in sys.modules:
         import ctypes
 
-        library = ctypes.CDLL(getattr(sys.modules["_sqlite3"], "__file__", None))
-        library.sqlite3_randomness(0, None)
+        _sqlite = _sqlite or ctypes.CDLL(getattr(sys.modules["_sqlite3"], "__file__", None))
+        _sqlite.sqlite3_randomness(0, None)
 
 
 def _stop_and_seed(generators: List[Any]) -> None:

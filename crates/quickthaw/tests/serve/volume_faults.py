@@ -7,6 +7,7 @@ import os
 import signal
 import socket
 import struct
+import sys
 import tarfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -16,8 +17,9 @@ import pytest
 from conftest import new_home
 from harness import BINARY, FUNCTIONS, Daemon, environment, eventually, run, written, zipped
 from notes import FLAGS, Notes
+from test_network import OUTSIDE, spawn, world  # noqa: F401
 
-needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="needs root, for a loop device")
+needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
 
 
 @pytest.fixture(scope="module")
@@ -119,6 +121,29 @@ def test_a_power_cut_keeps_a_finished_pause_and_never_brings_an_earlier_one_back
                 daemon.stop(signal.SIGKILL)
         eventually(lambda: not run("losetup", "--associated", disk).stdout)
     assert runs[0] == runs[1] != runs[2]
+
+
+# Tells each client how many there have been.
+COUNTER = """
+import itertools, socket
+server = socket.create_server(("0.0.0.0", 7000))
+print(flush=True)
+for count in itertools.count(1):
+    server.accept()[0].sendall(b"%d" % count)
+"""
+
+
+@needs_root
+def test_the_recording_of_a_pause_reaches_no_other_host(world, spawn, home):  # noqa: F811
+    host, outside = world
+    spawn(*outside, sys.executable, "-c", COUNTER)
+    options = {"env": environment(home), "input": json.dumps({"path": f"/reach/{OUTSIDE}"})}
+    flags = [*FLAGS, "--network", "--volume", ".", "--env", "DATA=."]
+    run(*host, BINARY, "deploy", "online", FUNCTIONS / "notes", *flags, **options)
+    for count in ["1", "2", "3"]:
+        invoked = run(*host, BINARY, "invoke", "online", "--event", "-", **options)
+        assert json.loads(json.loads(invoked.stdout)["body"]) == count
+        assert (home / "volumes/online/paused/derived/profile").exists()
 
 
 @pytest.mark.parametrize("name", ["paused/memory", "paused/state", "paused.json", "disk.img"])

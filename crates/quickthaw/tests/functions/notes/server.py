@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import sqlite3
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -68,6 +69,7 @@ ACTIONS = {
     "read": lambda path: words(f"/{path}"),
     "write": lambda path: append(f"/{path}", ["written"]),
     "fill": fill,
+    "reach": lambda host: socket.create_connection((host, 7000), timeout=5).recv(99).decode(),
     "sleep": lambda seconds: time.sleep(float(seconds)) or RUN,
     "exit": lambda _: os._exit(3),
     "deafen": lambda _: DEAF.append(True),
