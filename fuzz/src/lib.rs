@@ -26,6 +26,7 @@ pub static TARGETS: &[Target] = &[
     stored::LAUNCH_PLAN,
     stored::MANIFEST,
     stored::HEAD,
+    stored::FRAMES,
     stored::INDEX,
     stored::OVERLAY,
     stored::NAME,

@@ -126,6 +126,18 @@ pub const HEAD: Target = Target {
     },
 };
 
+pub const FRAMES: Target = Target {
+    name: "frames",
+    seed: || include_bytes!("../../formats/v1/frames.bin")[ENVELOPE_BYTES..].into(),
+    check: |body| {
+        let Some(list) = decode::<quickthaw_restore::FrameList>(body) else { return false };
+        for (original, frame) in list.frames {
+            assert!(original.pages().bytes() <= 2 << 20 && frame.stored_bytes <= 4 << 20);
+        }
+        true
+    },
+};
+
 pub const INDEX: Target = Target {
     name: "index",
     seed: || include_bytes!("../../formats/v1/index.bin")[ENVELOPE_BYTES..].into(),

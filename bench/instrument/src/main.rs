@@ -12,6 +12,14 @@ use quickthaw_store::{Home, Local, Name};
 use quickthaw_sys::Observer;
 
 #[derive(Debug, Parser)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    verbose: quickthaw::verbose::Verbose,
+}
+
+#[derive(Debug, clap::Subcommand)]
 enum Command {
     /// Put a function's memory image and page accesses into a Firecracker guest with no kernel
     Stage {
@@ -60,7 +68,9 @@ impl Observer for Warnings {
 }
 
 fn main() -> anyhow::Result<()> {
-    match Command::parse() {
+    let Cli { command, verbose } = Cli::parse();
+    verbose.log_to_stderr();
+    match command {
         Command::Stage { home, name, event, dir } => {
             firecracker::Stage::build(&Local::new(Home::new(home)), &name, &event, &dir)
         }

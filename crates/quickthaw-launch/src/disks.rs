@@ -2,12 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use quickthaw_prefetch::disk::Disk;
+use quickthaw_prefetch::disk::{Disk, queue_setting};
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_sys::OrLog;
 use quickthaw_sys::envelope::Format;
 
-use crate::files::queue_setting;
 use crate::store::Store;
 
 /// One arm cannot serve more random reads than this, however deep its queue is.

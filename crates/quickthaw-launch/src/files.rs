@@ -1,9 +1,9 @@
 //! Opening recorded paths, which may since have become anything.
 
 use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use object::elf::FileHeader64;
@@ -21,19 +21,6 @@ pub fn is_worth_recording(path: &Path) -> bool {
 pub fn open_stored(path: &Path) -> Option<(File, u64)> {
     let opened = Opener::new()?.stored(path.as_os_str().as_bytes())?;
     Some((opened.file.into(), opened.size))
-}
-
-/// How much the kernel reads around a page that a program misses. Unknown without a plain device.
-pub fn readahead_bytes(file: &Path) -> Option<u64> {
-    queue_setting(file, "read_ahead_kb")?.checked_mul(1024)
-}
-
-pub fn queue_setting(file: &Path, name: &str) -> Option<u64> {
-    let device = file.metadata().ok()?.dev();
-    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
-    // A partition has its queue one level up.
-    let read = |up| fs::read_to_string(format!("/sys/dev/block/{major}:{minor}/{up}queue/{name}"));
-    read("").or_else(|_| read("../")).ok()?.trim().parse().ok()
 }
 
 /// What the kernel runs for `executable`: at most a script, its interpreter, and that one's loader.

@@ -4,13 +4,18 @@
 //! the owner keeps in an index. So a reader knows each size before it reads, and stored bytes cannot
 //! make it allocate.
 
-use std::fmt;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::{fmt, io};
 
+use lz4::block::CompressionMode;
 use quickthaw_prefetch::{PAGE_SIZE, to_usize};
 use serde::{Deserialize, Serialize};
 
 /// 2 MiB, which is one huge page.
 pub const MAX_PAGES: u32 = 512;
+
+const LZ4_LEVEL: i32 = 6;
 
 /// The first half of a BLAKE3 hash.
 pub type Digest = [u8; 16];
@@ -93,6 +98,8 @@ impl Frame {
 /// Packs frames, and keeps its tables and its buffer from one to the next. One for each thread.
 #[derive(Default)]
 pub struct Encoder {
+    /// Makes LZ4 frames a fifth smaller and no slower to unpack, in about ten times the time.
+    pub is_thorough: bool,
     zstd: Option<zstd::bulk::Compressor<'static>>,
     stored: Vec<u8>,
 }
@@ -110,14 +117,15 @@ impl Encoder {
             return Err(FrameError::Size(bytes));
         }
         // LZ4 asks for more room than zstd does.
-        let room = lz4_flex::block::get_maximum_output_size(pages.len());
+        let room = lz4::block::compress_bound(pages.len()).map_err(codec_error)?;
         if codec != Codec::Raw && self.stored.len() < room {
             self.stored.resize(room, 0);
         }
         let stored = match codec {
             Codec::Raw => pages,
             Codec::Lz4 => {
-                let length = lz4_flex::block::compress_into(pages, &mut self.stored);
+                let mode = self.is_thorough.then_some(CompressionMode::HIGHCOMPRESSION(LZ4_LEVEL));
+                let length = lz4::block::compress_to_buffer(pages, mode, false, &mut self.stored);
                 &self.stored[..length.map_err(codec_error)?]
             }
             Codec::Zstd { level } => {
@@ -164,7 +172,10 @@ impl Decoder {
                 pages.copy_from_slice(stored);
                 pages.len()
             }
-            Codec::Lz4 => lz4_flex::block::decompress_into(stored, pages).map_err(codec_error)?,
+            Codec::Lz4 => {
+                let size = pages.len().try_into().map_err(codec_error)?;
+                lz4::block::decompress_to_buffer(stored, Some(size), pages).map_err(codec_error)?
+            }
             Codec::Zstd { .. } => {
                 let zstd = self.zstd.get_or_insert_default();
                 zstd.decompress_to_buffer(stored, pages).map_err(codec_error)?
@@ -175,6 +186,32 @@ impl Decoder {
         }
         frame.verify(pages)
     }
+}
+
+/// Reads frames from a file and unpacks them. It uses its buffers again for each, so they stay in the
+/// CPU's cache. One for each thread.
+#[derive(Debug, Default)]
+pub struct FileDecoder {
+    decoder: Decoder,
+    stored: Vec<u8>,
+    pages: Vec<u8>,
+}
+
+impl FileDecoder {
+    /// The pages of the frame whose stored bytes are at `offset`.
+    pub fn unpack(&mut self, file: &File, offset: u64, frame: &Frame) -> io::Result<&[u8]> {
+        frame.validate().map_err(io::Error::other)?;
+        let stored = with_room(&mut self.stored, to_usize(frame.stored_bytes.into()));
+        file.read_exact_at(stored, offset)?;
+        let pages = with_room(&mut self.pages, frame.page_bytes());
+        self.decoder.unpack(frame, stored, pages).map_err(io::Error::other)?;
+        Ok(pages)
+    }
+}
+
+fn with_room(buffer: &mut Vec<u8>, length: usize) -> &mut [u8] {
+    buffer.resize(buffer.len().max(length), 0);
+    &mut buffer[..length]
 }
 
 impl fmt::Debug for Encoder {

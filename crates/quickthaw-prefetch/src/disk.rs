@@ -1,8 +1,8 @@
 //! What a disk can do, measured with direct reads of a file that is on it.
 
-use std::fs::File;
+use std::fs::{File, read_to_string};
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::pages::PAGES_PER_HUGE;
 use crate::sys::AlignedBuffer;
-use crate::tuning::SMALL_PAGE_BYTES_PER_SECOND;
+use crate::tuning::{CHEAP_FOLIO_MISSES, CHEAP_FOLIO_TIME, SMALL_PAGE_BYTES_PER_SECOND};
 use crate::{PAGE_SIZE, PageRange, sparse, to_usize};
 
 const TRIES: usize = 3;
@@ -89,6 +89,12 @@ impl Disk {
         self.bytes_per_second.min(SMALL_PAGE_BYTES_PER_SECOND) / self.reads_per_second
     }
 
+    /// Whether a whole huge folio costs little more than a few single pages that are waited for.
+    pub fn has_cheap_folios(&self) -> bool {
+        let misses = Duration::from_micros(self.latency_us.saturating_mul(CHEAP_FOLIO_MISSES));
+        self.time_to_read(0, PAGES_PER_HUGE * PAGE_SIZE) <= misses.max(CHEAP_FOLIO_TIME)
+    }
+
     /// How many single pages reach the page cache in the time of one huge folio.
     pub fn small_pages_per_folio(&self) -> u64 {
         let small = self.bytes_per_second.min(SMALL_PAGE_BYTES_PER_SECOND);
@@ -120,6 +126,20 @@ impl std::fmt::Display for Disk {
         let megabytes = bytes_per_second / 1_000_000;
         write!(f, "{latency_us} us per read, {reads_per_second} reads/s, {megabytes} MB/s")
     }
+}
+
+/// How much the kernel reads around a page of `file` that is missed. Unknown without a plain device.
+pub fn readahead_bytes(file: &Path) -> Option<u64> {
+    queue_setting(file, "read_ahead_kb")?.checked_mul(1024)
+}
+
+/// A number from the `queue` folder of the block device that holds `file`.
+pub fn queue_setting(file: &Path, name: &str) -> Option<u64> {
+    let device = file.metadata().ok()?.dev();
+    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+    // A partition has its queue one level up.
+    let read = |up| read_to_string(format!("/sys/dev/block/{major}:{minor}/{up}queue/{name}"));
+    read("").or_else(|_| read("../")).ok()?.trim().parse().ok()
 }
 
 /// Returns the reads that were done, and the time that they took.

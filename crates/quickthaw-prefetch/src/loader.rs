@@ -8,10 +8,10 @@ use std::fs::File;
 use std::io;
 use std::num::NonZeroU64;
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use quickthaw_sys::limits::spare_threads;
 use quickthaw_sys::{OrLog, join};
@@ -43,13 +43,8 @@ impl Pace {
     pub const UNPACED: Self = Self { threads: 1, in_flight: u64::MAX };
 
     pub fn for_disk(disk: &Disk) -> Self {
-        let wanted = disk.bytes_per_latency() * tuning::IN_FLIGHT_LATENCIES;
-        let in_flight = tuning::clamp(wanted, tuning::IN_FLIGHT_BYTES);
-        // A huge folio occupies its thread until it has arrived.
-        Self {
-            threads: tuning::clamp(to_usize(in_flight >> 21), tuning::LOADER_THREADS),
-            in_flight,
-        }
+        let in_flight = tuning::clamp(Self::queue_bytes(disk), tuning::IN_FLIGHT_BYTES);
+        Self { threads: Self::most_threads(disk).min(tuning::USUAL_LOADER_THREADS), in_flight }
     }
 
     /// The same with threads to suit `plan`. Few are enough to queue readahead, and more would
@@ -58,10 +53,22 @@ impl Pace {
         let pace = Self::for_disk(disk);
         let threads = match plan.requests.iter().filter(|r| r.method != Method::Readahead).count() {
             0..tuning::FEW_FOLIOS => tuning::READAHEAD_THREADS,
-            folios => (folios / tuning::FOLIOS_PER_THREAD)
-                .clamp(pace.threads, *tuning::LOADER_THREADS.end()),
+            folios => {
+                (folios / tuning::FOLIOS_PER_THREAD).clamp(pace.threads, Self::most_threads(disk))
+            }
         };
         Self { threads, ..pace }
+    }
+
+    /// What keeps the disk busy until a thread has noticed that a request is done, and sent the next.
+    fn queue_bytes(disk: &Disk) -> u64 {
+        let round_us = disk.latency_us.saturating_add(tuning::IN_FLIGHT_SLACK_US);
+        disk.bytes_per_second.saturating_mul(round_us) / 1_000_000
+    }
+
+    /// A huge folio occupies its thread until it has arrived.
+    fn most_threads(disk: &Disk) -> usize {
+        tuning::clamp(to_usize(Self::queue_bytes(disk) >> 21) + 1, tuning::LOADER_THREADS)
     }
 }
 
@@ -100,7 +107,8 @@ impl Source {
         self.residency.as_ref()
     }
 
-    fn is_resident(&self, pages: PageRange) -> bool {
+    /// False also if that cannot be seen.
+    pub fn is_resident(&self, pages: PageRange) -> bool {
         let resident = self.residency.as_ref().and_then(|r| r.within(pages).ok());
         resident.is_some_and(|resident| resident.pages() == pages.len())
     }
@@ -148,6 +156,11 @@ impl Sources for Vec<Arc<Source>> {
 struct Shared {
     sources: Box<dyn Sources>,
     requests: Vec<Request>,
+    /// From this one on, each request waits for the one before it.
+    idle_from: usize,
+    /// Those before `idle_from` that the disk had to serve, and their bytes.
+    fetched: AtomicUsize,
+    fetched_bytes: AtomicU64,
     finished: Vec<OnceLock<Instant>>,
     next: AtomicUsize,
     cancelled: AtomicBool,
@@ -174,6 +187,24 @@ impl Progress {
             took = ?loaded().map(|(_, at)| at - *started).max().unwrap_or_default(),
             "loaded"
         );
+    }
+
+    /// Blocks until the request at `index` of the plan is loaded, or the loader is dropped.
+    pub fn wait_for(&self, index: usize) {
+        self.0.finished[index].wait();
+    }
+
+    /// If the whole plan is loaded: how many requests and bytes came from the disk, and in what time.
+    pub fn fetched(&self) -> Option<(usize, u64, Duration)> {
+        let Shared { finished, idle_from, fetched, fetched_bytes, started, .. } = &*self.0;
+        let last = finished[..*idle_from]
+            .iter()
+            .try_fold(*started, |last, at| Some(last.max(*at.get()?)))?;
+        Some((
+            fetched.load(Ordering::Relaxed),
+            fetched_bytes.load(Ordering::Relaxed),
+            last - *started,
+        ))
     }
 
     /// Yields the requests as they are loaded, in the plan's order, and as many at once as there are.
@@ -206,12 +237,27 @@ pub struct Loader {
 impl Loader {
     /// Makes do with the threads that can be spared, and fails if there is none.
     pub fn start(sources: impl Sources, plan: Plan, pace: Pace) -> io::Result<Self> {
+        Self::start_with_idle(sources, plan, Plan::default(), pace)
+    }
+
+    /// The same, and then loads `when_idle` one request at a time, so that a miss waits behind no more.
+    pub fn start_with_idle(
+        sources: impl Sources,
+        mut plan: Plan,
+        when_idle: Plan,
+        pace: Pace,
+    ) -> io::Result<Self> {
+        let idle_from = plan.requests.len();
+        plan.requests.extend(when_idle.requests);
         let has_work = !plan.requests.is_empty();
         let count = pace.threads.min(plan.requests.len()).min(spare_threads());
         let shared = Arc::new(Shared {
             sources: Box::new(sources),
             finished: plan.requests.iter().map(|_| OnceLock::new()).collect(),
             requests: plan.requests,
+            idle_from,
+            fetched: AtomicUsize::new(0),
+            fetched_bytes: AtomicU64::new(0),
             next: AtomicUsize::new(0),
             cancelled: AtomicBool::new(false),
             started: Instant::now(),
@@ -278,7 +324,12 @@ impl Shared {
             let Some(request) = self.requests.get(index) else {
                 return pending.into_iter().for_each(|oldest| self.await_pending(&oldest));
             };
-            match self.issue(request) {
+            if index >= self.idle_from {
+                pending.drain(..).for_each(|oldest| self.await_pending(&oldest));
+                in_flight = 0;
+                self.finished[..index].last().map(OnceLock::wait);
+            }
+            match self.issue(request, index < self.idle_from) {
                 Some((source, pages)) => {
                     in_flight += pages.bytes();
                     pending.push_back(Pending { index, source, pages });
@@ -287,6 +338,7 @@ impl Shared {
             }
             while let Some(oldest) = pending.front() {
                 let full = in_flight > allowance
+                    || index >= self.idle_from
                     || (pending.len() > Self::MAX_PENDING && allowance != Pace::UNPACED.in_flight);
                 if !full && !oldest.source.is_resident(PageRange::single(oldest.pages.end - 1)) {
                     break;
@@ -296,16 +348,22 @@ impl Shared {
                 pending.pop_front();
             }
         }
+        // Another thread may be waiting for its turn behind these.
+        pending.iter().for_each(|abandoned| self.finish(abandoned.index));
     }
 
     /// Starts one request. Returns what is left to wait for.
-    fn issue(&self, request: &Request) -> Option<(Arc<Source>, PageRange)> {
+    fn issue(&self, request: &Request, is_counted: bool) -> Option<(Arc<Source>, PageRange)> {
         let source = self.sources.open(request.file)?;
         let pages = request.pages.overlap(source.pages);
         // A stream goes on only if each of its folios is touched.
         if pages.is_empty() || request.method != Method::Stream && source.is_resident(pages) {
             self.cached.fetch_add(1, Ordering::Relaxed);
             return None;
+        }
+        if is_counted {
+            self.fetched.fetch_add(1, Ordering::Relaxed);
+            self.fetched_bytes.fetch_add(pages.bytes(), Ordering::Relaxed);
         }
         match request.method {
             Method::Read => {

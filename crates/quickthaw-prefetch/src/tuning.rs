@@ -25,17 +25,28 @@ pub const REQUEST_PAGES: RangeInclusive<u64> = 64..=512;
 /// An aligned 2 MiB with this many wanted pages is read as one folio. A judgement.
 pub const HUGE_FOLIO_FROM_PAGES: u64 = PAGES_PER_HUGE * 3 / 4;
 
+/// A miss may read a whole huge folio where that takes no longer than this many single pages. On the
+/// gp3 model it takes 19, and a small function with another input then read 54 MB for the 7 that it needed.
+pub const CHEAP_FOLIO_MISSES: u64 = 6;
+
+/// It also may where a folio takes no longer than this, which is about 50 of a guest's faults.
+pub const CHEAP_FOLIO_TIME: Duration = Duration::from_micros(500);
+
 // The loader's pace.
 
-/// The loader has in flight what the disk streams during this many lone reads. A judgement.
-pub const IN_FLIGHT_LATENCIES: u64 = 8;
+/// The loader has in flight what the disk streams during one lone read and this much longer, which lets
+/// a thread wait for a core without the disk running dry. A miss waits about as long behind the plan.
+pub const IN_FLIGHT_SLACK_US: u64 = 4000;
 
-/// The bounds of that. A miss may have to wait behind all of it. A judgement.
-pub const IN_FLIGHT_BYTES: RangeInclusive<u64> = 4 << 20..=16 << 20;
+/// The bounds of that. A judgement.
+pub const IN_FLIGHT_BYTES: RangeInclusive<u64> = 512 << 10..=4 << 20;
 
 /// The bounds of the loader's threads where there are huge folios, each of which occupies a thread
-/// until it has arrived. A judgement.
-pub const LOADER_THREADS: RangeInclusive<usize> = 4..=8;
+/// until it has arrived. With fewer than two, the disk would rest between folios.
+pub const LOADER_THREADS: RangeInclusive<usize> = 2..=8;
+
+/// A plan with few huge folios gets no more threads than this. A judgement.
+pub const USUAL_LOADER_THREADS: usize = 4;
 
 /// Within those bounds, there is a thread for this many huge folios. A judgement.
 pub const FOLIOS_PER_THREAD: usize = 8;
@@ -47,6 +58,17 @@ pub const FEW_FOLIOS: usize = 4;
 pub const READAHEAD_THREADS: usize = 2;
 
 // Following misses.
+
+/// Up to this much, the kernel's own readahead serves a miss, and no follower runs. With 128 KiB it
+/// was as good as any follower, or better, in a simulation of seven workloads on the three disk models.
+pub const SMALL_READAHEAD_BYTES: u64 = 256 << 10;
+
+/// An untouched page beside a touched one costs a restore one part in this many of a lone read. Over
+/// fifteen workloads with another input, one such page in a hundred was missed, and several at a time.
+pub const MISS_ONE_IN: u64 = 200;
+
+/// That holds up to this many pages from a touched one, and beyond them misses were rarer.
+pub const MISS_REACH_PAGES: u64 = 8;
 
 /// The follower starts to read once the process has waited this long for misses in all. Reading
 /// around a few stray misses slowed a restore from the local disk. The value is a judgement.
@@ -94,7 +116,8 @@ pub const PACK_ALWAYS_FROM_BYTES: u64 = 16_000_000;
 /// Gaps of up to this many pages are always packed too, to save a mapping. A judgement.
 pub const PACK_BRIDGE_PAGES: u64 = 2;
 
-/// The most pieces of a copy, each of which is a mapping to inject. A judgement.
+/// The most pieces of a copy, each of which is a mapping to inject, where filling the gaps between
+/// more of them costs little reading. A judgement.
 pub const PACK_MAX_PIECES: usize = 384;
 
 /// A copy is padded with what the disk streams during this many misses. On the slow disk, the gaps
@@ -107,6 +130,50 @@ pub const PACK_MAX_PADDING_BYTES: u64 = 32 << 20;
 /// A packed copy is at most this many times the recorded pages in it, plus [`PACK_MAX_PADDING_BYTES`].
 /// A judgement.
 pub const PACK_MAX_GROWTH: u64 = 2;
+
+// Frames.
+
+/// The pages in a frame of the packed copy. Frames of twice the size shrank no more, and those of half
+/// the size 2% less.
+pub const FRAME_PAGES: u64 = 64;
+
+/// A frame must save one part in this many. The guest waits for its frames, while plain pages are read
+/// beside it, which hides some of their time. A judgement.
+pub const FRAME_SAVES_ONE_IN: u64 = 5;
+
+/// What one core decodes, checks and copies. Both were measured in restores on an AMD EPYC, and rounded down.
+pub const LZ4_BYTES_PER_SECOND: u64 = 1_300_000_000;
+pub const ZSTD_BYTES_PER_SECOND: u64 = 800_000_000;
+
+/// Up to so many bytes of a set, frames are packed at this level of zstd, and after them at level 1.
+/// A Python heap shrank 2.9, 3.3 and 3.5 times at levels 1, 9 and 16, which packed 600, 90 and 11 MB/s.
+pub const ZSTD_LEVELS: [(u64, i8); 2] = [(8 << 20, 16), (64 << 20, 9)];
+
+/// What `MADV_COLLAPSE` delays a small restore by. It took 0.1 to 2.5 ms beside a starting VMM.
+pub const COLLAPSE_TIME: Duration = Duration::from_micros(500);
+
+/// There is a decoder for each so many bytes. On two cores, a second one slowed a set of 10 MB by a tenth.
+pub const BYTES_PER_DECODER: u64 = 8 << 20;
+
+/// A VMM is held for up to this long where it registers its memory, to map frames. KVM would have it
+/// wait there anyway, for one or two ticks of a 250 Hz timer. It saved a small restore 4 of 35 ms.
+pub const MAPPING_WINDOW: Duration = Duration::from_millis(5);
+
+/// So many decoders outrun any disk that gains from frames.
+pub const MAX_DECODERS: usize = 8;
+
+// Correcting the disk's figures.
+
+/// So many restores in a row must find the disk's bandwidth off by more than this factor. Judgements:
+/// the loads of small sets on an idle disk model vary by less.
+pub const OBSERVED_RESTORES: usize = 3;
+pub const OBSERVED_FACTOR: u64 = 2;
+
+/// A load shows the bandwidth only if it takes as long as this many lone reads.
+pub const OBSERVED_FROM_LATENCIES: u32 = 8;
+
+/// Beyond this rate, a load shows what the cores can do, and not what the disk can.
+pub const OBSERVED_MAX_BYTES_PER_SECOND: u64 = SMALL_PAGE_BYTES_PER_SECOND;
 
 // Mappings.
 
@@ -123,6 +190,10 @@ pub const MAX_FILE_MAPPINGS: usize = 96;
 pub const HUGE_ZEROS_FROM_PAGES: u64 = PAGES_PER_HUGE / 4;
 
 // Weighing faults against reads.
+
+/// A fault on one copied page costs this share of one on a shared page, where only that of a whole group
+/// of copies was measured. A replay of 1,400 scattered pages took 4.8 and 6.5 µs for each.
+pub const COPIED_FAULT_PERCENT: u64 = 75;
 
 /// What a MiB of private memory must save a start, while few clones hold any. A judgement.
 pub const PRIVATE_MIB_PRICE: Duration = Duration::from_micros(20);
@@ -180,9 +251,10 @@ pub const LAUNCH_SPREAD_LOOKUPS: usize = 64;
 /// pages on, launches were no faster.
 pub const LAUNCH_FOLIOS_FROM_PAGES: u64 = 32;
 
-/// A launch has in flight what the disk streams in this time, within [`IN_FLIGHT_BYTES`]. At 3 GB/s,
+/// A launch has in flight what the disk streams in this time, within these bounds. At 3 GB/s,
 /// 16 MiB left short programs waiting a tenth less than 4 MiB did.
 pub const LAUNCH_IN_FLIGHT_MS: u64 = 8;
+pub const LAUNCH_IN_FLIGHT_BYTES: RangeInclusive<u64> = 4 << 20..=16 << 20;
 
 /// From this much kernel readahead on, a launch ends with filler. A judgement.
 pub const LAUNCH_FILLER_READAHEAD_BYTES: u64 = 2 << 20;
@@ -204,7 +276,7 @@ pub const LAUNCH_TOLERATED_BYTES: u64 = 2 << 20;
 pub const LAUNCH_SORTED_IN_FLIGHT_BYTES: u64 = 16 << 20;
 
 /// `value`, or the nearer of `bounds`.
-pub(crate) fn clamp<T: Ord>(value: T, bounds: RangeInclusive<T>) -> T {
+pub fn clamp<T: Ord>(value: T, bounds: RangeInclusive<T>) -> T {
     let (least, most) = bounds.into_inner();
     value.clamp(least, most)
 }

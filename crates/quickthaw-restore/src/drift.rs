@@ -1,11 +1,17 @@
-//! When restores have strayed from their profile for long enough to record one again. It is pure.
+//! When restores have strayed from their profile for long enough to record one again.
 //!
 //! Functions and the toolkit both ask [`strays`]. A function can run an event again in a clone that
 //! nobody waits for, so it checks at once. The toolkit can only record a real restore, which slows
 //! that VM, so it counts in a [`Drift`] first.
 
+use quickthaw_prefetch::PageSet;
 use quickthaw_prefetch::tuning::{STRAY_BYTES, STRAY_ONE_IN};
 use serde::{Deserialize, Serialize};
+
+use crate::snapshot::Snapshot;
+use crate::strategies::Choice;
+
+const USUAL_READAHEAD_PAGES: u64 = 32;
 
 /// A guest that never does the same thing twice is recorded once in `2 << MAX_BACKOFF` restores.
 const MAX_BACKOFF: u8 = 7;
@@ -13,6 +19,15 @@ const MAX_BACKOFF: u8 = 7;
 /// Whether a restore has missed enough, beside what was loaded for it, to doubt the profile.
 pub fn strays(loaded_bytes: u64, missed_bytes: u64) -> bool {
     missed_bytes >= STRAY_BYTES.max(loaded_bytes / STRAY_ONE_IN)
+}
+
+/// What a restore reads for pages that its profile lacks. On a slow disk that is the kernel's readahead
+/// around each, so that a few scattered pages can cost more than all that was loaded.
+pub fn read_for(snapshot: &Snapshot, lacked: &PageSet) -> u64 {
+    let is_slow = Choice::of(snapshot).is_some_and(|choice| !choice.disk.has_cheap_folios());
+    let around = if is_slow { USUAL_READAHEAD_PAGES } else { 1 };
+    let lacked = lacked.intersection(&snapshot.memory_seal.nonzero);
+    lacked.iter().map(|pages| pages.widened(around)).collect::<PageSet>().bytes()
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

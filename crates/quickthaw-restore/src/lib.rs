@@ -14,10 +14,13 @@
 //!
 //! This crate is internal to Quickthaw and has no stable API.
 
+mod decode;
 pub mod drift;
 mod error;
+mod frames;
 mod helpers;
 mod measurements;
+mod observed;
 mod packed;
 mod populate;
 pub mod recipe;
@@ -30,9 +33,10 @@ pub mod timeline;
 pub mod written;
 
 pub use self::error::{Error, Result};
+pub use self::frames::FrameList;
 pub use self::helpers::Helpers;
 pub use self::measurements::Measurements;
 pub use self::record::{ProfileError, Recording};
 pub use self::snapshot::{MAX_FOREIGN_DRIVES, MEMORY, PlannedFiles, STATE, Snapshot};
-pub use self::strategies::{AutoSettings, Choice, ParseStrategyError, Strategy};
+pub use self::strategies::{AutoSettings, Choice, FramesForFaults, ParseStrategyError, Strategy};
 pub use self::thaw::{Thawed, thaw};

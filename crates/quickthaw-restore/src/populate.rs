@@ -12,7 +12,7 @@ use quickthaw_prefetch::loader::Progress;
 use quickthaw_prefetch::plan::Request;
 use quickthaw_prefetch::{FileId, PageRange, PageSet};
 use quickthaw_sys::{OrLog, join, join_scoped};
-use quickthaw_vm::layout::{Layered, Piece, Region};
+use quickthaw_vm::layout::{Layered, Piece, Region, pieces_within};
 use quickthaw_vm::prefault::{self, MAX_PAGES_TO_UNSHARE};
 use serde::{Deserialize, Serialize};
 
@@ -80,7 +80,12 @@ impl Populator {
     pub const THREADS: usize = 2;
 
     /// It starts to work once its [`Self::listener`] is called, which is while the VMM still loads.
-    pub fn start(mut work: Populate, progress: Progress) -> io::Result<Self> {
+    /// `mapped` yields the pages that come from frames.
+    pub fn start(
+        mut work: Populate,
+        progress: Progress,
+        mapped: Option<mpsc::Receiver<Vec<PageRange>>>,
+    ) -> io::Result<Self> {
         let (waker, applied) = mpsc::channel();
         let cancelled = Arc::new(AtomicBool::new(false));
         let theirs = cancelled.clone();
@@ -92,7 +97,7 @@ impl Populator {
                 work.faults.drop_copies();
             }
             let worker = Worker { pid, regions, work, cancelled: theirs };
-            worker.run(&progress).or_log("go on taking faults ahead of the guest");
+            worker.run(&progress, mapped).or_log("go on taking faults ahead of the guest");
         };
         let thread = std::thread::Builder::new().name("populate".into()).spawn(run)?;
         Ok(Self { cancelled, waker, thread: Some(thread) })
@@ -123,39 +128,51 @@ impl Drop for Populator {
 }
 
 impl Worker {
-    fn run(&self, progress: &Progress) -> io::Result<()> {
+    fn run(
+        &self,
+        progress: &Progress,
+        mapped: Option<mpsc::Receiver<Vec<PageRange>>>,
+    ) -> io::Result<()> {
         let allocated = &self.work.faults.allocated;
         std::thread::scope(|scope| {
             let allocate = || self.unshare(allocated.iter().rev().copied());
             let thread = std::thread::Builder::new().name("populate".into());
             let allocating = (!allocated.is_empty()).then(|| thread.spawn_scoped(scope, allocate));
+            // The guest has not started yet, or is just about to.
+            mapped.into_iter().flatten().try_for_each(|pages| self.take_faults(&pages))?;
             self.follow(progress)?;
             allocating.map_or(Ok(()), |thread| thread.map_or_else(|_| allocate(), join_scoped))
         })
     }
 
     fn follow(&self, progress: &Progress) -> io::Result<()> {
-        let Populate { faults, packed_id, pieces } = &self.work;
-        let Faults { read, split_folios, written, .. } = faults;
+        let Populate { packed_id, pieces, .. } = &self.work;
         let running = |_: &&Request| !self.cancelled.load(Ordering::Relaxed);
         for request in progress.arrivals().flat_map(|batch| batch.iter().rev()).take_while(running)
         {
-            let arrived = match request.file {
+            let mut arrived = match request.file {
                 MEMORY => vec![request.pages],
-                file if file == *packed_id => guest_pages(pieces, request.pages),
+                file if file == *packed_id => {
+                    pieces_within(pieces, request.pages).map(|piece| piece.pages).collect()
+                }
                 _ => continue,
             };
-            for pages in arrived.into_iter().rev() {
-                // Copies come first: replacing a page that is mapped already interrupts the guest.
-                self.unshare(written.within(pages))?;
-                let stride =
-                    if split_folios.contains(pages.start) { 1 } else { FAULT_AROUND_PAGES };
-                let windows = read.within(pages).flat_map(|r| r.split_at_multiples(stride));
-                let addresses = windows.flat_map(|window| self.addresses(window));
-                prefault::map(self.pid, &addresses.map(|range| range.start).collect::<Vec<_>>())?;
-            }
+            arrived.reverse();
+            self.take_faults(&arrived)?;
         }
         Ok(())
+    }
+
+    fn take_faults(&self, arrived: &[PageRange]) -> io::Result<()> {
+        let Faults { read, split_folios, written, .. } = &self.work.faults;
+        // Copies come first: replacing a page that is mapped already interrupts the guest.
+        self.unshare(arrived.iter().flat_map(|&pages| written.within(pages)))?;
+        let windows = arrived.iter().flat_map(|&pages| {
+            let stride = if split_folios.contains(pages.start) { 1 } else { FAULT_AROUND_PAGES };
+            read.within(pages).flat_map(move |range| range.split_at_multiples(stride))
+        });
+        let addresses = windows.flat_map(|window| self.addresses(window));
+        prefault::map(self.pid, &addresses.map(|range| range.start).collect::<Vec<_>>())
     }
 
     fn unshare(&self, ranges: impl Iterator<Item = PageRange>) -> io::Result<()> {
@@ -172,15 +189,4 @@ impl Worker {
             (!part.is_empty()).then(|| region.address_of(part.start)..region.address_of(part.end))
         })
     }
-}
-
-/// The guest pages that `stored` holds in the packed file.
-fn guest_pages(pieces: &[Piece], stored: PageRange) -> Vec<PageRange> {
-    let first = pieces.partition_point(|piece| piece.stored_at().end <= stored.start);
-    let held = |piece: &Piece| {
-        let part = piece.stored_at().overlap(stored);
-        let start = piece.pages.start + (part.start - piece.at_page);
-        (!part.is_empty()).then(|| PageRange::new(start, start + part.len()))
-    };
-    pieces[first..].iter().map_while(held).collect()
 }

@@ -5,6 +5,8 @@ use quickthaw_prefetch::loader::{Loader, Pace};
 use quickthaw_prefetch::plan::Plan;
 use quickthaw_vm::Memory;
 
+use crate::decode::Decode;
+use crate::observed::Observed;
 use crate::populate::Populate;
 use crate::snapshot::PlannedFiles;
 
@@ -12,6 +14,10 @@ use crate::snapshot::PlannedFiles;
 #[derive(Debug, Default)]
 pub struct Recipe {
     pub load: Option<Load>,
+    /// The compressed frames among that.
+    pub decode: Option<Decode>,
+    /// Is told how fast the loading went.
+    pub observed: Option<Observed>,
     pub memory: Memory,
     /// What to read around the guest's misses, in place of the kernel's readahead.
     pub follow: Option<follow::Target>,
@@ -33,6 +39,8 @@ impl Recipe {
 pub struct Load {
     pub sources: PlannedFiles,
     pub plan: Plan,
+    /// What follows the plan, slowly enough to leave the disk to the guest.
+    pub when_idle: Plan,
     pub pace: Pace,
 }
 
@@ -44,6 +52,6 @@ impl Load {
             threads = self.pace.threads,
             "loading"
         );
-        Loader::start(self.sources, self.plan, self.pace)
+        Loader::start_with_idle(self.sources, self.plan, self.when_idle, self.pace)
     }
 }

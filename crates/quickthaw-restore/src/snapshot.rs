@@ -57,11 +57,11 @@ impl Snapshot {
     /// The loader's files for a plan, which may also refer to a `packed` copy.
     pub(crate) fn sources(&self, packed: Option<&Arc<File>>) -> io::Result<PlannedFiles> {
         let open = |file| Source::new(File::open(path_of(file))?).map(Arc::new);
+        let packed = packed.map(open).transpose()?;
         Ok(PlannedFiles {
             own: self.all_files().map(open).collect::<io::Result<_>>()?,
             foreign: self.foreign_drives.clone(),
-            packed_id: self.packed_id(),
-            packed: packed.map(open).transpose()?,
+            extra: packed.map(|it| (self.packed_id(), it)).into_iter().collect(),
         })
     }
 
@@ -69,6 +69,11 @@ impl Snapshot {
     pub fn packed_id(&self) -> FileId {
         let foreign = if self.foreign_drives.is_some() { MAX_FOREIGN_DRIVES } else { 0 };
         FileId::new(self.all_files().count() + foreign)
+    }
+
+    /// The same for the file of compressed frames.
+    pub(crate) fn frames_id(&self) -> FileId {
+        FileId::new(self.packed_id().index() + 1)
     }
 
     /// Maps all of the memory file anew. That drops QEMU's huge-page advice, which the papers' VMM
@@ -114,15 +119,15 @@ impl Snapshot {
 pub struct PlannedFiles {
     pub(crate) own: Vec<Arc<Source>>,
     foreign: Option<Arc<dyn Sources>>,
-    packed_id: FileId,
-    packed: Option<Arc<Source>>,
+    /// The packed copy and the frames, which no profile lists.
+    pub(crate) extra: Vec<(FileId, Arc<Source>)>,
 }
 
 impl Sources for PlannedFiles {
     fn open(&self, file: FileId) -> Option<Arc<Source>> {
-        match file == self.packed_id {
-            true => self.packed.clone(),
-            false => self.own.open(file).or_else(|| self.foreign.as_ref()?.open(file)),
+        match self.extra.iter().find(|(id, _)| *id == file) {
+            Some((_, source)) => Some(source.clone()),
+            None => self.own.open(file).or_else(|| self.foreign.as_ref()?.open(file)),
         }
     }
 }

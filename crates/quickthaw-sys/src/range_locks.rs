@@ -1,4 +1,4 @@
-//! Shared locks on ranges of bytes, which last until their open file is closed in every process.
+//! Locks on ranges of bytes, which last until their open file is closed in every process.
 #![allow(unsafe_code)]
 
 use std::fs::File;
@@ -8,6 +8,11 @@ use std::os::fd::AsRawFd;
 
 pub fn share(file: &File, bytes: Range<i64>) -> io::Result<()> {
     control(file, libc::F_OFD_SETLK, libc::F_RDLCK, bytes).map(drop)
+}
+
+/// The file must be open for writing.
+pub fn wait_for_exclusive(file: &File, bytes: Range<i64>) -> io::Result<()> {
+    control(file, libc::F_OFD_SETLKW, libc::F_WRLCK, bytes).map(drop)
 }
 
 pub fn release(file: &File, bytes: Range<i64>) -> io::Result<()> {

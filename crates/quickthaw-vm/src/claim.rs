@@ -29,7 +29,7 @@ pub struct Allowance {
 /// Lasts until its file is closed in every process.
 #[derive(Clone, Debug)]
 pub struct Claim {
-    pub(crate) file: Arc<File>,
+    pub file: Arc<File>,
     /// How much of the speculative part was granted.
     pub speculative_bytes: u64,
 }
@@ -50,13 +50,8 @@ impl Allowance {
     /// Speculation gets half of what is left of the allowance's first half. So it never takes what
     /// later clones are known to need.
     pub fn claim(&self, needed: u64, speculative: u64) -> io::Result<Option<Claim>> {
-        // `O_NONBLOCK` tells it from a drive, for whoever lists the VMM's descriptors.
-        let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(&self.path)?;
-        let claimed_by_others = || {
-            let locks = range_locks::others(&file, CLAIMS, usize::MAX)?;
-            let pages = locks.iter().map(|lock| lock.end.abs_diff(lock.start)).sum::<u64>();
-            io::Result::Ok(pages.saturating_mul(PAGE_SIZE))
-        };
+        let file = self.open()?;
+        let claimed_by_others = || claimed_by_others(&file, CLAIMS);
         let spare = (self.bytes / 2).saturating_sub(claimed_by_others()?.saturating_add(needed));
         let speculative_bytes = speculative.min(spare / 2);
         let bytes = needed + speculative_bytes;
@@ -67,6 +62,34 @@ impl Allowance {
         let fits = claimed_by_others()?.saturating_add(bytes) <= self.bytes;
         Ok(fits.then(|| Claim { file: Arc::new(file), speculative_bytes }))
     }
+
+    /// Claims `bytes` of memory that several VMs share, through a `file` from [`Self::open`]. All claims
+    /// with one `id` lock the same range, so they count once.
+    pub fn claim_shared(&self, file: File, id: u64, bytes: u64) -> io::Result<Option<Claim>> {
+        let slot = id.cast_signed().wrapping_mul(SLOT_PAGES) & (CLAIMS.end - SLOT_PAGES);
+        let own = slot..slot + bytes.div_ceil(PAGE_SIZE).max(1).cast_signed();
+        range_locks::share(&file, own.clone())?;
+        let mut claimed = bytes;
+        for rest in [CLAIMS.start..own.start, own.end..CLAIMS.end] {
+            claimed = claimed.saturating_add(claimed_by_others(&file, rest)?);
+        }
+        Ok((claimed <= self.bytes).then(|| Claim { file: Arc::new(file), speculative_bytes: 0 }))
+    }
+
+    /// A new opening of the file that carries the locks.
+    pub fn open(&self) -> io::Result<File> {
+        // `O_NONBLOCK` tells it from a drive, for whoever lists the VMM's descriptors.
+        File::options().read(true).custom_flags(libc::O_NONBLOCK).open(&self.path)
+    }
+}
+
+fn claimed_by_others(file: &File, within: Range<i64>) -> io::Result<u64> {
+    if within.is_empty() {
+        return Ok(0);
+    }
+    let locks = range_locks::others(file, within, usize::MAX)?;
+    let pages = locks.iter().map(|lock| lock.end.abs_diff(lock.start)).sum::<u64>();
+    Ok(pages.saturating_mul(PAGE_SIZE))
 }
 
 #[cfg(test)]
@@ -86,6 +109,16 @@ mod tests {
         assert!(claim(1, 0).is_none());
         drop(first);
         assert!(claim(31, 0).is_none() && claim(30, 0).is_some());
+    }
+
+    #[test]
+    fn shared_memory_counts_once_however_many_claim_it() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let allowance = Allowance { path: file.path().into(), bytes: 100 * MIB };
+        let share = |id| allowance.claim_shared(allowance.open().unwrap(), id, 60 * MIB).unwrap();
+        let _held = [(); 3].map(|()| share(7).unwrap());
+        assert!(share(8).is_none() && allowance.claim(41 * MIB, 0).unwrap().is_none());
+        assert!(allowance.claim(40 * MIB, 0).unwrap().is_some());
     }
 
     #[test]

@@ -3,14 +3,16 @@
 //! Pages are numbered as in the memory file.
 
 use std::fs::File;
+use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, tuning};
-use serde::{Deserialize, Serialize};
 
 use crate::claim::Claim;
+use crate::decoded::Decoded;
+pub use crate::piece::{Piece, pieces_within};
 use crate::statistics::Statistics;
 
 /// The most ranges that one layer has. The kernel's default limit is 65,530 mappings a process.
@@ -46,30 +48,6 @@ impl Region {
     }
 }
 
-/// Pages of guest memory that have a copy in another file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Piece {
-    pub pages: PageRange,
-    /// Where the copy starts.
-    pub at_page: u64,
-}
-
-impl Piece {
-    pub fn in_place(pages: PageRange) -> Self {
-        Self { pages, at_page: pages.start }
-    }
-
-    /// The part of the piece that lies in `window`; may be empty.
-    pub fn clipped(self, window: PageRange) -> Self {
-        let pages = self.pages.overlap(window);
-        Self { pages, at_page: self.at_page + (pages.start - self.pages.start) }
-    }
-
-    pub fn stored_at(self) -> PageRange {
-        PageRange::new(self.at_page, self.at_page + self.pages.len())
-    }
-}
-
 /// Layers over the VMM's own mapping of the memory file. Later ones cover earlier ones.
 #[derive(Clone, Debug, Default)]
 pub struct Layout {
@@ -86,6 +64,8 @@ pub struct Layout {
     pub huge_zeros: Option<PageSet>,
     /// Here a fault takes 2 MiB too, and the kernel reads on ahead of it.
     pub streamed: PageSet,
+    /// Mapped frame by frame while the VMM loads the snapshot.
+    pub decoded: Option<Decoded>,
     /// The top layer, which is in place only once the VMM has loaded the snapshot.
     pub fill: Option<Fill>,
     /// Entered into KVM's own tables before the guest runs, as far as they are mapped by then.
@@ -155,6 +135,9 @@ pub struct Layered {
     /// How many 2 MiB were filled and moved into place. [`quickthaw_sys::procfs::MemoryUsage`] says
     /// what the kernel has made of them, and of all that the guest has touched since.
     pub private_huge_pages: usize,
+    /// What was mapped from the shared memory of [`Layout::decoded`], and the VMM's descriptor of that.
+    pub decoded_bytes: u64,
+    pub decoded_descriptor: Option<RawFd>,
     /// Whether the VM may be given private memory before its guest has written to that.
     pub gets_private_memory: bool,
     /// Pages that were to come from a private huge page or the packed copy, and come from the memory
@@ -183,9 +166,16 @@ impl Layout {
     pub fn make_frugal(&mut self) {
         self.drop_private_memory();
         self.packed = None;
+        self.drop_decoded();
         self.no_readahead = false;
         self.huge = PageSet::default();
         self.streamed = PageSet::default();
+    }
+
+    pub(crate) fn drop_decoded(&mut self) {
+        if let Some(decoded) = self.decoded.take() {
+            decoded.arrivals.close();
+        }
     }
 
     /// The steps for the region that holds `window`, bottom layer first. No step changes a byte, so any
@@ -210,6 +200,11 @@ impl Layout {
         steps.extend(pieces.map(Step::MapPackedFile));
         let huge = self.huge.union(self.huge_zeros.as_ref().unwrap_or(&PageSet::default()));
         steps.extend(huge.within(window).take(MAX_RANGES_PER_LAYER).map(Step::UseHugePages));
+        if !self.no_readahead {
+            // The kernel would read the next 2 MiB too.
+            let folios = self.huge.within(window).take(MAX_RANGES_PER_LAYER);
+            steps.extend(folios.map(Step::DisableReadahead));
+        }
         for pages in self.streamed.within(window).take(MAX_RANGES_PER_LAYER) {
             steps.extend([Step::EnableReadahead(pages), Step::UseHugePages(pages)]);
         }

@@ -34,7 +34,8 @@ fn discard_during_prefetch(uses_installer: bool) {
     let source = receive_handshake(&listener.accept().unwrap().0, all.bytes()).unwrap();
     let feed = || Feed::start(memory.clone(), vec![Piece::in_place(all)]).unwrap();
     let working_set = (!uses_installer).then(feed);
-    let installer = uses_installer.then(|| Installer::new(&memory, all.into(), vec![all]).unwrap());
+    let installer =
+        uses_installer.then(|| Installer::new(&memory, all.into(), vec![all], true).unwrap());
     let paging = Paging { memory, working_set, record: false };
     let pager = Pager::start_with(source, paging, installer).unwrap();
 

@@ -8,7 +8,6 @@ mod progress;
 mod reference;
 mod report;
 mod snapshot;
-mod verbose;
 
 use std::process::ExitCode;
 
@@ -44,7 +43,7 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
     #[command(flatten)]
-    verbose: verbose::Verbose,
+    verbose: quickthaw::verbose::Verbose,
 }
 
 #[derive(Debug, Subcommand)]

@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use quickthaw_prefetch::profile::Profile;
-use quickthaw_restore::drift::strays;
+use quickthaw_restore::drift::{read_for, strays};
 use quickthaw_restore::record::Setup;
 use quickthaw_restore::{MEMORY, Recording};
 use quickthaw_store::{Name, Version};
@@ -97,7 +97,7 @@ fn refresh(version: &Version, event: Event) -> Result<Option<u64>> {
     let known = earlier.clone().unwrap_or_default();
     let new = run.pages_of(MEMORY).difference(&known.pages_of(MEMORY));
     let lacked = new.intersection(&snapshot.memory_seal.nonzero).bytes();
-    let has_drifted = strays(known.bytes(), lacked);
+    let has_drifted = strays(known.bytes(), read_for(snapshot, &new));
     // Without its written pages, a profile gets no copies made ahead.
     let is_repaired = !knows_written_pages(&known) && knows_written_pages(&run);
     tracing::debug!(function = %version.name(), lacked, has_drifted, is_repaired, "checked for drift");

@@ -8,7 +8,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 
 use quickthaw_prefetch::disk::Disk;
-use quickthaw_prefetch::loader::Pace;
 use quickthaw_prefetch::lookup::LookupKind;
 use quickthaw_prefetch::plan::{self as requests, Shape};
 use quickthaw_prefetch::profile::{Extent, Profile};
@@ -20,9 +19,10 @@ use quickthaw_replay::plan::{
 
 pub(crate) use self::ext4::Blocks;
 use self::reads::{narrowed, read};
-use crate::files::{open_stored, readahead_bytes};
+use crate::files::open_stored;
 use crate::profile::{OUTDATED_ONE_IN, ProgramProfile};
 use crate::sys::fiemap;
+use quickthaw_prefetch::disk::readahead_bytes;
 
 /// A plan covers the first so many bytes of a profile. This also bounds the work of planning.
 const MAX_BYTES: u64 = 64 << 30;
@@ -116,7 +116,7 @@ fn with_reads(known: &ProgramProfile, reads: Vec<Read>, readahead: u64) -> Plan<
 
 fn in_flight(disk: &Disk) -> u64 {
     let streamed = (disk.bytes_per_second / 1000).saturating_mul(tuning::LAUNCH_IN_FLIGHT_MS);
-    streamed.clamp(Pace::for_disk(disk).in_flight, *tuning::IN_FLIGHT_BYTES.end())
+    tuning::clamp(streamed, tuning::LAUNCH_IN_FLIGHT_BYTES)
 }
 
 /// Lookups in one folder mostly wait for the same blocks. So the first in each folder moves ahead, and

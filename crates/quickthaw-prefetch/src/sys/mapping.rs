@@ -29,6 +29,39 @@ impl Mapping {
         Ok(Self { address: address.expose_provenance(), pages })
     }
 
+    /// Maps an aligned 2 MiB of `file` at an address where one huge page could map it.
+    pub fn aligned(file: &File, chunk: PageRange) -> io::Result<Self> {
+        let size = to_usize(chunk.bytes());
+        let wide = Self::new(file, PageRange::new(chunk.start, chunk.end + chunk.len()))?;
+        let address = wide.address.next_multiple_of(size);
+        let flags = MapFlags::SHARED | MapFlags::FIXED;
+        let at = ptr::with_exposed_provenance_mut;
+        // SAFETY: all three ranges lie in `wide`, to which no reference exists. It is forgotten once
+        // its middle has a new owner, and its two ends are unmapped.
+        unsafe {
+            mm::mmap(at(address), size, ProtFlags::READ, flags, file, chunk.offset())?;
+            let (start, end) = (wide.address, wide.address + 2 * size);
+            std::mem::forget(wide);
+            for (from, to) in [(start, address), (address + size, end)] {
+                if from < to {
+                    mm::munmap(at(from), to - from).or_log("unmap a file");
+                }
+            }
+        }
+        Ok(Self { address, pages: chunk })
+    }
+
+    /// Has the kernel move the pages of shared memory into huge ones. It needs Linux 6.1.
+    pub fn collapse(&self) -> io::Result<()> {
+        const MADV_COLLAPSE: i32 = 25;
+        let (address, length) = self.locate(self.pages);
+        // SAFETY: this is the whole mapping, and the advice changes no byte of it.
+        match unsafe { libc::madvise(address, length, MADV_COLLAPSE) } {
+            0 => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+
     pub fn pages(&self) -> PageRange {
         self.pages
     }

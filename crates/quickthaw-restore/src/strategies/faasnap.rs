@@ -106,6 +106,7 @@ impl Definition for FaaSnap {
         let load = Load {
             sources: snapshot.sources(packed.as_ref().map(|packed| &packed.file))?,
             plan: plan.chunked(256),
+            when_idle: Plan::default(),
             pace: Pace::UNPACED,
         };
         let nonzero = || snapshot.memory_seal.nonzero.bridged(merge_distance(settings));

@@ -14,7 +14,7 @@ use std::str::FromStr;
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_sys::OrLog;
 
-pub use self::auto::{AutoSettings, Choice};
+pub use self::auto::{AutoSettings, Choice, FramesForFaults};
 use self::definition::Definition;
 use self::settings::{InvalidValue, Settings};
 use crate::error::{Error, Result};

@@ -28,7 +28,12 @@ impl Definition for SnapBpf {
         let mut plan =
             Plan::contiguous(&profile.extents_of(MEMORY).collect::<Vec<_>>(), 0).chunked(512);
         plan.requests.iter_mut().for_each(|request| request.method = Method::InKernel);
-        let load = Load { sources: snapshot.sources(None)?, plan, pace: Pace::UNPACED };
+        let load = Load {
+            sources: snapshot.sources(None)?,
+            plan,
+            when_idle: Plan::default(),
+            pace: Pace::UNPACED,
+        };
         let fallback = (profile.recorder != CacheFills::NAME).then(|| {
             format!("the profile comes from the {} recorder, and not from eBPF", profile.recorder)
         });

@@ -6,11 +6,12 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use quickthaw_prefetch::cache::{self, Residency};
+use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::profile::{Extent, Profile};
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
 use quickthaw_restore::record::{self, file_records};
-use quickthaw_restore::{MEMORY, Recording, Snapshot, Strategy, Thawed, thaw};
+use quickthaw_restore::{Choice, MEMORY, Recording, Snapshot, Strategy, Thawed, thaw};
 use quickthaw_sys::envelope::Format;
 use quickthaw_vm::SnapshotFiles;
 use quickthaw_vm::costs::Costs;
@@ -19,6 +20,11 @@ use tempfile::TempDir;
 use crate::guest;
 
 pub const DRIVE: PageRange = PageRange::new(0, 1024);
+
+pub const GP3: Disk =
+    Disk { latency_us: 900, reads_per_second: 3000, bytes_per_second: 125_000_000 };
+const FAST: Disk =
+    Disk { latency_us: 100, reads_per_second: 50_000, bytes_per_second: 50_000_000_000 };
 
 /// Some tests count this process's threads or reads, so they take turns.
 static TURN: Mutex<()> = Mutex::new(());
@@ -82,10 +88,24 @@ impl Fixture {
         self
     }
 
+    /// As if its disk had been measured at these figures, and all that follows had been made.
+    pub fn with_disk(self, disk: Disk) -> Self {
+        let profile = self.snapshot.profile(Recording::Exact).unwrap();
+        Choice::assume(&self.snapshot, &profile, disk).unwrap().store(&self.snapshot).unwrap();
+        Choice::make(&self.snapshot, &profile).unwrap();
+        self
+    }
+
     /// Prepares for `strategy`, and leaves none of the snapshot in the page cache.
     pub fn prepare(&self, strategy: &str) -> Strategy {
         let strategy: Strategy = strategy.parse().unwrap();
-        // Without a choice, `auto` plans for the same disk on every machine.
+        // Each machine's tests plan for the same disk.
+        if Choice::of(&self.snapshot).is_none() {
+            let profile = self.snapshot.profile(Recording::Exact).unwrap_or_default();
+            let mut choice = Choice::assume(&self.snapshot, &profile, FAST).unwrap();
+            choice.packed &= strategy.to_string().contains("packed=on");
+            choice.store(&self.snapshot).unwrap();
+        }
         if strategy.name() != "auto" || strategy.to_string().contains("packed=on") {
             strategy.prepare(&self.snapshot).unwrap();
         }

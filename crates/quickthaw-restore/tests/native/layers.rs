@@ -1,17 +1,19 @@
 //! For any memory image, profile and settings, the guest's memory equals the image byte for byte.
 
 use std::cell::Cell;
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::{FileExt, PermissionsExt};
 
 use proptest::collection::vec;
 use proptest::option;
 use proptest::prelude::{Just, Strategy, any, prop_assert, prop_oneof};
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use quickthaw_prefetch::page_table::{Entry, PageTable};
-use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
+use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, cache, to_usize};
 use quickthaw_restore::thaw;
 use quickthaw_vm::{Memory, Restored};
 
-use crate::fixture::{Fixture, costs};
+use crate::fixture::{Fixture, GP3, costs};
 use crate::guest;
 
 const PAGES: u64 = 3000;
@@ -64,7 +66,7 @@ fn has_private_pages(restored: &Restored) -> bool {
 #[test]
 fn mapped_memory_equals_the_image() {
     let config = Config {
-        cases: 80,
+        cases: 120,
         rng_seed: RngSeed::Fixed(1),
         failure_persistence: None,
         ..Config::default()
@@ -73,16 +75,35 @@ fn mapped_memory_equals_the_image() {
     let kvm = option::weighted(0.7, (4..60u64, prop_oneof![Just(1), Just(8)]));
     let load = (prop_oneof![1..PAGES, Just(1024), Just(PAGES)], vec(0..BUSY_PAGES, 0..8));
     let written = prop_oneof![ranges(PAGES), ranges(BUSY_PAGES / 3)];
-    let cases = (data(), touched, written, load, strategy(), kvm);
+    // On a slow disk, with this byte of the frames damaged, if they have so many.
+    let slow = option::weighted(0.4, prop_oneof![4096..6000u64, Just(u64::MAX)]);
+    let cases = (data(), touched, written, load, strategy(), kvm, slow);
+    let [decoded, decoded_around_writes, decoded_huge, damaged] = [(); 4].map(|()| Cell::new(0));
     let [filled, merged, whole_folios] = [(); 3].map(|()| Cell::new(0));
     let streamed = Cell::new(0);
     let copied_ahead = Cell::new(0);
-    let outcome =
-        TestRunner::new(config).run(&cases, |(data, touched, written, load, strategy, kvm)| {
+    let outcome = TestRunner::new(config).run(
+        &cases,
+        |(data, touched, written, load, strategy, kvm, slow)| {
             let (split, restored) = load;
             let mut fixture = Fixture::new(PAGES, &data).with_profile(touched, &written.into());
             if let Some((fault_us, neighbours)) = kvm {
                 fixture = fixture.with_costs(costs(fault_us, neighbours));
+            }
+            let frames = fixture.snapshot.derived.join("auto.set.frames");
+            if let Some(at) = slow {
+                fixture = fixture.with_disk(GP3);
+                if frames.metadata().is_ok_and(|frames| at < frames.len()) {
+                    fs::set_permissions(&frames, Permissions::from_mode(0o600)).unwrap();
+                    File::options()
+                        .write(true)
+                        .open(&frames)
+                        .unwrap()
+                        .write_all_at(b"?", at)
+                        .unwrap();
+                    damaged.set(damaged.get() + 1);
+                }
+                cache::evict(&fixture.snapshot.files.memory).unwrap();
             }
             for page in &restored {
                 fixture.image[to_usize(page * PAGE_SIZE)] = guest::RESTORED;
@@ -100,17 +121,28 @@ fn mapped_memory_equals_the_image() {
                 whole_folios.get() + u32::from(layout.no_readahead && recipe.follow.is_none()),
             );
 
+            if let Some(from_frames) = &layout.decoded {
+                let pieces: PageSet = from_frames.pieces.iter().map(|piece| piece.pages).collect();
+                let is_written = restored.iter().any(|&page| pieces.contains(page));
+                decoded_around_writes.set(decoded_around_writes.get() + u32::from(is_written));
+                decoded_huge.set(decoded_huge.get() + u32::from(!from_frames.private.is_empty()));
+            }
+
             let spawn = || guest::spawn_split(&fixture.snapshot, split, &restored);
             let mut thawed = thaw(|| Ok(recipe), spawn).unwrap();
             thawed.helpers.wait();
+            decoded.set(decoded.get() + u32::from(thawed.restored.layered.decoded_bytes > 0));
             filled.set(filled.get() + u32::from(thawed.restored.layered.private_huge_pages > 0));
             copied_ahead.set(copied_ahead.get() + u32::from(has_private_pages(&thawed.restored)));
             prop_assert!(
                 guest::dump(&mut *thawed.restored.vm, fixture.image.len()) == fixture.image
             );
             Ok(())
-        });
+        },
+    );
     outcome.unwrap();
+    let with_frames = [decoded, decoded_around_writes, decoded_huge, damaged].map(Cell::into_inner);
+    assert!(with_frames.iter().all(|&cases| cases >= 5), "too few had frames: {with_frames:?}");
     assert!(streamed.get() >= 5, "only {} cases had a streamed run", streamed.get());
     assert!(filled.get() >= 5, "only {} cases had private huge pages", filled.get());
     assert!(merged.get() >= 5, "the load wrote to them in only {} cases", merged.get());

@@ -5,6 +5,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod fixture;
+mod frames;
 mod guest;
 mod layers;
 mod recording;

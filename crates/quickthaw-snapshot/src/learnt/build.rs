@@ -14,7 +14,7 @@ use quickthaw_sys::envelope::Format;
 use quickthaw_sys::{OrLog, path_of, remove_unfinished, unix_time};
 use rustix::fs::{FallocateFlags, fallocate};
 
-use super::digest::changed_at;
+use super::digest::{changed_at, is_vouched_for};
 use super::history::Failure;
 use super::lineage::{Id, Inheritance};
 use super::location::Key;
@@ -71,7 +71,8 @@ impl Learner {
         // A plan is for one host and one device. A copy on another device does not replace it.
         let is_current = self.snapshot.engine().is_ok_and(|engine| {
             engine.memory_seal.is_read()
-                && (history.stamp != self.stamp || Choice::of(&engine).is_some())
+                && (history.stamp != self.stamp
+                    || Choice::of(&engine).is_some() && !Choice::is_outdated(&engine))
         });
         !(has_just_failed || history.is_built && is_current)
     }
@@ -79,8 +80,9 @@ impl Learner {
     /// Whether this very memory file is likely to be restored again, with its digest still current.
     fn is_worth_building(&self) -> bool {
         let Ok(memory) = self.snapshot.files.memory.metadata() else { return false };
-        let is_settled =
-            memory.nlink() == 1 || changed_at(&memory).elapsed().is_ok_and(|age| age > RETRY_AFTER);
+        let is_settled = memory.nlink() == 1
+            || is_vouched_for(&memory)
+            || changed_at(&memory).elapsed().is_ok_and(|age| age > RETRY_AFTER);
         let is_back = |history: super::History| match history.stamp == self.stamp {
             true => is_settled || !history.is_built,
             false => is_settled && self.was_restored_before() == Some(true),
@@ -110,7 +112,9 @@ impl Learner {
         // Descendants can use the profile from here on.
         snapshot.decide(false)?;
         snapshot.decide(true)?;
-        if self.backend == Backend::File {
+        // A userfaultfd is served from the page cache, and gains only where the copy has frames.
+        let is_slow = |engine| Choice::of(&engine).is_some_and(|it| !it.disk.has_cheap_folios());
+        if self.backend == Backend::File || is_slow(snapshot.engine()?) {
             snapshot.write_packed_copy()?;
         }
         folders::check_bound(snapshot)

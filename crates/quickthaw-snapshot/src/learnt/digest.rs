@@ -42,12 +42,17 @@ impl Format for Digest {
     const VERSION: u32 = 1;
 }
 
-/// The ctime. `link` and `chown` advance it too, and a jailer's orchestrator calls those for each VM.
-/// So a file that nobody has the permission to write counts as never changed.
+/// The ctime.
 pub fn changed_at(memory: &Metadata) -> SystemTime {
-    let ctime = Duration::from_secs(memory.ctime().unsigned_abs())
-        + Duration::from_nanos(memory.ctime_nsec().unsigned_abs());
-    if memory.permissions().readonly() { UNIX_EPOCH } else { UNIX_EPOCH + ctime }
+    UNIX_EPOCH
+        + Duration::from_secs(memory.ctime().unsigned_abs())
+        + Duration::from_nanos(memory.ctime_nsec().unsigned_abs())
+}
+
+/// `link` and `chown` advance the ctime too, and a jailer's orchestrator calls those for each VM. It can
+/// vouch for such a file by taking every permission to write away.
+pub fn is_vouched_for(memory: &Metadata) -> bool {
+    memory.nlink() > 1 && memory.permissions().readonly()
 }
 
 fn slot_of(memory: &Metadata) -> String {
@@ -78,7 +83,8 @@ impl Snapshot {
         [FILE.into(), slot_of(&memory)].iter().find_map(|name: &String| {
             let (digest, file) = self.digest_in(name)?;
             let vouches_until = file.metadata().ok()?.modified().ok()?;
-            (digest.memory.stamp == stamp && changed_at(&memory) <= vouches_until).then_some(digest)
+            let is_unchanged = changed_at(&memory) <= vouches_until || is_vouched_for(&memory);
+            (digest.memory.stamp == stamp && is_unchanged).then_some(digest)
         })
     }
 

@@ -80,8 +80,8 @@ pub enum Use {
 
 /// The operator's settings, with those that the use demands. No follower runs, since the VM outlives us.
 pub fn strategy_for(usage: Use, given: AutoSettings) -> Strategy {
-    let layers = AutoSettings { packed: given.packed.or(Some(true)), follow: false, ..given };
-    let in_place = AutoSettings { packed: Some(false), ..layers };
+    let layers = AutoSettings { packed: given.packed.or(Some(true)), follow: Some(false), ..given };
+    let in_place = AutoSettings { packed: Some(false), compressed: false, ..layers };
     let unmapped = AutoSettings { populate: false, private_huge: false, ..in_place };
     Strategy::from(match usage {
         Use::Layers => layers,

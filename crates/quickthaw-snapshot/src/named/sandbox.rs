@@ -190,8 +190,9 @@ impl Sandbox {
             let pre_faulted = std::mem::take(&mut layout.pre_faulted);
             layout.drop_private_memory();
             layout.pre_faulted = pre_faulted.difference(&self.own.all);
-            planned = planned
-                .union(&layout.packed.iter().flat_map(|it| &it.1).map(|it| it.pages).collect());
+            let decoded = layout.decoded.iter().flat_map(|decoded| &decoded.pieces);
+            let pieces = layout.packed.iter().flat_map(|(_, pieces)| pieces).chain(decoded);
+            planned = planned.union(&pieces.map(|piece| piece.pages).collect());
         }
         if !is_recording {
             self.load_touched(&planned);

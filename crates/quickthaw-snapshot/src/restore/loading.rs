@@ -77,6 +77,7 @@ impl Loading {
             }
         }
         ranges[MEMORY].extend(layout.fill.iter().flat_map(|fill| &fill.chunks));
+        ranges[MEMORY].extend(layout.decoded.iter().flat_map(|it| &it.pieces).map(|it| it.pages));
         let mut files: Vec<_> = ranges.into_iter().map(PageSet::from).collect();
         let bytes = files.iter().map(PageSet::bytes).sum();
         let packed = files.pop().unwrap_or_default();

@@ -28,7 +28,7 @@ pub enum Action {
 pub struct Got {
     /// Filled before the guest ran, as private huge pages.
     pub private_huge_bytes: u64,
-    /// Mapped from the packed copy.
+    /// Mapped from the packed copy, or from its decoded frames.
     pub packed_bytes: u64,
     /// Why it got less than a VM with room to spare.
     pub withheld: Option<String>,
@@ -41,7 +41,8 @@ impl Got {
         let mapped = planned.intersection(&layered.regions.iter().map(|it| it.pages).collect());
         Self {
             private_huge_bytes: layered.private_huge_pages as u64 * PAGES_PER_HUGE * PAGE_SIZE,
-            packed_bytes: mapped.difference(&layered.left_in_place.clone().into()).bytes(),
+            packed_bytes: mapped.difference(&layered.left_in_place.clone().into()).bytes()
+                + layered.decoded_bytes,
             withheld: layered.withheld.clone(),
         }
     }

@@ -13,7 +13,7 @@ use quickthaw_prefetch::tuning::VMM_TOUCHES;
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet};
 use quickthaw_restore::sets::in_touch_order;
 use quickthaw_restore::written::GuestMemory;
-use quickthaw_restore::{Choice, MEMORY};
+use quickthaw_restore::{Choice, FramesForFaults, MEMORY};
 use quickthaw_sys::limits::memory_budget;
 use quickthaw_sys::{OrLog, path_of};
 use quickthaw_vm::foreign::ForeignVmm;
@@ -145,32 +145,48 @@ struct Ahead {
 /// The pages come through the page cache, so that many VMs read them from disk once.
 fn work_ahead(learner: &Learner, profile: &Profile, granule: u64, memory: &File) -> Result<Ahead> {
     let mut engine = learner.engine()?;
+    let ranges = ranges_to_install(profile, granule);
+    let installed: PageSet = ranges.clone().into();
+    // A recording must see every fault, so nothing is installed for it.
+    let uses_frames = learner.snapshot.settings.compressed && !learner.is_recording;
+    let frames = uses_frames.then(|| FramesForFaults::open(&engine, &installed, granule)).flatten();
+    let framed = frames.as_ref().map(|frames| frames.pages.clone()).unwrap_or_default();
+
     let nonzero = engine.memory_seal.nonzero.clone();
+    let disk = Choice::of(&engine).map_or(Disk::ASSUMED, |choice| choice.disk);
     // Zeros among data are read with it, so that huge folios can form.
     engine.memory_seal.nonzero = dense_chunks(&nonzero, 1);
-    let disk = Choice::of(&engine).map_or(Disk::ASSUMED, |choice| choice.disk);
     let from = if granule > 1 { 1 } else { disk.small_pages_per_folio() };
     let strategy = strategy_for(Use::Faults, learner.snapshot.settings);
-    let mut recipe = strategy.recipe_from(&engine, &in_folios(profile, from)).during(Step::Plan)?;
+    let in_place = in_folios(profile, &framed, from);
+    let mut recipe = strategy.recipe_from(&engine, &in_place).during(Step::Plan)?;
+    let frames = frames.map(|frames| frames.load_first(&mut recipe));
     let loading = Some(Loading::start(&mut recipe));
-    // A recording must see every fault.
     if learner.is_recording {
         return Ok(Ahead { loading, ..Ahead::default() });
     }
-    let ranges = ranges_to_install(profile, granule);
-    let installed = ranges.clone().into();
-    let installer = Some(Installer::new(memory, nonzero, ranges).during(Step::Prefetch)?);
-    Ok(Ahead { loading, installer, installed })
+    let ranges = ranges.into_iter().flat_map(|range| framed.gaps(range)).collect();
+    let reads_folios = granule > 1 || disk.has_cheap_folios();
+    let mut installer =
+        Installer::new(memory, nonzero, ranges, reads_folios).during(Step::Prefetch)?;
+    if let Some(frames) = frames {
+        installer = installer.with_frames(frames);
+    }
+    Ok(Ahead { loading, installer: Some(installer), installed })
 }
 
-/// The profile with all of each 2 MiB of memory in which it has at least `from` pages.
-fn in_folios(profile: &Profile, from: u64) -> Profile {
-    let folios = dense_chunks(&profile.pages_of(MEMORY), from);
+/// The profile without the `framed` pages, and with all of each 2 MiB of memory in which it then has at
+/// least `from` pages.
+fn in_folios(profile: &Profile, framed: &PageSet, from: u64) -> Profile {
+    let unframed = profile.pages_of(MEMORY).difference(framed);
+    let folios = dense_chunks(&unframed, from);
     let widened = profile.extents.iter().flat_map(|&extent| {
-        let whole = folios
-            .within(extent.pages.widened(PAGES_PER_HUGE))
-            .filter(move |_| extent.file == MEMORY);
-        whole.map(move |pages| Extent { pages, ..extent }).chain([extent])
+        let whole = folios.within(extent.pages.widened(PAGES_PER_HUGE));
+        let parts: Vec<_> = match extent.file {
+            MEMORY => whole.chain(unframed.within(extent.pages)).collect(),
+            _ => vec![extent.pages],
+        };
+        parts.into_iter().map(move |pages| Extent { pages, ..extent })
     });
     Profile::from_run(&profile.recorder, profile.files.clone(), widened.collect())
 }

@@ -186,9 +186,11 @@ impl FirecrackerVm {
 
     fn layer(&self, tracee: Tracee, layout: &Layout) -> io::Result<Layered> {
         let _watchdog = self.process.watchdog(COMMAND_TIMEOUT).or_log("time the load");
-        let mut layering = Layering::start(tracee, layout);
-        layering.apply_when_mapped(self.memory_bytes / PAGE_SIZE);
-        layering.finish_own_load(self.wants_statistics)
+        Layering::start(tracee, layout).follow_own_load(
+            &self.workdir.path("memory"),
+            self.memory_bytes / PAGE_SIZE,
+            self.wants_statistics,
+        )
     }
 
     /// Attaches to a process that gets no layout, if that is needed for its statistics.

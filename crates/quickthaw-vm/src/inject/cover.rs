@@ -14,7 +14,6 @@ use std::path::PathBuf;
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
 use quickthaw_sys::ptrace::{self, Registers};
 
-use super::layering::map;
 use super::load::Opened;
 use super::remote::Remote;
 use super::tracee::{Call, CallStop, Tracee, word};
@@ -80,7 +79,7 @@ impl Tracee {
         let mut zeros = Vec::new();
         for &region in &regions {
             let parts = cover.anonymous().within(region.pages);
-            zeros.extend(parts.map(|pages| map(region, pages, None)));
+            zeros.extend(parts.map(|pages| Call::map_over(region, pages, None)));
         }
         remote.run(&zeros)?;
         for files in cover.mapped().chunks(FILES_AT_ONCE) {
@@ -89,7 +88,8 @@ impl Tracee {
             for ((_, pieces), file) in files.iter().zip(given) {
                 for &region in &regions {
                     let parts = pieces.iter().map(|piece| piece.clipped(region.pages));
-                    let call = |it: Piece| map(region, it.pages, Some((file, it.at_page)));
+                    let call =
+                        |it: Piece| Call::map_over(region, it.pages, Some((file, it.at_page)));
                     calls.extend(parts.filter(|part| !part.pages.is_empty()).map(call));
                 }
                 calls.push(Call::close(file));

@@ -4,9 +4,12 @@
 //! read into a spare mapping, and end. Just before the guest may run, each huge page that arrived
 //! whole takes the place of its part of the file's mapping. Until then, and if anything fails, that
 //! mapping stays: so the guest never sees a page that is not filled.
+//!
+//! A huge page that comes from a compressed frame is written into the spare mapping by its decoder.
 
 use std::io;
 use std::os::fd::RawFd;
+use std::sync::Arc;
 
 use quickthaw_prefetch::page_table::{Entry, PageTable};
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
@@ -15,6 +18,7 @@ use quickthaw_sys::OrLog;
 
 use super::remote::{ENTRY_BYTES, Remote, Table};
 use super::tracee::{Call, word};
+use crate::decoded::{Arrivals, Decoded};
 use crate::layout::{Fill, Region};
 
 pub const HUGE_BYTES: u64 = PAGES_PER_HUGE * PAGE_SIZE;
@@ -39,6 +43,8 @@ pub struct Filling {
     /// The spare mapping's address and length.
     spare: [u64; 2],
     readers: Vec<Reader>,
+    /// The chunks that a decoder fills.
+    decoded: Option<(Arc<Arrivals>, Vec<Chunk>)>,
 }
 
 #[derive(Debug)]
@@ -63,6 +69,7 @@ impl Filling {
     pub fn start(
         remote: &mut Remote<'_>,
         fill: &Fill,
+        decoded: Option<&Decoded>,
         file: RawFd,
         spare_threads: usize,
     ) -> io::Result<Option<Self>> {
@@ -83,10 +90,13 @@ impl Filling {
                 spare_address: address.next_multiple_of(HUGE_BYTES) + index * HUGE_BYTES,
             }
         };
-        let threads = fill.threads.min(spare_threads).clamp(1, wanted.len());
+        let is_decoded =
+            |chunk: &Chunk| decoded.is_some_and(|it| it.private.contains(chunk.pages.start));
+        let (delivered, read): (Vec<_>, Vec<_>) = wanted.iter().map(place).partition(is_decoded);
+        let threads = fill.threads.min(spare_threads).max(1).min(read.len());
         let mut readers = Vec::new();
         for index in 0..threads {
-            let chunks = wanted.iter().skip(index).step_by(threads).map(place).collect();
+            let chunks = read.iter().skip(index).step_by(threads).copied().collect();
             readers.push(Reader::place(remote, file, chunks, &fill.skipped)?);
         }
 
@@ -103,11 +113,17 @@ impl Filling {
         for (reader, outcome) in readers[..started].iter_mut().zip(&remote.attempt(&calls)?[2..]) {
             reader.is_started = outcome.is_ok();
         }
-        Ok(Some(Self { file, spare: [address, length], readers }))
+        let decoded = decoded.map(|Decoded { arrivals, .. }| {
+            let addresses = delivered.iter().map(|chunk| (chunk.pages.start, chunk.spare_address));
+            arrivals.offer_huge_pages(remote.pid(), addresses.collect());
+            (arrivals.clone(), delivered)
+        });
+        Ok(Some(Self { file, spare: [address, length], readers, decoded }))
     }
 
     /// Ends the readers after their current call, and frees what they have read.
     pub fn cancel(self, remote: &mut Remote<'_>) -> io::Result<()> {
+        self.take_decoded();
         for Reader { table, .. } in &self.readers {
             // A call's number is the first word of its entry, and these numbers differ in one byte.
             for entry in (table.address..).step_by(to_usize(ENTRY_BYTES)).take(table.calls) {
@@ -121,7 +137,7 @@ impl Filling {
 
     /// Waits for the reads, and moves the huge pages into place. Returns how many those were.
     pub fn finish(self, remote: &mut Remote<'_>, regions: &[Region]) -> io::Result<usize> {
-        let mut filled: Vec<Chunk> = Vec::new();
+        let mut filled = self.take_decoded();
         for reader in &self.readers {
             let outcomes = match reader.is_started {
                 true => reader.wait(remote).and_then(|()| remote.outcomes(reader.table))?,
@@ -144,6 +160,13 @@ impl Filling {
         let moved = move_into_place(remote, &filled, regions);
         remote.attempt(&[Call::new(libc::SYS_munmap, self.spare)])?;
         moved
+    }
+
+    /// Stops the decoder's writing, and returns the chunks that it has filled.
+    fn take_decoded(&self) -> Vec<Chunk> {
+        let Some((arrivals, chunks)) = &self.decoded else { return Vec::new() };
+        let filled = arrivals.take_huge_pages();
+        chunks.iter().copied().filter(|chunk| filled.contains(chunk.pages.start)).collect()
     }
 }
 

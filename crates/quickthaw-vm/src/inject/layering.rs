@@ -1,10 +1,12 @@
 //! Applies one [`Layout`], as far as the VMM's limits and this host allow.
 //!
 //! 1. [`Layering::start`] reads the VMM's limits, passes it the files, and starts to fill huge pages.
-//! 2. Where the VMM has mapped guest memory, the layers are mapped over that.
+//! 2. Where the VMM has mapped guest memory, the layers are mapped over that, and the first frame.
 //! 3. Where it registers that memory with KVM, the slot's flags show whether it tracks dirty pages.
-//!    Only then is it settled whether the VM gets private memory ahead of its own writes.
-//! 4. Where it starts its first vCPU thread, the huge pages are moved into place, and we detach.
+//!    Only then is it settled whether the VM gets private memory ahead of its own writes. More frames
+//!    are mapped there.
+//! 4. Where it starts its first vCPU thread, the other frames are mapped as they arrive, the huge pages
+//!    are moved into place, and we detach.
 //!
 //! Each mapping gives its pages the bytes that they had. So after a failure the rest is skipped, and the
 //! VM runs with less help. The VMM is killed only if the kernel has unmapped guest memory and then failed.
@@ -12,21 +14,25 @@
 use std::borrow::Cow;
 use std::io;
 use std::os::fd::{AsFd, RawFd};
+use std::path::Path;
 use std::time::Instant;
 
-use quickthaw_prefetch::{PAGE_SIZE, PageRange};
+use quickthaw_prefetch::tuning::MAPPING_WINDOW;
+use quickthaw_prefetch::{PageRange, PageSet};
 use quickthaw_sys::OrLog;
 use quickthaw_sys::limits::Limits;
 
 use super::cover::Cover;
 use super::fill::Filling;
-use super::kvm;
 use super::load::{FileMapping, Slot};
 use super::remote::Remote;
+use super::same_core::SameCore;
 use super::tracee::{Call, Tracee, word};
-use crate::layout::{Layered, Layout, Region, Step};
+use super::{kvm, late};
+use crate::decoded::CloseOnDrop;
+use crate::layout::{Layered, Layout, Piece, Region, Step};
 
-/// The VMM keeps two descriptors of ours. It gets them only if it could open this many more.
+/// The VMM keeps up to four descriptors of ours. It gets them only if it could open this many more.
 const SPARE_DESCRIPTORS: u64 = 512;
 
 /// Beside guest memory and our copy of it, the VMM needs address space for stacks and `malloc` arenas.
@@ -35,6 +41,8 @@ const SPARE_ADDRESS_BYTES: u64 = 256 << 20;
 /// If it is dropped before it is finished, the VMM goes on with the layers that it has.
 #[derive(Debug)]
 pub struct Layering<'a> {
+    /// It drops before the tracee, so that no decoder writes into a VMM that has been let go.
+    arrivals: Option<CloseOnDrop>,
     tracee: Tracee,
     /// What is left of the layout that was asked for.
     layout: Cow<'a, Layout>,
@@ -44,6 +52,10 @@ pub struct Layering<'a> {
     /// granted, because the locks on them count the running clones.
     locked: Vec<RawFd>,
     filling: Option<Filling>,
+    /// The decoded pages that it has so far.
+    mapped: PageSet,
+    /// The pages that differ from the memory file's, which no later frame may hide.
+    covered: PageSet,
     has_failed: bool,
     layered: Layered,
 }
@@ -57,11 +69,14 @@ impl<'a> Layering<'a> {
             ..Layered::default()
         };
         let mut this = Self {
+            arrivals: layout.decoded.as_ref().map(|it| CloseOnDrop(it.arrivals.clone())),
             tracee,
             layout: Cow::Borrowed(layout),
             packed: None,
             locked: Vec::new(),
             filling: None,
+            mapped: PageSet::default(),
+            covered: PageSet::default(),
             has_failed: false,
             layered,
         };
@@ -83,6 +98,7 @@ impl<'a> Layering<'a> {
             self.withhold_all(Layout::MEMORY_IS_SHORT);
         } else if limits.descriptors() < SPARE_DESCRIPTORS {
             self.withhold_private_memory("the VMM has few descriptors to spare");
+            self.withhold_decoded();
         }
         Ok(())
     }
@@ -97,17 +113,26 @@ impl<'a> Layering<'a> {
     }
 
     fn pass_files(&mut self, spare_threads: usize) -> io::Result<()> {
-        let Layout { packed, fill, claim, .. } = &*self.layout;
+        let Layout { packed, decoded, fill, claim, .. } = &*self.layout;
+        let shared = decoded.as_ref().and_then(|decoded| decoded.shared.as_ref());
         let files = [
             packed.as_ref().map(|(file, _)| file.as_fd()),
+            shared.map(|(file, _)| file.as_fd()),
+            shared.map(|(_, claim)| claim.file.as_fd()),
             fill.as_ref().map(|fill| fill.file.as_fd()),
             claim.as_ref().map(|claim| claim.file.as_fd()),
         ];
         let mut remote = Remote::enter(&mut self.tracee)?;
-        self.locked = remote.give(&Vec::from_iter(files.into_iter().flatten()))?;
-        self.packed = packed.is_some().then(|| self.locked.remove(0));
-        if let Some(fill) = fill {
-            self.filling = Filling::start(&mut remote, fill, self.locked[0], spare_threads)?;
+        let mut given = remote.give(&Vec::from_iter(files.into_iter().flatten()))?.into_iter();
+        let [packed, shared, _, memory, claim] = files.map(|file| file.and_then(|_| given.next()));
+        (self.packed, self.layered.decoded_descriptor) = (packed, shared);
+        self.locked = memory.into_iter().chain(claim).collect();
+        if let Some((fill, memory)) = fill.as_ref().zip(memory) {
+            self.filling =
+                Filling::start(&mut remote, fill, decoded.as_ref(), memory, spare_threads)?;
+        }
+        if let Some(decoded) = decoded.as_ref().filter(|_| self.filling.is_none()) {
+            decoded.arrivals.take_huge_pages();
         }
         Ok(())
     }
@@ -128,6 +153,14 @@ impl<'a> Layering<'a> {
             let mut next = Some(first);
             while let Some(mapping) = next {
                 this.apply(mapping)?;
+                if let Some(decoded) = &this.layout.decoded
+                    && mapping.region.pages.end >= pages
+                    && !decoded.pieces.is_empty()
+                {
+                    // The VMM has touched no guest memory yet.
+                    let first = decoded.arrivals.first();
+                    this.map_decoded(&first, &PageSet::default())?;
+                }
                 next = this.tracee.run_to_next_mapping(mapping, pages)?;
             }
             let close = this.packed.take().map(Call::close);
@@ -138,6 +171,7 @@ impl<'a> Layering<'a> {
     /// Call it after [`Self::apply_from`]. The layout must have no `fill`, which would come above it.
     pub fn cover(&mut self, cover: &dyn Cover, pages: u64) -> io::Result<Vec<Region>> {
         assert!(self.filling.is_none(), "private huge pages would hide the cover");
+        self.covered = cover.pages().clone();
         self.tracee.cover(cover, pages)
     }
 
@@ -152,7 +186,8 @@ impl<'a> Layering<'a> {
         let outcomes = remote.attempt(&calls)?.into_iter().zip(&calls);
         let mut mappings = outcomes.filter(|(_, call)| call.number == libc::SYS_mmap);
         if let Some(errno) = mappings.find_map(|(outcome, _)| outcome.err()) {
-            let original = map(region, region.pages, Some((descriptor, region.pages.start)));
+            let original =
+                Call::map_over(region, region.pages, Some((descriptor, region.pages.start)));
             if remote.run(&[original]).is_err() {
                 remote.kill_unless_mapped(region);
             }
@@ -167,6 +202,39 @@ impl<'a> Layering<'a> {
         Ok(())
     }
 
+    fn map_decoded(&mut self, pieces: &[Piece], written: &PageSet) -> io::Result<()> {
+        let Self { tracee, layout, layered, .. } = self;
+        let Some((decoded, file)) = layout.decoded.as_ref().zip(layered.decoded_descriptor) else {
+            return Ok(());
+        };
+        let started = Instant::now();
+        let mapped =
+            late::map(&mut Remote::enter(tracee)?, &layered.regions, file, pieces, written)?;
+        layered.cost.mapping += started.elapsed();
+        layered.cost.steps += mapped.len();
+        layered.decoded_bytes += mapped.iter().map(|pages| pages.bytes()).sum::<u64>();
+        self.mapped = self.mapped.union(&mapped.clone().into());
+        decoded.arrivals.note_mapped(mapped);
+        Ok(())
+    }
+
+    /// Maps frames as they arrive, until the last or the `deadline`. The VMM is stopped meanwhile.
+    fn map_frames(&mut self, deadline: Option<Instant>) -> io::Result<()> {
+        let Some(decoded) = &self.layout.decoded else { return Ok(()) };
+        let (arrivals, started) = (decoded.arrivals.clone(), Instant::now());
+        let expected: PageSet = decoded.pieces.iter().map(|piece| piece.pages).collect();
+        let pid = self.tracee.pid().cast_unsigned();
+        let written =
+            late::written(pid, &self.layered.regions, &expected.difference(&self.mapped))?;
+        let kept = written.union(&self.covered);
+        while let Some(pieces) = arrivals.next(deadline) {
+            self.map_decoded(&pieces, &kept)?;
+        }
+        let bytes = self.layered.decoded_bytes;
+        tracing::debug!(bytes, waited = ?started.elapsed(), "mapped decoded frames");
+        Ok(())
+    }
+
     /// For a process that is idle, and touches no guest memory until it is told to.
     ///
     /// This and the other ways to finish fail only if the process has ended.
@@ -177,30 +245,55 @@ impl<'a> Layering<'a> {
 
     /// For a Firecracker that someone else has asked to load, perhaps with dirty tracking.
     pub fn finish_at_vcpus(mut self) -> io::Result<Layered> {
-        let mut slots = Vec::new();
-        if self.filling.is_some()
+        let needs_slots = self.filling.is_some()
             || self.layered.gets_private_memory
             || !self.layout.pre_faulted.is_empty()
-        {
-            self.attempt(|this| {
-                slots = this.tracee.run_to_memory_slots(&this.layered.regions)?;
-                Ok(())
-            });
-        }
+            || self.layout.decoded.is_some();
+        let slots = if needs_slots { self.run_to_slots() } else { Vec::new() };
+        self.settle(&slots);
         self.finish_load(&slots, false)
     }
 
-    /// For a Firecracker that this process has asked to load. Its slots are known, so it runs freely.
-    pub(crate) fn finish_own_load(self, wants_statistics: bool) -> io::Result<Layered> {
+    /// Does all the rest for a Firecracker that this process has started, and asked to load the file
+    /// `memory` of `pages`. Its slots are known beforehand.
+    pub(crate) fn follow_own_load(
+        mut self,
+        memory: &Path,
+        pages: u64,
+        wants_statistics: bool,
+    ) -> io::Result<Layered> {
+        self.attempt(|this| this.tracee.run_to_opening(memory));
+        let same_core = SameCore::with(self.tracee.pid());
+        self.apply_when_mapped(pages);
         let slots = Slot::usual(&self.layered.regions);
+        self.settle(&slots);
+        if self.layout.decoded.is_some() {
+            self.run_to_slots();
+        }
+        drop(same_core);
         self.finish_load(&slots, wants_statistics)
+    }
+
+    fn run_to_slots(&mut self) -> Vec<Slot> {
+        let mut slots = Vec::new();
+        self.attempt(|this| {
+            slots = this.tracee.run_to_memory_slots(&this.layered.regions)?;
+            Ok(())
+        });
+        slots
     }
 
     /// If anything is left to do, the VMM runs on until it starts its first vCPU thread. By then it has
     /// restored all state, and has no seccomp filter yet.
     fn finish_load(mut self, slots: &[Slot], wants_statistics: bool) -> io::Result<Layered> {
-        self.settle(slots);
-        if self.filling.is_some() || !self.layout.pre_faulted.is_empty() || wants_statistics {
+        // Registering memory waits for an SRCU grace period, which began when the VMM made its interrupt
+        // controllers. That period passes just as well while we map frames.
+        self.attempt(|this| this.map_frames(Some(Instant::now() + MAPPING_WINDOW)));
+        if self.filling.is_some()
+            || self.layout.decoded.is_some()
+            || !self.layout.pre_faulted.is_empty()
+            || wants_statistics
+        {
             self.attempt(|this| this.tracee.run_to_new_thread());
             tracing::debug!("the VMM starts its vCPUs");
         }
@@ -249,6 +342,7 @@ impl<'a> Layering<'a> {
     }
 
     fn finish(mut self, slots: &[Slot], wants_statistics: bool) -> io::Result<Layered> {
+        self.attempt(|this| this.map_frames(None));
         self.attempt(|this| {
             let Self { tracee, layout, layered, filling, .. } = this;
             if let Some(filling) = filling.take() {
@@ -267,6 +361,7 @@ impl<'a> Layering<'a> {
             }
             Ok(())
         });
+        self.arrivals = None;
         self.layered.cost.attached = self.tracee.detach()?;
         Ok(self.layered)
     }
@@ -290,24 +385,19 @@ impl<'a> Layering<'a> {
         self.layout.to_mut().drop_private_memory();
     }
 
+    fn withhold_decoded(&mut self) {
+        let pieces = self.layout.decoded.iter().flat_map(|decoded| &decoded.pieces);
+        self.layered.left_in_place.extend(pieces.map(|piece| piece.pages));
+        self.layout.to_mut().drop_decoded();
+    }
+
     fn withhold_all(&mut self, reason: &str) {
         self.withhold_private_memory(reason);
+        self.withhold_decoded();
         let pieces = self.layout.packed.iter().flat_map(|(_, pieces)| pieces);
         self.layered.left_in_place.extend(pieces.map(|piece| piece.pages));
         self.layout.to_mut().make_frugal();
     }
-}
-
-/// Maps `pages` privately over what was there: from a descriptor and page, or as zeros.
-pub(super) fn map(region: Region, pages: PageRange, source: Option<(RawFd, u64)>) -> Call {
-    let access = (libc::PROT_READ | libc::PROT_WRITE) as u64;
-    let flags = (libc::MAP_PRIVATE | libc::MAP_FIXED | libc::MAP_NORESERVE) as u64;
-    let (flags, fd, page) = match source {
-        Some((fd, page)) => (flags, fd, page),
-        None => (flags | libc::MAP_ANONYMOUS as u64, -1, 0),
-    };
-    let address = region.address_of(pages.start);
-    Call::new(libc::SYS_mmap, [address, pages.bytes(), access, flags, word(fd), page * PAGE_SIZE])
 }
 
 pub(super) fn advise(region: Region, pages: PageRange, advice: i32) -> Call {
@@ -317,10 +407,12 @@ pub(super) fn advise(region: Region, pages: PageRange, advice: i32) -> Call {
 fn call(step: Step, mapping: FileMapping, packed: Option<RawFd>) -> Call {
     let FileMapping { region, descriptor } = mapping;
     match step {
-        Step::MapZeros(pages) => map(region, pages, None),
-        Step::MapMemoryFile(pages) => map(region, pages, Some((descriptor, pages.start))),
+        Step::MapZeros(pages) => Call::map_over(region, pages, None),
+        Step::MapMemoryFile(pages) => {
+            Call::map_over(region, pages, Some((descriptor, pages.start)))
+        }
         Step::MapPackedFile(piece) => {
-            map(region, piece.pages, Some((packed.unwrap_or(-1), piece.at_page)))
+            Call::map_over(region, piece.pages, Some((packed.unwrap_or(-1), piece.at_page)))
         }
         Step::DisableReadahead(pages) => advise(region, pages, libc::MADV_RANDOM),
         Step::EnableReadahead(pages) => advise(region, pages, libc::MADV_NORMAL),

@@ -7,9 +7,11 @@
 mod cover;
 mod fill;
 mod kvm;
+mod late;
 mod layering;
 mod load;
 mod remote;
+mod same_core;
 mod single;
 mod stub;
 mod tracee;
@@ -24,7 +26,6 @@ use quickthaw_sys::ptrace;
 
 pub use self::cover::{Cover, WritePages};
 pub use self::layering::Layering;
-use self::layering::map;
 pub use self::load::{FileMapping, Opened};
 use self::remote::Remote;
 pub use self::single::SinglePages;
@@ -53,7 +54,7 @@ impl Tracee {
             Some(fd) => Call::new(libc::SYS_ioctl, [word(fd), crate::uffd::IOCTL_NEW, flags]),
             None => Call::new(libc::SYS_userfaultfd, [flags]),
         };
-        let created = remote.run(&[map(region, region.pages, None), create])?[1];
+        let created = remote.run(&[Call::map_over(region, region.pages, None), create])?[1];
         let created = created.try_into().map_err(io::Error::other)?;
         let ours = remote.take(created)?;
         remote.run(&device.into_iter().chain([created]).map(Call::close).collect::<Vec<_>>())?;

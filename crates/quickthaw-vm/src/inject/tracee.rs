@@ -1,8 +1,13 @@
 //! One thread under ptrace, seen as a sequence of system calls. x86-64 only.
 
+use quickthaw_sys::OpenSignal;
 use std::io;
+use std::os::fd::RawFd;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
+use crate::layout::Region;
+use quickthaw_prefetch::{PAGE_SIZE, PageRange};
 use quickthaw_sys::OrLog;
 use quickthaw_sys::ptrace::{self, Registers, Stop, Tid, Until};
 use rustix::io::Errno;
@@ -28,6 +33,21 @@ pub struct Call {
 }
 
 impl Call {
+    /// Maps `pages` of guest memory privately over what was there: from a descriptor and page, or as zeros.
+    pub(super) fn map_over(region: Region, pages: PageRange, source: Option<(RawFd, u64)>) -> Self {
+        let access = (libc::PROT_READ | libc::PROT_WRITE) as u64;
+        let flags = (libc::MAP_PRIVATE | libc::MAP_FIXED | libc::MAP_NORESERVE) as u64;
+        let (flags, fd, page) = match source {
+            Some((fd, page)) => (flags, fd, page),
+            None => (flags | libc::MAP_ANONYMOUS as u64, -1, 0),
+        };
+        let address = region.address_of(pages.start);
+        Self::new(
+            libc::SYS_mmap,
+            [address, pages.bytes(), access, flags, word(fd), page * PAGE_SIZE],
+        )
+    }
+
     pub fn new<const N: usize>(number: libc::c_long, given: [u64; N]) -> Self {
         Self { number, arguments: std::array::from_fn(|i| given.get(i).copied().unwrap_or(0)) }
     }
@@ -268,6 +288,32 @@ impl Tracee {
                 stop @ (Stop::Cloned | Stop::Executed) => {
                     self.is_running = false;
                     return Ok(stop);
+                }
+                stop => ptrace::resume(self.pid, stop, Until::Signal),
+            }
+        }
+    }
+
+    /// Lets the thread run at full speed until it has opened `file`, or someone else has. Where that
+    /// cannot be arranged, the thread stays where it is.
+    pub(super) fn run_to_opening(&mut self, file: &Path) -> io::Result<()> {
+        self.give_back()?;
+        if ptrace::signal_mask(self.pid)? & 1 << (OpenSignal::SIGNAL - 1) != 0 {
+            return Ok(());
+        }
+        let Some(_armed) = OpenSignal::arm(file, self.pid).or_log("skip to the memory file") else {
+            return Ok(());
+        };
+        self.run_on()?;
+        loop {
+            match self.wait()? {
+                stop @ (Stop::Signal(OpenSignal::SIGNAL) | Stop::Cloned | Stop::Executed) => {
+                    self.is_running = false;
+                    self.is_at_event = !matches!(stop, Stop::Signal(_));
+                    return match self.is_at_event {
+                        true => Err(io::Error::other("it did not open the memory file")),
+                        false => Ok(()),
+                    };
                 }
                 stop => ptrace::resume(self.pid, stop, Until::Signal),
             }

@@ -1,6 +1,7 @@
 //! Installs a working set on several threads, straight from the page cache.
 //!
 //! That takes one copy of each page, where a [`Feed`](super::Feed) takes two, and no read for zeros.
+//! Pages that come from compressed frames are installed first, each frame as soon as it is decoded.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -8,7 +9,9 @@ use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
+use quickthaw_pages::frame::{FileDecoder, Frame};
 use quickthaw_prefetch::folios::FolioReader;
+use quickthaw_prefetch::loader::readahead;
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::sys::{AlignedBuffer, Mapping};
 use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, to_usize};
@@ -16,7 +19,7 @@ use quickthaw_sys::{OrLog, lock};
 use rustix::io::Errno;
 
 use super::sys::Userfaultfd;
-use crate::layout::Region;
+use crate::layout::{Piece, Region};
 
 /// A fault is answered only between two copies, so none is longer than this many small pages.
 const COPY_PAGES: u64 = 64;
@@ -31,12 +34,39 @@ const MAX_THREADS: usize = 4;
 #[derive(Debug)]
 pub struct Installer {
     mapping: Mapping,
-    folios: FolioReader,
+    memory: Arc<File>,
+    /// Where a miss reads a whole huge folio.
+    folios: Option<FolioReader>,
+    framed: Option<FramedPages>,
     zeros: AlignedBuffer,
     nonzero: PageSet,
     queue: Mutex<Queue>,
     pub(super) installed_pages: AtomicU64,
     pub(super) is_cancelled: AtomicBool,
+}
+
+/// Pages of the working set that lie in a file of compressed frames.
+#[derive(Debug)]
+pub struct FramedPages {
+    pub file: Arc<File>,
+    pub frames: Vec<StoredFrame>,
+}
+
+#[derive(Debug)]
+pub struct StoredFrame {
+    pub frame: Frame,
+    pub offset: u64,
+    /// What is installed of it. Their places are counted from the frame's first page.
+    pub pieces: Vec<Piece>,
+}
+
+/// Where the bytes of some pages are taken from.
+#[derive(Clone, Copy)]
+enum Contents<'a> {
+    MemoryFile,
+    Zeros,
+    /// They start with the page of this number.
+    Decoded(u64, &'a [u8]),
 }
 
 /// Ranges that each lie within one aligned 2 MiB.
@@ -46,6 +76,7 @@ struct Queue {
     order: Vec<PageRange>,
     /// By their first page: where each ends, and whether it has been started.
     unfinished: BTreeMap<u64, (u64, bool)>,
+    next_frame: usize,
     workers: usize,
 }
 
@@ -60,24 +91,44 @@ pub(super) struct Target<'a> {
 
 impl Installer {
     /// `ranges` are disjoint, in the order of need. All of `memory` outside `nonzero` must be zeros.
-    pub fn new(memory: &File, nonzero: PageSet, ranges: Vec<PageRange>) -> io::Result<Self> {
+    pub fn new(
+        memory: &File,
+        nonzero: PageSet,
+        ranges: Vec<PageRange>,
+        reads_folios: bool,
+    ) -> io::Result<Self> {
         let mapping = Mapping::new(memory, PageRange::covering(0, memory.metadata()?.len()))?;
-        mapping.prefer_huge_folios().or_log("read huge folios");
+        if reads_folios {
+            mapping.prefer_huge_folios().or_log("read huge folios");
+        }
         mapping.forbid_readahead()?;
         let ranges = ranges.into_iter().map(|range| range.overlap(mapping.pages()));
         let mut order: Vec<_> =
             ranges.flat_map(|range| range.split_at_multiples(PAGES_PER_HUGE)).collect();
         order.reverse();
         let unfinished = order.iter().map(|range| (range.start, (range.end, false))).collect();
+        let memory = Arc::new(memory.try_clone()?);
         Ok(Self {
-            queue: Mutex::new(Queue { order, unfinished, workers: 0 }),
+            queue: Mutex::new(Queue { order, unfinished, ..Queue::default() }),
             mapping,
-            folios: FolioReader::new(Arc::new(memory.try_clone()?)),
+            folios: reads_folios.then(|| FolioReader::new(memory.clone())),
+            memory,
+            framed: None,
             zeros: AlignedBuffer::new(PAGES_PER_HUGE),
             nonzero,
             installed_pages: AtomicU64::new(0),
             is_cancelled: AtomicBool::new(false),
         })
+    }
+
+    /// Adds pages that are not among its ranges.
+    #[must_use]
+    pub fn with_frames(self, framed: FramedPages) -> Self {
+        let pieces = framed.frames.iter().flat_map(|frame| &frame.pieces);
+        lock(&self.queue)
+            .unfinished
+            .extend(pieces.map(|it| (it.pages.start, (it.pages.end, true))));
+        Self { framed: Some(framed), ..self }
     }
 
     pub(super) fn threads(&self) -> usize {
@@ -93,7 +144,7 @@ impl Installer {
         let is_zero = self.nonzero.within(missed.widened(AROUND_ZEROS_PAGES)).next().is_none();
         let size = if is_zero { AROUND_ZEROS_PAGES } else { AROUND_DATA_PAGES };
         let window = missed.widened(size).overlap(self.mapping.pages());
-        self.install(target, window, PAGES_PER_HUGE, false).map(|_| window)
+        self.install(target, window, None, PAGES_PER_HUGE, false).map(|_| window)
     }
 
     /// Whether a thread is about to install `page`, which then comes next. A guest that had its faults
@@ -115,6 +166,31 @@ impl Installer {
         let mut result = Ok(());
         let mut queue = lock(&self.queue);
         queue.workers += 1;
+        let mut decoder = FileDecoder::default();
+        while let Some(FramedPages { file, frames }) = &self.framed
+            && let Some(stored) = frames.get(queue.next_frame)
+            && !self.is_cancelled.load(Ordering::Relaxed)
+        {
+            queue.next_frame += 1;
+            drop(queue);
+            // The pages of a damaged frame come from the memory file.
+            let pages = decoder.unpack(file, stored.offset, &stored.frame).or_log("decode a frame");
+            for piece in &stored.pieces {
+                let decoded = pages.map(|pages| &pages[to_usize(piece.stored_at().offset())..]);
+                let installed = self.install(
+                    target,
+                    piece.pages,
+                    decoded,
+                    COPY_PAGES.max(target.granule),
+                    true,
+                );
+                self.installed_pages
+                    .fetch_add(installed.or_log("install a frame").unwrap_or(0), Ordering::Relaxed);
+            }
+            queue = lock(&self.queue);
+            stored.pieces.iter().for_each(|piece| _ = queue.unfinished.remove(&piece.pages.start));
+        }
+        drop(decoder);
         while result.is_ok()
             && !self.is_cancelled.load(Ordering::Relaxed)
             && let Some(range) = queue.order.pop()
@@ -122,7 +198,8 @@ impl Installer {
             if let Some((_, is_started @ false)) = queue.unfinished.get_mut(&range.start) {
                 *is_started = true;
                 drop(queue);
-                let installed = self.install(target, range, COPY_PAGES.max(target.granule), true);
+                let installed =
+                    self.install(target, range, None, COPY_PAGES.max(target.granule), true);
                 result = installed
                     .map(|pages| _ = self.installed_pages.fetch_add(pages, Ordering::Relaxed));
                 queue = lock(&self.queue);
@@ -139,20 +216,22 @@ impl Installer {
         &self,
         target: &Target<'_>,
         range: PageRange,
+        decoded: Option<&[u8]>,
         step: u64,
         waits: bool,
     ) -> io::Result<u64> {
         let mut installed = 0;
         for pages in range.split_at_multiples(step) {
-            let has_data = self.nonzero.within(pages).next().is_some();
-            if has_data {
+            let contents = match decoded {
+                Some(bytes) => Contents::Decoded(range.start, bytes),
+                None if self.nonzero.within(pages).next().is_none() => Contents::Zeros,
                 // Waiting for the disk under the lock would hold faults up.
-                self.fault_in(pages)?;
-            }
+                None => self.fault_in(pages).map(|()| Contents::MemoryFile)?,
+            };
             for region in target.regions {
                 let mut left = pages.overlap(region.pages);
                 while !left.is_empty() && !self.is_cancelled.load(Ordering::Relaxed) {
-                    match self.copy_first(target, region, &mut left, has_data) {
+                    match self.copy_first(target, region, &mut left, contents) {
                         Ok(pages) => installed += pages,
                         Err(Errno::AGAIN) if waits => std::thread::yield_now(),
                         Err(error) => return Err(error.into()),
@@ -166,8 +245,12 @@ impl Installer {
     /// A thread that overtakes the loader reads what that would have read.
     fn fault_in(&self, pages: PageRange) -> io::Result<()> {
         let missing = self.mapping.mincore(pages)?.iter().position(|flags| flags & 1 == 0);
-        if let Some(offset) = missing {
-            self.folios.read(pages.start + offset as u64).or_log("read a huge folio");
+        match (missing, &self.folios) {
+            (Some(offset), Some(folios)) => {
+                folios.read(pages.start + offset as u64).or_log("read a huge folio");
+            }
+            (Some(_), None) => readahead(&self.memory, pages),
+            (None, _) => {}
         }
         self.mapping.populate(pages)
     }
@@ -178,7 +261,7 @@ impl Installer {
         target: &Target<'_>,
         region: &Region,
         left: &mut PageRange,
-        has_data: bool,
+        contents: Contents<'_>,
     ) -> Result<u64, Errno> {
         let discarded = target.discarded.read().unwrap_or_else(PoisonError::into_inner);
         let Some(next) = discarded.gaps(*left).next() else {
@@ -186,11 +269,16 @@ impl Installer {
             return Ok(0);
         };
         let address = region.address_of(next.start);
-        let copied = match has_data {
-            true => {
+        let length = to_usize(next.bytes());
+        let copied = match contents {
+            Contents::MemoryFile => {
                 target.descriptor.copy_from(address, self.mapping.address_of(next), next.bytes())
             }
-            false => target.descriptor.copy(address, &self.zeros[..to_usize(next.bytes())]),
+            Contents::Zeros => target.descriptor.copy(address, &self.zeros[..length]),
+            Contents::Decoded(first, bytes) => {
+                let from = to_usize((next.start - first) * PAGE_SIZE);
+                target.descriptor.copy(address, &bytes[from..from + length])
+            }
         };
         let (passed, installed) = match copied {
             Err(Errno::EXIST | Errno::NOENT) => (target.granule, 0),

@@ -11,7 +11,7 @@ use std::io;
 
 pub use self::feed::Feed;
 pub use self::handshake::{parse_regions, receive_handshake, refuse_handshake};
-pub use self::install::Installer;
+pub use self::install::{FramedPages, Installer, StoredFrame};
 pub use self::pager::{FaultSource, Pager, Paging, Report};
 pub(crate) use self::sys::{IOCTL_NEW, LINK_TARGET, Userfaultfd};
 

@@ -15,7 +15,7 @@ use quickthaw_launch::store::Store;
 use quickthaw_sys::OrLog;
 
 use crate::output;
-use crate::verbose::Verbose;
+use quickthaw::verbose::Verbose;
 
 /// The name under which the launcher hands a command line over.
 pub const LAUNCHER: &str = "quickthaw-run";

@@ -46,7 +46,8 @@ pub fn kernel() -> Vec<u8> {
 /// Fills the snapshot of a guest that has only booted. Returns the answer to [`EVERYTHING`].
 pub fn implant(memory: &str) -> String {
     // With room in each word for the guest's additions, so that each changes the sum alike.
-    let word = |n: u64| (n.wrapping_mul(0x9e37_79b9_7f4a_7c15) << 16).to_le_bytes();
+    // Each comes four times, so that the pages shrink about as a real guest's do.
+    let word = |n: u64| ((n / 4).wrapping_mul(0x9e37_79b9_7f4a_7c15) << 16).to_le_bytes();
     let data: Vec<_> = (0..DATA_PAGES * 512).flat_map(word).collect();
     let file = File::options().read(true).write(true).open(memory).unwrap();
     file.write_all_at(&data, IMAGE_PAGE * PAGE_SIZE).unwrap();

@@ -1,7 +1,7 @@
 //! Learnt data: when it is trusted, and how long it stays.
 
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, MetadataExt, chown, lchown, symlink};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, chown, lchown, symlink};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
@@ -30,10 +30,16 @@ fn maps_packed_copy(learner: &Learner, plain: &Plain) -> bool {
 #[test]
 #[ignore = "needs Firecracker and KVM"]
 fn firecracker_sees_a_change_of_its_memory_file_whose_mtime_was_put_back() {
+    // Root can write to a read-only file, and so can whoever had it open.
+    [0o644, 0o444].into_iter().for_each(change_in_place);
+}
+
+fn change_in_place(mode: u32) {
     let (mut plain, learner) = (another(), Learner::new());
+    let memory = File::options().write(true).open(&plain.memory).unwrap();
+    memory.set_permissions(fs::Permissions::from_mode(mode)).unwrap();
     learner.run(&plain, SAMPLE);
     assert!(learner.data().join("auto.set").exists());
-    let memory = File::options().write(true).open(&plain.memory).unwrap();
     let modified = memory.metadata().unwrap().modified().unwrap();
     // In pages that are packed, and in pages that were zeros.
     for page in (5120..MEMORY_MIB * 256).step_by(29) {

@@ -10,7 +10,7 @@ use quickthaw_prefetch::identity::Seal;
 use quickthaw_sys::procfs;
 use serde_json::{Value, json};
 
-use crate::orchestrator::{MEMORY_MIB, Plain, Vm, firecracker};
+use crate::orchestrator::{MEMORY_MIB, Plain, Vm, evict_data, firecracker, pretend_gp3};
 use crate::support::*;
 
 const DRIVE_BYTES: usize = 1 << 20;
@@ -267,6 +267,33 @@ fn firecracker_each_export_equals_a_full_snapshot_of_the_same_pause() {
 #[ignore = "needs Firecracker and KVM, and takes minutes"]
 fn firecracker_long_fifty_generations_with_memory_above_4_gib() {
     pause_and_resume((3 << 10) + 64, 50);
+}
+
+#[test]
+#[ignore = "needs Firecracker and KVM"]
+fn firecracker_sandboxes_keep_their_own_pages_where_the_template_comes_from_frames() {
+    let host = Host::new(MEMORY_MIB);
+    let plain = Plain::boot_bare(Vm::start(&[]), "None");
+    let mut measuring = host.wrapped(&["--learn"]).load(&plain.state, "File", &plain.memory);
+    measuring.send(&[play(0)]);
+    end(measuring);
+    pretend_gp3(&host.home.path);
+    let mut learning = host.resume("template", "run", &["--learn"]);
+    learning.send(&[play(0)]);
+    end(learning);
+
+    // The balloon leaves zeros, which are no page of the VMM's until they are touched.
+    let mut vm = host.resume("template", "run", &[]);
+    BALLOON.inflate(&mut vm, &[1500, 4096 + 29 * 200].map(|page| image_address(page) / 4096));
+    vm.send(&[play(1)]);
+    BALLOON.inflate(&mut vm, &[3000, 4096 + 29 * 250].map(|page| image_address(page) / 4096));
+    let sum = vm.send(&[EVERYTHING]);
+    host.save("sandbox");
+    end(vm);
+    evict_data(&host.home.path);
+    let mut vm = host.resume("sandbox", "run", &["--learn"]);
+    assert!(vm.maps().contains("memfd:auto.set"), "{}", vm.maps());
+    assert_eq!(vm.send(&[EVERYTHING]), sum);
 }
 
 #[test]

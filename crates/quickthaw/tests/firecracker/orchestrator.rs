@@ -319,3 +319,29 @@ impl Plain {
             .to_string()
     }
 }
+
+/// Replaces what the store `home` has measured of its disks. Snapshots that it learns from now on get frames.
+pub fn pretend_gp3(home: &Path) {
+    use quickthaw_prefetch::disk::Disk;
+    use quickthaw_sys::envelope::Format;
+    let gp3 = Disk { latency_us: 900, reads_per_second: 3000, bytes_per_second: 125_000_000 };
+    for entry in home.join("measurements").read_dir().unwrap().flatten() {
+        if entry.path().extension().is_some_and(|it| it == "disk") {
+            gp3.save(&entry.path()).unwrap();
+        }
+    }
+}
+
+/// Drops all that is below `folder` from the page cache.
+pub fn evict_data(folder: &Path) {
+    for entry in folder.read_dir().into_iter().flatten().flatten() {
+        match entry.file_type() {
+            Ok(kind) if kind.is_dir() => evict_data(&entry.path()),
+            Ok(kind) if kind.is_file() => {
+                let file = std::fs::File::open(entry.path());
+                _ = file.and_then(|file| quickthaw_prefetch::cache::release(&file));
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,6 +1,8 @@
 //! `quickthaw snapshot serve-uffd`.
 
+use std::fs::File;
 use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 use std::process::{Child, Command};
 
@@ -17,13 +19,16 @@ struct Handler {
 
 impl Handler {
     fn start(plain: &Plain, options: &[&str]) -> Self {
+        Self::of(plain.command("serve-uffd", options))
+    }
+
+    fn of(mut command: Command) -> Self {
         let socket = std::env::temp_dir()
             .join(format!("uffd-{}.sock", std::process::id()))
             .to_str()
             .unwrap()
             .to_owned();
-        let mut child =
-            spawn(plain.command("serve-uffd", options).args(["--socket", &socket]), b"");
+        let mut child = spawn(command.args(["--socket", &socket]), b"");
         wait_for_stderr(&mut child, "Listening");
         Self { child, socket }
     }
@@ -152,6 +157,41 @@ fn root_firecracker_is_learnt_by_its_handler() {
     assert_eq!(vm.ask(EVERYTHING), plain.sum);
     let third = handler.end(vm);
     assert!(third["missed_bytes"].as_u64().unwrap() > 8 * 4096 * faults(&third), "{third}");
+}
+
+#[test]
+#[ignore = "needs Firecracker, KVM and root"]
+fn root_firecracker_is_served_from_frames_on_a_slow_disk_even_if_they_are_damaged() {
+    let (plain, home) = (Plain::new(), Home::new());
+    let start = |request| {
+        let mut command = plain.command("serve-uffd", &["--learn", "--seconds", "600"]);
+        command.env("QUICKTHAW_HOME", &home.path);
+        let mut handler = Handler::of(command);
+        plain.evict();
+        evict_data(&home.path);
+        let mut vm = handler.restore(&plain);
+        let answer = vm.ask(request);
+        let read_bytes = quickthaw_sys::procfs::read_bytes(handler.child.id());
+        handler.end(vm);
+        (answer, read_bytes)
+    };
+    let sample = start(SAMPLE).0;
+    let (_, plain_bytes) = start(SAMPLE);
+    pretend_gp3(&home.path);
+    let snapshots = home.path.join("snapshots");
+    std::fs::remove_dir_all(&snapshots).unwrap();
+    start(SAMPLE);
+    let (answer, framed_bytes) = start(SAMPLE);
+    assert_eq!(answer, sample);
+    assert!(framed_bytes < plain_bytes * 3 / 4, "{framed_bytes} and {plain_bytes}");
+    assert_eq!(start(EVERYTHING).0, plain.sum);
+
+    let mut frames =
+        snapshots.read_dir().unwrap().flatten().map(|it| it.path().join("auto.set.frames"));
+    let frames = File::options().write(true).open(frames.find(|it| it.exists()).unwrap()).unwrap();
+    frames.write_all_at(&[0xff; 64], 4200).unwrap();
+    frames.set_len(frames.metadata().unwrap().len() - 1).unwrap();
+    assert_eq!(start(EVERYTHING).0, plain.sum);
 }
 
 #[test]

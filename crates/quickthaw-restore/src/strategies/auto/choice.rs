@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 use super::placement::{ranges_to_pack, scattered_pages};
 use crate::error::Result;
 use crate::measurements::{device_id, is_same_device};
+use crate::observed::Observed;
 use crate::packed::Packed;
 use crate::snapshot::Snapshot;
 
@@ -82,7 +83,9 @@ impl Choice {
             Self::for_disk(snapshot, profile, NO_DEVICE, None).store(snapshot)?;
         }
         let measured = match stored {
-            Some(stored) if stored.measured => Some(stored.disk),
+            Some(stored) if stored.measured => {
+                Some(stored.corrected(snapshot).unwrap_or(stored.disk))
+            }
             _ => measurements.disk(&files.memory).or_log("measure the disk"),
         };
         let mut choice = Self::for_disk(snapshot, profile, device_id(&files.memory)?, measured);
@@ -93,6 +96,19 @@ impl Choice {
             costs.save(&derived.join(COSTS_FILE))?;
         }
         // Under KVM, small pages in place would keep huge folios from forming.
+        choice.packed |= stored_costs(snapshot).is_some();
+        Ok(choice)
+    }
+
+    /// The disk's figures, if the snapshot's restores have shown that these ones are wrong.
+    pub(super) fn corrected(&self, snapshot: &Snapshot) -> Option<Disk> {
+        Observed::of(snapshot, self.disk).correction()
+    }
+
+    /// Decides for a disk whose figures are known, without measuring anything.
+    pub fn assume(snapshot: &Snapshot, profile: &Profile, disk: Disk) -> Result<Self> {
+        let device = device_id(&snapshot.files.memory)?;
+        let mut choice = Self::for_disk(snapshot, profile, device, Some(disk));
         choice.packed |= stored_costs(snapshot).is_some();
         Ok(choice)
     }

@@ -4,7 +4,7 @@ use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::plan::{Method, Plan, Request, Shape, dense_chunks};
-use quickthaw_prefetch::profile::{Extent, Profile};
+use quickthaw_prefetch::profile::Profile;
 use quickthaw_prefetch::{FileId, PageRange, PageSet, tuning};
 use quickthaw_vm::costs::Costs;
 use quickthaw_vm::layout::{Piece, file_backed};
@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::settings::AutoSettings;
 use super::weigh::{Backings, Estimate, Prices, weigh};
 use super::{placement, tiers};
+use crate::frames::PageCost;
 use crate::populate::Faults;
 use crate::sets::in_touch_order;
 use crate::snapshot::MEMORY;
@@ -28,6 +29,8 @@ pub struct Inputs<'a> {
     pub disk: Disk,
     /// Without them, faults count as cheap, and only dense runs are loaded as huge folios.
     pub costs: Option<Costs>,
+    /// If the scattered pages come from frames.
+    pub page_cost: Option<PageCost>,
     /// The most bytes to load and to copy ahead.
     pub budget: u64,
     pub must_share: bool,
@@ -40,6 +43,9 @@ pub struct Inputs<'a> {
 pub struct MemoryMap {
     /// What to load, of every file.
     pub plan: Plan,
+    /// What other inputs may need. [`Prepared`](super::prepared::Prepared) stores it.
+    #[serde(skip)]
+    pub second_tier: Plan,
     /// What the plan left out to stay within the budget.
     pub cut_bytes: u64,
     /// In the order of need.
@@ -69,7 +75,7 @@ impl MemoryMap {
     }
 
     pub fn needed_bytes(&self) -> u64 {
-        self.plan.bytes() + self.private_bytes()
+        self.plan.bytes() + self.second_tier.bytes() + self.private_bytes()
     }
 
     /// Those of `pieces` that are mapped. Any choice of them gives the guest the same bytes.
@@ -87,20 +93,24 @@ pub fn mapped_from_file(nonzero: &PageSet, is_weighed: bool) -> PageSet {
 }
 
 fn outside(pieces: &[Piece], chunks: &PageSet) -> Vec<Piece> {
-    pieces
-        .iter()
-        .flat_map(|&piece| chunks.gaps(piece.pages).map(move |gap| piece.clipped(gap)))
-        .collect()
+    pieces.iter().flat_map(|piece| piece.outside(chunks)).collect()
 }
 
 impl Inputs<'_> {
     /// `None` if the choice is not made by prices. They need to know which pages are written.
     pub fn prices(&self) -> Option<Prices> {
-        let Self { disk, must_share, settings, .. } = *self;
+        let Self { disk, page_cost, must_share, settings, .. } = *self;
         let mut costs = self.costs.filter(|_| !self.profile.files[MEMORY].written.is_empty())?;
         costs.has_huge_folios &= settings.huge_folios;
         let may_copy = settings.populate && settings.copy_ahead;
-        Some(Prices { disk, costs, must_share, may_fill: settings.private_huge, may_copy })
+        Some(Prices {
+            disk,
+            costs,
+            page_cost,
+            must_share,
+            may_fill: settings.private_huge,
+            may_copy,
+        })
     }
 
     pub fn backings(&self) -> Option<Backings> {
@@ -112,6 +122,8 @@ impl Inputs<'_> {
 pub fn classify(inputs: Inputs<'_>) -> MemoryMap {
     let Inputs { profile, memory, packed_id, disk, budget, settings, .. } = inputs;
     let prices = inputs.prices();
+    // Only then may a read bring in a whole folio of which little is needed.
+    let reads_freely = settings.huge_folios && disk.has_cheap_folios();
     let Backings { shared_huge, mut private_huge, small, copied, estimate, .. } =
         inputs.backings().unwrap_or_default();
     if private_huge.bytes() > budget / 2 {
@@ -138,17 +150,22 @@ pub fn classify(inputs: Inputs<'_>) -> MemoryMap {
     if prices.is_some() {
         for extent in &mut extents {
             let is_shared = extent.file == MEMORY && shared_huge.contains(extent.pages.start);
-            if is_shared || extent.file == packed_id && settings.huge_folios {
+            if is_shared || extent.file == packed_id && reads_freely {
                 extent.pages = extent.pages.widened(PAGES_PER_HUGE);
             }
         }
-        extents.splice(..0, touched_by_the_vmm(profile, &private_huge));
+        // Until a private huge page is in place, the VMM finds its pages in the memory file.
+        let touched_by_the_vmm = placement::first_touches(profile);
+        extents.splice(..0, touched_by_the_vmm.filter(|it| private_huge.contains(it.pages.start)));
     }
-    let whole = Plan::shaped(&extents, shape);
+    let mut whole = Plan::shaped(&extents, shape);
+    if !reads_freely {
+        placement::trim(&mut whole, packed_id, &extents, shape);
+    }
     let wanted_bytes = whole.bytes();
     let mut plan = whole.within(budget);
     let cut_bytes = wanted_bytes - plan.bytes();
-    if prices.is_none() {
+    if prices.is_none() && reads_freely {
         placement::stream(&mut plan, packed_id);
     }
 
@@ -157,12 +174,13 @@ pub fn classify(inputs: Inputs<'_>) -> MemoryMap {
     let written = &profile.files[MEMORY].written;
     let (mut huge, split_folios) = placement::huge_folios(&plan, &in_place.difference(written));
     // Small pages in place would keep a folio from forming around them.
-    let misses_read_folios = prices.is_some_and(|prices| prices.costs.has_huge_folios)
+    let misses_read_folios = reads_freely
+        && prices.is_some_and(|prices| prices.costs.has_huge_folios)
         && small.intersection(&in_place).difference(&split_folios).difference(&huge).is_empty();
     if misses_read_folios {
         huge = in_place.difference(&split_folios);
     }
-    if settings.huge_folios {
+    if reads_freely {
         // A guest that overtakes the loader would else break a folio up into single pages.
         huge = huge.union(&packed);
     }
@@ -192,6 +210,7 @@ pub fn classify(inputs: Inputs<'_>) -> MemoryMap {
     let pre_faulted = if pre_faults { touched.union(&whole_chunks) } else { PageSet::default() };
 
     // What other inputs may need.
+    let mut second_tier = Plan::default();
     if settings.second_tier {
         let copied_bytes = faults.as_ref().map_or(0, |faults| faults.written.bytes());
         let streams =
@@ -200,18 +219,24 @@ pub fn classify(inputs: Inputs<'_>) -> MemoryMap {
         let cold = in_place.difference(&plan.pages_of(MEMORY));
         let varying = tiers::input_dependent(profile, &memory.nonzero);
         let tier = rest_of(varying, &cold, misses_read_folios);
-        plan.requests.extend(Plan { requests: tier }.within(room).requests);
+        second_tier = Plan { requests: tier }.within(room);
+        if !misses_read_folios {
+            second_tier = second_tier.chunked(shape.max_request);
+        }
     }
 
     // Who reads around a miss.
-    let cold = in_place.difference(&plan.pages_of(MEMORY));
-    let streamed = placement::long_runs(&cold);
+    let cold =
+        in_place.difference(&plan.pages_of(MEMORY)).difference(&second_tier.pages_of(MEMORY));
+    let streamed =
+        if disk.has_cheap_folios() { placement::long_runs(&cold) } else { PageSet::default() };
     let followed = |pages: &PageSet| match misses_read_folios {
         true => PageSet::default(),
         false => pages.difference(&streamed),
     };
     MemoryMap {
         plan,
+        second_tier,
         cut_bytes,
         private_huge: in_touch_order(tiers::chunks_of(&private_huge).into_iter(), profile),
         shared_huge,
@@ -224,14 +249,6 @@ pub fn classify(inputs: Inputs<'_>) -> MemoryMap {
         pre_faulted,
         estimate: prices.map(|_| estimate),
     }
-}
-
-/// Until a private huge page is in place, the VMM finds its pages in the memory file.
-fn touched_by_the_vmm(profile: &Profile, private_huge: &PageSet) -> Vec<Extent> {
-    let pages = profile
-        .extents_of(MEMORY)
-        .flat_map(|extent| extent.pages.chunks(1).map(move |pages| Extent { pages, ..extent }));
-    pages.take(tuning::VMM_TOUCHES).filter(|e| private_huge.contains(e.pages.start)).collect()
 }
 
 /// Requests for what is `cold` in `chunks`, in their order.

@@ -12,8 +12,10 @@ use super::choice::{Choice, costs_of};
 use super::classify::MemoryMap;
 use super::planning::Planned;
 use super::settings::AutoSettings;
+use crate::frames::FrameList;
 use crate::record::Recording;
 use crate::snapshot::Snapshot;
+use quickthaw_pages::frame::Codec;
 
 impl Choice {
     pub fn explain(&self, snapshot: &Snapshot) -> Vec<String> {
@@ -23,7 +25,7 @@ impl Choice {
                 Planned::anew(snapshot, &profile, settings, memory_budget(), &mut Vec::new())
                     .or_log("make a plan to explain")
             });
-        let maps = planned.map(|planned| planned.maps);
+        let (maps, frames) = planned.map(|planned| (planned.maps, planned.frames)).unzip();
         let is_weighed = maps.as_ref().is_some_and(|maps| maps.sharing.is_some());
         let mut lines = self.reasons(is_weighed);
         if let Some(costs) = costs_of(snapshot) {
@@ -37,6 +39,7 @@ impl Choice {
         }
         if let Some(maps) = maps {
             lines.push(loading(&maps.alone));
+            lines.extend(frames.flatten().map(|frames| compression(&frames.list)));
             if let Some(sharing) = &maps.sharing {
                 lines.push(format!("a clone gets {}", backings(&maps.alone)));
                 lines.push(format!(
@@ -69,6 +72,18 @@ fn loading(MemoryMap { plan, .. }: &MemoryMap) -> String {
     let bytes = megabytes(plan.bytes());
     let requests = plan.requests.len();
     format!("{bytes} are loaded in {requests} requests, {huge} of them 2 MiB folios")
+}
+
+fn compression(FrameList { frames, .. }: &FrameList) -> String {
+    let plain = frames.iter().map(|(original, _)| original.pages().bytes()).sum();
+    let stored = frames.iter().map(|(_, frame)| u64::from(frame.stored_bytes)).sum();
+    let lz4 = frames.iter().filter(|(_, frame)| frame.codec == Codec::Lz4).count();
+    format!(
+        "unless they are cached, {} come from {} of frames, {} with zstd and {lz4} with LZ4",
+        megabytes(plain),
+        megabytes(stored),
+        frames.len() - lz4,
+    )
 }
 
 fn backings(map: &MemoryMap) -> String {

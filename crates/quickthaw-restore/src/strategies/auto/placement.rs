@@ -2,10 +2,10 @@
 
 use quickthaw_prefetch::disk::Disk;
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
-use quickthaw_prefetch::plan::{Method, Plan, dense_chunks};
+use quickthaw_prefetch::plan::{Method, Plan, Request, Shape, dense_chunks};
 use quickthaw_prefetch::profile::{Extent, Profile};
 use quickthaw_prefetch::{FileId, PAGE_SIZE, PageRange, PageSet, tuning};
-use quickthaw_vm::layout::Piece;
+use quickthaw_vm::layout::{MAX_RANGES_PER_LAYER, Piece};
 
 use super::weigh::Backings;
 use crate::sets::in_touch_order;
@@ -17,36 +17,45 @@ pub fn scattered_pages(nonzero: &PageSet, profile: &Profile) -> PageSet {
     wanted.difference(&dense_chunks(&wanted, tuning::HUGE_FOLIO_FROM_PAGES))
 }
 
-/// The scattered pages and the narrowest gaps between them, where most misses of other events fall.
+/// The scattered pages, with the narrowest gaps between them where misses make that pay.
 pub fn ranges_to_pack(nonzero: &PageSet, profile: &Profile, disk: &Disk) -> Vec<PageRange> {
     let scattered = scattered_pages(nonzero, profile);
     let pieces = scattered
         .bridged(tuning::PACK_BRIDGE_PAGES)
         .union(&scattered.padded(padding_pages(disk)))
-        .bounded(tuning::PACK_MAX_PIECES);
+        .bounded(max_pieces(disk));
     within_bound(in_touch_order(pieces.iter(), profile), &scattered)
 }
 
+/// Padding pays only on a disk that is quick to stream and slow to answer.
 fn padding_pages(disk: &Disk) -> u64 {
     let per_miss = disk.bytes_per_second.saturating_mul(disk.latency_us) / 1_000_000;
-    per_miss.saturating_mul(tuning::PACK_PADDING_MISSES).min(tuning::PACK_MAX_PADDING_BYTES)
-        / PAGE_SIZE
+    let bytes = per_miss.saturating_mul(tuning::PACK_PADDING_MISSES);
+    if disk.has_cheap_folios() { bytes.min(tuning::PACK_MAX_PADDING_BYTES) / PAGE_SIZE } else { 0 }
 }
 
-/// The small pages of a clone that is alone, and after them those of one that must share. On a slow
-/// disk the narrowest gaps between them come last. Those are read only after a miss there.
+fn max_pieces(disk: &Disk) -> usize {
+    if disk.has_cheap_folios() { tuning::PACK_MAX_PIECES } else { MAX_RANGES_PER_LAYER }
+}
+
+/// The small pages of a clone that is alone, and after them those of one that must share. Padding comes
+/// last, and is read only after a miss there.
+///
+/// A guest waits for all of its frames, so those need no order of need, and they shrink best in the
+/// order of addresses. Only the VMM's own pages must come first.
 pub fn small_pages_to_pack(
     nonzero: &PageSet,
     profile: &Profile,
     disk: &Disk,
     [alone, sharing]: [&Backings; 2],
+    is_for_frames: bool,
 ) -> Vec<PageRange> {
     // Zeros among data are mapped from the file too.
     let scattered = scattered_pages(&dense_chunks(nonzero, 1), profile);
     let in_scattered_chunks = dense_chunks(&scattered, 1);
     let pieces = |backings: &Backings, bridge| {
         let wanted = backings.small.intersection(&in_scattered_chunks);
-        let bridged = wanted.bridged(bridge).bounded(tuning::PACK_MAX_PIECES);
+        let bridged = wanted.bridged(bridge).bounded(max_pieces(disk));
         bridged.intersection(&dense_chunks(&wanted, 1))
     };
     let first = pieces(alone, alone.bridge);
@@ -55,8 +64,23 @@ pub fn small_pages_to_pack(
     let is_slow = disk.latency_us >= tuning::PACK_SLOW_DISK_US;
     let padded = both.padded(if is_slow { padding_pages(disk) } else { 0 });
     let gaps = padded.difference(&both).intersection(&in_scattered_chunks);
-    let ordered = [first, rest, gaps].map(|pieces| in_touch_order(pieces.iter(), profile));
+    let of_the_vmm: PageSet = first_touches(profile).map(|extent| extent.pages).collect();
+    let ordered = [first, rest, gaps].map(|pieces| {
+        if !is_for_frames {
+            return in_touch_order(pieces.iter(), profile);
+        }
+        let mut ranges = Vec::from_iter(pieces.iter());
+        ranges.sort_by_key(|&range| of_the_vmm.within(range).next().is_none());
+        ranges
+    });
     within_bound(ordered.concat(), &scattered)
+}
+
+/// The pages that the VMM may touch itself during its load, one by one.
+pub fn first_touches(profile: &Profile) -> impl Iterator<Item = Extent> {
+    let single =
+        |extent: Extent| extent.pages.chunks(1).map(move |pages| Extent { pages, ..extent });
+    profile.extents_of(MEMORY).flat_map(single).take(tuning::VMM_TOUCHES)
 }
 
 /// Leaves out what would make a copy of the `recorded` pages too large. That is read in place.
@@ -101,6 +125,20 @@ pub fn stream(plan: &mut Plan, packed_id: FileId) {
             request.method = Method::Stream;
         }
     }
+}
+
+/// Where folios are dear, the packed file's last one must not reach beyond what is wanted.
+pub fn trim(plan: &mut Plan, packed_id: FileId, extents: &[Extent], shape: Shape) {
+    let in_the_file = extents.iter().filter(|extent| extent.file == packed_id);
+    let wanted = in_the_file.map(|extent| extent.pages).collect::<PageSet>().bridged(shape.bridge);
+    let trimmed = |request: Request| {
+        if request.file != packed_id || wanted.gaps(request.pages).next().is_none() {
+            return vec![request];
+        }
+        let parts = wanted.within(request.pages).flat_map(|part| part.chunks(shape.max_request));
+        parts.map(|pages| Request { pages, method: Method::Readahead, ..request }).collect()
+    };
+    plan.requests = plan.requests.drain(..).flat_map(trimmed).collect();
 }
 
 /// The memory file's huge folios: those that one page-table entry can map, and the rest.

@@ -1,31 +1,34 @@
 //! Gets the maps of memory for a restore: the stored ones, or new ones.
 
 use quickthaw_prefetch::disk::Disk;
+use quickthaw_prefetch::identity::Seal;
 use quickthaw_prefetch::profile::Profile;
 use quickthaw_sys::OrLog;
 use quickthaw_vm::costs::huge_pages_are_on;
 use quickthaw_vm::inject;
-use quickthaw_vm::layout::Piece;
 
 use super::choice::{Choice, costs_of, packed_path};
 use super::classify::{Inputs, classify};
+use super::compress::{self, Compressor};
 use super::placement;
 use super::prepared::Prepared;
 use super::settings::AutoSettings;
 use crate::error::Result;
+use crate::frames::{Frames, PageCost};
 use crate::packed::Packed;
-use crate::snapshot::Snapshot;
+use crate::snapshot::{MEMORY, Snapshot};
 
-/// The maps of memory, and the packed copy that they count on.
+/// The maps of memory, and the packed copy and the frames that they count on.
 pub struct Planned {
     pub maps: Prepared,
     pub packed: Option<Packed>,
+    pub frames: Option<Frames>,
 }
 
 impl Planned {
     /// What [`work_out`] has stored, if that is what these settings would give on this host now.
     pub fn stored(snapshot: &Snapshot, settings: AutoSettings, budget: u64) -> Option<Self> {
-        let planned_with = AutoSettings { packed: None, share: None, follow: true, ..settings };
+        let planned_with = AutoSettings { packed: None, share: None, follow: None, ..settings };
         if planned_with != AutoSettings::DEFAULT || !inject::is_allowed() {
             return None;
         }
@@ -36,7 +39,7 @@ impl Planned {
             && (least.estimate.is_none() || huge_pages_are_on());
         let open = || Packed::open(snapshot, &packed_path(snapshot)).or_log("use the packed copy");
         let packed = if maps.is_packed { Some(open()?) } else { None };
-        fits.then_some(Self { maps, packed })
+        fits.then(|| Self { frames: open_frames(snapshot, packed.as_ref()), maps, packed })
     }
 
     pub fn anew(
@@ -50,21 +53,25 @@ impl Planned {
         let disk = choice.as_ref().map_or(Disk::ASSUMED, |choice| choice.disk);
         let packs = settings.packed.unwrap_or(choice.is_some_and(|choice| choice.packed));
         let packed = if packs { open_packed(snapshot, warnings) } else { None };
-        let pieces = packed.as_ref().map_or(&[][..], |packed| &packed.pieces);
-        let inputs = Inputs { budget, ..inputs(snapshot, profile, pieces, disk, settings) };
-        let must_share = settings.share;
-        let first = classify(Inputs { must_share: must_share == Some(true), ..inputs });
-        let has_choice = must_share.is_none() && first.estimate.is_some();
-        let sharing = has_choice.then(|| classify(Inputs { must_share: true, ..inputs }));
-        let maps = Prepared::new(snapshot, disk, packed.is_some(), first, sharing)?;
-        Ok(Self { maps, packed })
+        let frames = settings.compressed.then(|| open_frames(snapshot, packed.as_ref())).flatten();
+        let page_cost = frames.as_ref().and_then(|frames| frames.list.page_cost);
+        let inputs = Inputs { budget, page_cost, ..inputs(snapshot, profile, disk, settings) };
+        Ok(Self { maps: maps(snapshot, packed.as_ref(), inputs)?, packed, frames })
     }
+}
+
+fn maps(snapshot: &Snapshot, packed: Option<&Packed>, inputs: Inputs<'_>) -> Result<Prepared> {
+    let inputs = Inputs { pieces: packed.map_or(&[], |packed| &packed.pieces), ..inputs };
+    let must_share = inputs.settings.share;
+    let first = classify(Inputs { must_share: must_share == Some(true), ..inputs });
+    let has_choice = must_share.is_none() && first.estimate.is_some();
+    let sharing = has_choice.then(|| classify(Inputs { must_share: true, ..inputs }));
+    Prepared::new(snapshot, inputs.disk, packed.is_some(), first, sharing)
 }
 
 fn inputs<'a>(
     snapshot: &'a Snapshot,
     profile: &'a Profile,
-    pieces: &'a [Piece],
     disk: Disk,
     settings: AutoSettings,
 ) -> Inputs<'a> {
@@ -80,10 +87,11 @@ fn inputs<'a>(
     Inputs {
         profile,
         memory: &snapshot.memory_seal,
-        pieces,
+        pieces: &[],
         packed_id: snapshot.packed_id(),
         disk,
         costs,
+        page_cost: None,
         budget: u64::MAX,
         must_share: false,
         settings: AutoSettings { private_huge: settings.private_huge && may_inject, ..settings },
@@ -91,6 +99,11 @@ fn inputs<'a>(
 }
 
 impl Choice {
+    /// Whether the stored plan should be made anew, because it has misjudged the disk.
+    pub fn is_outdated(snapshot: &Snapshot) -> bool {
+        Prepared::of(snapshot).is_some_and(|prepared| prepared.is_outdated(snapshot))
+    }
+
     /// Decides for `profile`, and stores the decision with the packed copy and the plan that follow.
     pub fn make(snapshot: &Snapshot, profile: &Profile) -> Result<Self> {
         let choice = Self::decide(snapshot, profile)?;
@@ -100,7 +113,7 @@ impl Choice {
     }
 }
 
-/// Makes the packed copy, if there is to be one, and stores the maps for the default settings.
+/// Makes the packed copy and the frames, if there are to be any, and stores the maps for the default settings.
 pub fn work_out(
     snapshot: &Snapshot,
     profile: &Profile,
@@ -111,25 +124,57 @@ pub fn work_out(
         return Ok(());
     }
     let settings = AutoSettings { packed: Some(packs), ..AutoSettings::DEFAULT };
+    // A plan for one caller's setting, or for a passing lack, must not become the default.
+    let is_hampered = !inject::is_allowed() || snapshot.uses_kvm && !huge_pages_are_on();
+    let is_default = packs == choice.packed && !is_hampered;
+    let Seal { nonzero, .. } = &snapshot.memory_seal;
+    let compressor =
+        Compressor::for_disk(choice.disk, profile.pages_of(MEMORY).intersection(nonzero).bytes())
+            .filter(|_| is_default && snapshot.memory_seal.is_read());
+    let mut page_cost: Option<PageCost> = None;
+    if let Some(compressor) = compressor.filter(|_| packs) {
+        let scattered = placement::scattered_pages(nonzero, profile);
+        page_cost = compressor.page_cost(&snapshot.files.memory, &scattered)?;
+    }
+    let alone = Inputs { page_cost, ..inputs(snapshot, profile, choice.disk, settings) };
+    let mut packed = None;
     if packs {
-        let nonzero = &snapshot.memory_seal.nonzero;
-        let alone = inputs(snapshot, profile, &[], choice.disk, settings);
         let ranges = match alone.backings().zip(Inputs { must_share: true, ..alone }.backings()) {
             Some((alone, sharing)) => {
-                placement::small_pages_to_pack(nonzero, profile, &choice.disk, [&alone, &sharing])
+                let backings = [&alone, &sharing];
+                placement::small_pages_to_pack(
+                    nonzero,
+                    profile,
+                    &choice.disk,
+                    backings,
+                    page_cost.is_some(),
+                )
             }
             None => placement::ranges_to_pack(nonzero, profile, &choice.disk),
         };
         Packed::ensure(snapshot, &packed_path(snapshot), ranges)?;
+        packed = open_packed(snapshot, &mut Vec::new());
     }
-    // A plan for one caller's setting, or for a passing lack, must not become the default.
-    let is_hampered = !inject::is_allowed() || snapshot.uses_kvm && !huge_pages_are_on();
-    if packs != choice.packed || is_hampered {
+    if !is_default {
         return Ok(());
     }
-    let planned = Planned::anew(snapshot, profile, settings, u64::MAX, &mut Vec::new())?;
-    planned.maps.store(snapshot).or_log("store the plan, so each restore makes its own");
+    let maps = maps(snapshot, packed.as_ref(), alone)?;
+    let write = |compressor: Compressor| {
+        compressor.write(snapshot, packed.as_ref(), &maps, page_cost).or_log("write the frames")
+    };
+    if compressor.and_then(write) != Some(true) {
+        // Mostly there are none from before.
+        _ = std::fs::remove_file(compress::path(snapshot));
+    }
+    maps.store(snapshot).or_log("store the plan, so each restore makes its own");
     Ok(())
+}
+
+pub fn open_frames(snapshot: &Snapshot, packed: Option<&Packed>) -> Option<Frames> {
+    match Frames::open(&compress::path(snapshot), snapshot, packed) {
+        Err(error) if error.is_not_found() => None,
+        opened => opened.or_log("use the compressed frames"),
+    }
 }
 
 /// The packed copy, if it is whole and this host lets it be mapped.

@@ -12,6 +12,8 @@ pub struct AutoSettings {
     pub regions: bool,
     /// Overrides the choice between a packed copy and reading in place.
     pub packed: Option<bool>,
+    /// Pages come from compressed frames, where this disk and these cores make that pay.
+    pub compressed: bool,
     /// Under KVM, pages get the size that costs least.
     pub weigh: bool,
     pub huge_folios: bool,
@@ -26,16 +28,18 @@ pub struct AutoSettings {
     /// KVM's own tables are filled too.
     pub pre_fault: bool,
     pub second_tier: bool,
-    /// The kernel's readahead is replaced by a thread that follows the guest's misses.
-    pub follow: bool,
+    /// The kernel's readahead is replaced by a thread that follows the guest's misses. By default that
+    /// is done unless the readahead is known to be small.
+    pub follow: Option<bool>,
 }
 
 /// A setting's name, and how to read and write its field.
 type Field = (&'static str, fn(&AutoSettings) -> Option<bool>, fn(&mut AutoSettings, bool));
 
-const FIELDS: [Field; 12] = [
+const FIELDS: [Field; 13] = [
     ("regions", |it| Some(it.regions), |it, on| it.regions = on),
     ("packed", |it| it.packed, |it, on| it.packed = Some(on)),
+    ("compressed", |it| Some(it.compressed), |it, on| it.compressed = on),
     ("weigh", |it| Some(it.weigh), |it, on| it.weigh = on),
     ("huge-folios", |it| Some(it.huge_folios), |it, on| it.huge_folios = on),
     ("huge-zeros", |it| Some(it.huge_zeros), |it, on| it.huge_zeros = on),
@@ -45,13 +49,14 @@ const FIELDS: [Field; 12] = [
     ("copy-ahead", |it| Some(it.copy_ahead), |it, on| it.copy_ahead = on),
     ("pre-fault", |it| Some(it.pre_fault), |it, on| it.pre_fault = on),
     ("second-tier", |it| Some(it.second_tier), |it, on| it.second_tier = on),
-    ("follow", |it| Some(it.follow), |it, on| it.follow = on),
+    ("follow", |it| it.follow, |it, on| it.follow = Some(on)),
 ];
 
 impl AutoSettings {
     pub const DEFAULT: Self = Self {
         regions: true,
         packed: None,
+        compressed: true,
         weigh: true,
         huge_folios: true,
         huge_zeros: true,
@@ -61,7 +66,7 @@ impl AutoSettings {
         copy_ahead: true,
         pre_fault: true,
         second_tier: true,
-        follow: true,
+        follow: None,
     };
 
     /// The same without all that takes more memory than a stock VMM does. The profile's own pages are
@@ -70,13 +75,14 @@ impl AutoSettings {
     pub fn frugal(self) -> Self {
         Self {
             packed: Some(false),
+            compressed: false,
             weigh: false,
             huge_folios: false,
             huge_zeros: false,
             private_huge: false,
             copy_ahead: false,
             second_tier: false,
-            follow: false,
+            follow: Some(false),
             ..self
         }
     }

@@ -14,6 +14,7 @@ use quickthaw_prefetch::{PAGE_SIZE, PageRange, PageSet, tuning};
 use quickthaw_vm::costs::Costs;
 use serde::{Deserialize, Serialize};
 
+use crate::frames::PageCost;
 use crate::snapshot::MEMORY;
 
 /// The shares of its time that work ahead of the guest is charged.
@@ -23,6 +24,8 @@ const WORK_PRICES: [f64; 8] = [1.0, 0.8, 0.6, 0.45, 0.33, 0.25, 0.18, 0.12];
 pub struct Prices {
     pub disk: Disk,
     pub costs: Costs,
+    /// If pages come from frames.
+    pub page_cost: Option<PageCost>,
     /// Clones are many, or memory is short.
     pub must_share: bool,
     pub may_fill: bool,
@@ -33,8 +36,10 @@ pub struct Prices {
 enum Backing {
     /// Small pages in the page cache. Those that are written are copied.
     Small,
-    /// Small pages, all copied ahead, together with the neighbours that one fault maps.
+    /// Small pages, all copied ahead. KVM maps a page that is writable by a shorter path.
     Copied,
+    /// The same, together with the neighbours that one fault maps.
+    CopiedGroups,
     SharedHuge,
     PrivateHuge,
 }
@@ -106,37 +111,57 @@ fn offers(
     nonzero: &PageSet,
     prices: &Prices,
 ) -> Vec<(Backing, Bill)> {
-    let Prices { disk, costs, .. } = prices;
+    let Prices { disk, costs, page_cost, .. } = prices;
+    let data: PageSet = nonzero.within(pages).collect();
+    let reach = |range: PageRange| {
+        let reach = tuning::MISS_REACH_PAGES;
+        PageRange::new(range.start.saturating_sub(reach), range.end + reach)
+    };
+    let at_risk = data.intersection(&touched.iter().map(reach).collect());
+    let decode_ns = page_cost.map_or(0, |cost| cost.decode_ns);
     let small = |wanted: &PageSet, copied: &PageSet| {
         let shared = touched.difference(copied).pages();
         let pieces = wanted.bridged(prices.bridge(1.0));
+        // Frames are mapped as they arrive, beside the rest of the work.
+        let mapping_ns = pieces.ranges().len() as u64 * costs.mapping_ns;
+        let (beside, before) = if page_cost.is_some() { (mapping_ns, 0) } else { (0, mapping_ns) };
         Bill {
-            disk: nanoseconds(disk.time_to_read(0, pieces.bytes())),
-            threads: (copied.pages() * costs.copy_ns) as f64,
+            disk: pieces.pages() as f64 * prices.page_ns(),
+            threads: (copied.pages() * costs.copy_ns + pieces.pages() * decode_ns + beside) as f64,
             guest: (shared * costs.fault_ns
-                + faults_in(copied, costs.neighbours) * costs.private_fault_ns
-                + pieces.ranges().len() as u64 * costs.mapping_ns) as f64,
+                + private_faults_ns(copied, costs)
+                + at_risk.difference(&pieces).pages() * prices.miss_ns()
+                + before) as f64,
             private_pages: copied.pages() as f64,
         }
     };
     let mut offers = vec![(Backing::Small, small(touched, written))];
     if prices.may_copy {
         let groups = in_groups(touched, costs.neighbours);
-        offers.push((Backing::Copied, small(&groups, &groups)));
+        offers.push((Backing::Copied, small(touched, touched)));
+        offers.push((Backing::CopiedGroups, small(&groups, &groups)));
     }
 
-    let data: PageSet = nonzero.within(pages).collect();
     let whole = Bill {
-        disk: nanoseconds(disk.time_to_read(data.ranges().len(), data.bytes())),
+        disk: match page_cost {
+            Some(_) => data.pages() as f64 * prices.page_ns(),
+            None => nanoseconds(disk.time_to_read(data.ranges().len(), data.bytes())),
+        },
+        threads: (data.pages() * decode_ns) as f64,
         guest: (costs.fault_ns + 2 * costs.mapping_ns) as f64,
         ..Bill::default()
     };
     let is_whole = pages.len() == PAGES_PER_HUGE;
     if is_whole && costs.has_huge_folios && written.is_empty() {
-        offers.push((Backing::SharedHuge, whole));
+        // Decoded pages become a shared huge page only by `MADV_COLLAPSE`, which waits for every core.
+        // For a long run of dense chunks that wait hides behind the reading of the next.
+        let is_collapsed = page_cost.is_some() && touched.pages() < tuning::HUGE_FOLIO_FROM_PAGES;
+        let guest =
+            whole.guest + if is_collapsed { nanoseconds(tuning::COLLAPSE_TIME) } else { 0.0 };
+        offers.push((Backing::SharedHuge, Bill { guest, ..whole }));
     }
     if is_whole && costs.has_huge_pages && prices.may_fill {
-        let threads = costs.clear_ns as f64;
+        let threads = whole.threads + costs.clear_ns as f64;
         let private_pages = PAGES_PER_HUGE as f64;
         offers.push((Backing::PrivateHuge, Bill { threads, private_pages, ..whole }));
     }
@@ -167,7 +192,8 @@ fn choose(chunks: &[Chunk], work_price: f64, prices: &Prices) -> (f64, Backings)
         };
         match backing {
             Backing::Small => add_small(touched, written),
-            Backing::Copied => {
+            Backing::Copied => add_small(touched, touched),
+            Backing::CopiedGroups => {
                 let groups = in_groups(touched, prices.costs.neighbours);
                 add_small(&groups, &groups);
             }
@@ -183,10 +209,30 @@ fn choose(chunks: &[Chunk], work_price: f64, prices: &Prices) -> (f64, Backings)
 }
 
 impl Prices {
+    /// The disk's time for one page among many.
+    fn page_ns(&self) -> f64 {
+        let bytes = self.page_cost.map_or(PAGE_SIZE, |cost| cost.stored_bytes);
+        nanoseconds(self.disk.time_to_read(0, bytes << 10)) / 1024.0
+    }
+
+    /// What it costs, on average, to leave out an untouched page near a touched one. Where a miss reads
+    /// a whole folio, it spares the guest as many faults as it takes time.
+    fn miss_ns(&self) -> u64 {
+        match self.disk.has_cheap_folios() {
+            true => 0,
+            false => self.disk.latency_us.saturating_mul(1000) / tuning::MISS_ONE_IN,
+        }
+    }
+
+    /// The widest gap that costs less to load than the mapping and the misses which that saves.
     #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "it is a ratio")]
     fn bridge(&self, work_price: f64) -> u64 {
-        let page = nanoseconds(self.disk.time_to_read(0, PAGE_SIZE << 10)) / 1024.0;
-        ((self.costs.mapping_ns as f64 / page / work_price) as u64).min(PAGES_PER_HUGE)
+        let decode_ns = self.page_cost.map_or(0, |cost| cost.decode_ns);
+        let page = (self.page_ns() + decode_ns as f64) * work_price;
+        let (mapping, miss) = (self.costs.mapping_ns as f64, self.miss_ns() as f64);
+        let within_reach = mapping / (page - miss).max(0.0);
+        let beyond = (mapping + miss * (2 * tuning::MISS_REACH_PAGES) as f64) / page;
+        (within_reach.min(beyond) as u64).min(PAGES_PER_HUGE)
     }
 
     /// A 2 MiB of zeros gets a huge page if the guest touches this many pages of it.
@@ -200,10 +246,16 @@ fn in_groups(pages: &PageSet, size: u64) -> PageSet {
     pages.iter().map(|range| range.widened(size)).collect()
 }
 
-/// One for each whole group of `pages`, and one for each other page.
-fn faults_in(pages: &PageSet, group: u64) -> u64 {
-    let parts = pages.iter().flat_map(|range| range.split_at_multiples(group));
-    parts.map(|part| if part.len() == group { 1 } else { part.len() }).sum()
+/// One fault maps a whole group of copied pages. Any other copied page takes a fault of its own, which
+/// costs less than that of a group, and less than that of a shared page.
+fn private_faults_ns(pages: &PageSet, costs: &Costs) -> u64 {
+    let single = costs.private_fault_ns.min(costs.fault_ns * tuning::COPIED_FAULT_PERCENT / 100);
+    let parts = pages.iter().flat_map(|range| range.split_at_multiples(costs.neighbours));
+    let price = |part: PageRange| match part.len() == costs.neighbours {
+        true => costs.private_fault_ns,
+        false => part.len() * single,
+    };
+    parts.map(price).sum()
 }
 
 fn nanoseconds(time: Duration) -> f64 {
@@ -232,8 +284,8 @@ mod tests {
             has_huge_folios: true,
             can_pre_fault: false,
         };
-        let disk = Disk { latency_us: 50, reads_per_second: 100_000, bytes_per_second: 3 << 30 };
-        Prices { disk, costs, must_share: false, may_fill: true, may_copy: true }
+        let disk = Disk { latency_us: 200, reads_per_second: 100_000, bytes_per_second: 3 << 30 };
+        Prices { disk, costs, page_cost: None, must_share: false, may_fill: true, may_copy: true }
     }
 
     /// The numbers of shared and private huge pages, if every 2 MiB is used alike.
@@ -267,6 +319,25 @@ mod tests {
         let mut prices = host(15);
         prices.disk.bytes_per_second /= 10;
         assert_eq!(huge(80, 2, &prices), [0, 0]);
+    }
+
+    #[test]
+    fn frames_make_huge_pages_affordable_on_a_slower_disk() {
+        let mut prices = host(15);
+        prices.disk.bytes_per_second /= 10;
+        let page_cost = Some(PageCost { stored_bytes: 1024, decode_ns: 500 });
+        let found = [huge(200, 2, &prices), huge(200, 2, &Prices { page_cost, ..prices })];
+        assert_eq!(found, [[0, 0], [0, CHUNKS]]);
+    }
+
+    #[test]
+    fn the_dearer_a_miss_the_wider_the_gaps_that_are_loaded() {
+        let bridge = |latency_us| {
+            let disk = Disk { latency_us, reads_per_second: 3000, bytes_per_second: 125_000_000 };
+            let page_cost = Some(PageCost { stored_bytes: 1024, decode_ns: 0 });
+            Prices { disk, page_cost, ..host(15) }.bridge(1.0)
+        };
+        assert_eq!([100, 1500, 2500].map(bridge), [0, 2, 24]);
     }
 
     #[test]

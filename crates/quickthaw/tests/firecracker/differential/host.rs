@@ -78,6 +78,11 @@ impl Mount {
             }
         };
         run(Command::new("mount").args(["-t", kind, "-o", &options]).arg(source).arg(&path)).ok();
+        if source == image {
+            // More readahead would enlarge stock's diffs, and so hide ours.
+            let script = r#"blockdev --setra 256 "$(findmnt --noheadings --output SOURCE "$0")""#;
+            run(Command::new("sh").args(["-c", script]).arg(&path)).ok();
+        }
         Self { path, _beneath: beneath }
     }
 }

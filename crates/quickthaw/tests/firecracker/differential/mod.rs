@@ -27,6 +27,14 @@ const QUICKTHAW: &str = env!("CARGO_BIN_EXE_quickthaw");
 const STOCK_SECONDS: u32 = 8;
 const OUR_SECONDS: u32 = 40;
 
+/// What the template is planned for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Disk {
+    AsMeasured,
+    /// Its pages then come from compressed frames.
+    Gp3,
+}
+
 /// Compares lives, and keeps the differences until the end, so that one run shows them all.
 struct Comparison {
     template: Template,
@@ -37,16 +45,25 @@ struct Comparison {
 }
 
 impl Comparison {
-    fn in_folder(folder: &Path) -> Self {
+    fn in_folder(folder: &Path, disk: Disk) -> Self {
         let template = Template::in_folder(folder);
         let learnt = folder.join("learnt");
         let comparison = Self { template, learnt, compared: 0, differences: Vec::new() };
-        for expected in ["recorded", "loaded"] {
+        let restore = |expected| {
             comparison.wrapped(Limit::None, &comparison.learnt, |prefix| {
                 comparison.template.load(prefix, false).ask(SAMPLE)
             });
             assert_eq!(comparison.last_report()["action"], expected);
+        };
+        restore("recorded");
+        if disk == Disk::Gp3 {
+            pretend_gp3(&comparison.learnt);
+            fs::remove_dir_all(comparison.learnt.join("snapshots")).unwrap();
+            restore("recorded");
+            let folders = fs::read_dir(comparison.learnt.join("snapshots")).unwrap();
+            assert!(folders.flatten().any(|folder| folder.path().join("auto.set.frames").exists()));
         }
+        restore("loaded");
         comparison
     }
 
@@ -93,6 +110,7 @@ impl Comparison {
                 _ = fs::remove_dir_all(&home);
                 if is_learnt {
                     run(Command::new("cp").arg("-al").arg(&self.learnt).arg(&home)).ok();
+                    evict_data(&home);
                 }
                 let ours = self.wrapped(limit, &home, |prefix| self.live(prefix, is_tracked));
                 let case = format!("{limit:?}, tracked: {is_tracked}, learnt: {is_learnt}");
@@ -122,9 +140,14 @@ impl Comparison {
         };
         // A process has only one tracer, so under `exec` strace would keep the learner out.
         let home = self.template.folder.join("traced");
+        quickthaw_sys::create_private_dir(&home).unwrap();
         Outcome::of(traced(&home, &["exec", "--learn", "--", "true"])).ok();
+        run(Command::new("cp").arg("-a").arg(self.learnt.join("measurements")).arg(&home)).ok();
         for _ in ["recorded", "loaded"] {
             let vm = Vm::start(&[]);
+            quickthaw_prefetch::cache::release(&fs::File::open(&self.template.memory).unwrap())
+                .unwrap();
+            evict_data(&home);
             let pid = vm.child.id().to_string();
             let mut attach = traced(&home, &["attach", "--learn", "--pid", &pid]);
             attach.stdout.as_mut().unwrap().read_exact(&mut [0; "attached\n".len()]).unwrap();
@@ -152,9 +175,9 @@ fn difference(stock: &Life, ours: Option<Life>) -> Option<String> {
 }
 
 /// `extras` are how far above stock's least each kind of limit is tried.
-fn compare_near_least_limits(extras: [&[u64]; 3]) {
+fn compare_near_least_limits(disk: Disk, extras: [&[u64]; 3]) {
     let home = Home::new();
-    let mut comparison = Comparison::in_folder(home.folder.path());
+    let mut comparison = Comparison::in_folder(home.folder.path(), disk);
     let kinds = [Limit::MemoryMib, Limit::Threads, Limit::Descriptors];
     for ((limit, most), extras) in kinds.into_iter().zip([127, 15, 63]).zip(extras) {
         let least = comparison.least(limit, most);
@@ -163,11 +186,11 @@ fn compare_near_least_limits(extras: [&[u64]; 3]) {
     comparison.assert_no_difference();
 }
 
-fn compare_on_file_systems(kinds: &[&str]) {
+fn compare_on_file_systems(disk: Disk, kinds: &[&str]) {
     for kind in kinds {
-        eprintln!("on {kind}");
+        eprintln!("on {kind}, {disk:?}");
         let mount = Mount::new(kind);
-        let mut comparison = Comparison::in_folder(&mount.path);
+        let mut comparison = Comparison::in_folder(&mount.path, disk);
         comparison.compare(Limit::None);
         comparison.assert_no_difference();
     }
@@ -175,7 +198,7 @@ fn compare_on_file_systems(kinds: &[&str]) {
 
 fn compare_with_calls_refused(is_wanted: impl Fn(&str) -> bool) {
     let home = Home::new();
-    let mut comparison = Comparison::in_folder(home.folder.path());
+    let mut comparison = Comparison::in_folder(home.folder.path(), Disk::Gp3);
     for (name, number) in comparison.system_calls().into_iter().filter(|it| is_wanted(&it.0)) {
         let limit = Limit::Refused(number);
         // Without some calls, the dynamic loader fails before any code of ours runs.
@@ -194,13 +217,14 @@ fn compare_with_calls_refused(is_wanted: impl Fn(&str) -> bool) {
 #[test]
 #[ignore = "needs Firecracker, KVM and root"]
 fn root_firecracker_lives_near_stocks_least_limits() {
-    compare_near_least_limits([&[4], &[0], &[0]]);
+    compare_near_least_limits(Disk::Gp3, [&[4], &[0], &[0]]);
 }
 
 #[test]
 #[ignore = "needs Firecracker, KVM and root"]
-fn root_firecracker_lives_on_overlayfs() {
-    compare_on_file_systems(&["overlay"]);
+fn root_firecracker_lives_on_overlayfs_and_from_frames() {
+    compare_on_file_systems(Disk::AsMeasured, &["overlay"]);
+    compare_on_file_systems(Disk::Gp3, &["ext4"]);
 }
 
 #[test]
@@ -212,17 +236,17 @@ fn root_firecracker_lives_with_what_containers_refuse() {
 #[test]
 #[ignore = "needs Firecracker, KVM and root"]
 fn root_firecracker_whole_lives_near_stocks_least_limits() {
-    compare_near_least_limits([
-        &[2, 8, 32, 128, 192, 256],
-        &[0, 1, 2, 6, 34, 36, 40],
-        &[0, 1, 2, 8, 500],
-    ]);
+    compare_near_least_limits(
+        Disk::Gp3,
+        [&[2, 8, 32, 128, 192, 256], &[0, 1, 2, 6, 36, 40, 56], &[0, 1, 2, 8, 500]],
+    );
 }
 
 #[test]
 #[ignore = "needs Firecracker, KVM and root"]
 fn root_firecracker_whole_lives_on_every_file_system() {
-    compare_on_file_systems(&["ext4", "xfs", "btrfs", "overlay", "tmpfs"]);
+    compare_on_file_systems(Disk::AsMeasured, &["ext4", "xfs", "btrfs", "overlay", "tmpfs"]);
+    compare_on_file_systems(Disk::Gp3, &["ext4", "xfs", "btrfs", "overlay"]);
 }
 
 #[test]
