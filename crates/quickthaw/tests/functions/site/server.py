@@ -20,7 +20,7 @@ SEEN = []
 
 
 def stop(*_):
-    print("GOT SIGTERM")
+    print("GOT SIGTERM", flush=True)
     time.sleep(0.2)
     print("FLUSHED")
     os._exit(0)
