@@ -6,7 +6,8 @@ use std::io;
 use std::os::fd::AsRawFd;
 
 use linux_raw_sys::general::{
-    PAGE_IS_FILE, PAGE_IS_PFNZERO, PAGE_IS_PRESENT, PAGE_IS_SWAPPED, page_region, pm_scan_arg,
+    PAGE_IS_FILE, PAGE_IS_HUGE, PAGE_IS_PFNZERO, PAGE_IS_PRESENT, PAGE_IS_SWAPPED, page_region,
+    pm_scan_arg,
 };
 use quickthaw_prefetch::page_table::{Entry, PageTable};
 use quickthaw_prefetch::{PageRange, PageSet};
@@ -22,7 +23,7 @@ const PAGEMAP_SCAN: u32 = 0xc060_6610;
 pub struct Mapped {
     /// Anonymous pages, in memory or in swap. Each page that was written is among them.
     pub private: PageSet,
-    /// Pages of files.
+    /// Pages of files. A huge page says little about what was touched, so a scan leaves those out.
     pub shared: PageSet,
 }
 
@@ -52,7 +53,7 @@ impl Mapped {
                     category_inverted: PAGE_IS_PFNZERO.into(),
                     category_mask: PAGE_IS_PFNZERO.into(),
                     category_anyof_mask: (PAGE_IS_PRESENT | PAGE_IS_SWAPPED).into(),
-                    return_mask: PAGE_IS_FILE.into(),
+                    return_mask: (PAGE_IS_FILE | PAGE_IS_HUGE).into(),
                 };
                 // SAFETY: the kernel writes to `request`, and to at most `vec_len` entries of `found`.
                 let count =
@@ -60,7 +61,13 @@ impl Mapped {
                 let count = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
                 for it in &found[..count] {
                     let pages = region.pages_at(it.start, it.end);
-                    if it.categories == 0 { &mut private } else { &mut shared }.push(pages);
+                    match [PAGE_IS_FILE, PAGE_IS_HUGE]
+                        .map(|bit| it.categories & u64::from(bit) != 0)
+                    {
+                        [false, _] => private.push(pages),
+                        [true, false] => shared.push(pages),
+                        [true, true] => {}
+                    }
                 }
                 if request.walk_end <= start {
                     return Err(io::Error::other("the scan made no progress"));
