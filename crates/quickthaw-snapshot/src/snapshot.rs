@@ -34,6 +34,8 @@ pub struct Snapshot {
     pub(crate) drives: Arc<LateDrives>,
     pub(crate) dir: Arc<PrivateDir>,
     pub(crate) is_dir_chosen: bool,
+    /// The VM is a sandbox that has run before. What it misses says nothing about this template.
+    pub(crate) has_own_pages: bool,
     /// The operator's.
     pub(crate) settings: AutoSettings,
 }
@@ -98,6 +100,7 @@ impl Snapshot {
             dir: Arc::new(find_dir(has_host_paths.then_some(&memory_path), Key::of(state.digest))?),
             settings: AutoSettings::DEFAULT,
             is_dir_chosen: false,
+            has_own_pages: false,
             state_path,
             memory_path,
             has_host_paths,

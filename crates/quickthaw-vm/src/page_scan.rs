@@ -25,6 +25,9 @@ pub struct Mapped {
     pub private: PageSet,
     /// Pages of files. A huge page says little about what was touched, so a scan leaves those out.
     pub shared: PageSet,
+    /// The kernel's page of zeros, which KSM may put in place of a written one. Only a scan tells
+    /// these from private pages.
+    pub zeros: PageSet,
 }
 
 impl Mapped {
@@ -36,7 +39,8 @@ impl Mapped {
 
     fn scan(pid: u32, regions: &[Region]) -> io::Result<Self> {
         let table = File::open(format!("/proc/{pid}/pagemap"))?;
-        let (mut private, mut shared) = (Vec::new(), Vec::new());
+        const KINDS: [u32; 3] = [PAGE_IS_PFNZERO, PAGE_IS_FILE, PAGE_IS_HUGE];
+        let (mut private, mut shared, mut zeros) = (Vec::new(), Vec::new(), Vec::new());
         let mut found = vec![page_region { start: 0, end: 0, categories: 0 }; 4096];
         for region in regions {
             let (mut start, end) = (region.address, region.address_of(region.pages.end));
@@ -50,10 +54,10 @@ impl Mapped {
                     vec: found.as_mut_ptr().expose_provenance() as u64,
                     vec_len: found.len() as u64,
                     max_pages: 0,
-                    category_inverted: PAGE_IS_PFNZERO.into(),
-                    category_mask: PAGE_IS_PFNZERO.into(),
+                    category_inverted: 0,
+                    category_mask: 0,
                     category_anyof_mask: (PAGE_IS_PRESENT | PAGE_IS_SWAPPED).into(),
-                    return_mask: (PAGE_IS_FILE | PAGE_IS_HUGE).into(),
+                    return_mask: KINDS.iter().sum::<u32>().into(),
                 };
                 // SAFETY: the kernel writes to `request`, and to at most `vec_len` entries of `found`.
                 let count =
@@ -61,12 +65,11 @@ impl Mapped {
                 let count = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
                 for it in &found[..count] {
                     let pages = region.pages_at(it.start, it.end);
-                    match [PAGE_IS_FILE, PAGE_IS_HUGE]
-                        .map(|bit| it.categories & u64::from(bit) != 0)
-                    {
-                        [false, _] => private.push(pages),
-                        [true, false] => shared.push(pages),
-                        [true, true] => {}
+                    match KINDS.map(|bit| it.categories & u64::from(bit) != 0) {
+                        [true, ..] => zeros.push(pages),
+                        [_, false, _] => private.push(pages),
+                        [_, true, false] => shared.push(pages),
+                        [_, true, true] => {}
                     }
                 }
                 if request.walk_end <= start {
@@ -75,7 +78,7 @@ impl Mapped {
                 start = request.walk_end;
             }
         }
-        Ok(Self { private: private.into(), shared: shared.into() })
+        Ok(Self { private: private.into(), shared: shared.into(), zeros: zeros.into() })
     }
 
     /// Reads eight bytes for each page of the guest, twice.
@@ -92,7 +95,11 @@ impl Mapped {
             io::Result::Ok(PageSet::from(found))
         };
         let is_shared = |entry: Entry| entry.is_present() && entry.is_file_backed();
-        Ok(Self { private: find(Entry::may_be_written)?, shared: find(is_shared)? })
+        Ok(Self {
+            private: find(Entry::may_be_written)?,
+            shared: find(is_shared)?,
+            zeros: PageSet::default(),
+        })
     }
 }
 

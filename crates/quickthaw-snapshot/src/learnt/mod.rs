@@ -190,7 +190,7 @@ impl Learner {
             self.expects_more_restores = self.inherit().unwrap_or(true);
             self.expects_more_restores
         };
-        if wants_recording || self.drift.is_due() {
+        if wants_recording || self.drift.is_due() && !self.snapshot.has_own_pages {
             self.start_recording();
         }
     }
@@ -395,7 +395,7 @@ impl Learner {
             self.drift.note_restore(loaded_bytes, missed_bytes);
             let note =
                 |history: &mut History| history.drift.note_restore(loaded_bytes, missed_bytes);
-            if is_own {
+            if is_own && !self.snapshot.has_own_pages {
                 self.snapshot.update_history(note).or_log("note the drift");
             }
         }

@@ -63,6 +63,14 @@ impl Names {
         Self::of(locate_home().map_err(Into::into).and_then(|home| Store::open(&home)))
     }
 
+    /// The same, but it returns `None` instead of making a folder in which nothing was ever saved.
+    ///
+    /// # Errors
+    /// As for [`open`](Self::open).
+    pub fn open_if_used() -> Result<Option<Self>> {
+        Store::is_used().then(Self::open).transpose()
+    }
+
     /// Opens the names in `home`, whatever `QUICKTHAW_HOME` and `QUICKTHAW_STORE` are.
     ///
     /// # Errors

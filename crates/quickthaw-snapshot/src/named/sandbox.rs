@@ -59,8 +59,8 @@ pub struct Sandbox {
     stub: Stub,
     layers: Layers,
     own: OwnPages,
-    /// The blobs that this restore unpacks and the next one should map.
-    without_plain_copy: Vec<usize>,
+    /// The blobs that this restore unpacks. The next generation should map what is left of them.
+    unpacked: Vec<usize>,
     /// What Firecracker maps.
     pub memory: File,
     drives: Vec<(PathBuf, File)>,
@@ -147,13 +147,12 @@ impl Sandbox {
             };
             drives.push((drive.path.clone(), file));
         }
-        let without_plain_copy = unpacked.into_iter().filter(|&blob| is_old(blob)).collect();
         let memory = of_base(MEMORY)?;
         Ok(Self {
             pid,
             stub,
             own,
-            without_plain_copy,
+            unpacked,
             memory,
             drives,
             stream,
@@ -178,7 +177,8 @@ impl Sandbox {
 
     /// The base, once it is whole, as a snapshot that can be learnt.
     pub fn template(&self) -> crate::Result<Snapshot> {
-        Snapshot::open(self.layers.base.path(STATE_FILE), self.layers.base.path(MEMORY_FILE))
+        let [state, memory] = [STATE_FILE, MEMORY_FILE].map(|file| self.layers.base.path(file));
+        Ok(Snapshot { has_own_pages: !self.own.all.is_empty(), ..Snapshot::open(state, memory)? })
     }
 
     /// Suits the template's recipe to this sandbox, and starts to load what that leaves out.
@@ -287,7 +287,7 @@ impl Sandbox {
 
     pub(super) fn write_plain_copies(&self) {
         let Layers { store, overlay, .. } = &self.layers;
-        for &blob in &self.without_plain_copy {
+        for &blob in &self.unpacked {
             store.blobs.write_plain(&overlay.blobs[blob]).or_log("make a plain copy of a blob");
         }
     }

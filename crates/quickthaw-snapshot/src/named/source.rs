@@ -5,7 +5,7 @@ use std::io::{self, Seek, SeekFrom};
 
 use quickthaw_pages::pack::read_pages;
 use quickthaw_prefetch::{PageRange, PageSet, sparse, to_usize};
-use quickthaw_sys::ptrace;
+use quickthaw_sys::{join_scoped, ptrace};
 use quickthaw_vm::layout::Region;
 use quickthaw_vm::page_scan::{self, Mapped};
 
@@ -58,8 +58,13 @@ impl Source {
     /// For a VM whose mappings of files are all private, and held the parent's bytes at its restore.
     /// Also returns the pages that it has mapped from those files.
     pub fn of_vm(pid: u32, regions: Vec<Region>) -> io::Result<(Self, PageSet)> {
-        let Mapped { private, shared } = Mapped::of(pid, &regions)?;
-        let zeros = page_scan::anonymous(pid, &regions)?.difference(&private);
+        let (mapped, anonymous) = std::thread::scope(|scope| {
+            let list = || page_scan::anonymous(pid, &regions);
+            let listing = std::thread::Builder::new().spawn_scoped(scope, list);
+            (Mapped::of(pid, &regions), listing.map_or_else(|_| list(), join_scoped))
+        });
+        let Mapped { private, shared, zeros } = mapped?;
+        let zeros = anonymous?.difference(&private).union(&zeros);
         let size = regions.iter().map(|region| region.pages.bytes()).sum();
         Ok((
             Self { size, candidates: private, zeros, contents: Contents::Vm { pid, regions } },

@@ -47,6 +47,12 @@ impl Store {
         Self::new(home, Some(&location), Some(Arc::new(bucket)))
     }
 
+    /// False if the environment names no bucket, and the home has no names.
+    pub fn is_used() -> bool {
+        !matches!(Location::from_environment(), Ok(None))
+            || quickthaw_sys::locate_home().is_ok_and(|home| home.join(PREFIX).exists())
+    }
+
     pub fn in_folder(home: &Path) -> Result<Self> {
         Self::new(home, None, None)
     }

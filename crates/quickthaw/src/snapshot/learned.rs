@@ -21,7 +21,7 @@ pub struct List {
 impl List {
     pub fn run(self) -> anyhow::Result<()> {
         let all = Learned::list()?;
-        let names = Names::open()?.list()?;
+        let names = Names::open_if_used()?.map_or(Ok(Vec::new()), |names| names.list())?;
         if self.json {
             let entries = names.iter().map(to_value).chain(all.iter().map(to_value));
             return Ok(output::json(&entries.collect::<Result<Vec<_>, _>>()?)?);
@@ -64,8 +64,8 @@ pub struct Prune {
 
 impl Prune {
     pub fn run(self) -> anyhow::Result<()> {
-        let pages = Names::open()?.collect(Duration::from_secs(self.grace.into()))?;
-        if pages.objects > 0 {
+        if let Some(names) = Names::open_if_used()? {
+            let pages = names.collect(Duration::from_secs(self.grace.into()))?;
             output::note(format_args!("Removed {} that no name needs", megabytes(pages.bytes)));
         }
         let is_unwanted = |learned: &Learned| match self.unused_for {

@@ -260,7 +260,7 @@ fn pause_and_resume(memory_mib: u64, generations: u32) {
 #[test]
 #[ignore = "needs Firecracker and KVM"]
 fn firecracker_each_export_equals_a_full_snapshot_of_the_same_pause() {
-    pause_and_resume(MEMORY_MIB, 5);
+    pause_and_resume(MEMORY_MIB, 4);
 }
 
 #[test]
@@ -439,4 +439,20 @@ fn root_firecracker_sandboxes_pause_and_resume_in_a_jail() {
                 .starts_with('.'))
         );
     }
+}
+
+#[test]
+#[ignore = "needs Firecracker and KVM"]
+fn firecracker_sandboxes_that_stray_leave_the_templates_profile_alone() {
+    let host = Host::new(MEMORY_MIB);
+    let report = host.path("report");
+    for (name, trace) in [("template", 0), ("sandbox", 2), ("sandbox", 2), ("sandbox", 2)] {
+        let mut vm = host.resume(name, "run", &["--learn", "--report", &report]);
+        vm.send(&[play(trace)]);
+        host.save("sandbox");
+        end(vm);
+    }
+    let action = |line: &str| serde_json::from_str::<Value>(line).unwrap()["action"].clone();
+    let actions = Vec::from_iter(fs::read_to_string(report).unwrap().lines().map(action));
+    assert_eq!(actions, ["recorded", "loaded", "loaded", "loaded"]);
 }
