@@ -6,6 +6,7 @@ import os
 import random
 import shutil
 import subprocess
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -183,9 +184,15 @@ def bucket(disk: Path, template: Template, options: argparse.Namespace) -> Json:
     import proxy
     import store
 
+    sending, link_is_free = threading.Lock(), 0.0
+
     def pace(self: proxy.Relay, status: int, headers: dict[str, str], body: bytes) -> None:
-        # No more than ten of a restore's requests are large, so the total rate is no limit.
-        time.sleep(len(body) / CONNECTION_RATE)
+        nonlocal link_is_free
+        with sending:
+            now = time.perf_counter()
+            link_is_free = max(link_is_free, now) + len(body) / TOTAL_RATE
+            wait = max(link_is_free - now, len(body) / CONNECTION_RATE)
+        time.sleep(wait)
         answer_at_once(self, status, headers, body)
 
     answer_at_once, proxy.Relay.answer = proxy.Relay.answer, pace
@@ -193,10 +200,12 @@ def bucket(disk: Path, template: Template, options: argparse.Namespace) -> Json:
     with store.running(disk / "s3") as s3, proxy.Proxy(s3.port, LATENCY) as slow:
         os.environ.update(store.variables(s3.port, "sandboxes"))
         save_template("template", template)
+        of_base = s3.objects("sandboxes/named/blobs/")
         learn("template", disk / "origin-first")
         way = Named(disk / "moved", "template")
         warm: list[float] = []
         starts: list[float] = []
+        strays: list[float] = []
         with way.resume() as vm:
             answer(vm, 0)
             way.pause(vm)
@@ -208,29 +217,34 @@ def bucket(disk: Path, template: Template, options: argparse.Namespace) -> Json:
                 answer(vm, 1)
                 warm.append(since(started))
         with way.resume() as vm:
-            expected = answer(vm, 1)
+            expected = answer(vm, 0)
+        # The guest needs the loading set and its own pages, which are all that came after the base.
+        stored = s3.objects("sandboxes/named/blobs/")
+        needed = sum(blob["Size"] for key, blob in stored.items() if key not in of_base)
         os.environ.update(store.variables(slow.server_address[1], "sandboxes"))
         for turn in range(options.rounds):
             for on_demand in random.sample(list(times), 2):
                 os.environ.update(QUICKTHAW_HOME=str(disk / "empty"), QUICKTHAW_ON_DEMAND=on_demand)
-                slow.requests.clear()
                 with Named(disk / f"far-{turn}-{on_demand}", "moved").resume() as vm:
-                    if answer(vm, 1) != expected:
+                    if answer(vm, 0) != expected:
                         raise Failure("the guest gives another answer on the empty host")
                     times[on_demand].append(since(vm.started))
                     if on_demand == "1":
-                        needed = sum(request.size for request in slow.requests)
+                        started = time.perf_counter()
+                        vm.ask(b"2")
+                        strays.append(since(started))
                     for helper in vm.children():
                         os.kill(helper, 9)
                 shutil.rmtree(disk / "empty")
     limit = 3 * LATENCY * 1e3 + median(starts) + max(median(warm), needed / TOTAL_RATE * 1e3)
     ours = median(times["1"])
-    print(f"first answer on an empty host: {ours:.0f} ms, with {needed / 1e6:.0f} MB fetched")
+    print(f"first answer on an empty host: {ours:.0f} ms, with {needed / 1e6:.0f} MB needed")
+    print(f"then 80 runs of pages that no VM has touched before: {median(strays):.0f} ms")
     print(
         f"over three round trips and the limit, {limit:.0f} ms: {ours / limit:.2f}; target 1.5"
     )
     print(f"speed-up over fetching it all: {estimate(paired(times['0'], times['1']))}; target 10")
-    return {"limit": limit, "on_demand": times["1"], "whole": times["0"]}
+    return {"limit": limit, "on_demand": times["1"], "whole": times["0"], "strays": strays}
 
 
 def main() -> None:

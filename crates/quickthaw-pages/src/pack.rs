@@ -19,7 +19,7 @@ const CHUNK_PAGES: u64 = 256;
 const CHUNK_FRAME_PAGES: u64 = 16;
 
 /// A loading set is cut into about this many parts, which are fetched at once.
-const LOADING_PARTS: u64 = 8;
+const LOADING_PARTS: u64 = 16;
 const MIN_LOADING_PAGES: u64 = 512;
 
 /// Pages of one file.

@@ -118,11 +118,21 @@ impl Sandbox {
 
         // This process must never wait for a view, as it would if it wrote over one's pages.
         let may_stream = may_stay && store.is_on_demand && own.overwritten().is_empty();
+        let fetch =
+            || in_parallel(&unpacked, |&blob| store.blobs.fetch_ahead(&overlay.blobs[blob]));
         let stream = match !layers.base.is_whole() && may_stream {
-            true => open_stream(&layers, &stub, pid)?,
+            true => std::thread::scope(|scope| {
+                // If this fails, the call below meets the error again.
+                std::thread::Builder::new()
+                    .spawn_scoped(scope, fetch)
+                    .or_log("fetch own pages early");
+                open_stream(&layers, &stub, pid)
+            })?,
             false => None,
         };
-        in_parallel(&unpacked, |&blob| store.blobs.fetch_ahead(&overlay.blobs[blob]))?;
+        if !store.objects.is_local() {
+            fetch()?;
+        }
         if stream.is_none() {
             layers.base.complete()?;
         }
@@ -313,6 +323,9 @@ fn open_stream(layers: &Layers, stub: &Stub, pid: u32) -> Result<Option<Stream>>
     if !pages.index.files.iter().map(|file| file.size).take(sizes.len()).eq(sizes) {
         return Err(layers.id.damaged("its base has other files").into());
     }
+    // The loading set is on its way while FUSE is mounted.
+    let early = pages.clone();
+    std::thread::Builder::new().spawn(move || early.load()).or_log("fetch the loading set early");
     let mount = match Mount::new(&layers.store.cache.root) {
         Ok(mount) => mount,
         Err(error) => {

@@ -456,3 +456,44 @@ fn firecracker_sandboxes_that_stray_leave_the_templates_profile_alone() {
     let actions = Vec::from_iter(fs::read_to_string(report).unwrap().lines().map(action));
     assert_eq!(actions, ["recorded", "loaded", "loaded", "loaded"]);
 }
+
+#[test]
+#[ignore = "needs Firecracker and KVM"]
+fn firecracker_whose_tracer_is_killed_in_the_load_has_its_pages_or_ends() {
+    const ROUNDS: u32 = 24;
+    let host = Host::new(MEMORY_MIB);
+    let mut vm = host.resume("template", "run", &[]);
+    vm.send(&[play(1)]);
+    let expected = vm.send(&[play(1)]);
+    host.save("sandbox");
+    vm.call("PATCH /vm", json!({"state": "Resumed"}));
+    let (expected, before) = (vm.send(&[play(1)]), expected);
+    assert_ne!(expected, before);
+    end(vm);
+
+    // The first round finds out how long a load takes.
+    let (mut load_time, mut killed) = (None::<std::time::Duration>, 0);
+    for round in 0..ROUNDS {
+        host.toolkit(&["checkout", "sandbox", &host.path("run")]).ok();
+        let mut vm = host.wrapped(&[]);
+        let (tracer, started) = (children(vm.child.id())[0], std::time::Instant::now());
+        let tracer = quickthaw_sys::pidfd(tracer).unwrap();
+        let response = std::thread::scope(|scope| {
+            if let Some(time) = load_time {
+                scope.spawn(move || {
+                    std::thread::sleep(time * round / ROUNDS);
+                    rustix::process::pidfd_send_signal(tracer, rustix::process::Signal::KILL)
+                });
+            }
+            vm.try_call("PUT /snapshot/load", host.load_request("run"))
+        });
+        load_time.get_or_insert(started.elapsed());
+        if response.starts_with("HTTP/1.1 204") {
+            assert_eq!(vm.send(&[play(1)]), expected, "round {round}");
+        } else {
+            let status = eventually("Firecracker has ended", || vm.child.try_wait().unwrap());
+            killed += u32::from(status.code().is_none());
+        }
+    }
+    assert!(killed > 0, "no kill came while the pages were being written");
+}
