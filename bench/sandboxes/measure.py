@@ -240,9 +240,7 @@ def bucket(disk: Path, template: Template, options: argparse.Namespace) -> Json:
     ours = median(times["1"])
     print(f"first answer on an empty host: {ours:.0f} ms, with {needed / 1e6:.0f} MB needed")
     print(f"then 80 runs of pages that no VM has touched before: {median(strays):.0f} ms")
-    print(
-        f"over three round trips and the limit, {limit:.0f} ms: {ours / limit:.2f}; target 1.5"
-    )
+    print(f"over three round trips and the limit, {limit:.0f} ms: {ours / limit:.2f}; target 1.5")
     print(f"speed-up over fetching it all: {estimate(paired(times['0'], times['1']))}; target 10")
     return {"limit": limit, "on_demand": times["1"], "whole": times["0"], "strays": strays}
 
