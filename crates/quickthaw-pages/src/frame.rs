@@ -9,6 +9,7 @@ use std::os::unix::fs::FileExt;
 use std::{fmt, io};
 
 use lz4::block::CompressionMode;
+use quickthaw_prefetch::sys::AlignedBuffer;
 use quickthaw_prefetch::{PAGE_SIZE, to_usize};
 use serde::{Deserialize, Serialize};
 
@@ -193,8 +194,9 @@ impl Decoder {
 #[derive(Debug, Default)]
 pub struct FileDecoder {
     decoder: Decoder,
-    stored: Vec<u8>,
-    pages: Vec<u8>,
+    /// Mappings of their own, since a long-lived process's heap would keep megabytes for each thread.
+    stored: Option<AlignedBuffer>,
+    pages: Option<AlignedBuffer>,
 }
 
 impl FileDecoder {
@@ -209,9 +211,10 @@ impl FileDecoder {
     }
 }
 
-fn with_room(buffer: &mut Vec<u8>, length: usize) -> &mut [u8] {
-    buffer.resize(buffer.len().max(length), 0);
-    &mut buffer[..length]
+fn with_room(buffer: &mut Option<AlignedBuffer>, length: usize) -> &mut [u8] {
+    buffer.take_if(|buffer| buffer.len() < length);
+    let pages = (length as u64).div_ceil(PAGE_SIZE).next_power_of_two();
+    &mut buffer.get_or_insert_with(|| AlignedBuffer::new(pages))[..length]
 }
 
 impl fmt::Debug for Encoder {

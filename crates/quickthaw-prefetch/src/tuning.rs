@@ -142,8 +142,8 @@ pub const FRAME_PAGES: u64 = 64;
 pub const FRAME_SAVES_ONE_IN: u64 = 5;
 
 /// What one core decodes, checks and copies. Both were measured in restores on an AMD EPYC, and rounded down.
-pub const LZ4_BYTES_PER_SECOND: u64 = 1_300_000_000;
-pub const ZSTD_BYTES_PER_SECOND: u64 = 800_000_000;
+pub const LZ4_BYTES_PER_SECOND: u64 = 1_500_000_000;
+pub const ZSTD_BYTES_PER_SECOND: u64 = 900_000_000;
 
 /// Up to so many bytes of a set, frames are packed at this level of zstd, and after them at level 1.
 /// A Python heap shrank 2.9, 3.3 and 3.5 times at levels 1, 9 and 16, which packed 600, 90 and 11 MB/s.
@@ -190,10 +190,6 @@ pub const MAX_FILE_MAPPINGS: usize = 96;
 pub const HUGE_ZEROS_FROM_PAGES: u64 = PAGES_PER_HUGE / 4;
 
 // Weighing faults against reads.
-
-/// A fault on one copied page costs this share of one on a shared page, where only that of a whole group
-/// of copies was measured. A replay of 1,400 scattered pages took 4.8 and 6.5 µs for each.
-pub const COPIED_FAULT_PERCENT: u64 = 75;
 
 /// What a MiB of private memory must save a start, while few clones hold any. A judgement.
 pub const PRIVATE_MIB_PRICE: Duration = Duration::from_micros(20);

@@ -81,14 +81,32 @@ impl Host {
             };
             Vec::from_iter(frames.iter().map(cheapest))
         };
-        let total = |forms: &Vec<Form>| {
+        let sums = |forms: &[Form]| {
             let each = frames.iter().zip(forms).map(|(sizes, &form)| times(sizes, form));
-            let (reading, decoding) = each.fold((0.0, 0.0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
-            // The two never overlap entirely, and cores that decode are not the guest's.
-            f64::max(reading, decoding) + f64::min(reading, decoding) / 4.0
+            each.fold((0.0, 0.0), |sum, it| (sum.0 + it.0, sum.1 + it.1))
         };
+        // The two never overlap entirely, and cores that decode are not the guest's.
+        let total =
+            |(reading, decoding): (f64, f64)| reading.max(decoding) + reading.min(decoding) / 4.0;
         let mixes = [vec![Form::Plain; frames.len()]].into_iter().chain(CPU_PRICES.map(mix));
-        mixes.min_by(|a, b| total(a).total_cmp(&total(b))).unwrap_or_default()
+        let mut forms =
+            mixes.min_by(|a, b| total(sums(a)).total_cmp(&total(sums(b)))).unwrap_or_default();
+
+        // Frames that are alike all change their form at the same price, which may leave the disk or the
+        // cores idle. So single ones change too, spread evenly over the set.
+        let mut order = Vec::from_iter(0..frames.len());
+        order.sort_by_key(|index| index.reverse_bits());
+        let mut sum = sums(&forms);
+        for index in order {
+            for form in frames[index].forms() {
+                let (old, new) = (times(&frames[index], forms[index]), times(&frames[index], form));
+                let changed = (sum.0 - old.0 + new.0, sum.1 - old.1 + new.1);
+                if total(changed) < total(sum) {
+                    (forms[index], sum) = (form, changed);
+                }
+            }
+        }
+        forms
     }
 }
 
@@ -109,6 +127,16 @@ mod tests {
         assert_eq!(choose(125, 2), [Form::Zstd, Form::Plain]);
         assert_eq!(choose(1600, 2), [Form::Lz4, Form::Plain]);
         assert_eq!(choose(9000, 2), [Form::Plain, Form::Plain]);
+    }
+
+    #[test]
+    fn frames_that_are_alike_are_mixed_to_keep_both_the_disk_and_the_cores_busy() {
+        let list = Sizes { plain: 2_000_000, lz4: 760_000, zstd: 330_000 };
+        let disk = Disk { bytes_per_second: 540_000_000, ..Disk::ASSUMED };
+        let forms = Host { disk, decoders: 2 }.choose(&[list; 64]);
+        for part in forms.chunks(16) {
+            assert!(part.contains(&Form::Lz4) && part.contains(&Form::Zstd), "{forms:?}");
+        }
     }
 
     #[test]

@@ -36,10 +36,8 @@ pub struct Prices {
 enum Backing {
     /// Small pages in the page cache. Those that are written are copied.
     Small,
-    /// Small pages, all copied ahead. KVM maps a page that is writable by a shorter path.
+    /// Small pages, all copied ahead, together with the neighbours that one fault maps.
     Copied,
-    /// The same, together with the neighbours that one fault maps.
-    CopiedGroups,
     SharedHuge,
     PrivateHuge,
 }
@@ -129,7 +127,7 @@ fn offers(
             disk: pieces.pages() as f64 * prices.page_ns(),
             threads: (copied.pages() * costs.copy_ns + pieces.pages() * decode_ns + beside) as f64,
             guest: (shared * costs.fault_ns
-                + private_faults_ns(copied, costs)
+                + faults_in(copied, costs.neighbours) * costs.private_fault_ns
                 + at_risk.difference(&pieces).pages() * prices.miss_ns()
                 + before) as f64,
             private_pages: copied.pages() as f64,
@@ -138,8 +136,7 @@ fn offers(
     let mut offers = vec![(Backing::Small, small(touched, written))];
     if prices.may_copy {
         let groups = in_groups(touched, costs.neighbours);
-        offers.push((Backing::Copied, small(touched, touched)));
-        offers.push((Backing::CopiedGroups, small(&groups, &groups)));
+        offers.push((Backing::Copied, small(&groups, &groups)));
     }
 
     let whole = Bill {
@@ -192,8 +189,7 @@ fn choose(chunks: &[Chunk], work_price: f64, prices: &Prices) -> (f64, Backings)
         };
         match backing {
             Backing::Small => add_small(touched, written),
-            Backing::Copied => add_small(touched, touched),
-            Backing::CopiedGroups => {
+            Backing::Copied => {
                 let groups = in_groups(touched, prices.costs.neighbours);
                 add_small(&groups, &groups);
             }
@@ -246,16 +242,10 @@ fn in_groups(pages: &PageSet, size: u64) -> PageSet {
     pages.iter().map(|range| range.widened(size)).collect()
 }
 
-/// One fault maps a whole group of copied pages. Any other copied page takes a fault of its own, which
-/// costs less than that of a group, and less than that of a shared page.
-fn private_faults_ns(pages: &PageSet, costs: &Costs) -> u64 {
-    let single = costs.private_fault_ns.min(costs.fault_ns * tuning::COPIED_FAULT_PERCENT / 100);
-    let parts = pages.iter().flat_map(|range| range.split_at_multiples(costs.neighbours));
-    let price = |part: PageRange| match part.len() == costs.neighbours {
-        true => costs.private_fault_ns,
-        false => part.len() * single,
-    };
-    parts.map(price).sum()
+/// One for each whole group of `pages`, and one for each other page.
+fn faults_in(pages: &PageSet, group: u64) -> u64 {
+    let parts = pages.iter().flat_map(|range| range.split_at_multiples(group));
+    parts.map(|part| if part.len() == group { 1 } else { part.len() }).sum()
 }
 
 fn nanoseconds(time: Duration) -> f64 {
