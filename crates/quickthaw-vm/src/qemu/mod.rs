@@ -326,9 +326,12 @@ mod tests {
         file
     }
 
+    /// Zero while QEMU has not mapped its memory.
     fn first_counter_in(process: &Process, machine: &Machine) -> u32 {
         let mut mappings = file_mappings(process.id()).unwrap().into_iter().map(|it| it.addresses);
-        let memory = mappings.find(|it| it.end - it.start == machine.memory_bytes()).unwrap();
+        let Some(memory) = mappings.find(|it| it.end - it.start == machine.memory_bytes()) else {
+            return 0;
+        };
         let mut word = [0; 4];
         let all = File::open(format!("/proc/{}/mem", process.id())).unwrap();
         all.read_exact_at(&mut word, memory.start + u64::from(COUNTERS.start)).unwrap();
@@ -342,6 +345,12 @@ mod tests {
         let image = &counting_kernel();
         let mut vm =
             qemu.boot(&machine, &Kernel { image, initramfs: image, arguments: "" }).unwrap();
+        // A guest that is still in its firmware would find no kernel after a restore.
+        let has_booted = |_| {
+            std::thread::sleep(Duration::from_millis(20));
+            first_counter_in(vm.process(), &machine) > 0
+        };
+        assert!((0..3000).any(has_booted), "the guest does not boot");
         let mut rounds = vec![0];
         for _ in 0..500 {
             std::thread::sleep(Duration::from_millis(20));

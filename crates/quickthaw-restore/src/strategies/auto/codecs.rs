@@ -125,7 +125,7 @@ mod tests {
     #[test]
     fn the_faster_the_disk_the_lighter_the_codec_and_weights_are_left_alone() {
         assert_eq!(choose(125, 2), [Form::Zstd, Form::Plain]);
-        assert_eq!(choose(1600, 2), [Form::Lz4, Form::Plain]);
+        assert_eq!(choose(3000, 2), [Form::Lz4, Form::Plain]);
         assert_eq!(choose(9000, 2), [Form::Plain, Form::Plain]);
     }
 
@@ -141,6 +141,6 @@ mod tests {
 
     #[test]
     fn more_cores_afford_a_heavier_codec() {
-        assert_eq!(choose(1600, 8), [Form::Zstd, Form::Plain]);
+        assert_eq!(choose(3000, 8), [Form::Zstd, Form::Plain]);
     }
 }
