@@ -27,6 +27,15 @@ const QUICKTHAW: &str = env!("CARGO_BIN_EXE_quickthaw");
 const STOCK_SECONDS: u32 = 8;
 const OUR_SECONDS: u32 = 40;
 
+/// KVM logs a page as dirty if the guest had to wait for it, so even stock's diffs differ by a sixth from
+/// one life to the next. A diff counts as too large only if it is in so many lives.
+const LIVES_FOR_DIFF_SIZES: usize = 3;
+
+enum Difference {
+    Result(String),
+    DiffSize(String),
+}
+
 /// What the template is planned for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Disk {
@@ -91,6 +100,17 @@ impl Comparison {
         self.live(&Confinement::new(limit, STOCK_SECONDS).prefix(), is_tracked)
     }
 
+    fn ours(&self, limit: Limit, is_tracked: bool, is_learnt: bool) -> Option<Life> {
+        // A life may change what is learnt, so each gets a store of its own.
+        let home = self.template.folder.join("store");
+        _ = fs::remove_dir_all(&home);
+        if is_learnt {
+            run(Command::new("cp").arg("-al").arg(&self.learnt).arg(&home)).ok();
+            evict_data(&home);
+        }
+        self.wrapped(limit, &home, |prefix| self.live(prefix, is_tracked))
+    }
+
     /// The least value, up to `most`, within which stock Firecracker lives with and without tracking.
     fn least(&self, limit: fn(u64) -> Limit, most: u64) -> u64 {
         let lives = |value| [false, true].iter().all(|&it| self.stock(limit(value), it).is_some());
@@ -105,18 +125,20 @@ impl Comparison {
         for is_tracked in [false, true] {
             let Some(stock) = self.stock(limit, is_tracked) else { continue };
             for is_learnt in [false, true] {
-                // A life may change what is learnt, so each gets a store of its own.
-                let home = self.template.folder.join("store");
-                _ = fs::remove_dir_all(&home);
-                if is_learnt {
-                    run(Command::new("cp").arg("-al").arg(&self.learnt).arg(&home)).ok();
-                    evict_data(&home);
-                }
-                let ours = self.wrapped(limit, &home, |prefix| self.live(prefix, is_tracked));
                 let case = format!("{limit:?}, tracked: {is_tracked}, learnt: {is_learnt}");
-                let sizes = ours.as_ref().map(|ours| &ours.diff_bytes);
-                eprintln!("{case}: diffs of {sizes:?}, and stock's of {:?}", stock.diff_bytes);
-                self.differences.extend(difference(&stock, ours).map(|it| format!("{case}: {it}")));
+                let mut found = Some(Difference::DiffSize(String::new()));
+                for _ in 0..LIVES_FOR_DIFF_SIZES {
+                    if matches!(found, Some(Difference::DiffSize(_))) {
+                        let ours = self.ours(limit, is_tracked, is_learnt);
+                        let sizes = ours.as_ref().map(|ours| &ours.diff_bytes);
+                        eprintln!("{case}: diffs of {sizes:?}, stock's {:?}", stock.diff_bytes);
+                        found = difference(&stock, ours);
+                    }
+                }
+                self.differences.extend(found.map(|found| {
+                    let (Difference::Result(it) | Difference::DiffSize(it)) = found;
+                    format!("{case}: {it}")
+                }));
                 self.compared += 1;
             }
         }
@@ -164,14 +186,14 @@ impl Comparison {
     }
 }
 
-fn difference(stock: &Life, ours: Option<Life>) -> Option<String> {
-    let Some(ours) = ours else { return Some("the VM has failed".into()) };
+fn difference(stock: &Life, ours: Option<Life>) -> Option<Difference> {
+    let Some(ours) = ours else { return Some(Difference::Result("the VM has failed".into())) };
     if (&ours.answers, &ours.memories) != (&stock.answers, &stock.memories) {
-        return Some(format!("{ours:?} is not {stock:?}"));
+        return Some(Difference::Result(format!("{ours:?} is not {stock:?}")));
     }
     let mut sizes = ours.diff_bytes.iter().zip(&stock.diff_bytes);
     let (ours, stock) = sizes.find(|(ours, stock)| **ours * 10 > **stock * 11)?;
-    Some(format!("a diff has {ours} bytes, and stock's has {stock}"))
+    Some(Difference::DiffSize(format!("a diff has {ours} bytes, and stock's has {stock}")))
 }
 
 /// `extras` are how far above stock's least each kind of limit is tried.
