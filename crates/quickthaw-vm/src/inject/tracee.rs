@@ -1,18 +1,18 @@
 //! One thread under ptrace, seen as a sequence of system calls. x86-64 only.
 
-use quickthaw_sys::OpenSignal;
 use std::io;
 use std::os::fd::RawFd;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use crate::layout::Region;
 use quickthaw_prefetch::{PAGE_SIZE, PageRange};
+use quickthaw_sys::OpenSignal;
 use quickthaw_sys::OrLog;
 use quickthaw_sys::ptrace::{self, Registers, Stop, Tid, Until};
 use rustix::io::Errno;
 
 use super::stub::{STOP_SIGNAL, Stub};
+use crate::layout::Region;
 
 const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
 

@@ -8,6 +8,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{Args, Parser, ValueEnum};
+use quickthaw::verbose::Verbose;
 use quickthaw_launch::launch::{self, Doubt, Options};
 use quickthaw_launch::program::Program;
 use quickthaw_launch::record::Limits;
@@ -15,7 +16,6 @@ use quickthaw_launch::store::Store;
 use quickthaw_sys::OrLog;
 
 use crate::output;
-use quickthaw::verbose::Verbose;
 
 /// The name under which the launcher hands a command line over.
 pub const LAUNCHER: &str = "quickthaw-run";

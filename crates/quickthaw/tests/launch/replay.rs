@@ -8,16 +8,19 @@ use crate::sandbox::{MIB, Recorder, Sandbox};
 
 #[test]
 fn recorded_pages_are_loaded_and_no_others() {
-    let sandbox = Sandbox::new();
-    sandbox.write("data", 16 * MIB);
-    sandbox
-        .learn(r#"-- python3 -Sc 'import os; os.pread(os.open("data", 0), 4096 * 50, 4096000)'"#);
-    let wanted = PageRange::new(1000, 1050);
-    for launcher in [r#""$RUN""#, r#""$Q" run"#, r#""$RUN" --sorted"#] {
-        sandbox.evict("data");
-        let idle = format!("{launcher} --profile p -- cat");
-        sandbox.idle_until(&idle, || sandbox.cached_pages("data") == wanted.into());
-    }
+    despite_reclaim(|| {
+        let sandbox = Sandbox::new();
+        sandbox.write("data", 16 * MIB);
+        sandbox.learn(
+            r#"-- python3 -Sc 'import os; os.pread(os.open("data", 0), 4096 * 50, 4096000)'"#,
+        );
+        let wanted = PageRange::new(1000, 1050);
+        for launcher in [r#""$RUN""#, r#""$Q" run"#, r#""$RUN" --sorted"#] {
+            sandbox.evict("data");
+            let idle = format!("{launcher} --profile p -- cat");
+            sandbox.idle_until(&idle, || sandbox.cached_pages("data") == wanted.into());
+        }
+    });
 }
 
 #[test]

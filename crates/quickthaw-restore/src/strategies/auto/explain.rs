@@ -1,5 +1,6 @@
 //! What a restore with `auto` would do now, each decision with its reason.
 
+use quickthaw_pages::frame::Codec;
 use quickthaw_prefetch::pages::PAGES_PER_HUGE;
 use quickthaw_prefetch::plan::Method;
 use quickthaw_prefetch::tuning::EXTRA_PRIVATE_BYTES;
@@ -15,7 +16,6 @@ use super::settings::AutoSettings;
 use crate::frames::FrameList;
 use crate::record::Recording;
 use crate::snapshot::Snapshot;
-use quickthaw_pages::frame::Codec;
 
 impl Choice {
     pub fn explain(&self, snapshot: &Snapshot) -> Vec<String> {
