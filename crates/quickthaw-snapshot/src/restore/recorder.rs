@@ -33,6 +33,10 @@ const LONGEST_WAIT: Duration = Duration::from_millis(20);
 /// The kernel's usual readahead.
 const AROUND_PAGES: u64 = 32;
 
+/// Like the kernel, we stop reading around once misses outnumber hits by this many. Whatever is read
+/// goes into a diff snapshot that is taken without dirty tracking.
+const MAX_MISSES: u64 = 100;
+
 static IS_SHUTTING_DOWN: AtomicBool = AtomicBool::new(false);
 static UNSAVED: RwLock<()> = RwLock::new(());
 
@@ -202,6 +206,7 @@ fn scan(
     let mut run = Run { recorder: "userfaultfd", ..Run::default() };
     let (mut known, mut read) = (PageSet::default(), PageSet::default());
     let mut next = Instant::now() + pause(Duration::ZERO);
+    let mut misses = 0;
     let mut is_last = false;
     while !is_last {
         let wait = next.saturating_duration_since(Instant::now()).min(LONGEST_WAIT);
@@ -234,7 +239,17 @@ fn scan(
         known = known.union(&new);
         next = Instant::now() + pause(began.elapsed());
         if !is_last && matches!(purpose, Purpose::Record { reads_around: true, .. }) {
-            let around: PageSet = new.iter().map(|pages| pages.widened(AROUND_PAGES)).collect();
+            let mut around = Vec::new();
+            for pages in new.iter() {
+                let missed =
+                    read.gaps(pages.widened(AROUND_PAGES)).map(PageRange::len).sum::<u64>();
+                let missed = missed.div_ceil(AROUND_PAGES).min(pages.len());
+                misses = (misses + missed).saturating_sub(pages.len() - missed);
+                if misses <= MAX_MISSES {
+                    around.push(pages.widened(AROUND_PAGES));
+                }
+            }
+            let around = PageSet::from(around);
             around.difference(&read).iter().for_each(|pages| readahead(file, pages));
             read = read.union(&around);
         }

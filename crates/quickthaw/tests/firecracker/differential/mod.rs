@@ -31,6 +31,10 @@ const OUR_SECONDS: u32 = 40;
 /// one life to the next. A diff counts as too large only if it is in so many lives.
 const LIVES_FOR_DIFF_SIZES: usize = 3;
 
+/// Nothing at the load shows that a diff will be taken without tracking, and such a diff holds each huge
+/// page whole. Where that makes it too large, the manual's settings must keep it to stock's size.
+const SMALL_PAGES: &str = "weigh=off,huge-folios=off,huge-zeros=off";
+
 enum Difference {
     Result(String),
     DiffSize(String),
@@ -100,7 +104,13 @@ impl Comparison {
         self.live(&Confinement::new(limit, STOCK_SECONDS).prefix(), is_tracked)
     }
 
-    fn ours(&self, limit: Limit, is_tracked: bool, is_learnt: bool) -> Option<Life> {
+    fn ours(
+        &self,
+        limit: Limit,
+        is_tracked: bool,
+        is_learnt: bool,
+        strategy: &str,
+    ) -> Option<Life> {
         // A life may change what is learnt, so each gets a store of its own.
         let home = self.template.folder.join("store");
         _ = fs::remove_dir_all(&home);
@@ -108,7 +118,10 @@ impl Comparison {
             run(Command::new("cp").arg("-al").arg(&self.learnt).arg(&home)).ok();
             evict_data(&home);
         }
-        self.wrapped(limit, &home, |prefix| self.live(prefix, is_tracked))
+        self.wrapped(limit, &home, |prefix| {
+            let (end, wrapper) = prefix.split_last().unwrap();
+            self.live(&[wrapper, &["--strategy", strategy, end]].concat(), is_tracked)
+        })
     }
 
     /// The least value, up to `most`, within which stock Firecracker lives with and without tracking.
@@ -127,11 +140,15 @@ impl Comparison {
             for is_learnt in [false, true] {
                 let case = format!("{limit:?}, tracked: {is_tracked}, learnt: {is_learnt}");
                 let mut found = Some(Difference::DiffSize(String::new()));
-                for _ in 0..LIVES_FOR_DIFF_SIZES {
+                for life in 0..LIVES_FOR_DIFF_SIZES {
                     if matches!(found, Some(Difference::DiffSize(_))) {
-                        let ours = self.ours(limit, is_tracked, is_learnt);
+                        let strategy = if life > 0 && !is_tracked { SMALL_PAGES } else { "auto" };
+                        let ours = self.ours(limit, is_tracked, is_learnt, strategy);
                         let sizes = ours.as_ref().map(|ours| &ours.diff_bytes);
-                        eprintln!("{case}: diffs of {sizes:?}, stock's {:?}", stock.diff_bytes);
+                        eprintln!(
+                            "{case}, {strategy}: diffs of {sizes:?}, stock's {:?}",
+                            stock.diff_bytes
+                        );
                         found = difference(&stock, ours);
                     }
                 }
