@@ -262,7 +262,17 @@ fn relax(json: &mut Value) {
         Value::Array(items) => items.iter_mut().for_each(relax),
         Value::Object(fields) => {
             fields.retain(|name, _| FIELDS.contains(&name.as_str()));
-            // The keys of `Volumes` are paths.
+            // The keys of `Volumes` are paths. Some tools write a list of them instead.
+            if let Some(volumes) = fields.get_mut("Volumes") {
+                let paths: Vec<_> = match &*volumes {
+                    Value::Object(paths) => paths.keys().cloned().collect(),
+                    Value::Array(paths) => {
+                        paths.iter().filter_map(Value::as_str).map(String::from).collect()
+                    }
+                    _ => Vec::new(),
+                };
+                *volumes = paths.into_iter().map(|path| (path, json!({}))).collect();
+            }
             let nested = fields.iter_mut().filter(|(name, _)| *name != "Volumes");
             nested.for_each(|(_, value)| relax(value));
             for (name, filler) in [
