@@ -307,6 +307,10 @@ impl Tracee {
         self.run_on()?;
         loop {
             match self.wait()? {
+                // Firecracker listens on its socket before it starts the thread that serves that.
+                Stop::Cloned if !self.has_vm() => {
+                    ptrace::resume(self.pid, Stop::Cloned, Until::Signal)
+                }
                 stop @ (Stop::Signal(OpenSignal::SIGNAL) | Stop::Cloned | Stop::Executed) => {
                     self.is_running = false;
                     self.is_at_event = !matches!(stop, Stop::Signal(_));
@@ -318,6 +322,11 @@ impl Tracee {
                 stop => ptrace::resume(self.pid, stop, Until::Signal),
             }
         }
+    }
+
+    fn has_vm(&self) -> bool {
+        let descriptors = quickthaw_sys::procfs::descriptors(self.pid.cast_unsigned());
+        descriptors.map_or(true, |all| all.iter().any(|it| it.is("anon_inode:kvm-vm")))
     }
 
     /// Brings the thread to rest, so that it can run our calls.
