@@ -32,7 +32,7 @@ const OUR_SECONDS: u32 = 40;
 const LIVES_FOR_DIFF_SIZES: usize = 3;
 
 /// Nothing at the load shows that a diff will be taken without tracking, and such a diff holds each huge
-/// page whole. Where that makes it too large, the manual's settings must keep it to stock's size.
+/// page whole. Where that makes it too large, these settings must keep it to stock's size.
 const SMALL_PAGES: &str = "weigh=off,huge-folios=off,huge-zeros=off";
 
 enum Difference {
