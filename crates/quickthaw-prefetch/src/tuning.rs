@@ -2,7 +2,7 @@
 //!
 //! None of them can change what a process reads, only how soon. A *judgement* is a value that no
 //! recorded measurement compares with others. `docs/performance.md` describes the hardware behind the
-//! figures, and its *local* and *slow* disks.
+//! figures, its disk models and its *local* disk. The *slow* disk had 2 GB/s and 1.2 ms a read.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
